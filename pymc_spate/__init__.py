@@ -1,0 +1,1 @@
+"""Fields that drift and spread, in PyMC."""

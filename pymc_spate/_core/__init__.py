@@ -1,0 +1,1 @@
+"""Spectral core on plain arrays. Nothing here imports PyMC or PyTensor."""

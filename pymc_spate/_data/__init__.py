@@ -1,0 +1,1 @@
+"""Labelled data to arrays and a frozen domain, and results back again."""

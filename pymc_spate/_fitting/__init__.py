@@ -1,0 +1,1 @@
+"""The default model: priors, start values, sampling, prediction and saving."""

@@ -1,0 +1,1 @@
+"""Distributions, their transform, step methods and helpers for custom models."""
