@@ -1,0 +1,101 @@
+"""How kernels are compiled, and elementary functions that LLVM can vectorise.
+
+A call into the C library's ``exp``, ``log`` or ``sin`` makes a loop scalar, and those calls would
+cost more than the filter. The versions here are polynomials, good to a few units in the last place.
+"""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+# Kernels are serial and release the GIL, which is safe under fork and in threads. No flag assumes
+# finite values, because an invalid parameter must come out as NaN.
+_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy"}
+kernel = numba.njit(fastmath={"contract"}, **_OPTIONS)
+summing_kernel = numba.njit(fastmath={"contract", "reassoc", "nsz"}, **_OPTIONS)
+inlined = numba.njit(fastmath={"contract"}, forceinline=True, **_OPTIONS)
+
+LOG_2 = math.log(2.0)
+LOG_2PI = math.log(2.0 * math.pi)
+
+# Each constant is split so that its product with a moderate integer is exact.
+_LOG_2_PARTS = (6.93147180369123816490e-01, 1.90821492927058770002e-10)
+_HALF_PI_PARTS = (1.57079632673412561417e00, 6.07710050630396597660e-11, 2.02226624879595063154e-21)
+_EXPM1 = tuple(1.0 / math.factorial(n) for n in range(13, 0, -1))
+_SIN = tuple((-1.0) ** n / math.factorial(2 * n + 1) for n in range(8, -1, -1))
+_COS = tuple((-1.0) ** n / math.factorial(2 * n) for n in range(8, -1, -1))
+_ATANH = tuple(1.0 / (2 * n + 1) for n in range(10, -1, -1))
+
+
+def _reinterpret(source: Any, target: Any) -> Any:
+    @intrinsic
+    def cast(typing_context: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.bitcast(arguments[0], context.get_value_type(target))
+
+        return target(source), emit
+
+    return cast
+
+
+_to_bits = _reinterpret(numba.float64, numba.int64)
+_from_bits = _reinterpret(numba.int64, numba.float64)
+
+
+@inlined
+def _horner(x: float, coefficients: tuple[float, ...]) -> float:
+    total = 0.0
+    for i in range(len(coefficients)):
+        total = total * x + coefficients[i]
+    return total
+
+
+@inlined
+def split(x: float) -> tuple[float, float]:
+    """Return the mantissa, in [1, 2), and the binary exponent of a positive number."""
+    bits = _to_bits(x)
+    exponent = _from_bits((bits >> 52) | 0x4330000000000000) - (2.0**52 + 1023.0)
+    return _from_bits((bits & 0x000FFFFFFFFFFFFF) | 0x3FF0000000000000), exponent
+
+
+@inlined
+def log(x: float) -> float:
+    """Return the logarithm of a positive, finite number."""
+    mantissa, exponent = split(x)
+    if mantissa > 1.4142135623730951:
+        mantissa, exponent = 0.5 * mantissa, exponent + 1.0
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    return exponent * LOG_2 + 2.0 * s * _horner(s * s, _ATANH)
+
+
+@inlined
+def exp_expm1(x: float) -> tuple[float, float]:
+    """Return ``exp(x)`` and ``exp(x) - 1``, with ``x`` clipped to [-700, 700]."""
+    x = min(max(x, -700.0), 700.0)
+    k = np.rint(x * (1.0 / LOG_2))
+    r = (x - k * _LOG_2_PARTS[0]) - k * _LOG_2_PARTS[1]
+    small = r * _horner(r, _EXPM1)
+    power = _from_bits(_to_bits(k + (2.0**52 + 1023.0)) << 52)
+    return power + power * small, power * small + (power - 1.0)
+
+
+@inlined
+def cos_sin(x: float) -> tuple[float, float]:
+    """Return the cosine and the sine of an angle."""
+    k = np.rint(x * (2.0 / math.pi))
+    r = ((x - k * _HALF_PI_PARTS[0]) - k * _HALF_PI_PARTS[1]) - k * _HALF_PI_PARTS[2]
+    cos, sin = _horner(r * r, _COS), r * _horner(r * r, _SIN)
+    quadrant = _to_bits(k + 1.5 * 2.0**52)
+    if quadrant & 1:
+        cos, sin = -sin, cos
+    if quadrant & 2:
+        cos, sin = -cos, -sin
+    return cos, sin
