@@ -128,6 +128,7 @@ def test_an_exact_repeat_of_a_row_changes_nothing(long):
         ("rain", np.inf, "row 1 "),
         ("rain", -9999, "row 1 .*missing=-9999"),
         ("id", "*A*", "nearly a name"),
+        ("id", "Total", "totals in row 1 "),
         ("id", None, "names no station in row 1 "),
         ("id", "a", "'A' and 'a' .rows 0, 1 "),
     ],

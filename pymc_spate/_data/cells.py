@@ -137,6 +137,10 @@ def read_names(table: Table, column: Hashable) -> NDArray:
     if "" in names:
         rows = table.where(np.flatnonzero(np.array(names)[index] == ""))
         raise ValueError(f"Column {column!r} names no station in {rows}. Fill in the name.")
+    is_total = np.array([name.casefold() in ("total", "totals", "grand total") for name in names])
+    if is_total.any():
+        rows = table.where(np.flatnonzero(is_total[index]))
+        raise ValueError(f"There are totals in {rows}. Remove them, or rename a real station.")
     if table.guessed_encoding and (foreign := [repr(n) for n in names if not n.isascii()]):
         warnings.warn(
             f"{table.origin} is not UTF-8 and was read as cp1252, which gives the station names "
