@@ -79,11 +79,12 @@ class Basis:
 
     def analyse(self, field: Array) -> Array:
         """Turn frames, shape (T, ny, nx), into coefficients, shape (T, K)."""
-        return analyse(np.ascontiguousarray(field, dtype=np.float64), self.slots, self.size)
+        field = np.ascontiguousarray(field, dtype=np.float64)
+        return analyse(field, self.slots, np.empty((len(field), self.size)))
 
     def synthesise(self, coefs: Array) -> Array:
         """Turn coefficients, shape (T, K), into frames, shape (T, ny, nx)."""
-        return synthesise(np.ascontiguousarray(coefs), self.slots, *self.shape)
+        return synthesise(np.ascontiguousarray(coefs), self.slots, np.empty((len(coefs), *self.shape)))
 
     def at(self, x: Array, y: Array) -> Array:
         """Evaluate the functions at P points, measured from the first cell; shape (P, K)."""
@@ -123,15 +124,17 @@ def make_basis(
 
 
 @kernel
-def analyse(field: Array, slots: Indices, size: int) -> Array:
-    """Return the ``size`` coefficients of each frame."""
-    n_times, ny, nx = field.shape
+def analyse(field: Array, slots: Indices, coefs: Array) -> Array:
+    """Write the coefficients of each frame to ``coefs``.
+
+    The caller allocates, because NumPy maps large arrays much faster than Numba does.
+    """
+    (n_times, ny, nx), size = field.shape, coefs.shape[1]
     n_modes = len(slots)
     n_lone = 2 * n_modes - size
     batch = min(n_times, max(1, _BATCH_CELLS // (ny * nx)))
     spectra = np.empty((batch, ny, nx // 2 + 1), np.complex128)
     axes, height = np.array([1, 2]), math.sqrt(2.0 / (ny * nx))
-    coefs = np.empty((n_times, size))
     pairs = slots[n_lone:].view(np.uint64)
     for start in range(0, n_times, batch):
         count = min(batch, n_times - start)
@@ -149,15 +152,14 @@ def analyse(field: Array, slots: Indices, size: int) -> Array:
 
 
 @kernel
-def synthesise(coefs: Array, slots: Indices, ny: int, nx: int) -> Array:
-    """Return the frames that have these coefficients: the adjoint and inverse of `analyse`."""
-    n_times, size = coefs.shape
+def synthesise(coefs: Array, slots: Indices, field: Array) -> Array:
+    """Write the frames that have these coefficients to ``field``: the adjoint of `analyse`."""
+    (n_times, ny, nx), size = field.shape, coefs.shape[1]
     n_modes = len(slots)
     n_lone = 2 * n_modes - size
     batch = min(n_times, max(1, _BATCH_CELLS // (ny * nx)))
     spectra = np.zeros((batch, ny, nx // 2 + 1), np.complex128)
     axes, height = np.array([1, 2]), math.sqrt(0.5 / (ny * nx))
-    field = np.empty((n_times, ny, nx))
     pairs = slots[n_lone:].view(np.uint64)
     for start in range(0, n_times, batch):
         count = min(batch, n_times - start)

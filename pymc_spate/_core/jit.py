@@ -9,6 +9,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -21,7 +22,11 @@ Mask = NDArray[np.bool_]
 _OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy"}
 kernel = numba.njit(fastmath={"contract"}, **_OPTIONS)
 summing_kernel = numba.njit(fastmath={"contract", "reassoc", "nsz"}, **_OPTIONS)
-inlined = numba.njit(fastmath={"contract"}, forceinline=True, **_OPTIONS)
+# These allocate nothing, so they skip reference counting, whose atomic updates stall a hot loop.
+# They must not return arrays: a function that does is `expanded` into its caller.
+expanded = numba.njit(inline="always")
+inner_kernel = numba.njit(fastmath={"contract"}, _nrt=False, **_OPTIONS)
+inlined = numba.njit(fastmath={"contract"}, _nrt=False, forceinline=True, **_OPTIONS)
 
 LOG_2 = math.log(2.0)
 LOG_2PI = math.log(2.0 * math.pi)
@@ -48,6 +53,29 @@ def _reinterpret(source: Any, target: Any) -> Any:
 
 _to_bits = _reinterpret(numba.float64, numba.int64)
 _from_bits = _reinterpret(numba.int64, numba.float64)
+
+
+@intrinsic
+def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """Ask the processor to start loading one element of a vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        function_type = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=function_type)
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), byte)
+        builder.call(function, [address, word(0), word(3), word(1)])
+
+    return numba.void(array, numba.int64), emit
+
+
+@kernel
+def scratch(size: int) -> Array:
+    """Return an empty vector that starts on a cache line."""
+    raw = np.empty(size + 8)
+    skip = (-np.int64(raw.ctypes.data) % 64) // 8
+    return raw[skip : skip + size]
 
 
 @inlined

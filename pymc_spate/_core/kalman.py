@@ -11,24 +11,39 @@ which lets the compiler see that its parts do not overlap.
 
 import numpy as np
 
-from .jit import LOG_2, LOG_2PI, Array, Indices, Mask, inlined, kernel, log, split
+from .jit import LOG_2, LOG_2PI, Array, Indices, Mask, expanded, inlined, inner_kernel, kernel, log, prefetch, scratch, split
 
 BLOCK = 256
+PITCH = BLOCK + 8  # not a power of two, so that the parts fall in different cache sets
 # Offsets in the working set. PAIR is 1 for a mode that has a sine and 0 for a lone mode.
-G_RE, G_IM, Q, PAIR, LEVEL, SQUARES, MANTISSA, EXPONENT = range(0, 8 * BLOCK, BLOCK)
-R_RE, R_IM, R_VAR, D_RE, D_IM, D_Q, D_TAU2, OUT_RE, OUT_IM, WORK = range(
-    8 * BLOCK, 18 * BLOCK, BLOCK
-)
+G_RE, G_IM, Q, PAIR, LEVEL, SQUARES, MANTISSA, EXPONENT = range(0, 8 * PITCH, PITCH)
+R_RE, R_IM, R_VAR, D_RE, D_IM, D_Q, D_TAU2, OUT_RE = range(8 * PITCH, 16 * PITCH, PITCH)
+OUT_IM, GAIN, TOTAL, SETTLED_SQUARES, WORK = range(16 * PITCH, 21 * PITCH, PITCH)
 # Offsets in one time's filtered state.
-RE, IM, VAR, STATE = range(0, 4 * BLOCK, BLOCK)
+RE, IM, VAR, STATE = range(0, 4 * PITCH, PITCH)
 
 
-@inlined
+@kernel
+def workspace(n_states: int) -> tuple[Array, Array]:
+    """Return a working set, and room for the filtered states of a block."""
+    return scratch(WORK), scratch(n_states * STATE).reshape(n_states, STATE)
+
+
+@expanded
 def parts(coefs: Array, t: int, n_modes: int, lo: int, n: int) -> tuple[Array, Array]:
     """Return a block's cosines and sines at one time. A lone mode's sine is another's number."""
     frame = coefs[min(t, len(coefs) - 1)]
     shift = len(frame) - n_modes
     return frame[lo : lo + n], frame[shift + lo : shift + lo + n]
+
+
+@inlined
+def _fetch_ahead(coefs: Array, t: int, n_modes: int, lo: int, n: int) -> None:
+    """Start loading a later time: the processor does not foresee the jump between frames."""
+    cosines, sines = parts(coefs, t, n_modes, lo, n)
+    for m in range(0, n, 8):
+        prefetch(cosines, m)
+        prefetch(sines, m)
 
 
 @inlined
@@ -47,7 +62,7 @@ def store(work: Array, coefs: Array, t: int, n_modes: int, lo: int, n: int) -> N
 def load_step(work: Array, step: Array, lo: int, n: int) -> None:
     """Copy a block of one row of the dynamics into the working set."""
     for part in range(3):
-        source, target = step[part, lo : lo + n], work[part * BLOCK : part * BLOCK + n]
+        source, target = step[part, lo : lo + n], work[part * PITCH : part * PITCH + n]
         for m in range(n):
             target[m] = source[m]
 
@@ -56,7 +71,7 @@ def load_step(work: Array, step: Array, lo: int, n: int) -> None:
 def add_step_gradient(work: Array, d_step: Array, lo: int, n: int) -> None:
     """Move a block's accumulated gradient into one row of the gradient in the dynamics."""
     for part in range(3):
-        source, target = work[D_RE + part * BLOCK :], d_step[part, lo : lo + n]
+        source, target = work[D_RE + part * PITCH :], d_step[part, lo : lo + n]
         for m in range(n):
             target[m] += source[m]
             source[m] = 0.0
@@ -73,7 +88,64 @@ def predict(work: Array, state: Array, m: int) -> tuple[float, float, float]:
     )
 
 
-@kernel
+@inlined
+def _step(
+    work: Array, old: Array, new: Array, y_re: Array, y_im: Array, tau2: float, on: float
+) -> None:
+    """Predict and update every mode of a block. ``on`` is 1 if the time has data, or else 0."""
+    for m in range(len(y_re)):
+        a_re, a_im, variance = predict(work, old, m)
+        total = on * (variance + tau2) + (1.0 - on)
+        inverse = on / total
+        v_re = y_re[m] - work[LEVEL + m] - a_re
+        v_im = work[PAIR + m] * y_im[m] - a_im
+        gain = variance * inverse
+        new[RE + m] = a_re + gain * v_re
+        new[IM + m] = a_im + gain * v_im
+        new[VAR + m] = variance * (tau2 * inverse + (1.0 - on))
+        work[SQUARES + m] += (v_re * v_re + v_im * v_im) * inverse
+        # A running product replaces a logarithm per step. Its exponent is kept apart, so it can
+        # neither overflow nor underflow.
+        work[MANTISSA + m], exponent = split(work[MANTISSA + m] * total)
+        work[EXPONENT + m] += exponent
+
+
+@inlined
+def _settle(work: Array, old: Array, new: Array, n: int, tau2: float) -> bool:
+    """Say whether every variance has stopped changing, to rounding; if so, fix the gains."""
+    moving = 0
+    for m in range(n):
+        moving += abs(new[VAR + m] - old[VAR + m]) > 1e-15 * new[VAR + m]
+    if moving:
+        return False
+    for m in range(n):
+        variance = predict(work, new, m)[2]
+        work[TOTAL + m], work[GAIN + m] = variance + tau2, variance / (variance + tau2)
+    return True
+
+
+@inlined
+def _settled_step(work: Array, old: Array, new: Array, y_re: Array, y_im: Array) -> None:
+    """Do what is left of `_step` when the variances no longer change."""
+    for m in range(len(y_re)):
+        a_re, a_im, _ = predict(work, old, m)
+        v_re = y_re[m] - work[LEVEL + m] - a_re
+        v_im = work[PAIR + m] * y_im[m] - a_im
+        new[RE + m] = a_re + work[GAIN + m] * v_re
+        new[IM + m] = a_im + work[GAIN + m] * v_im
+        work[SETTLED_SQUARES + m] += v_re * v_re + v_im * v_im
+
+
+@inlined
+def _close_settled(work: Array, n: int, n_steps: int) -> None:
+    """Add the terms of a run of settled steps."""
+    for m in range(n):
+        log_det = n_steps * (1.0 + work[PAIR + m]) * log(work[TOTAL + m])
+        work[SQUARES + m] += work[SETTLED_SQUARES + m] / work[TOTAL + m] + log_det
+        work[SETTLED_SQUARES + m] = 0.0
+
+
+@inner_kernel
 def filter_block(
     coefs: Array,
     level: Array,
@@ -97,31 +169,31 @@ def filter_block(
     for m in range(n):
         work[PAIR + m] = 1.0 if lo + m >= n_lone else 0.0
         work[MANTISSA + m] = 1.0
-    n_seen, wrap = 0, (1 if len(states) == 2 else -1)
+    n_seen, n_settled, settled, wrap = 0, 0, False, (1 if len(states) == 2 else -1)
     for t in range(len(rows)):
-        if t == 0 or rows[t] != rows[t - 1]:
-            load_step(work, dynamics[rows[t]], lo, n)
-        if lo == 0:
-            work[LEVEL] = level[min(t, len(level) - 1)]
         old, new = states[t & wrap], states[(t + 1) & wrap]
         y_re, y_im = parts(coefs, t, n_modes, lo, n)
-        on = 1.0 if seen[t] else 0.0
+        _fetch_ahead(coefs, t + 2, n_modes, lo, n)
+        if lo == 0:
+            work[LEVEL] = level[min(t, len(level) - 1)]
         n_seen += seen[t]
-        for m in range(n):
-            a_re, a_im, variance = predict(work, old, m)
-            total = on * (variance + tau2) + (1.0 - on)
-            inverse = on / total
-            v_re = y_re[m] - work[LEVEL + m] - a_re
-            v_im = work[PAIR + m] * y_im[m] - a_im
-            gain = variance * inverse
-            new[RE + m] = a_re + gain * v_re
-            new[IM + m] = a_im + gain * v_im
-            new[VAR + m] = variance * (tau2 * inverse + (1.0 - on))
-            work[SQUARES + m] += (v_re * v_re + v_im * v_im) * inverse
-            # A running product replaces a logarithm per step. Its exponent is kept apart, so it
-            # can neither overflow nor underflow.
-            work[MANTISSA + m], exponent = split(work[MANTISSA + m] * total)
-            work[EXPONENT + m] += exponent
+        same_step = t > 0 and rows[t] == rows[t - 1]
+        if settled and same_step and seen[t]:
+            _settled_step(work, old, new, y_re, y_im)
+            n_settled += 1
+            if wrap < 0:
+                for m in range(n):
+                    new[VAR + m] = old[VAR + m]
+            continue
+        if n_settled:
+            _close_settled(work, n, n_settled)
+            n_settled = 0
+        if not same_step:
+            load_step(work, dynamics[rows[t]], lo, n)
+        _step(work, old, new, y_re, y_im, tau2, 1.0 if seen[t] else 0.0)
+        settled = same_step and seen[t] and _settle(work, old, new, n, tau2)
+    if n_settled:
+        _close_settled(work, n, n_settled)
     for m in range(n):
         log_det = log(work[MANTISSA + m]) + LOG_2 * work[EXPONENT + m] + n_seen * LOG_2PI
         work[SQUARES + m] += (1.0 + work[PAIR + m]) * log_det
@@ -133,7 +205,7 @@ def loglik(
     coefs: Array, level: Array, dynamics: Array, rows: Indices, tau2: float, seen: Mask
 ) -> float:
     """Return the log-likelihood, which is not finite if the inputs give no density."""
-    work, states = np.empty(WORK), np.empty((2, STATE))
+    work, states = workspace(2)
     total = 0.0 if tau2 >= 0 else np.nan
     for lo in range(0, dynamics.shape[2], BLOCK):
         total += filter_block(coefs, level, dynamics, rows, tau2, seen, lo, work, states)
@@ -148,15 +220,15 @@ def loglik_gradient(
     rows: Indices,
     tau2: float,
     seen: Mask,
-    in_data: bool,
-) -> tuple[float, Array, Array, Array, float]:
-    """Return the log-likelihood and its gradients in the data, level, dynamics and ``tau2``.
+    d_coefs: Array,
+) -> tuple[float, Array, Array, float]:
+    """Return the log-likelihood and its gradients in the level, the dynamics and ``tau2``.
 
-    The gradient in the data is minus the precision times the data. It is empty unless ``in_data``.
+    The gradient in the data, which is minus the precision times the data, is written to
+    ``d_coefs``, unless that has no rows.
     """
     n_times, n_modes = len(rows), dynamics.shape[2]
-    work, states = np.empty(WORK), np.empty((n_times + 1, STATE))
-    d_coefs = np.empty((n_times if in_data else 0, coefs.shape[1]))
+    work, states = workspace(n_times + 1)
     d_level, d_dynamics, d_tau2 = np.zeros(len(level)), np.zeros(dynamics.shape), 0.0
     value = 0.0 if tau2 >= 0 else np.nan
     for lo in range(0, n_modes, BLOCK):
@@ -172,11 +244,11 @@ def loglik_gradient(
             _reverse_step(work, states[t], y_re, y_im, tau2, 1.0 if seen[t] else 0.0)
             if lo == 0:
                 d_level[min(t, len(level) - 1)] -= work[OUT_RE]
-            if in_data:
+            if len(d_coefs):
                 store(work, d_coefs, t, n_modes, lo, n)
         add_step_gradient(work, d_dynamics[rows[0]], lo, n)
         d_tau2 += work[D_TAU2 : D_TAU2 + n].sum()
-    return value, d_coefs, d_level, d_dynamics, d_tau2
+    return value, d_level, d_dynamics, d_tau2
 
 
 @inlined
@@ -211,7 +283,7 @@ def innovations(
 ) -> tuple[Array, Array]:
     """Return the one-step-ahead errors, shape (T, K), and their variances, shape (T, M)."""
     n_times, n_modes = len(rows), dynamics.shape[2]
-    work, states = np.empty(WORK), np.empty((n_times + 1, STATE))
+    work, states = workspace(n_times + 1)
     errors, variances = np.empty(coefs.shape), np.empty((n_times, n_modes))
     for lo in range(0, n_modes, BLOCK):
         n = min(BLOCK, n_modes - lo)
@@ -234,7 +306,7 @@ def from_innovations(z: Array, dynamics: Array, rows: Indices, tau2: float, seen
     ``tau2`` may be negative, as long as the covariance stays positive definite.
     """
     n_times, n_modes = len(rows), dynamics.shape[2]
-    work, states, mean = np.empty(WORK), np.empty((n_times + 1, STATE)), np.empty(STATE)
+    (work, states), mean = workspace(n_times + 1), scratch(STATE)
     coefs, zeros = np.empty(z.shape), np.zeros((1, z.shape[1]))
     for lo in range(0, n_modes, BLOCK):
         n = min(BLOCK, n_modes - lo)
@@ -259,11 +331,13 @@ def from_innovations(z: Array, dynamics: Array, rows: Indices, tau2: float, seen
 
 
 @kernel
-def covariance_product(coefs: Array, dynamics: Array, rows: Indices, tau2: float) -> Array:
-    """Multiply by the covariance of the data: one recursion backward and one forward."""
+def covariance_product(
+    coefs: Array, dynamics: Array, rows: Indices, tau2: float, product: Array
+) -> Array:
+    """Multiply by the data's covariance, into ``product``: one recursion backward and one forward."""
     n_times, n_modes = len(rows), dynamics.shape[2]
     n_lone = 2 * n_modes - coefs.shape[1]
-    work, sums, product = np.empty(WORK), np.empty((n_times, STATE)), np.empty(coefs.shape)
+    work, sums = workspace(n_times)
     for lo in range(0, n_modes, BLOCK):
         n = min(BLOCK, n_modes - lo)
         work[:] = 0.0

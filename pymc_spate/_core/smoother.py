@@ -25,9 +25,7 @@ from .kalman import (
     R_RE,
     R_VAR,
     RE,
-    STATE,
     VAR,
-    WORK,
     Q,
     add_step_gradient,
     filter_block,
@@ -35,6 +33,7 @@ from .kalman import (
     parts,
     predict,
     store,
+    workspace,
 )
 
 
@@ -64,7 +63,7 @@ def ffbs(
     it is a draw from the prior.
     """
     n_times, n_modes = len(rows), dynamics.shape[2]
-    work, states = np.empty(WORK), np.empty((n_times + 1, STATE))
+    work, states = workspace(n_times + 1)
     field, log_det = np.empty((n_times, z.shape[1])), 0.0
     for lo in range(0, n_modes, BLOCK):
         n = min(BLOCK, n_modes - lo)
@@ -99,7 +98,7 @@ def colour(z: Array, dynamics: Array, rows: Indices, s2: float) -> tuple[Array, 
     return ffbs(np.zeros((1, z.shape[1])), z, dynamics, rows, s2, np.ones(len(rows), np.bool_))
 
 
-@inlined
+@kernel
 def _filter_zeros(
     size: int, dynamics: Array, rows: Indices, s2: float, lo: int, work: Array, states: Array
 ) -> None:
@@ -111,7 +110,7 @@ def _filter_zeros(
 def whiten(field: Array, dynamics: Array, rows: Indices, s2: float) -> Array:
     """Return the ``z`` that `colour` turns into these coefficients."""
     n_times, n_modes = len(rows), dynamics.shape[2]
-    work, states, z = np.empty(WORK), np.empty((n_times + 1, STATE)), np.empty(field.shape)
+    (work, states), z = workspace(n_times + 1), np.empty(field.shape)
     for lo in range(0, n_modes, BLOCK):
         n = min(BLOCK, n_modes - lo)
         _filter_zeros(field.shape[1], dynamics, rows, s2, lo, work, states)
@@ -141,7 +140,7 @@ def colour_vjp(
 ) -> tuple[Array, Array, float]:
     """Pull gradients in the results of `colour` back to ``z``, the dynamics and ``s2``."""
     n_times, n_modes = len(rows), dynamics.shape[2]
-    work, states = np.empty(WORK), np.empty((n_times + 1, STATE))
+    work, states = workspace(n_times + 1)
     d_z, d_dynamics, d_s2 = np.empty(z.shape), np.zeros(dynamics.shape), np.zeros(BLOCK)
     for lo in range(0, n_modes, BLOCK):
         n = min(BLOCK, n_modes - lo)

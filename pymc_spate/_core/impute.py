@@ -1,0 +1,159 @@
+"""Draw the unseen values of a Gaussian layer: gaps, padding and censored cells.
+
+``upper`` says what is known of each value: minus infinity if it is seen, infinity if it is
+missing, and its bound if it is censored. Both moves leave the exact conditional invariant.
+
+`redraw` is an independent draw of the missing values, by conjugate gradients.
+
+`sweep` also moves censored values. It splits the values into a smooth part and white noise, and
+reflects each in turn through its conditional mean. Drawing each in turn would diffuse, and need
+``n * n`` sweeps to go where ``n`` reflections do. The noise takes all the variance that the
+spectrum's floor allows, so the moves do not stall when ``tau2`` is small.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import log_ndtr, ndtri_exp
+
+from .jit import Array, Mask, kernel, summing_kernel
+from .layers import Gaussian, GridGaussian
+
+# The solver stops when the error of every linear function of the solution is surely below this
+# many conditional standard deviations.
+TOLERANCE = 0.005
+MAX_ITERATIONS = 5000
+
+
+class SolverError(RuntimeError):
+    """The conditional distribution of the missing cells could not be solved for."""
+
+
+@summing_kernel
+def _restrict(vector: Array, inside: Mask, other: Array) -> float:
+    """Set ``vector`` to zero outside a mask, and return its inner product with another."""
+    total = 0.0
+    for i in range(len(vector)):
+        vector[i] = vector[i] if inside[i] else 0.0
+        total += vector[i] * other[i]
+    return total
+
+
+@kernel
+def _combine(target: Array, keep: float, weight: float, other: Array) -> None:
+    for i in range(len(target)):
+        target[i] = keep * target[i] + weight * other[i]
+
+
+def krige(
+    gaussian: GridGaussian, values: Array, missing: Mask, tolerance: float = TOLERANCE
+) -> tuple[Array, int]:
+    """Replace the missing values by their conditional mean, starting from what they hold.
+
+    Returns the values and the number of iterations. The covariance is the preconditioner, and
+    the residual's norm under it bounds the error's norm under the conditional precision.
+    """
+    shape, inside = values.shape, missing.ravel()
+    solution = values.flatten()
+    residual = gaussian.score(values).ravel()
+    _restrict(residual, inside, residual)
+    direction, previous = np.zeros(len(solution)), 1.0
+    for iteration in range(MAX_ITERATIONS):
+        smoothed = gaussian.covariance(residual.reshape(shape)).ravel()
+        error = _restrict(smoothed, inside, residual)
+        if error <= tolerance**2:
+            return solution.reshape(shape), iteration
+        if not math.isfinite(error):
+            break
+        _combine(direction, error / previous, 1.0, smoothed)
+        change = gaussian.score(direction.reshape(shape)).ravel()
+        length, previous = -error / _restrict(change, inside, direction), error
+        _combine(solution, 1.0, length, direction)
+        _combine(residual, 1.0, length, change)
+    raise SolverError(
+        f"The solver for the missing cells did not converge in {MAX_ITERATIONS} iterations, so "
+        "there is no exact draw. The field is too smooth for its noise: fix a larger tau2, or "
+        "use a smaller nu, a coarser grid or less padding."
+    )
+
+
+def redraw(
+    gaussian: GridGaussian, values: Array, missing: Mask, rng: np.random.Generator
+) -> tuple[Array, int]:
+    """Draw the missing values given all the others; also return the solver's iterations."""
+    free = gaussian.draw(rng)
+    correction, iterations = krige(gaussian, values - free, missing)
+    return np.where(missing, free + correction, values), iterations
+
+
+@kernel
+def _reflect(values: Array, noise: Array, upper: Array, score: Array, floor: float) -> None:
+    """Reflect each unseen value in its smooth part unless that crosses its bound.
+
+    Before that, the noise is reflected in its own conditional mean, ``-floor * score``.
+    """
+    for i in range(len(values)):
+        own = -2.0 * floor * score[i] - noise[i]
+        mirrored = values[i] - 2.0 * own
+        allowed = mirrored <= upper[i]
+        values[i], noise[i] = (mirrored if allowed else values[i]), (-own if allowed else own)
+
+
+class _Trajectory:
+    """A draw of the noise given the values, followed by any number of reflections."""
+
+    def __init__(
+        self, gaussian: Gaussian, values: Array, upper: Array, rng: np.random.Generator
+    ) -> None:
+        self.gaussian, self.shape, floor = gaussian, values.shape, gaussian.floor
+        noise = math.sqrt(floor) * rng.standard_normal(self.shape)
+        noise -= floor * gaussian.score(values - gaussian.draw(rng, less=floor) - noise)
+        self.values, self.noise, self.upper = values.flatten(), noise.ravel(), upper.ravel()
+        self.score = self.noise / -floor  # with this, the first reflection leaves the noise be
+
+    def advance(self) -> None:
+        _reflect(self.values, self.noise, self.upper, self.score, self.gaussian.floor)
+        self.score = self.gaussian.score(self.values.reshape(self.shape)).ravel()
+
+    def finish(self, rng: np.random.Generator) -> Array:
+        """Give the unseen values fresh noise, within their bounds."""
+        floor, unseen = self.gaussian.floor, np.flatnonzero(self.upper > -np.inf)
+        smooth = self.values[unseen] + 2.0 * floor * self.score[unseen] + self.noise[unseen]
+        bound = (self.upper[unseen] - smooth) / math.sqrt(floor)
+        z = rng.standard_normal(len(unseen))
+        over = np.flatnonzero(z > bound)
+        z[over] = ndtri_exp(log_ndtr(bound[over]) - rng.standard_exponential(len(over)))
+        self.values[unseen] = np.minimum(smooth + math.sqrt(floor) * z, self.upper[unseen])
+        return self.values.reshape(self.shape)
+
+
+def sweep(
+    gaussian: Gaussian, values: Array, upper: Array, n_reflections: int, rng: np.random.Generator
+) -> Array:
+    """Move all unseen values. With no reflections this is one Gibbs sweep."""
+    trajectory = _Trajectory(gaussian, values, upper, rng)
+    for _ in range(n_reflections):
+        trajectory.advance()
+    return trajectory.finish(rng)
+
+
+def reflections_to_forget(
+    gaussian: Gaussian,
+    values: Array,
+    upper: Array,
+    watched: Mask,
+    limit: int,
+    rng: np.random.Generator,
+) -> int:
+    """Count the reflections after which the watched values no longer recede from their start.
+
+    That is when doubling the count adds less than a quarter to the squared distance.
+    """
+    trajectory, cells = _Trajectory(gaussian, values, upper, rng), np.flatnonzero(watched)
+    start, distances = trajectory.values[cells], [0.0]
+    for count in range(1, 2 * limit + 1):
+        trajectory.advance()
+        distances.append(float(np.square(trajectory.values[cells] - start).sum()))
+        if count % 2 == 0 and distances[count] <= 1.25 * distances[count // 2]:
+            return count // 2
+    return limit

@@ -1,0 +1,201 @@
+"""The Gaussian layer over the field, on a grid or at stations, behind one interface.
+
+*Values* are residuals from the mean where the data lie: shape (T, ny, nx) or (T, n). *Data* is
+the same in the form that a filter takes. Both filters are driven only through these classes.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from . import dense, kalman, smoother
+from .jit import LOG_2PI, Array, Indices, Mask
+from .spectrum import Process
+
+
+def prior_draw(z: Array, dynamics: Array, rows: Indices) -> Array:
+    """Turn standard normals, shape (T, K), into coefficients of the field."""
+    return smoother.ffbs(z, z, dynamics, rows, 0.0, np.zeros(len(rows), dtype=bool))[0]
+
+
+@dataclass(frozen=True, eq=False)
+class GridLayer:
+    """Every cell of the frames marked ``seen``, shape (T,)."""
+
+    process: Process
+    seen: Mask
+
+    def to_data(self, values: Array) -> Array:
+        """Apply the orthogonal map from values to data."""
+        return self.process.basis.analyse(values)
+
+    def to_values(self, data: Array) -> Array:
+        """Undo `to_data`."""
+        return self.process.basis.synthesise(data)
+
+    def gradient(
+        self, data: Array, level: float, dynamics: Array, tau2: float, in_data: bool
+    ) -> tuple[float, Array, float, Array, float]:
+        """Return the log-likelihood and its gradients in the data, level, dynamics and ``tau2``.
+
+        ``level`` is a constant mean. The gradient in the data may be empty unless ``in_data``.
+        """
+        root = math.sqrt(self.process.basis.n_cells)
+        d_data = np.empty((len(data) if in_data else 0, data.shape[1]))
+        value, d_level, d_dynamics, d_tau2 = kalman.loglik_gradient(
+            data, np.array([root * level]), dynamics, self.process.rows, tau2, self.seen, d_data
+        )
+        return value, d_data, root * d_level[0], d_dynamics, d_tau2
+
+    def at(self, dynamics: Array, tau2: float) -> GridGaussian:
+        """Fix the parameters."""
+        return GridGaussian(self, dynamics, tau2)
+
+
+@dataclass(frozen=True, eq=False)
+class GridGaussian:
+    """The distribution of the values on a grid, with the field integrated out."""
+
+    layer: GridLayer
+    dynamics: Array
+    tau2: float
+
+    @cached_property
+    def floor(self) -> float:
+        """A variance of white noise that the covariance is sure to contain.
+
+        This is ``tau2``, and nearly all of Gershgorin's bound on the field's least eigenvalue.
+        """
+        modulus, q = np.hypot(self.dynamics[:, 0], self.dynamics[:, 1]), self.dynamics[:, 2]
+        if not (q > 0).all():
+            return self.tau2
+        weight = (1 + modulus) / q
+        return self.tau2 + 0.98 / (weight.max(axis=0) + (modulus * weight).max(axis=0)).max()
+
+    def score(self, values: Array) -> Array:
+        """Return minus the precision times ``values``."""
+        data = self.layer.to_data(values)
+        return self.layer.to_values(
+            self.layer.gradient(data, 0.0, self.dynamics, self.tau2, True)[1]
+        )
+
+    def covariance(self, values: Array) -> Array:
+        """Multiply by the covariance."""
+        data, rows = self.layer.to_data(values), self.layer.process.rows
+        return self.layer.to_values(
+            kalman.covariance_product(data, self.dynamics, rows, self.tau2, np.empty_like(data))
+        )
+
+    def draw(self, rng: np.random.Generator, less: float = 0.0) -> Array:
+        """Draw values, with white noise of variance ``less``, at most `floor`, taken out."""
+        process = self.layer.process
+        z = rng.standard_normal((len(process.rows), process.basis.size))
+        if not (self.dynamics[:, 2] > 0).all():
+            noise = math.sqrt(self.tau2 - less) * rng.standard_normal(z.shape)
+            return self.layer.to_values(prior_draw(z, self.dynamics, process.rows) + noise)
+        return self.layer.to_values(
+            kalman.from_innovations(
+                z, self.dynamics, process.rows, self.tau2 - less, self.layer.seen
+            )
+        )
+
+    def field(self, values: Array, z: Array, rng: np.random.Generator) -> Array:
+        """Draw the field's coefficients given complete values, by FFBS from the normals ``z``."""
+        data, layer = self.layer.to_data(values), self.layer
+        return smoother.ffbs(data, z, self.dynamics, layer.process.rows, self.tau2, layer.seen)[0]
+
+    def innovations(self, values: Array) -> tuple[Array, Array]:
+        """Return standardised one-step errors, shape (T, K), and each time's log-likelihood."""
+        layer = self.layer
+        errors, variances = kalman.innovations(
+            layer.to_data(values), self.dynamics, layer.process.rows, self.tau2, layer.seen
+        )
+        variances = variances[:, layer.process.basis.mode_of]
+        errors = errors / np.sqrt(variances)
+        terms = -0.5 * (errors**2 + np.log(variances) + LOG_2PI).sum(axis=1)
+        return np.where(layer.seen[:, None], errors, np.nan), np.where(layer.seen, terms, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class StationLayer:
+    """Stations where the basis is ``functions``, shape (n, K), that report when ``seen``, (T, n)."""
+
+    process: Process
+    functions: Array
+    network: dense.Network
+
+    @classmethod
+    def of(cls, process: Process, functions: Array, seen: Mask) -> StationLayer:
+        """Build the layer, factorising each pattern of reporting stations."""
+        return cls(process, functions, dense.make_network(functions, seen))
+
+    def to_data(self, values: Array) -> Array:
+        """Return the values, which the dense filter takes as they are."""
+        return values
+
+    to_values = to_data
+
+    def gradient(
+        self, data: Array, level: float, dynamics: Array, tau2: float, in_data: bool
+    ) -> tuple[float, Array, float, Array, float]:
+        """As `GridLayer.gradient`."""
+        value, d_data, d_dynamics, d_tau2 = dense.loglik_gradient(
+            data - level, dynamics, self.process.rows, tau2, self.network
+        )
+        return value, d_data, -d_data.sum(), d_dynamics, d_tau2
+
+    def at(self, dynamics: Array, tau2: float) -> StationGaussian:
+        """Fix the parameters."""
+        factors = dense.factorise(dynamics, self.process.rows, tau2, self.network)
+        return StationGaussian(self, dynamics, tau2, factors)
+
+
+@dataclass(frozen=True, eq=False)
+class StationGaussian:
+    """The distribution of the values at stations. Its methods are those of `GridGaussian`."""
+
+    layer: StationLayer
+    dynamics: Array
+    tau2: float
+    factors: tuple
+
+    @property
+    def floor(self) -> float:
+        """A variance of white noise that the covariance is sure to contain."""
+        return self.tau2
+
+    def solve(self, values: Array) -> tuple:
+        """Return what `dense.solve` does."""
+        rows, network = self.layer.process.rows, self.layer.network
+        return dense.solve(values, self.dynamics, rows, self.tau2, network, self.factors)
+
+    def score(self, values: Array) -> Array:
+        """Return minus the precision times ``values``."""
+        return -self.solve(values)[1]
+
+    def _observe(self, coefs: Array, variance: float, rng: np.random.Generator) -> Array:
+        values = coefs @ self.layer.functions.T
+        return values + math.sqrt(variance) * rng.standard_normal(values.shape)
+
+    def draw(self, rng: np.random.Generator, less: float = 0.0) -> Array:
+        """Draw values, with white noise of variance ``less``, at most `floor`, taken out."""
+        process = self.layer.process
+        z = rng.standard_normal((len(process.rows), process.basis.size))
+        return self._observe(prior_draw(z, self.dynamics, process.rows), self.tau2 - less, rng)
+
+    def field(self, values: Array, z: Array, rng: np.random.Generator) -> Array:
+        """Draw the field's coefficients given the values: a prior draw, corrected by smoothing."""
+        rows = self.layer.process.rows
+        coefs = prior_draw(z, self.dynamics, rows)
+        weights = self.solve(values - self._observe(coefs, self.tau2, rng))[1]
+        return coefs + kalman.covariance_product(
+            weights @ self.layer.functions, self.dynamics, rows, 0.0, np.empty_like(coefs)
+        )
+
+
+Layer = GridLayer | StationLayer
+Gaussian = GridGaussian | StationGaussian
