@@ -1,1 +1,54 @@
-"""Fields that drift and spread, in PyMC."""
+"""Fields that drift and spread, in PyMC: the advection-diffusion SPDE, solved per Fourier mode."""
+
+from importlib import import_module as _import_module
+from importlib.metadata import version as _version
+from types import ModuleType as _ModuleType
+
+from ._core.impute import SolverError
+from ._data.domain import Domain
+from ._data.tables import from_long, from_space_wide, from_time_wide
+from ._fitting.api import fit
+from ._fitting.batch import fit_many
+from ._fitting.geometry import DomainWarning
+from ._fitting.mle import MLEFit, fit_mle
+from ._fitting.model import build_model
+from ._fitting.report import ConvergenceWarning
+from ._fitting.result import Fit, load
+from ._fitting.simulate import simulate
+from ._pymc.afterward import forecast_field, sample_field
+from ._pymc.distributions import SPDEAdvectionDiffusion, SPDEStations, SpectralField
+from ._pymc.natural import natural_parameters
+from ._pymc.step import FFBSStep
+
+__version__ = _version("pymc_spate")
+__all__ = [
+    "ConvergenceWarning",
+    "Domain",
+    "DomainWarning",
+    "FFBSStep",
+    "Fit",
+    "MLEFit",
+    "SPDEAdvectionDiffusion",
+    "SPDEStations",
+    "SolverError",
+    "SpectralField",
+    "build_model",
+    "fit",
+    "fit_many",
+    "fit_mle",
+    "forecast_field",
+    "from_long",
+    "from_space_wide",
+    "from_time_wide",
+    "load",
+    "natural_parameters",
+    "sample_field",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """Import the public submodules on first use, since they bring in Matplotlib."""
+    if name in ("checks", "compat", "explore", "plots"):
+        return _import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -84,7 +84,9 @@ class Basis:
 
     def synthesise(self, coefs: Array) -> Array:
         """Turn coefficients, shape (T, K), into frames, shape (T, ny, nx)."""
-        return synthesise(np.ascontiguousarray(coefs), self.slots, np.empty((len(coefs), *self.shape)))
+        return synthesise(
+            np.ascontiguousarray(coefs), self.slots, np.empty((len(coefs), *self.shape))
+        )
 
     def at(self, x: Array, y: Array) -> Array:
         """Evaluate the functions at P points, measured from the first cell; shape (P, K)."""

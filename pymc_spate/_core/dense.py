@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from . import memory
 from .jit import LOG_2PI, Array, Indices, Mask, kernel, summing_kernel
 
 
@@ -45,11 +46,16 @@ def make_network(functions: Array, seen: Mask) -> Network:
     return Network(pattern.ravel().astype(np.int64), masks.astype(float), collapse, design)
 
 
-def bytes_needed(seen: Mask, size: int) -> int:
-    """Estimate the memory that one gradient takes with ``size`` basis functions."""
+def check_memory(seen: Mask, size: int) -> None:
+    """Refuse a basis whose matrices, for two chains at once, cannot fit; name one that would."""
     (n_times, n_stations), n_patterns = seen.shape, len(np.unique(seen, axis=0))
-    rank = min(n_stations, size)
-    return 8 * (n_patterns * rank * (n_stations + size) + n_times * (size + rank) ** 2)
+    sizes = np.arange(1.0, size + 1)
+    ranks = np.minimum(n_stations, sizes)
+    needed = 8 * (n_patterns * ranks * (n_stations + sizes) + 2 * n_times * (sizes + ranks) ** 2)
+    fitting = int((needed < 0.8 * memory.available_bytes()).sum())
+    memory.require(
+        needed[-1], f"The dense filter with {size} basis functions", f"n_modes={fitting} would fit."
+    )
 
 
 @kernel

@@ -12,6 +12,7 @@ spectrum's floor allows, so the moves do not stall when ``tau2`` is small.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
@@ -19,10 +20,11 @@ from scipy.special import log_ndtr, ndtri_exp
 from .jit import Array, Mask, kernel, summing_kernel
 from .layers import Gaussian, GridGaussian
 
-# The solver stops when the error of every linear function of the solution is surely below this
-# many conditional standard deviations.
-TOLERANCE = 0.005
+# The solver stops when its last tenth of iterations moved the solution less than this far. The
+# distance is over all cells together, in conditional standard deviations.
+TOLERANCE = 0.03
 MAX_ITERATIONS = 5000
+Preconditioner = Callable[[Array], Array]
 
 
 class SolverError(RuntimeError):
@@ -46,30 +48,37 @@ def _combine(target: Array, keep: float, weight: float, other: Array) -> None:
 
 
 def krige(
-    gaussian: GridGaussian, values: Array, missing: Mask, tolerance: float = TOLERANCE
+    gaussian: GridGaussian,
+    values: Array,
+    missing: Mask,
+    precondition: Preconditioner | None = None,
+    tolerance: float = TOLERANCE,
+    limit: int | None = None,
 ) -> tuple[Array, int]:
     """Replace the missing values by their conditional mean, starting from what they hold.
 
-    Returns the values and the number of iterations. The covariance is the preconditioner, and
-    the residual's norm under it bounds the error's norm under the conditional precision.
+    Returns the values and the number of iterations. The default preconditioner is the covariance.
     """
     shape, inside = values.shape, missing.ravel()
-    solution = values.flatten()
+    solution, precondition = values.flatten(), precondition or gaussian.covariance
     residual = gaussian.score(values).ravel()
     _restrict(residual, inside, residual)
-    direction, previous = np.zeros(len(solution)), 1.0
-    for iteration in range(MAX_ITERATIONS):
-        smoothed = gaussian.covariance(residual.reshape(shape)).ravel()
-        error = _restrict(smoothed, inside, residual)
-        if error <= tolerance**2:
+    direction, previous, moves = np.zeros(len(solution)), 1.0, []
+    for iteration in range(1, (limit or MAX_ITERATIONS) + 1):
+        smoothed = precondition(residual.reshape(shape)).ravel()
+        size = _restrict(smoothed, inside, residual)
+        if size == 0:
             return solution.reshape(shape), iteration
-        if not math.isfinite(error):
+        if not 0 < size < math.inf:
             break
-        _combine(direction, error / previous, 1.0, smoothed)
+        _combine(direction, size / previous, 1.0, smoothed)
         change = gaussian.score(direction.reshape(shape)).ravel()
-        length, previous = -error / _restrict(change, inside, direction), error
+        length, previous = -size / _restrict(change, inside, direction), size
         _combine(solution, 1.0, length, direction)
         _combine(residual, 1.0, length, change)
+        moves.append(abs(length) * size)
+        if sum(moves[-max(2, iteration // 10) :]) < tolerance**2:
+            return solution.reshape(shape), iteration
     raise SolverError(
         f"The solver for the missing cells did not converge in {MAX_ITERATIONS} iterations, so "
         "there is no exact draw. The field is too smooth for its noise: fix a larger tau2, or "
@@ -78,11 +87,15 @@ def krige(
 
 
 def redraw(
-    gaussian: GridGaussian, values: Array, missing: Mask, rng: np.random.Generator
+    gaussian: GridGaussian,
+    values: Array,
+    missing: Mask,
+    rng: np.random.Generator,
+    precondition: Preconditioner | None = None,
 ) -> tuple[Array, int]:
     """Draw the missing values given all the others; also return the solver's iterations."""
     free = gaussian.draw(rng)
-    correction, iterations = krige(gaussian, values - free, missing)
+    correction, iterations = krige(gaussian, values - free, missing, precondition)
     return np.where(missing, free + correction, values), iterations
 
 
@@ -147,13 +160,18 @@ def reflections_to_forget(
 ) -> int:
     """Count the reflections after which the watched values no longer recede from their start.
 
-    That is when doubling the count adds less than a quarter to the squared distance.
+    That is when doubling the count adds less than half to the squared distance. The distance is
+    weighted by the covariance, which stresses the large scales, since those are the slow ones.
     """
-    trajectory, cells = _Trajectory(gaussian, values, upper, rng), np.flatnonzero(watched)
-    start, distances = trajectory.values[cells], [0.0]
-    for count in range(1, 2 * limit + 1):
-        trajectory.advance()
-        distances.append(float(np.square(trajectory.values[cells] - start).sum()))
-        if count % 2 == 0 and distances[count] <= 1.25 * distances[count // 2]:
+    trajectory = _Trajectory(gaussian, values, upper, rng)
+    done, distances = 0, {0: 0.0}
+    for count in sorted(n * 2**k for n in (2, 3) for k in range(12)):
+        if count > 2 * limit:
+            break
+        for _ in range(count - done):
+            trajectory.advance()
+        change = (trajectory.values.reshape(values.shape) - values) * watched
+        done, distances[count] = count, float((change * gaussian.covariance(change)).sum())
+        if count >= 4 and distances[count] <= 1.5 * distances[count // 2]:
             return count // 2
     return limit

@@ -11,7 +11,21 @@ which lets the compiler see that its parts do not overlap.
 
 import numpy as np
 
-from .jit import LOG_2, LOG_2PI, Array, Indices, Mask, expanded, inlined, inner_kernel, kernel, log, prefetch, scratch, split
+from .jit import (
+    LOG_2,
+    LOG_2PI,
+    Array,
+    Indices,
+    Mask,
+    expanded,
+    inlined,
+    inner_kernel,
+    kernel,
+    log,
+    prefetch,
+    scratch,
+    split,
+)
 
 BLOCK = 256
 PITCH = BLOCK + 8  # not a power of two, so that the parts fall in different cache sets
@@ -252,7 +266,9 @@ def loglik_gradient(
 
 
 @inlined
-def _reverse_step(work: Array, old: Array, y_re: Array, y_im: Array, tau2: float, on: float) -> None:
+def _reverse_step(
+    work: Array, old: Array, y_re: Array, y_im: Array, tau2: float, on: float
+) -> None:
     """Carry the gradient in the filtered state (``R_RE``, ``R_IM``, ``R_VAR``) one time back."""
     for m in range(len(y_re)):
         a_re, a_im, variance = predict(work, old, m)
@@ -322,7 +338,7 @@ def from_innovations(z: Array, dynamics: Array, rows: Indices, tau2: float, seen
             for m in range(n):
                 a_re, a_im, variance = predict(work, mean, m)
                 sd = np.sqrt(variance + tau2)
-                gain = on * variance / sd
+                gain = on * variance / sd if sd != 0 else 0.0
                 work[OUT_RE + m], work[OUT_IM + m] = a_re + sd * z_re[m], a_im + sd * z_im[m]
                 mean[RE + m] = a_re + gain * z_re[m]
                 mean[IM + m] = a_im + gain * work[PAIR + m] * z_im[m]

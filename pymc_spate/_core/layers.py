@@ -22,6 +22,11 @@ def prior_draw(z: Array, dynamics: Array, rows: Indices) -> Array:
     return smoother.ffbs(z, z, dynamics, rows, 0.0, np.zeros(len(rows), dtype=bool))[0]
 
 
+def propagate(z: Array, dynamics: Array, rows: Indices) -> Array:
+    """Run the dynamics forward, with ``z``, shape (T, K), as each step's standardised forcing."""
+    return kalman.from_innovations(z, dynamics, rows, 0.0, np.ones(len(rows), dtype=bool))
+
+
 @dataclass(frozen=True, eq=False)
 class GridLayer:
     """Every cell of the frames marked ``seen``, shape (T,)."""
@@ -177,6 +182,16 @@ class StationGaussian:
         """Return minus the precision times ``values``."""
         return -self.solve(values)[1]
 
+    def _field_covariance(self, weights: Array) -> Array:
+        """Multiply by the covariance of the field's coefficients with the values."""
+        coefs = weights @ self.layer.functions
+        rows = self.layer.process.rows
+        return kalman.covariance_product(coefs, self.dynamics, rows, 0.0, np.empty_like(coefs))
+
+    def covariance(self, values: Array) -> Array:
+        """Multiply by the covariance."""
+        return self._field_covariance(values) @ self.layer.functions.T + self.tau2 * values
+
     def _observe(self, coefs: Array, variance: float, rng: np.random.Generator) -> Array:
         values = coefs @ self.layer.functions.T
         return values + math.sqrt(variance) * rng.standard_normal(values.shape)
@@ -189,12 +204,9 @@ class StationGaussian:
 
     def field(self, values: Array, z: Array, rng: np.random.Generator) -> Array:
         """Draw the field's coefficients given the values: a prior draw, corrected by smoothing."""
-        rows = self.layer.process.rows
-        coefs = prior_draw(z, self.dynamics, rows)
+        coefs = prior_draw(z, self.dynamics, self.layer.process.rows)
         weights = self.solve(values - self._observe(coefs, self.tau2, rng))[1]
-        return coefs + kalman.covariance_product(
-            weights @ self.layer.functions, self.dynamics, rows, 0.0, np.empty_like(coefs)
-        )
+        return coefs + self._field_covariance(weights)
 
 
 Layer = GridLayer | StationLayer

@@ -16,8 +16,13 @@ from .observations import Observations
 Covariates = dict[str, xr.DataArray]
 
 
-def collect(covariates: Any, data: xr.DataArray, time: str) -> Covariates:
-    """Return covariates by name, from a Dataset, a dict, or names of the data's coordinates."""
+def collect(
+    covariates: Any, data: xr.DataArray, time: str, extra: tuple[str, ...] = ()
+) -> Covariates:
+    """Return covariates by name, from a Dataset, a dict, or names of the data's coordinates.
+
+    They may have the data's dimensions, and those in ``extra``.
+    """
     if covariates is None:
         return {}
     if isinstance(covariates, xr.DataArray) and covariates.name is not None:
@@ -36,10 +41,14 @@ def collect(covariates: Any, data: xr.DataArray, time: str) -> Covariates:
             "covariates must be a Dataset, a dict of DataArrays, or a list of the data's "
             f"coordinates, not {type(covariates).__name__}. Name each one: {{'height': array}}."
         )
-    return {str(name): _labelled(str(name), one, data, time) for name, one in covariates.items()}
+    return {
+        str(name): _labelled(str(name), one, data, time, extra) for name, one in covariates.items()
+    }
 
 
-def _labelled(name: str, covariate: Any, data: xr.DataArray, time: str) -> xr.DataArray:
+def _labelled(
+    name: str, covariate: Any, data: xr.DataArray, time: str, extra: tuple[str, ...]
+) -> xr.DataArray:
     if isinstance(covariate, pd.Series):
         dim = covariate.index.name if covariate.index.name in data.dims else time
         covariate = xr.DataArray(covariate.to_numpy(), coords={dim: covariate.index.rename(dim)})
@@ -53,7 +62,7 @@ def _labelled(name: str, covariate: Any, data: xr.DataArray, time: str) -> xr.Da
                 f"data {data.shape}, of one frame or of the times. Pass it as a DataArray."
             )
         covariate = xr.DataArray(values, dims=fits[0])
-    foreign = [dim for dim in covariate.dims if dim not in data.dims]
+    foreign = [dim for dim in covariate.dims if dim not in (*data.dims, *extra)]
     if foreign:
         raise ValueError(
             f"covariates[{name!r}] has dimensions {foreign} that the data lacks. Rename them to "
@@ -62,7 +71,7 @@ def _labelled(name: str, covariate: Any, data: xr.DataArray, time: str) -> xr.Da
     if covariate.dtype.kind not in "iufb":
         raise ValueError(f"covariates[{name!r}] must hold numbers. Code categories as 0 and 1.")
     covariate = covariate.reset_coords(drop=True).compute().astype(float)
-    for dim in covariate.dims:
+    for dim in set(covariate.dims) & set(data.dims):
         if dim not in covariate.indexes:
             if covariate.sizes[dim] != data.sizes[dim]:
                 raise ValueError(
@@ -140,7 +149,9 @@ def check_rank(names: list[str], stack: Array, values: Array, intercept: bool) -
     columns = np.where(spread > 1e-10 * size, columns, 0.0) / np.maximum(spread, 1e-300)
     eigenvalues, vectors = np.linalg.eigh(columns @ columns.T)
     if eigenvalues[0] < 1e-11:
-        involved = [name for name, part in zip(names, vectors[:, 0], strict=True) if abs(part) > 1e-3]
+        involved = [
+            name for name, part in zip(names, vectors[:, 0], strict=True) if abs(part) > 1e-3
+        ]
         raise ValueError(
             f"covariates {involved} are collinear where the data is seen"
             + (", with each other or with the intercept" if intercept else "")

@@ -162,7 +162,9 @@ class Domain:
 
     def _check(self, field: Any) -> None:
         shape = field.type.shape[-2:] if hasattr(field, "owner") else np.shape(field)[-2:]
-        if len(shape) < 2 or any(n not in (None, m) for n, m in zip(shape, self.shape, strict=True)):
+        if len(shape) < 2 or any(
+            n not in (None, m) for n, m in zip(shape, self.shape, strict=True)
+        ):
             raise ValueError(
                 f"field must end in the domain's shape {self.shape}, not {shape}. Create it with "
                 "shape=(n_times, *domain.shape)."

@@ -69,7 +69,9 @@ class Observations:
         """Label (draw, time, *space) in working order, and put it in the user's order of space."""
         labels = self.labels
         coords = {
-            name: coord for name, coord in self.ordered.coords.items() if labels.time not in coord.dims
+            name: coord
+            for name, coord in self.ordered.coords.items()
+            if labels.time not in coord.dims
         }
         result = xr.DataArray(
             draws, dims=("draw", labels.time, *labels.space), coords={**coords, labels.time: times}

@@ -1,0 +1,60 @@
+"""Checks of single arguments. Each error names the argument and the fix."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from .jit import Array
+from .spectrum import INITS
+
+POSITIVE = ("rho0", "sigma2", "zeta", "rho1", "gamma", "tau2", "lam")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Return a whole number, or say which argument is not one."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    """Return one of some words, or list them."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {choices}, not {value!r}.")
+    return value
+
+
+def check_value(where: str, name: str, value: Any, size: int = 1) -> Array:
+    """Return the value of a parameter as a vector, if it is in the parameter's range."""
+    try:
+        values = np.broadcast_to(np.asarray(value, dtype=float), (size,))
+    except (TypeError, ValueError):
+        wanted = "a number" if size == 1 else f"{size} numbers"
+        raise ValueError(f"{where}[{name!r}] must be {wanted}, not {value!r}.") from None
+    if not np.isfinite(values).all():
+        raise ValueError(f"{where}[{name!r}] must be finite, not {value!r}.")
+    zero_allowed = name in ("zeta", "rho1", "tau2")
+    if name in POSITIVE and (values[0] < 0 or (values[0] == 0 and not zero_allowed)):
+        bound = "zero or positive" if zero_allowed else "positive"
+        raise ValueError(f"{where}[{name!r}] must be {bound}, not {value!r}.")
+    return values
+
+
+def check_process(nu: Any, n_modes: Any, init: Any) -> None:
+    """Check the settings of the SPDE that are not parameters."""
+    check_choice("init", init, INITS)
+    if not isinstance(nu, numbers.Real) or not 0 < nu < math.inf:
+        raise ValueError(f"nu must be a positive number, such as 1, not {nu!r}.")
+    if n_modes is not None:
+        check_count("n_modes", n_modes)
+
+
+def as_seed(random_seed: Any) -> np.random.SeedSequence:
+    """Return a seed from None, a whole number or a generator."""
+    if isinstance(random_seed, np.random.Generator):
+        return np.random.SeedSequence(int(random_seed.integers(2**63)))
+    if random_seed is None:
+        return np.random.SeedSequence()
+    return np.random.SeedSequence(check_count("random_seed", random_seed, least=0))

@@ -1,0 +1,149 @@
+"""One Markov chain: update the unseen cells, then the parameters with the field integrated out.
+
+A chain's whole state is a small record of arrays, and `advance` is a pure function of it. So a
+chain gives the same draws whether it runs in one piece, in a thread, on a cluster, or from a file.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._core.jit import Array
+from . import hmc
+from .posterior import Conditional, Schedule, update_unseen
+from .priors import LAM
+from .problem import Problem
+
+STATS = ("lp", "acceptance_rate", "n_steps", "diverging", "step_size")
+TARGET_ACCEPTANCE = 0.87
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What every chain of a fit shares: the length of warm-up, and the imputation's schedule."""
+
+    tune: int
+    schedule: Schedule
+
+
+@dataclass
+class ChainState:
+    """Everything that the next draw depends on.
+
+    Attributes
+    ----------
+    iteration : int
+        Updates so far, warm-up included.
+    unseen : ndarray
+        The imputed working values. Only the latest are ever kept.
+    factor, step_size, stretch
+        The inverse metric's factor, the longest leapfrog step, and a multiplier of the length.
+    curvatures, path : ndarray
+        Hessians and positions collected during warm-up.
+    """
+
+    iteration: int
+    rng: dict[str, Any]
+    z: Array
+    unseen: Array
+    factor: Array
+    step_size: float
+    stretch: float
+    curvatures: Array
+    path: Array
+
+
+def first_state(
+    problem: Problem, z: Array, values: Array | None, seed: np.random.SeedSequence, factor: Array
+) -> ChainState:
+    """Start a chain about two standard deviations from ``z``, in a random direction."""
+    rng = np.random.default_rng(seed)
+    target = Conditional(problem, values, problem.coordinates.values(z)[1, LAM])
+    jump, top = 2 * factor @ rng.standard_normal(len(z)), target(z)[0]
+    while target(z + jump)[0] < top - 5 * len(z) - 20:
+        jump /= 2
+    unseen = np.empty(0) if values is None else values[problem.unseen]
+    size = len(z)
+    empty = np.empty((0, size, size)), np.empty((0, size))
+    return ChainState(0, dict(rng.bit_generator.state), z + jump, unseen, factor, 0.6, 1.0, *empty)
+
+
+def advance(
+    problem: Problem, plan: Plan, state: ChainState, count: int
+) -> tuple[ChainState, Array, Array]:
+    """Make ``count`` updates. Return the new state, and the parameters and `STATS` after warm-up."""
+    state, rng = replace(state), np.random.default_rng(0)
+    rng.bit_generator.state = state.rng  # type: ignore[assignment]
+    coordinates, complete = problem.coordinates, problem.is_complete
+    natural, theta = coordinates.values(state.z)
+    if complete or not len(state.z):
+        target = Conditional(problem, None, theta[LAM])
+        point = hmc.Point(state.z, *target(state.z))
+    else:
+        values = problem.values(theta[LAM])
+        values[problem.unseen] = state.unseen
+    imputing = not complete and len(state.z) > 0
+    # Half a turn would only mirror the position. Going most of that way offsets the pull of the
+    # imputed cells toward the parameters that drew them.
+    shortest, longest = (0.55, 0.95) if imputing else (0.4, 0.7)
+    schedule, draws, stats = plan.schedule, [], []
+    if schedule.every > 1 and not schedule.short:
+        shortest, longest = 0.92, 1.02  # so that the offset survives until the next imputation
+    for update in range(count):
+        thorough = state.iteration % schedule.every == 0
+        moves = imputing and (thorough or schedule.short > 0)
+        if moves:
+            values = update_unseen(problem, schedule, theta, values, thorough, rng)
+        if moves or (imputing and (update == 0 or target.free_lam)):
+            target = Conditional(problem, values, theta[LAM])
+            point = hmc.Point(state.z, *target(state.z))
+        result = hmc.Transition(point, 1.0, 0, False)
+        if len(state.z):
+            length = math.pi * state.stretch * (shortest + (longest - shortest) * rng.random())
+            result = hmc.transition(target, point, state.factor, state.step_size, length, rng)
+        point = result.point
+        state.z, state.iteration = point.z, state.iteration + 1
+        natural, theta = coordinates.values(state.z)
+        if imputing and target.free_lam:
+            # The seen cells are set afresh, so that rounding never depends on where a run paused.
+            moved, values = target.values_at(theta[LAM]), problem.values(theta[LAM])
+            np.copyto(values, moved, where=problem.unseen)
+        if state.iteration > plan.tune:
+            draws.append(natural)
+            stats.append((point.logp, *result[1:], state.step_size))
+        elif len(state.z):
+            _adapt(state, target, result.acceptance_rate, plan.tune, complete)
+    if imputing:
+        state.unseen = values[problem.unseen]
+    state.rng = dict(rng.bit_generator.state)
+    return state, np.reshape(draws, (-1, len(natural))), np.reshape(stats, (-1, len(STATS)))
+
+
+def _adapt(state: ChainState, target: hmc.Target, rate: float, tune: int, complete: bool) -> None:
+    """Tune the step size at every update, and the metric at each tenth of the warm-up."""
+    gain = 0.5 if state.iteration < 0.2 * tune else (0.15 if state.iteration < 0.8 * tune else 0.06)
+    change = gain * (rate - TARGET_ACCEPTANCE) + 0.1 * (rate > 0.995 and state.step_size < 0.5)
+    state.step_size = min(state.step_size * math.exp(change), 1.2)
+    state.path = np.vstack([state.path, state.z])
+    interval = max(tune // 10, 10)
+    if state.iteration % interval == 0 and state.iteration <= 0.8 * tune:
+        state.curvatures = np.concatenate(
+            [state.curvatures, [hmc.curvature(target, state.z, state.factor)]]
+        )
+        state.factor = hmc.whitening(state.curvatures[len(state.curvatures) // 3 :].mean(axis=0))
+        if state.iteration <= 0.3 * tune:  # what an early, poor metric taught no longer holds
+            state.step_size = max(state.step_size, 0.5)
+        path = state.path[len(state.path) // 4 :]
+        if complete and len(path) > 5 * len(state.z):
+            # Where the draws spread further than the curvature says, meet them half way. With
+            # imputed cells they always do, for a reason that a longer trajectory cannot help.
+            spread = np.atleast_2d(np.cov(np.linalg.solve(state.factor, path.T)))
+            variances, vectors = np.linalg.eigh(spread)
+            widen = np.where(variances > 2.5, variances, 1.0) ** 0.25
+            state.factor, state.stretch = state.factor @ vectors * widen, float(widen.max())
+    if state.iteration == tune:
+        state.curvatures, state.path = state.curvatures[:0], state.path[:0]

@@ -1,0 +1,252 @@
+"""The result of `fit`."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._core.arguments import as_seed, check_choice, check_count
+from .._core.jit import Array
+from .._data.domain import Domain
+from .._versions import groups_of, make_idata
+from . import geometry, report, request, storage
+from .parallel import check_client, count_cores
+from .places import choose_places
+from .predict import Predictor, dry_values
+from .run import Driver, Run, proceed
+
+
+class Fit:
+    """The default model fitted to a grid or to stations. `fit` and `load` return one.
+
+    Attributes
+    ----------
+    idata : ArviZ result
+        A DataTree, or an InferenceData under PyMC 5. Its posterior holds ``rho0``, ``sigma2``,
+        ``zeta``, ``rho1``, ``gamma``, ``alpha``, ``mu_x``, ``mu_y`` and ``tau2`` over (chain,
+        draw), and ``intercept``, ``lam`` and ``beta`` (over ``covariate``) where the model has
+        them. Lengths are in the coordinates' unit, or kilometres for degrees. Time is in steps: the
+        data's median step.
+    """
+
+    def __init__(self, run: Run, groups: dict[str, xr.Dataset] | None = None) -> None:
+        self._run = run
+        self.idata = make_idata(groups or report.to_groups(run))
+
+    @property
+    def data(self) -> xr.DataArray:
+        """The fitted data, in its own order."""
+        return self._run.problem.dataset.observations.source
+
+    @property
+    def domain(self) -> Domain:
+        """The padded rectangle that the field lives on."""
+        return self._run.problem.domain
+
+    @property
+    def n_modes(self) -> int:
+        """Number of basis functions that carry the field."""
+        return self._run.problem.basis.reduced.size
+
+    def __repr__(self) -> str:
+        dataset, domain = self._run.problem.dataset, self.domain
+        data = dataset.observations
+        pad_y, pad_x = np.subtract(domain.shape, domain.inner) * domain.spacing
+        side_y, side_x = np.multiply(domain.inner, domain.spacing)
+        where = "{} x {} cells".format(*domain.inner) if data.on_grid else f"{len(data.x)} stations"
+        return (
+            f"Fit of the {dataset.settings.family} family to {len(data.steps)} times at {where}\n"
+            f"  domain: {side_x:.4g} by {side_y:.4g} {data.length_unit} (x by y), padded by "
+            f"{pad_x:.4g} and {pad_y:.4g}; n_modes: {self.n_modes}\n"
+            f"  step: {data.clock.describe()}; "
+            "draws: {} chains of {}".format(*self._draws().shape)
+        )
+
+    def _draws(self) -> Array:
+        """Return the parameters, shape (chain, draw, parameter), in the order of `priors.NAMES`."""
+        return report.parameter_draws(self._run.problem, groups_of(self.idata)["posterior"])
+
+    def _thetas(self, draws: int, rng: np.random.Generator) -> Array:
+        """Return some draws of the parameters, each used once before any is used twice."""
+        flat = self._draws().reshape(-1, len(self._run.problem.priors.each))
+        return flat[np.resize(rng.permutation(len(flat)), check_count("draws", draws))]
+
+    def _warnings(self) -> Iterator[UserWarning]:
+        problem, draws = self._run.problem, self._draws()
+        yield from report.doubts(
+            problem, draws, groups_of(self.idata)["sample_stats"]["diverging"].values
+        )
+        yield from geometry.shortfalls(problem, np.median(draws, axis=(0, 1)))
+
+    def summary(self) -> pd.DataFrame:
+        """Summarise the posterior, with units.
+
+        Returns
+        -------
+        DataFrame
+            The mean, sd, quantiles, bulk effective sample size, R-hat and unit of each parameter.
+            Further rows give the field's stationary standard deviation ``field_sd``, the forcing's
+            ``range`` (``sqrt(8 nu) rho0``), ``memory_time`` (``1 / zeta``), ``drift_speed`` and
+            ``drift_direction``: the bearing that features move toward.
+        """
+        return report.summary(self._run.problem, self._draws())
+
+    def predict(
+        self,
+        steps: int | None = None,
+        *,
+        times: Any = None,
+        points: Any = None,
+        grid: Any = None,
+        kind: str = "observation",
+        covariates: Any = None,
+        data: Any = None,
+        draws: int = 200,
+        random_seed: Any = None,
+        cores: int | None = None,
+        lazy: bool = False,
+    ) -> xr.DataArray:
+        """Fill gaps, smooth the past and forecast, carrying the parameters' uncertainty.
+
+        Each draw is exact given its parameters. Only the censored cells of the Tobit family are
+        drawn by a Markov chain.
+
+        Parameters
+        ----------
+        steps : int, optional
+            Forecast this many steps after the last time.
+        times : array_like, optional
+            Or any times, as labels like the data's. By default, the data's own.
+        points : DataFrame or dict, optional
+            Places, under the data's own coordinate names. A column named after a covariate gives
+            its value there. By default, the data's own cells or stations.
+        grid : True or dict, optional
+            Or a map: its two axes under the data's coordinate names. True covers the stations.
+        kind : {"observation", "latent"}
+            A new observation, with fresh noise even where one was made; or the mean plus the
+            field. Under the Tobit family, the latter is on the scale of ``y ** (1 / lam)``.
+        covariates : Dataset or dict of DataArrays, optional
+            Covariates at times or places where the fitted ones have none. For ``points`` and
+            ``grid`` they may be maps, which are interpolated linearly, or run over ``"point"``.
+        data : DataArray, optional
+            Frames to condition on instead of the fitted ones, with no refit: a nowcast. A grid must
+            be the same; stations may be any within the domain.
+        draws : int
+        random_seed : int or numpy.random.Generator, optional
+        cores : int, optional
+            Number of threads. The result does not depend on it.
+        lazy : bool
+            Return a Dask-backed array, to stream with ``.to_zarr()``. Needs the ``dask`` extra.
+
+        Returns
+        -------
+        DataArray
+            Over ``("draw", time, *space)`` in the data's unit. Space is the data's own dimensions in
+            their order, or ``"point"``, or the map's y and x. It is NaN only where a covariate is
+            and the data was never seen.
+        """
+        check_choice("kind", kind, ("observation", "latent"))
+        run, rng = self._run, np.random.default_rng(as_seed(random_seed))
+        problem, dry, thetas = run.problem, dry_values(run), self._thetas(draws, rng)
+        if data is not None:
+            problem, dry = request.with_new_data(problem, data, covariates), None
+        observations, places = problem.dataset.observations, choose_places(problem, points, grid)
+        wanted = request.choose_times(problem, steps, times)
+        at = observations.clock.steps(wanted)
+        predictor = Predictor(
+            problem,
+            run.plan.schedule,
+            dry,
+            at,
+            places.shape,
+            places.offsets(),
+            request.design_at(places, covariates, wanted),
+            kind == "observation",
+            thetas,
+            int(rng.integers(2**63)),
+        )
+        request.warn_of_travel(problem, thetas, at)
+        result = places.label(
+            predictor.lazy() if lazy else predictor.compute(count_cores(cores)), wanted
+        )
+        attrs = {
+            key: self.data.attrs[key] for key in ("units", "long_name") if key in self.data.attrs
+        }
+        if kind == "latent" and problem.dataset.is_tobit:
+            attrs = {"units": report.units(problem)["intercept"]}
+        return result.rename(report.data_name(self.data)).assign_attrs(attrs, kind=kind)
+
+    def extend(
+        self,
+        draws: int = 1000,
+        *,
+        cores: int | None = None,
+        progressbar: bool = True,
+        client: Any = None,
+    ) -> Fit:
+        """Continue every chain from where it stopped.
+
+        Parameters
+        ----------
+        draws : int
+            Further draws per chain.
+        cores, progressbar, client
+            As for `fit`.
+
+        Returns
+        -------
+        Fit
+            A new fit with the old draws and the new. They are the ones that a longer first run
+            would have given.
+        """
+        check_client(client)
+        storage.require_priors(self._run.problem)
+        total = self._run.draws.shape[1] + check_count("draws", draws)
+        return warned(
+            Fit(proceed(self._run, total, Driver(count_cores(cores), progressbar, client)))
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, atomically, for `load`. ArviZ can open the posterior too.
+
+        Parameters
+        ----------
+        path : str or path
+            A NetCDF file, or a Zarr store if it ends in ``.zarr`` (which needs the ``zarr`` extra).
+        """
+        storage.write(path, self._run, groups_of(self.idata))
+
+
+def warned(fit: Fit) -> Fit:
+    """Issue a fit's warnings, on behalf of the caller's caller."""
+    for warning in fit._warnings():
+        warnings.warn(warning, stacklevel=3)
+    return fit
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a saved fit, or a checkpoint that has draws.
+
+    Parameters
+    ----------
+    path : str or path
+        What `Fit.save` wrote, under this release or an earlier one.
+
+    Returns
+    -------
+    Fit
+        It predicts the same numbers for the same seed, and can be extended.
+    """
+    run, groups, _ = storage.read(path)
+    if not run.draws.size:
+        raise ValueError(
+            f"{path} is a checkpoint that has not finished warming up. Resume it by calling fit "
+            "again with the same arguments."
+        )
+    return Fit(run, groups)

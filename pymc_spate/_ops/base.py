@@ -1,0 +1,114 @@
+"""What every Op here shares: one kernel serves the Python, Numba and JAX backends."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.link.numba.dispatch import basic as numba_basic
+from pytensor.tensor.blockwise import Blockwise
+
+from .._versions import PortableOp
+
+Shape = tuple[Any, ...]
+Call = Callable[..., Any]
+_DTYPES = {"f": "float64", "i": "int64", "b": "bool"}
+
+
+class KernelOp(PortableOp):
+    """An Op around a kernel.
+
+    A subclass lists the kind and rank of its ``inputs`` (``"f2"`` is a float matrix) and the ranks
+    of its float ``outputs``, and defines `output_shapes`, `implementation` and perhaps `reverse`.
+    """
+
+    __props__: tuple[str, ...] = ()
+    inputs: ClassVar[str]
+    outputs: ClassVar[tuple[int, ...]]
+
+    def __init__(self, *values: Any) -> None:
+        for name, value in zip(self.__props__, values, strict=True):
+            setattr(self, name, value)
+        ranks = ([int(spec[1]) for spec in self.inputs.split()], self.outputs)
+        self.gufunc_signature = "->".join(
+            ",".join(
+                "(" + ",".join(f"{side}{i}_{axis}" for axis in range(rank)) + ")"
+                for i, rank in enumerate(own)
+            )
+            for side, own in zip("io", ranks, strict=True)
+        )
+
+    def output_shapes(self, *shapes: Shape) -> list[Shape]:
+        """Return the outputs' shapes, given the inputs'. A length may be symbolic or None."""
+        raise TypeError(f"{type(self).__name__} must define output_shapes")
+
+    def implementation(self) -> Call:
+        """Return a function of arrays that both Python and Numba can run. Scalars are 0-d."""
+        raise TypeError(f"{type(self).__name__} must define implementation")
+
+    def reverse(
+        self, call: Call, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
+    ) -> dict[int, Any]:
+        """Return the gradients by position of input. ``call(op, *args)`` applies another Op."""
+        return {}
+
+    def _cast(self, inputs: Sequence[Any]) -> list[Any]:
+        specs = self.inputs.split()
+        return [
+            pt.as_tensor(value).astype(_DTYPES[spec[0]])
+            for value, spec in zip(inputs, specs, strict=True)
+        ]
+
+    def apply(self, *inputs: Any) -> Any:
+        """Apply the Op, looping over any leading batch dimensions."""
+        cast = self._cast(inputs)
+        batched = any(
+            x.ndim > int(spec[1]) for x, spec in zip(cast, self.inputs.split(), strict=True)
+        )
+        return Blockwise(self)(*cast) if batched else self(*cast)
+
+    def make_node(self, *inputs: Any) -> Apply:
+        cast = self._cast(inputs)
+        shapes = self.output_shapes(*(x.type.shape for x in cast))
+        return Apply(self, cast, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
+        results = self.implementation()(*(np.asarray(x) for x in inputs))
+        for cell, result in zip(storage, results if len(storage) > 1 else [results], strict=True):
+            cell[0] = result
+
+    def pullback(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
+    ) -> list[Any]:
+        cotangents = [
+            output.zeros_like() if isinstance(cotangent.type, DisconnectedType) else cotangent
+            for output, cotangent in zip(outputs, cotangents, strict=True)
+        ]
+        known = self.reverse(lambda op, *args: op(*args), inputs, outputs, cotangents)
+        return [
+            known[i] if i in known else grad_not_implemented(self, i, x)
+            for i, x in enumerate(inputs)
+        ]
+
+
+@cache
+def _source_key() -> int:
+    """Hash the kernels, since PyTensor's own cache key would not notice when they change."""
+    package, digest = Path(__file__).parent.parent, hashlib.sha256()
+    for path in sorted([*package.glob("_core/*.py"), *package.glob("_ops/*.py")]):
+        digest.update(path.read_bytes())
+    return int(digest.hexdigest()[:15], 16)
+
+
+@numba_basic.register_funcify_default_op_cache_key(KernelOp)
+def _numba_funcify(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Call, int]:
+    function = op.implementation()
+    function.__name__ = type(op).__name__  # PyTensor writes source code with this name
+    return numba_basic.numba_njit(function), _source_key()

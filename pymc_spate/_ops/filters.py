@@ -1,0 +1,204 @@
+"""Ops for the likelihood, FFBS and the partly centred transform."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy import ascontiguousarray as flat
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.tensor.rewriting.basic import register_specialize
+
+from .._core.dense import Network, factorise, solve
+from .._core.dense import loglik_gradient as station_gradient
+from .._core.jit import Array, Indices
+from .._core.kalman import loglik, loglik_gradient
+from .._core.smoother import colour, colour_vjp, ffbs, whiten
+from .base import Call, KernelOp, Shape
+
+Values = Sequence[Any]
+
+
+class Likelihood(KernelOp):
+    """A log-likelihood, whose `gradient_op` returns it again and then its gradients.
+
+    Those are in the leading inputs, with the data first.
+    """
+
+    outputs = (0,)
+
+    def gradient_op(self) -> KernelOp:
+        """Return the Op that also gives the gradients."""
+        raise TypeError(f"{type(self).__name__} must define gradient_op")
+
+    def output_shapes(self, *shapes: Shape) -> list[Shape]:
+        return [()]
+
+    def reverse(self, call: Call, inputs: Values, outputs: Values, cotangents: Values) -> dict:
+        gradients = call(self.gradient_op(), *inputs)[1:]
+        return {i: cotangents[0] * gradient for i, gradient in enumerate(gradients)}
+
+
+class GridLogLik(Likelihood):
+    """`loglik`, of the coefficients, level, dynamics, ``tau2`` and rows."""
+
+    inputs = "f2 f1 f3 f0 i1"
+
+    def gradient_op(self) -> KernelOp:
+        return GridGradient(True)
+
+    def implementation(self) -> Call:
+        def run(coefs: Array, level: Array, dynamics: Array, tau2: Array, rows: Indices) -> Array:
+            seen = np.ones(len(rows), np.bool_)
+            return np.array(
+                loglik(flat(coefs), flat(level), flat(dynamics), flat(rows), tau2.item(), seen)
+            )
+
+        return run
+
+
+class GridGradient(KernelOp):
+    """`loglik_gradient`. The gradient in the data has no rows unless ``in_data``."""
+
+    __props__ = ("in_data",)
+    in_data: bool
+    inputs, outputs = GridLogLik.inputs, (0, 2, 1, 3, 0)
+
+    def output_shapes(self, *shapes: Shape) -> list[Shape]:
+        return [(), shapes[0] if self.in_data else (0, shapes[0][1]), *shapes[1:4]]
+
+    def implementation(self) -> Call:
+        in_data = self.in_data
+
+        def run(coefs: Array, level: Array, dynamics: Array, tau2: Array, rows: Indices) -> tuple:
+            seen = np.ones(len(rows), np.bool_)
+            d_coefs = np.empty((len(rows) if in_data else 0, coefs.shape[1]))
+            value, d_level, d_dynamics, d_tau2 = loglik_gradient(
+                flat(coefs), flat(level), flat(dynamics), flat(rows), tau2.item(), seen, d_coefs
+            )
+            return np.array(value), d_coefs, d_level, d_dynamics, np.array(d_tau2)
+
+        return run
+
+
+class StationLogLik(Likelihood):
+    """The dense filter's log-likelihood, of the values, dynamics, ``tau2``, rows and `Network`."""
+
+    inputs = "f2 f3 f0 i1 i1 f2 f3 f3"
+
+    def gradient_op(self) -> KernelOp:
+        return StationGradient()
+
+    def implementation(self) -> Call:
+        def run(y: Any, dynamics: Any, tau2: Any, rows: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+            network = Network(flat(a), flat(b), flat(c), flat(d))
+            factors = factorise(flat(dynamics), flat(rows), tau2.item(), network)
+            terms = solve(flat(y), flat(dynamics), flat(rows), tau2.item(), network, factors)[0]
+            return np.array(terms.sum())
+
+        return run
+
+
+class StationGradient(KernelOp):
+    """The dense filter's `loglik_gradient`."""
+
+    inputs, outputs = StationLogLik.inputs, (0, 2, 3, 0)
+
+    def output_shapes(self, *shapes: Shape) -> list[Shape]:
+        return [(), *shapes[:3]]
+
+    def implementation(self) -> Call:
+        def run(y: Any, dynamics: Any, tau2: Any, rows: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+            network = Network(flat(a), flat(b), flat(c), flat(d))
+            value, d_y, d_dynamics, d_tau2 = station_gradient(
+                flat(y), flat(dynamics), flat(rows), tau2.item(), network
+            )
+            return np.array(value), d_y, d_dynamics, np.array(d_tau2)
+
+        return run
+
+
+@register_specialize
+@node_rewriter([GridLogLik, StationLogLik])
+def share_pass_with_gradient(fgraph: Any, node: Any) -> list[Any] | None:
+    """Take the value from the gradient's own pass, so that both cost one kernel call."""
+    for client, _ in fgraph.clients[node.inputs[0]]:
+        if isinstance(client.op, GridGradient | StationGradient) and client.inputs == node.inputs:
+            return [client.outputs[0]]
+    return None
+
+
+@register_specialize
+@node_rewriter([GridGradient])
+def skip_unused_data_gradient(fgraph: Any, node: Any) -> dict[Any, Any] | None:
+    """Do not write a gradient as large as the data when the data is fixed."""
+    if not node.op.in_data or fgraph.clients[node.outputs[1]]:
+        return None
+    pairs = zip(node.outputs, GridGradient(False)(*node.inputs), strict=True)
+    return {old: new for old, new in pairs if fgraph.clients[old]}
+
+
+class FFBS(KernelOp):
+    """`ffbs`, of the coefficients, ``z``, dynamics, ``tau2``, rows and ``seen``."""
+
+    inputs, outputs = "f2 f2 f3 f0 i1 b1", (2,)
+
+    def output_shapes(self, *shapes: Shape) -> list[Shape]:
+        return [shapes[1]]
+
+    def implementation(self) -> Call:
+        return lambda coefs, z, dynamics, tau2, rows, seen: ffbs(
+            flat(coefs), flat(z), flat(dynamics), flat(rows), tau2.item(), flat(seen)
+        )[0]
+
+
+class Colour(KernelOp):
+    """`colour`, of ``z``, the dynamics, ``s2`` and rows."""
+
+    inputs, outputs = "f2 f3 f0 i1", (2, 0)
+
+    def output_shapes(self, *shapes: Shape) -> list[Shape]:
+        return [shapes[0], ()]
+
+    def implementation(self) -> Call:
+        def run(z: Array, dynamics: Array, s2: Array, rows: Indices) -> tuple:
+            field, log_det = colour(flat(z), flat(dynamics), flat(rows), s2.item())
+            return field, np.array(log_det)
+
+        return run
+
+    def reverse(self, call: Call, inputs: Values, outputs: Values, cotangents: Values) -> dict:
+        return dict(enumerate(call(ColourReverse(), *inputs, outputs[0], *cotangents)))
+
+
+class ColourReverse(KernelOp):
+    """`colour_vjp`."""
+
+    inputs, outputs = Colour.inputs + " f2 f2 f0", (2, 3, 0)
+
+    def output_shapes(self, *shapes: Shape) -> list[Shape]:
+        return list(shapes[:3])
+
+    def implementation(self) -> Call:
+        def run(z: Any, dynamics: Any, s2: Any, rows: Any, x: Any, d_x: Any, d_det: Any) -> Any:
+            d_z, d_dynamics, d_s2 = colour_vjp(
+                flat(z), flat(x), flat(dynamics), flat(rows), s2.item(), flat(d_x), d_det.item()
+            )
+            return d_z, d_dynamics, np.array(d_s2)
+
+        return run
+
+
+class Whiten(KernelOp):
+    """`whiten`: the inverse of `Colour`."""
+
+    inputs, outputs = Colour.inputs, (2,)
+
+    def output_shapes(self, *shapes: Shape) -> list[Shape]:
+        return [shapes[0]]
+
+    def implementation(self) -> Call:
+        return lambda field, dynamics, s2, rows: whiten(
+            flat(field), flat(dynamics), flat(rows), s2.item()
+        )

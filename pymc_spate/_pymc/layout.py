@@ -1,0 +1,147 @@
+"""What is fixed about a field in a graph, and the symbolic pieces built from it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_function
+from pytensor import scalar
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Constant
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.exceptions import NotScalarConstantError
+
+from .._core.basis import Basis
+from .._core.jit import Array, Indices
+from .._core.spectrum import INITS
+from .._ops.spectral import Analyse, Discretise, Synthesise
+
+# For graphs that run a few times: compiling them would take longer.
+INTERPRETED = Mode(linker="py", optimizer=None)
+
+
+def evaluate(variable: Any) -> Any:
+    """Return the current value of a graph, without compiling anything."""
+    return compile_function([], pt.as_tensor(variable), mode=INTERPRETED, random_seed=0)()
+
+
+def is_zero(variable: Any) -> bool:
+    """Say whether a tensor is the constant zero."""
+    try:
+        return bool(pt.get_underlying_scalar_constant_value(variable) == 0)
+    except NotScalarConstantError:
+        return False
+
+
+class Inputs(NamedTuple):
+    """A field's random-variable parameters. Each may have leading batch dimensions.
+
+    Attributes
+    ----------
+    mean : (T or 1, *space), where a space axis may also have length 1
+    tau2, hint : ()
+    rate, forcing : (M,)
+    rotation : (S or 1, M)
+    dt : (S,)
+    """
+
+    mean: Any
+    tau2: Any
+    hint: Any
+    rate: Any
+    rotation: Any
+    forcing: Any
+    dt: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A field's basis and times. ``functions`` is the basis at stations, and None on a grid."""
+
+    basis: Basis
+    rows: Indices
+    init: str
+    functions: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Shape of one value."""
+        space = self.basis.shape if self.functions is None else (len(self.functions),)
+        return len(self.rows), *space
+
+    @property
+    def discretise(self) -> Discretise:
+        """The Op that makes the dynamics."""
+        return Discretise(INITS.index(self.init), int(self.basis.lone.sum()))
+
+    def dynamics(self, inputs: Inputs) -> Any:
+        """Return the steps that the filter takes."""
+        return self.discretise.apply(inputs.rate, inputs.rotation, inputs.forcing, inputs.dt)
+
+    def analyse(self, field: Any) -> Any:
+        """Turn frames into coefficients."""
+        if field.type.shape[-2:] != self.basis.shape:
+            field = pt.broadcast_to(field, (*tuple(field.shape)[:-2], *self.basis.shape))
+        return Analyse(*self.basis.shape, self.basis.size).apply(field, self.basis.slots)
+
+    def to_values(self, coefs: Any) -> Any:
+        """Turn coefficients into frames, or into values at the stations."""
+        if self.functions is not None:
+            return coefs @ np.ascontiguousarray(self.functions.T)
+        return Synthesise(*self.basis.shape, self.basis.size).apply(coefs, self.basis.slots)
+
+    def residual(self, value: Any, mean: Any) -> tuple[Any, Any]:
+        """Return the coefficients of a value less the mean, and a level still to take from them.
+
+        Fixed data is transformed apart from the mean, and so is each fixed array in a mean such as
+        ``a + b * x``. PyTensor then does those transforms once, when it compiles.
+        """
+        if value.owner is not None:
+            return self.analyse(value - mean), pt.zeros(1)
+        coefs, level = self.analyse(value), pt.zeros(1)
+        for weight, term in _terms(mean):
+            if term is None:
+                level = level + weight[..., 0, 0] * math.sqrt(self.basis.n_cells)
+            else:
+                coefs = coefs - weight[..., 0] * self.analyse(term)
+        return coefs, level
+
+
+def _terms(mean: Any) -> list[tuple[Any, Any]]:
+    """Write a mean as a sum of weights that are uniform in space, times arrays or None for one."""
+    if mean.type.shape[-2:] == (1, 1):
+        return [(mean, None)]
+    node, one = mean.owner, pt.ones((1,) * mean.ndim)
+    kind = node.op.scalar_op if node is not None and isinstance(node.op, Elemwise) else None
+    if isinstance(kind, scalar.Add | scalar.Sub):
+        signs = [1, -1] if isinstance(kind, scalar.Sub) else [1] * len(node.inputs)
+        parts = zip(signs, node.inputs, strict=True)
+        terms = [(sign * weight, term) for sign, x in parts for weight, term in _terms(x)]
+        if sum(term is not None and not _is_fixed(term) for _, term in terms) <= 1:
+            return terms
+    if isinstance(kind, scalar.Mul):
+        varying = [x for x in node.inputs if x.type.shape[-2:] != (1, 1)]
+        if len(varying) == 1:
+            factor = pt.mul(one, *(x for x in node.inputs if x is not varying[0]))
+            return [(factor * weight, term) for weight, term in _terms(varying[0])]
+    return [(one, mean)]
+
+
+def _is_fixed(variable: Any) -> bool:
+    if variable.owner is None:
+        return isinstance(variable, Constant)
+    return all(_is_fixed(x) for x in variable.owner.inputs)
+
+
+def require_double_precision() -> None:
+    """Refuse ``floatX = float32``."""
+    if pytensor.config.floatX != "float64":
+        raise ValueError(
+            "pymc_spate needs pytensor.config.floatX = 'float64', because the filter's variances "
+            "span more digits than float32 has. Data may still be float32."
+        )

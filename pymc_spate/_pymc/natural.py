@@ -1,0 +1,60 @@
+"""State priors on a range, a standard deviation and a memory time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pytensor.tensor as pt
+
+from .._core.arguments import check_process
+from .._core.basis import make_basis
+from .._ops.spectral import Matern
+from .building import as_float, check_spacing
+
+
+def natural_parameters(
+    *,
+    range: Any,
+    sd: Any,
+    memory: Any,
+    shape: tuple[int, ...],
+    spacing: tuple[float, float] | None = None,
+    rho1: Any = 0,
+    gamma: Any = 1,
+    alpha: Any = 0,
+    nu: Any = 1,
+    n_modes: int | None = None,
+) -> dict[str, Any]:
+    """Return arguments for `SPDEAdvectionDiffusion` from quantities that are easy to judge.
+
+    Parameters
+    ----------
+    range : tensor_like
+        Distance at which the forcing's correlation falls to about 0.14: ``sqrt(8 nu) * rho0``.
+    sd : tensor_like
+        Stationary standard deviation of the field, in the data's unit. It is matched exactly,
+        with the diffusion taken into account.
+    memory : tensor_like
+        Time in which the largest features fade by a factor e: ``1 / zeta``.
+    shape : tuple of int
+        The field's shape; its last two entries ``(ny, nx)`` are used.
+    spacing, rho1, gamma, alpha, nu, n_modes
+        As for `SPDEAdvectionDiffusion`.
+
+    Returns
+    -------
+    dict
+        ``rho0``, ``sigma2`` and ``zeta``, with ``spacing``, ``rho1``, ``gamma``, ``alpha``, ``nu``
+        and ``n_modes`` passed on. Unpack it into the distribution with ``**``.
+    """
+    check_process(1.0, n_modes, "stationary")
+    spacing = check_spacing(spacing, shape)
+    basis = make_basis((shape[-2], shape[-1]), spacing, n_modes).reduced
+    rho0, zeta = as_float(range) / pt.sqrt(8 * as_float(nu)), 1 / as_float(memory)
+    theta = pt.broadcast_arrays(*map(as_float, (rho0, 1.0, zeta, rho1, gamma, alpha)))
+    rate, forcing = Matern(basis.n_cells).apply(pt.stack(theta, axis=-1), nu, basis.waves)
+    variance = (basis.waves[2] * forcing / rate).sum(axis=-1) / basis.n_cells
+    sd = as_float(sd)
+    sigma2 = sd * pt.abs(sd) / variance  # keeps a negative sd invalid
+    passed = {"rho1": rho1, "gamma": gamma, "alpha": alpha, "nu": nu, "n_modes": n_modes}
+    return {"rho0": rho0, "sigma2": sigma2, "zeta": zeta, "spacing": spacing, **passed}

@@ -1,0 +1,149 @@
+"""A Gibbs step for a latent field under a Gaussian layer."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.model.core import modelcontext
+from pymc.model.transform.conditioning import remove_value_transforms
+from pymc.pytensorf import compile as compile_function
+from pymc.step_methods.arraystep import BlockedStep
+from pymc.util import get_random_generator
+
+from .._core import impute
+from .._core.basis import make_basis
+from .._core.jit import Array
+from .._core.layers import GridGaussian
+from .afterward import dynamics_of, layer_of, members
+from .layout import INTERPRETED, Inputs, Layout, is_zero
+from .variable import GridRV
+
+
+class FFBSStep(BlockedStep):
+    """Draw a latent field from its full conditional, by forward filtering and backward sampling.
+
+    Pass it as ``pm.sample(step=[FFBSStep([field])])``, and PyMC gives the rest to NUTS. The field
+    must enter the rest of the model only as an added term in the mean of normal variables that
+    share one standard deviation. Cells that they leave out, such as gaps and padding, are drawn
+    exactly too. The step reads that layer from the model, and raises if there is none.
+
+    NUTS holds the field's transformed value still, so give the field a ``noise_hint`` near the
+    layer's variance. Where the layer is observed, the integrated form and `sample_field` give the
+    same posterior sooner.
+
+    Parameters
+    ----------
+    vars : list
+        One latent `SPDEAdvectionDiffusion` or `SpectralField`, with ``tau2 = 0``.
+    model : pm.Model, optional
+        By default the enclosing one.
+    rng : int or numpy.random.Generator, optional
+    """
+
+    name = "ffbs"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"solver_iterations": (np.int64, [])}
+
+    def __init__(self, vars: Any, *, model: Any = None, rng: Any = None, **kwargs: Any) -> None:
+        model = modelcontext(model)
+        given = list(vars) if isinstance(vars, list | tuple) else [vars]
+        field = model.values_to_rvs.get(given[0], given[0])
+        if len(given) != 1 or field not in model.free_RVs or not isinstance(field.owner.op, GridRV):
+            raise ValueError("vars must be one unobserved field. Give each field its own step.")
+        if not is_zero(Inputs(*field.owner.inputs[2:]).tau2):
+            raise ValueError(f"{field.name} must have tau2=0. Put the noise in the layer above it.")
+        self.vars, self.rng = [model.rvs_to_values[field]], get_random_generator(rng)
+        self.layout, transform = field.owner.op.layout, model.rvs_to_transforms[field]
+
+        plain = _untransformed(model, field)
+        rv = plain[field.name]
+        value = plain.rvs_to_values[rv]
+        others = [v for v in plain.value_vars if v is not value]
+        rest = [v for v in plain.basic_RVs + plain.potentials if v is not rv]
+        logp = plain.logp(rest) if rest else pt.zeros(())
+        pull = pt.grad(logp, value, disconnected_inputs="ignore")
+        params = plain.replace_rvs_by_values(rv.owner.inputs[2:])
+        options: dict[str, Any] = {"on_unused_input": "ignore"}
+        self._names = [v.name for v in others]
+        self._pull = compile_function([value, *others], pull, **options)
+        self._inputs = compile_function(others, params, mode=INTERPRETED, **options)
+        sampled = transform.forward(value, None, None, *params) if transform else value.copy()
+        self._sampled = compile_function([value, *others], sampled, mode=INTERPRETED, **options)
+
+        point = plain.initial_point(random_seed=0)
+        self._shape = point[value.name].shape
+        self._check([point[name] for name in self._names])
+
+    def _layer(self, others: list[Array]) -> tuple[Array, Array]:
+        """Return each cell's precision, and that times its datum: the layer's gradient is linear."""
+        at_zero = self._pull(np.zeros(self._shape), *others).copy()
+        probe = 2.0**40  # large, so that the difference keeps its digits in any unit
+        return (at_zero - self._pull(np.full(self._shape, probe), *others)) / probe, at_zero
+
+    def _check(self, others: list[Array]) -> None:
+        precision, at_zero = self._layer(others)
+        field = np.random.default_rng(0).standard_normal(self._shape)
+        expected = at_zero - precision * field
+        error = np.abs(self._pull(field, *others) - expected).max()
+        if not (precision.max() > 0 and error <= 1e-6 * np.abs(expected).max()):
+            raise ValueError(
+                "FFBSStep needs a Gaussian layer, cell by cell, on the field: "
+                "pm.Normal(mu=field + ..., sigma=...). For other likelihoods, use plain pm.sample()."
+            )
+        for index in np.ndindex(self._shape[:-3]):
+            _shared_precision(precision[index])
+
+    def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, int]]]:
+        """Return the point with a new field, and the step's statistics."""
+        others = [point[name] for name in self._names]
+        precision, at_zero = self._layer(others)
+        layer, field, iterations = layer_of(self.layout), np.empty(self._shape), 0
+        full = layer_of(_with_all_modes(self.layout))
+        for index, inputs in members(Inputs(*self._inputs(*others)), self._shape[:-3], 3):
+            shared = _shared_precision(precision[index])
+            dynamics, missing = dynamics_of(self.layout, inputs), precision[index] < shared / 2
+            residual = np.where(missing, 0.0, at_zero[index] / shared - inputs.mean)
+            if missing.any():
+                noisy = full.at(_on_all_modes(self.layout, dynamics), 1 / shared)
+                assert isinstance(noisy, GridGaussian)
+                residual, count = impute.redraw(noisy, residual, missing, self.rng)
+                iterations += count
+            z = self.rng.standard_normal((self._shape[-3], self.layout.basis.size))
+            coefs = layer.at(dynamics, 1 / shared).field(residual, z, self.rng)
+            field[index] = inputs.mean + self.layout.basis.synthesise(coefs)
+        new = {**point, self.vars[0].name: self._sampled(field, *others)}
+        return new, [{"solver_iterations": iterations}]
+
+
+def _untransformed(model: Any, field: Any) -> Any:
+    """Return a copy of a model with the field on its natural scale."""
+    starts = model.rvs_to_initial_values
+    model.rvs_to_initial_values = dict.fromkeys(starts)  # PyMC refuses to copy start values
+    try:
+        return remove_value_transforms(model, vars=[field])
+    finally:
+        model.rvs_to_initial_values = starts
+
+
+def _shared_precision(precision: Array) -> float:
+    shared = float(precision.max())
+    if not (np.minimum(np.abs(precision), shared - precision) <= 1e-6 * shared).all():
+        raise ValueError(
+            "FFBSStep needs the same noise variance in every cell that has data. For unequal "
+            "variances, use plain pm.sample()."
+        )
+    return shared
+
+
+def _with_all_modes(layout: Layout) -> Layout:
+    return replace(layout, basis=make_basis(layout.basis.shape, layout.basis.spacing))
+
+
+def _on_all_modes(layout: Layout, dynamics: Array) -> Array:
+    """Give the modes that a reduced field leaves out no variance, so that they can carry noise."""
+    kept = np.isin(_with_all_modes(layout).basis.slots, layout.basis.slots)
+    whole = np.zeros((*dynamics.shape[:2], len(kept)))
+    whole[..., kept] = dynamics
+    return whole

@@ -1,0 +1,130 @@
+"""The random variables behind the distributions: how they are drawn, and their density."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.logprob.abstract import _logprob
+from pymc.pytensorf import normalize_rng_param
+from pytensor.graph.basic import Constant
+from pytensor.tensor.random.utils import normalize_size_param
+
+from .._core.dense import make_network
+from .._ops.filters import FFBS, GridLogLik, StationLogLik
+from .._versions import standard_normal
+from .layout import Inputs, Layout
+
+_VALID = "rho0, sigma2, gamma, nu, dt > 0; zeta, rho1, tau2 >= 0; every variance finite"
+
+
+class FieldRV(SymbolicRandomVariable):
+    """A field with its mean and noise. Its parameters are `Inputs`."""
+
+    name = "spde"
+    _print_name = ("SPDE", "\\operatorname{SPDE}")
+
+    def __init__(self, *args: Any, layout: Layout, **kwargs: Any) -> None:
+        self.layout = layout
+        super().__init__(*args, **kwargs)
+
+    @classmethod
+    def rv_op(cls, *params: Any, layout: Layout, size: Any = None, rng: Any = None) -> Any:
+        """Build the variable."""
+        outer = [normalize_rng_param(rng), normalize_size_param(size), *map(pt.as_tensor, params)]
+        inner = [x.type() for x in outer]
+        rng, size, inputs = inner[0], inner[1], Inputs(*inner[2:])
+        core, unseen = layout.shape, np.zeros(len(layout.rows), dtype=bool)
+        batch = batch_shape(size, inputs, len(core))
+        rng, z = standard_normal(rng, (*batch, core[0], layout.basis.size))
+        coefs = FFBS().apply(z, z, layout.dynamics(inputs), 0.0, layout.rows, unseen)
+        rng, noise = standard_normal(rng, (*batch, *core))
+        noise = pt.shape_padright(pt.sqrt(inputs.tau2), len(core)) * noise
+        draw = inputs.mean + layout.to_values(coefs) + noise
+        draw = pt.specify_shape(draw, (None,) * len(batch) + core)
+        return cls(inputs=inner, outputs=[rng, draw], layout=layout)(*outer)
+
+    def rebuild_rv(self, *params: Any, **kwargs: Any) -> Any:
+        return self.rv_op(*params, layout=self.layout, **kwargs)
+
+
+class GridRV(FieldRV):
+    """A field over (time, y, x)."""
+
+    extended_signature = "[rng],[size],(a,b,c),(),(),(m),(r,m),(m),(s)->[rng],(t,y,x)"
+
+
+class StationRV(FieldRV):
+    """A field over (time, station)."""
+
+    extended_signature = "[rng],[size],(a,b),(),(),(m),(r,m),(m),(s)->[rng],(t,n)"
+
+
+def batch_shape(size: Any, inputs: Inputs, core_ndim: int) -> tuple[Any, ...]:
+    """Return the stated batch shape, or else the one that the parameters imply."""
+    if not rv_size_is_none(size):
+        return tuple(size[i] for i in range(size.type.shape[0]))
+    ranks = (core_ndim, 0, 0, 1, 2, 1, 1)
+    heads = [x[(..., *(0,) * rank)] for x, rank in zip(inputs, ranks, strict=True)]
+    return tuple(pt.broadcast_shape(*heads)) if any(x.ndim for x in heads) else ()
+
+
+@_support_point.register(FieldRV)
+def _field_support_point(op: FieldRV, rv: Any, rng: Any, size: Any, *params: Any) -> Any:
+    inputs, core = Inputs(*params), op.layout.shape
+    return pt.broadcast_to(inputs.mean, (*batch_shape(size, inputs, len(core)), *core))
+
+
+def _on_layout(value: Any, layout: Layout) -> Any:
+    """Hold a value to the shape that the field was built for."""
+    core = layout.shape
+    known = value.type.shape[-len(core) :]
+    if len(known) < len(core) or any(n not in (None, m) for n, m in zip(known, core, strict=True)):
+        raise ValueError(f"The value must end in the field's shape {core}, not {value.type.shape}.")
+    return (
+        value
+        if known == core
+        else pt.specify_shape(value, (None,) * (value.ndim - len(core)) + core)
+    )
+
+
+@_logprob.register(GridRV)
+def _grid_logp(
+    op: GridRV, values: Sequence[Any], rng: Any, size: Any, *params: Any, **_: Any
+) -> Any:
+    layout, inputs = op.layout, Inputs(*params)
+    value = _on_layout(values[0], layout)
+    coefs, level = layout.residual(value, inputs.mean)
+    logp = GridLogLik().apply(coefs, level, layout.dynamics(inputs), inputs.tau2, layout.rows)
+    if layout.basis.size < layout.basis.n_cells:
+        # With no noise, a reduced field has a density only within the span of its modes.
+        field = value - inputs.mean
+        rest = pt.abs(field - layout.to_values(layout.analyse(field))).max(axis=(-3, -2, -1))
+        logp = pt.switch(rest <= 1e-9 * pt.abs(value).max(axis=(-3, -2, -1)), logp, -np.inf)
+    return check_parameters(logp, ~pt.isnan(logp), msg=_VALID)
+
+
+@_logprob.register(StationRV)
+def _station_logp(
+    op: StationRV, values: Sequence[Any], rng: Any, size: Any, *params: Any, **_: Any
+) -> Any:
+    layout, inputs = op.layout, Inputs(*params)
+    value = _on_layout(values[0], layout)
+    seen = np.ones(layout.shape, dtype=bool)
+    if isinstance(value, Constant):
+        masks = ~np.isnan(value.data).reshape(-1, *layout.shape)
+        if (masks != masks[0]).any():
+            raise ValueError("observed must have the same gaps in each member of a batch.")
+        seen = masks[0]
+    assert layout.functions is not None
+    network = make_network(layout.functions, seen)
+    residual = pt.switch(seen, pt.switch(seen, value, 0.0) - inputs.mean, 0.0)
+    logp = StationLogLik().apply(
+        residual, layout.dynamics(inputs), inputs.tau2, layout.rows, *network
+    )
+    return check_parameters(logp, ~pt.isnan(logp), inputs.tau2 > 0, msg=_VALID + "; tau2 > 0")
