@@ -1,0 +1,293 @@
+"""The array kernels against a dense Gaussian, R's numbers and finite differences."""
+
+import dense
+import numba
+import numpy as np
+import pytest
+from dense import NINE, PAPER, PARAMS, assert_moments, finite_difference
+from numpy.testing import assert_allclose
+
+from pymc_spate._core import bands, impute, jit, kalman, smoother
+from pymc_spate._core.basis import default_spacing, make_basis
+from pymc_spate._core.layers import GridLayer, StationLayer
+from pymc_spate._core.spectrum import INITS, Process, step_rows
+
+THETA = np.array([PARAMS[name] for name in NINE])
+SHAPES = [(4, 4, 4), (3, 5, 5), (4, 4, 6), (3, 5, 4), (3, 6, 3), (5, 1, 6), (4, 7, 1), (1, 4, 5)]
+
+
+def grid(shape, spacing=None, nu=1.0, dt=1.0, n_modes=None, init="stationary", seen=None):
+    basis = make_basis(shape[1:], spacing or default_spacing(shape), n_modes)
+    steps = step_rows(np.broadcast_to(dt, shape[0] - 1), np.ravel(dt)[0])
+    seen = np.ones(shape[0], dtype=bool) if seen is None else seen
+    return GridLayer(Process(basis, *steps, float(nu), init), seen)
+
+
+def gaussian(layer, theta=THETA):
+    return layer.at(layer.process.dynamics(theta), theta[8])
+
+
+def value_and_gradient(layer, values, theta, level=0.0):
+    stages = layer.process.stages(theta)
+    value, d_data, d_level, d_dynamics, d_tau2 = layer.gradient(
+        layer.to_data(values), level, stages[0], theta[8], True
+    )
+    d_theta = layer.process.pull_back(theta, stages, d_dynamics)
+    d_theta[8] = d_tau2
+    return value, d_theta, layer.to_values(d_data), d_level
+
+
+def loglik(layer, values, theta=THETA):
+    process = layer.process
+    data, dynamics = layer.to_data(values), process.dynamics(theta)
+    return kalman.loglik(data, np.zeros(1), dynamics, process.rows, theta[8], layer.seen)
+
+
+def test_elementary_functions_match_numpy():
+    @numba.njit
+    def evaluate(x):
+        return [(*jit.exp_expm1(v), *jit.cos_sin(40 * v), jit.log(abs(v))) for v in x]
+
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=3000) * 10 ** rng.uniform(-9, 2, 3000)
+    exp, expm1, cos, sin, log = np.transpose(evaluate(x))
+    assert_allclose([exp, expm1, log], [np.exp(x), np.expm1(x), np.log(abs(x))], rtol=1e-14)
+    assert_allclose([cos, sin], [np.cos(40 * x), np.sin(40 * x)], rtol=0, atol=2e-12)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_basis_is_orthonormal_and_the_fft_applies_it(shape):
+    basis = make_basis(shape[1:], (0.3, 0.2))
+    y, x = np.indices(shape[1:]).reshape(2, -1)
+    functions = basis.at(0.2 * x, 0.3 * y)
+    field = np.random.default_rng(0).normal(size=shape)
+    assert_allclose(functions.T @ functions, np.eye(basis.n_cells), atol=1e-13)
+    assert_allclose(basis.analyse(field), field.reshape(shape[0], -1) @ functions, atol=1e-13)
+    assert_allclose(basis.synthesise(basis.analyse(field)), field, atol=1e-13)
+
+
+@pytest.mark.parametrize("init", INITS)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_density_matches_dense_for_random_settings(shape, init):
+    rng = np.random.default_rng([*shape, len(init)])
+    for n_modes in (None, 5):
+        theta = THETA * rng.lognormal(0, 0.6, 9)
+        options = {
+            "spacing": tuple(rng.uniform(0.1, 0.3, 2)),
+            "nu": rng.uniform(0.4, 2.5),
+            "dt": rng.uniform(0.3, 2, max(shape[0] - 1, 1)) if shape[0] > 1 else 0.7,
+            "n_modes": n_modes,
+            "init": init,
+        }
+        values = rng.normal(size=shape)
+        cov = dense.covariance(dict(zip(NINE, theta, strict=True)), shape, **options)
+        assert_allclose(
+            loglik(grid(shape, **options), values, theta), dense.logp(values, cov), 1e-10
+        )
+
+
+def test_density_matches_r():
+    paper = dense.reference_data("paper_n50")
+    theta = np.array(list(PAPER.values()))
+    assert loglik(grid(paper.shape, init="spate"), paper, theta) == pytest.approx(
+        7861.0006794, 1e-11
+    )
+    for case in dense.reference_json("values")["model"]:
+        w = np.reshape(case["w"], (case["T"], case["n"], case["n"]))
+        layer = grid(w.shape, nu=case["nu"], dt=float(case["dt"]), init="spate")
+        assert_allclose(loglik(layer, w, np.array(case["par"])), case["loglike"], rtol=1e-9)
+
+
+def test_settled_variances_and_unseen_frames_stay_exact():
+    shape, seen = (90, 2, 3), np.arange(90) % 40 != 35
+    dt = np.where(np.arange(89) == 60, 2.5, 1.0)
+    values = np.random.default_rng(1).normal(size=shape)
+    layer = grid(shape, dt=dt, seen=seen)
+    expected = dense.logp(
+        np.where(seen[:, None, None], values, np.nan), dense.covariance(PARAMS, shape, dt=dt)
+    )
+    assert_allclose(loglik(layer, values), expected, rtol=1e-11)
+    assert_allclose(gaussian(layer).innovations(values)[1].sum(), expected, rtol=1e-11)
+    slope = finite_difference(lambda theta: loglik(layer, values, theta), THETA)
+    assert_allclose(value_and_gradient(layer, values, THETA)[1], slope, rtol=1e-6)
+
+
+@pytest.mark.parametrize("init", INITS)
+@pytest.mark.parametrize("shape", [(4, 4, 5), (3, 26, 24)])
+def test_gradient_matches_finite_differences(shape, init):
+    rng = np.random.default_rng(2)
+    layer = grid(shape, nu=1.3, dt=rng.uniform(0.5, 2, shape[0] - 1), init=init)
+    values, direction = rng.normal(size=(2, *shape))
+    _, d_theta, d_values, d_level = value_and_gradient(layer, values, THETA, 0.4)
+    slope = finite_difference(lambda theta: loglik(layer, values - 0.4, theta), THETA, 1e-3)
+    assert_allclose(d_theta, slope, rtol=1e-6)
+    moved = finite_difference(
+        lambda s: loglik(layer, values - s[0] + s[1] * direction), [0.4, 0], 1
+    )
+    assert_allclose([d_level, (d_values * direction).sum()], moved, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"mu_x": 0, "mu_y": 0}, {"rho1": 0}, {"gamma": 1}, {"zeta": 0, "rho1": 0}, {"tau2": 0}],
+)
+def test_gradient_is_finite_at_the_special_points(change):
+    theta = np.array([(PARAMS | change)[name] for name in NINE], dtype=float)
+    values = np.random.default_rng(3).normal(size=(4, 4, 4))
+    value, d_theta, _, _ = value_and_gradient(grid(values.shape, init="spate"), values, theta)
+    assert np.isfinite([value, *d_theta]).all()
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_long_series_at_extreme_scales(scale):
+    shape, rng = (10_000, 3, 4), np.random.default_rng(4)
+    layer = grid(shape, dt=rng.choice([1.0, 2.0], 9999))
+    values = gaussian(layer).draw(rng)
+    scaled = THETA * np.where(np.isin(NINE, ("sigma2", "tau2")), scale**2, 1)
+    value, d_theta, _, _ = value_and_gradient(layer, scale * values, scaled)
+    expected = gaussian(layer).innovations(values)[1].sum() - values.size * np.log(scale)
+    assert_allclose(value, expected, rtol=1e-11)
+    assert_allclose(d_theta * scaled, value_and_gradient(layer, values, THETA)[1] * THETA, 1e-7)
+
+
+@pytest.mark.parametrize("n_modes", [None, 5])
+def test_smoother_and_ffbs_match_the_dense_conditional(n_modes):
+    shape, rng, options = (4, 3, 4), np.random.default_rng(5), {"dt": [1, 0.5, 2.0]}
+    seen = np.array([True, False, True, True])
+    layer = grid(shape, seen=seen, n_modes=n_modes, **options)
+    values, model = rng.normal(size=shape), gaussian(layer)
+    prior = dense.covariance(PARAMS, shape, noise=False, n_modes=n_modes, **options)
+    mean, cov = dense.conditional(np.where(seen[:, None, None], values, np.nan), prior, THETA[8])
+
+    def field(z):
+        return layer.to_values(model.field(values, z.reshape(4, 12), rng)).ravel()
+
+    assert_allclose(field(np.zeros(48)), mean, atol=1e-11)
+    root = np.array([field(z) - mean for z in np.eye(48)])
+    assert_allclose(root.T @ root, cov, atol=1e-11)
+    assert_moments([field(z) for z in rng.normal(size=(4000, 48))], mean, cov)
+
+
+def test_products_and_draws_match_dense():
+    shape, rng = (3, 4, 3), np.random.default_rng(6)
+    model, cov = gaussian(grid(shape)), dense.covariance(PARAMS, shape)
+    values = rng.normal(size=shape)
+    assert_allclose(model.covariance(values).ravel(), cov @ values.ravel(), atol=1e-12)
+    assert_allclose(-model.score(values).ravel(), np.linalg.solve(cov, values.ravel()), atol=1e-11)
+    assert THETA[8] < model.floor < np.linalg.eigvalsh(cov)[0]
+    draws = [model.draw(rng, less=model.floor) for _ in range(4000)]
+    assert_moments(draws, 0, cov - model.floor * np.eye(36))
+
+
+def test_colour_inverts_and_has_the_right_gradient():
+    shape, rng = (40, 2, 3), np.random.default_rng(7)
+    process = grid(shape, dt=np.where(np.arange(39) == 3, 2.0, 1.0)).process
+    z, weights = rng.normal(size=(2, 40, 6))
+
+    def objective(x):
+        field, log_det = smoother.colour(z, process.dynamics(x[:9]), process.rows, x[8])
+        return (field * weights).sum() + 0.7 * log_det
+
+    stages = process.stages(THETA)
+    arguments = (stages[0], process.rows, THETA[8])
+    field = smoother.colour(z, *arguments)[0]
+    assert_allclose(smoother.whiten(field, *arguments), z, atol=1e-11)
+    d_z, d_dynamics, d_s2 = smoother.colour_vjp(z, field, *arguments, weights, 0.7)
+    gradient = [*process.pull_back(THETA, stages, d_dynamics)[:8], d_s2]
+    assert_allclose(gradient, finite_difference(objective, THETA), rtol=1e-6)
+    assert_allclose((d_z * z).sum(), (field * weights).sum(), rtol=1e-10)
+
+
+@pytest.mark.parametrize(("n_stations", "n_times"), [(5, 4), (14, 4), (4, 70)])
+def test_station_filter_matches_dense(n_stations, n_times):
+    rng = np.random.default_rng(8)
+    x, y = rng.uniform(0, 0.9, (2, n_stations))
+    x[1], y[1] = x[0], y[0]
+    seen = rng.random((n_times, n_stations)) > np.where(np.arange(n_times) < 4, 0.25, 0)[:, None]
+    seen[2] = False
+    dt = np.where(np.arange(n_times - 1) == 1, 0.4, 1.0)
+    basis = make_basis((6, 7), (0.15, 0.15), 9).reduced
+    layer = StationLayer.of(Process(basis, *step_rows(dt), 1.0, "spate"), basis.at(x, y), seen)
+    values = rng.normal(size=seen.shape)
+    options = {"dt": dt, "n_modes": 9, "init": "spate", "points": (x, y)}
+    cov = dense.covariance(PARAMS, (n_times, 6, 7), (0.15, 0.15), **options)
+    value, d_theta, d_values, _ = value_and_gradient(layer, values, THETA)
+    assert_allclose(value, dense.logp(np.where(seen, values, np.nan), cov), rtol=1e-10)
+    slope = finite_difference(lambda t: value_and_gradient(layer, values, t)[0], THETA, 1e-3)
+    assert_allclose(d_theta, slope, rtol=1e-6)
+    inside = np.ix_(seen.ravel(), seen.ravel())
+    assert_allclose(d_values[seen], -np.linalg.solve(cov[inside], values[seen]), atol=1e-9)
+    assert_allclose(d_values[~seen], 0, atol=1e-12)
+
+
+def test_a_station_on_every_cell_equals_the_grid():
+    shape = (5, 4, 5)
+    on_grid, values = grid(shape), np.random.default_rng(9).normal(size=shape)
+    y, x = np.indices(shape[1:]).reshape(2, -1) / 5
+    functions = on_grid.process.basis.at(x, y)
+    stations = StationLayer.of(on_grid.process, functions, np.ones((5, 20), dtype=bool))
+    here = value_and_gradient(stations, values.reshape(5, 20), THETA)
+    for a, b in zip(here, value_and_gradient(on_grid, values, THETA), strict=True):
+        assert_allclose(np.ravel(a), np.ravel(b), rtol=1e-9)
+
+
+def gappy(seed, shape=(3, 3, 4)):
+    rng = np.random.default_rng(seed)
+    model = gaussian(grid(shape))
+    return rng, model, model.draw(rng), dense.covariance(PARAMS, shape)
+
+
+@pytest.mark.parametrize("method", ["redraw", "sweep"])
+def test_imputation_has_the_dense_conditional(method):
+    rng, model, values, cov = gappy(10)
+    missing = rng.random(values.shape) < 0.4
+    mean, spread = dense.conditional(np.where(missing, np.nan, values), cov, 0.0)
+    upper, draws = np.where(missing, np.inf, -np.inf), []
+    for i in range(3000):
+        if method == "redraw":
+            values = impute.redraw(model, values, missing, rng)[0]
+        else:
+            for _ in range(3):
+                values = impute.sweep(model, values, upper, i % 7, rng)
+        draws.append(values[missing])
+    inside = missing.ravel()
+    assert_moments(draws, mean[inside], spread[np.ix_(inside, inside)], effective=2000)
+
+
+def test_sweeps_of_censored_cells_match_rejection_sampling():
+    rng, model, values, cov = gappy(11)
+    upper = np.full(values.size, -np.inf)
+    upper[[5, 6, 17, 18]], upper[[9, 21]] = values.ravel()[[5, 6, 17, 18]] + 0.1, np.inf
+    unseen = upper > -np.inf
+    mean, spread = dense.conditional(np.where(unseen, np.nan, values.ravel()), cov, 0.0)
+    exact = rng.multivariate_normal(mean[unseen], spread[np.ix_(unseen, unseen)], 1_000_000)
+    exact = exact[(exact <= upper[unseen]).all(axis=1)]
+    draws = []
+    for i in range(8000):
+        values = impute.sweep(model, values, upper.reshape(values.shape), i % 6, rng)
+        draws.append(values.ravel()[unseen])
+    assert_moments(draws, exact.mean(axis=0), np.cov(exact.T), effective=2500)
+
+
+def test_band_preconditioner_gives_the_same_solution_sooner():
+    shape, rng = (12, 10, 12), np.random.default_rng(12)
+    smooth = PARAMS | {"rho0": 0.5, "rho1": 0.2, "tau2": 1e-9, "mu_x": 0.01, "mu_y": 0}
+    model = gaussian(grid(shape), np.array(list(smooth.values())))
+    missing = np.broadcast_to(np.arange(12) >= 7, shape)
+    values = np.where(missing, 0.0, model.draw(rng))
+    mean, spread = dense.conditional(
+        np.where(missing, np.nan, values), dense.covariance(smooth, shape), 0.0
+    )
+    plain, slow = impute.krige(model, values, missing)
+    banded, fast = impute.krige(model, values, missing, bands.choose(model, missing))
+    assert fast < slow / 3
+    for solution in (plain, banded):
+        error = (solution.ravel() - mean)[missing.ravel()]
+        assert np.abs(error / np.sqrt(np.diag(spread)[missing.ravel()])).max() < 0.01
+
+
+def test_a_solver_that_does_not_converge_raises(monkeypatch):
+    rng, model, values, _ = gappy(13)
+    monkeypatch.setattr(impute, "MAX_ITERATIONS", 2)
+    with pytest.raises(impute.SolverError, match="did not converge"):
+        impute.redraw(model, values, rng.random(values.shape) < 0.5, rng)
