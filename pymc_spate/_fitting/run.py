@@ -110,7 +110,8 @@ def proceed(run: Run, total: int, driver: Driver) -> Run:
                 count = int(np.clip(min(2.0, driver.interval / 2) / (pace * chains), 1, 4 * count))
                 label = f"Sampling {chains} chains" if run.draws.size else "Warming up"
                 bar.update(task, completed=states[0].iteration, description=label)
-                if driver.save and now - saved >= driver.interval:
+                # Save now if the next round would end after the interval does.
+                if driver.save and now - saved + count * pace * chains >= driver.interval:
                     driver.save(run)
                     saved = time.monotonic()
         except KeyboardInterrupt:
