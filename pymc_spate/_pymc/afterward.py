@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import ArrayLike
 from pymc.model.core import modelcontext
@@ -13,13 +14,13 @@ from pymc.pytensorf import compile as compile_function
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from .._core import memory
+from .._core import impute, memory
 from .._core.arguments import check_count
 from .._core.jit import Array
-from .._core.layers import GridLayer, Layer, StationLayer, propagate
+from .._core.layers import GridGaussian, GridLayer, Layer, StationLayer, propagate
 from .._core.spectrum import Process
 from .._versions import groups_of, set_group
-from .layout import INTERPRETED, Inputs, Layout
+from .layout import INTERPRETED, Inputs, Layout, evaluate
 from .variable import FieldRV
 
 
@@ -48,6 +49,12 @@ def dynamics_of(layout: Layout, inputs: Inputs) -> Array:
     )
 
 
+def _with_gaps(observed: Any) -> Any:
+    """Return the whole value of a partly observed variable, with NaN in the imputed cells."""
+    missing = evaluate(observed.owner.inputs[1])
+    return pt.as_tensor(np.full(missing.shape, np.nan))[np.nonzero(~missing)].set(observed)
+
+
 class _Replay:
     """A field variable of a model, and the posterior to evaluate it at."""
 
@@ -59,16 +66,18 @@ class _Replay:
             fields = [v.name for v in model.basic_RVs if isinstance(v.owner.op, FieldRV)]
             raise ValueError(f"name must be that of a field in the model, {fields}, not {name!r}.")
         self.layout, self.posterior = rv.owner.op.layout, groups_of(idata)["posterior"]
-        value = model.rvs_to_values[variable] if variable in model.observed_RVs else variable
-        outputs = [value, *rv.owner.inputs[2:]]
         known = [v for v in model.free_RVs + model.deterministics if v.name in self.posterior]
-        used = set(ancestors(outputs, blockers=known + model.free_RVs))
+        if rv is not variable and not {variable, model[f"{name}_unobserved"]} & set(known):
+            variable = _with_gaps(model[f"{name}_observed"])
+        outputs = [variable, *rv.owner.inputs[2:]]
+        used = set(ancestors(outputs, blockers=known + model.basic_RVs))
         absent = [v.name for v in model.free_RVs if v in used and v not in known]
         if absent:
             raise ValueError(f"idata lacks {absent}, which {name!r} needs. Keep them in var_names.")
         self.sources = [v for v in known if v in used]
         arguments = [v.type() for v in self.sources]
         swap = dict(zip(self.sources, arguments, strict=True))
+        swap |= {v: model.rvs_to_values[v] for v in model.observed_RVs if v in used}
         outputs = [swap[v] if v in swap else graph_replace(v, swap, strict=False) for v in outputs]
         self.function = compile_function(
             arguments, [v.copy() for v in outputs], mode=INTERPRETED, on_unused_input="ignore"
@@ -98,7 +107,10 @@ class _Replay:
             for index, inputs in members(Inputs(*params), self.batch, self.rank):
                 gaussian = layer.at(dynamics_of(self.layout, inputs), float(inputs.tau2))
                 z = rng.standard_normal((len(self.layout.rows), self.layout.basis.size))
-                residual = np.nan_to_num(value[index] - inputs.mean)
+                missing = np.isnan(value[index])
+                residual = np.where(missing, 0.0, value[index] - inputs.mean)
+                if isinstance(gaussian, GridGaussian) and missing.any():
+                    residual = impute.redraw(gaussian, residual, missing, rng)[0]
                 yield draw + index, inputs, gaussian.field(residual, z, rng)
 
     def label(self, values: Array, time: str | None = None) -> xr.DataArray:
@@ -118,7 +130,8 @@ def sample_field(
     Parameters
     ----------
     idata : ArviZ result
-        From sampling the model. Thin it first if the field is large.
+        From sampling the model. Thin it first if the field is large. Imputed cells need not be
+        in it: they are then drawn again, exactly.
     name : str
         An `SPDEAdvectionDiffusion`, `SpectralField` or `SPDEStations` variable.
     model : pm.Model, optional
@@ -207,10 +220,15 @@ def forecast_field(
 
 
 def _future(name: str, value: ArrayLike | None, shape: tuple[int, ...]) -> Array | None:
+    if value is None:
+        return None
+    values = np.asarray(value, dtype=float)
+    if not np.isfinite(values).all():
+        raise ValueError(f"The future {name} must be finite. Fill its gaps.")
     try:
-        return None if value is None else np.broadcast_to(np.asarray(value, dtype=float), shape)
+        return np.broadcast_to(values, shape)
     except ValueError:
-        raise ValueError(f"{name} must broadcast to {shape}, not {np.shape(value)}.") from None
+        raise ValueError(f"{name} must broadcast to {shape}, not {values.shape}.") from None
 
 
 def _steady(name: str, values: Array) -> Array:

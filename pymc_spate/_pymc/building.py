@@ -72,23 +72,28 @@ def check_spacing(spacing: Any, shape: tuple[int, ...]) -> tuple[float, float]:
 
 
 def check_observed(observed: Any) -> None:
-    """Refuse infinities, and a labelled grid whose order would be misread."""
+    """Refuse infinities, and labelled data whose order would be misread."""
     if observed is None or hasattr(observed, "owner"):
         return
     if np.isinf(np.ma.filled(np.ma.asarray(observed, dtype=float), 0.0)).any():
         raise ValueError("observed contains infinities. Mark missing values with NaN.")
-    if isinstance(observed, xr.DataArray) and observed.ndim == 3:
-        try:
-            labels = find_labels(observed)
-        except ValueError:
-            return
-        order = (labels.time, labels.y, labels.x)
-        indexes = [observed.indexes[dim] for dim in order if dim in observed.indexes]
-        if observed.dims != order or any(len(i) > 1 and i[0] > i[1] for i in indexes):
-            raise ValueError(
-                f"observed must be ordered {order} with ascending coordinates. Use "
-                "Domain.from_grid(data).pad(data), or .transpose() and .sortby()."
-            )
+    _check_order("observed", observed)
+
+
+def _check_order(name: str, value: Any) -> None:
+    if not isinstance(value, xr.DataArray):
+        return
+    try:
+        labels = find_labels(value)
+    except ValueError:
+        return
+    order = (labels.time, *labels.space)
+    axes = [value.indexes[dim] for dim in order if dim in value.indexes and dim != labels.station]
+    if value.dims != order or not all(axis.is_monotonic_increasing for axis in axes):
+        raise ValueError(
+            f"{name} must be ordered {order} with ascending coordinates. Use .transpose() and "
+            ".sortby(), or for a grid Domain.from_grid(data).pad(data)."
+        )
 
 
 def check_batch(name: str, value: Any, batch: tuple[int, ...]) -> Any:
@@ -136,6 +141,7 @@ def per_step(name: str, value: Any, n_times: int, batch: tuple[int, ...]) -> Any
 
 def check_mean(mean: Any, shape: tuple[int, ...], rank: int) -> Any:
     """Return a mean with at least the field's rank."""
+    _check_order("mean", mean)
     tensor = as_float(mean)
     own = shape_of(tensor)
     if not _broadcasts(own, shape):

@@ -119,7 +119,7 @@ class SPDEAdvectionDiffusion(_Field):
     tau2 : tensor_like
         Variance of the white noise.
     mean : tensor_like, broadcast to (..., T, ny, nx)
-        Mean of the variable.
+        Mean of the variable. A latent field mixes best with its intercept here.
     nu : tensor_like
         Smoothness of the forcing.
     dt : tensor_like, scalar or shape (..., T - 1)
@@ -233,6 +233,8 @@ class SPDEStations(_Field):
         Variance of the white noise, which must be positive.
     mean : tensor_like, broadcast to (T, n)
         Mean of the variable.
+    spacing : tuple of float, optional
+        Must be the domain's. It is accepted so that `natural_parameters` can be unpacked here.
     rho0, sigma2, zeta, rho1, gamma, alpha, mu_x, mu_y, nu, dt, init
         As for `SPDEAdvectionDiffusion`.
     """
@@ -269,10 +271,15 @@ class SPDEStations(_Field):
         nu: Any = 1,
         dt: Any = 1,
         init: str = "stationary",
+        spacing: tuple[float, float] | None = None,
         **kwargs: Any,
     ) -> Any:
         """Return the variable outside a model. It takes the class's parameters, and ``shape=``."""
         shape = building.stated_shape(kwargs, ("time", "station"))
+        if not isinstance(domain, Domain):
+            raise TypeError(f"domain must come from Domain.from_points, not be {domain!r}.")
+        if spacing is not None and building.check_spacing(spacing, shape) != domain.spacing:
+            raise ValueError(f"spacing must be domain.spacing, {domain.spacing}, not {spacing!r}.")
         check_process(1.0, check_count("n_modes", n_modes), init)
         basis, (east, north) = basis_of(domain, n_modes).reduced, locate(domain, x, y)
         if len(east) != shape[-1]:

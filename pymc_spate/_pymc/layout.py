@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import operator
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,13 +105,18 @@ class Layout:
         """
         if value.owner is not None:
             return self.analyse(value - mean), pt.zeros(1)
-        coefs, level = self.analyse(value), pt.zeros(1)
+        parts, level = self.split(mean)
+        return reduce(operator.sub, parts, self.analyse(value)), level
+
+    def split(self, mean: Any) -> tuple[list[Any], Any]:
+        """Return arrays that add up to a mean's coefficients, and the rest of its constant mode."""
+        parts, level = [], pt.zeros(1)
         for weight, term in _terms(mean):
             if term is None:
                 level = level + weight[..., 0, 0] * math.sqrt(self.basis.n_cells)
             else:
-                coefs = coefs - weight[..., 0] * self.analyse(term)
-        return coefs, level
+                parts.append(weight[..., 0] * self.analyse(term))
+        return parts, level
 
 
 def _terms(mean: Any) -> list[tuple[Any, Any]]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 
 from .._core.arguments import check_process
@@ -25,7 +26,7 @@ def natural_parameters(
     nu: Any = 1,
     n_modes: int | None = None,
 ) -> dict[str, Any]:
-    """Return arguments for `SPDEAdvectionDiffusion` from quantities that are easy to judge.
+    """Return the arguments of `SPDEAdvectionDiffusion` or `SPDEStations` from familiar ones.
 
     Parameters
     ----------
@@ -48,6 +49,8 @@ def natural_parameters(
         and ``n_modes`` passed on. Unpack it into the distribution with ``**``.
     """
     check_process(1.0, n_modes, "stationary")
+    if np.ndim(shape) != 1 or len(shape) < 2:
+        raise ValueError(f"shape must end in (ny, nx), such as domain.shape, not {shape!r}.")
     spacing = check_spacing(spacing, shape)
     basis = make_basis((shape[-2], shape[-1]), spacing, n_modes).reduced
     rho0, zeta = as_float(range) / pt.sqrt(8 * as_float(nu)), 1 / as_float(memory)

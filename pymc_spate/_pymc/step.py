@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.utils import replace_rvs_by_values
 from pymc.model.core import modelcontext
-from pymc.model.transform.conditioning import remove_value_transforms
 from pymc.pytensorf import compile as compile_function
 from pymc.step_methods.arraystep import BlockedStep
 from pymc.util import get_random_generator
@@ -49,7 +50,7 @@ class FFBSStep(BlockedStep):
     def __init__(self, vars: Any, *, model: Any = None, rng: Any = None, **kwargs: Any) -> None:
         model = modelcontext(model)
         given = list(vars) if isinstance(vars, list | tuple) else [vars]
-        field = model.values_to_rvs.get(given[0], given[0])
+        field = model.values_to_rvs.get(given[0], given[0]) if given else None
         if len(given) != 1 or field not in model.free_RVs or not isinstance(field.owner.op, GridRV):
             raise ValueError("vars must be one unobserved field. Give each field its own step.")
         if not is_zero(Inputs(*field.owner.inputs[2:]).tau2):
@@ -57,14 +58,19 @@ class FFBSStep(BlockedStep):
         self.vars, self.rng = [model.rvs_to_values[field]], get_random_generator(rng)
         self.layout, transform = field.owner.op.layout, model.rvs_to_transforms[field]
 
-        plain = _untransformed(model, field)
-        rv = plain[field.name]
-        value = plain.rvs_to_values[rv]
-        others = [v for v in plain.value_vars if v is not value]
-        rest = [v for v in plain.basic_RVs + plain.potentials if v is not rv]
-        logp = plain.logp(rest) if rest else pt.zeros(())
+        # The model's graphs with the field on its natural scale. A copy of the model would have
+        # its own pm.Data, and miss later changes.
+        value = field.type(name=field.name)
+        maps = {
+            "rvs_to_values": {**model.rvs_to_values, field: value},
+            "rvs_to_transforms": {**model.rvs_to_transforms, field: None},
+        }
+        others = [v for v in model.value_vars if v is not self.vars[0]]
+        terms = transformed_conditional_logp([v for v in model.basic_RVs if v is not field], **maps)
+        terms += replace_rvs_by_values(model.potentials, **maps)
+        logp = sum((term.sum() for term in terms), pt.zeros(()))
         pull = pt.grad(logp, value, disconnected_inputs="ignore")
-        params = plain.replace_rvs_by_values(rv.owner.inputs[2:])
+        params = replace_rvs_by_values(field.owner.inputs[2:], **maps)
         options: dict[str, Any] = {"on_unused_input": "ignore"}
         self._names = [v.name for v in others]
         self._pull = compile_function([value, *others], pull, **options)
@@ -72,9 +78,11 @@ class FFBSStep(BlockedStep):
         sampled = transform.forward(value, None, None, *params) if transform else value.copy()
         self._sampled = compile_function([value, *others], sampled, mode=INTERPRETED, **options)
 
-        point = plain.initial_point(random_seed=0)
-        self._shape = point[value.name].shape
-        self._check([point[name] for name in self._names])
+        point = model.initial_point(random_seed=0)
+        self._shape = (*point[self.vars[0].name].shape[: field.ndim - 3], *self.layout.shape)
+        start = [point[name] for name in self._names]
+        trial = np.random.default_rng(0).standard_normal(self._shape)
+        self._check(trial, start, *self._layer(start))
 
     def _layer(self, others: list[Array]) -> tuple[Array, Array]:
         """Return each cell's precision, and that times its datum: the layer's gradient is linear."""
@@ -82,12 +90,12 @@ class FFBSStep(BlockedStep):
         probe = 2.0**40  # large, so that the difference keeps its digits in any unit
         return (at_zero - self._pull(np.full(self._shape, probe), *others)) / probe, at_zero
 
-    def _check(self, others: list[Array]) -> None:
-        precision, at_zero = self._layer(others)
-        field = np.random.default_rng(0).standard_normal(self._shape)
-        expected = at_zero - precision * field
-        error = np.abs(self._pull(field, *others) - expected).max()
-        if not (precision.max() > 0 and error <= 1e-6 * np.abs(expected).max()):
+    def _check(self, field: Array, others: list[Array], precision: Array, at_zero: Array) -> None:
+        """Confirm the layer at a field. Each step does, since it may hold only at the start."""
+        with np.errstate(invalid="ignore"):
+            error = np.abs(self._pull(field, *others) - at_zero + precision * field).max()
+            scale = np.abs(at_zero).max() + np.abs(precision * field).max()
+        if not (precision.max() > 0 and error <= 1e-7 * scale < np.inf):
             raise ValueError(
                 "FFBSStep needs a Gaussian layer, cell by cell, on the field: "
                 "pm.Normal(mu=field + ..., sigma=...). For other likelihoods, use plain pm.sample()."
@@ -113,18 +121,9 @@ class FFBSStep(BlockedStep):
             z = self.rng.standard_normal((self._shape[-3], self.layout.basis.size))
             coefs = layer.at(dynamics, 1 / shared).field(residual, z, self.rng)
             field[index] = inputs.mean + self.layout.basis.synthesise(coefs)
+        self._check(field, others, precision, at_zero)
         new = {**point, self.vars[0].name: self._sampled(field, *others)}
         return new, [{"solver_iterations": iterations}]
-
-
-def _untransformed(model: Any, field: Any) -> Any:
-    """Return a copy of a model with the field on its natural scale."""
-    starts = model.rvs_to_initial_values
-    model.rvs_to_initial_values = dict.fromkeys(starts)  # PyMC refuses to copy start values
-    try:
-        return remove_value_transforms(model, vars=[field])
-    finally:
-        model.rvs_to_initial_values = starts
 
 
 def _shared_precision(precision: Array) -> float:

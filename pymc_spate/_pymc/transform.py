@@ -2,30 +2,41 @@
 
 The field is written as the FFBS draw given all-zero data with noise variance ``noise_hint``,
 driven by the sampled variable. Modes that such data would pin down come out centred, and the rest
-non-centred. It is a change of variables, so the posterior is exact for any hint.
+non-centred. An unknown mean is centred in the same measure, or else an intercept could move only
+together with the modes that the data pins down. It is a change of variables, so the posterior is
+exact for any hint.
 """
 
 from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
 from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.transforms import Transform
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
 
+from .._core.jit import Array
 from .._ops.filters import Colour, Whiten
-from .layout import Inputs, Layout, is_zero
+from .layout import Inputs, Layout, evaluate, is_zero
 from .variable import GridRV
 
 
 class PartlyCentred(Transform):
-    """Map a field, shape (..., T, ny, nx), to nearly standard normals, shape (..., T, K)."""
+    """Map a field, shape (..., T, ny, nx), to nearly standard normals, shape (..., T, K).
+
+    ``centre`` is a typical value of the mean, or None if the mean is known.
+    """
 
     name = "whitened"
     ndim_supp = 3
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
+    def __init__(self, layout: Layout, centre: Array | None) -> None:
+        self.layout, self.centre = layout, centre
 
     def _arguments(self, inputs: Inputs) -> tuple[Any, Any, Any]:
         dynamics = self.layout.dynamics(inputs)
@@ -37,15 +48,29 @@ class PartlyCentred(Transform):
             dynamics = pt.concatenate([g, q], axis=-2)
         return dynamics, pt.minimum(inputs.hint, 1e100), self.layout.rows
 
+    def _shift(self, coefs: Any, inputs: Inputs, sign: int) -> Any:
+        """Add or take away as much of the mean's excess over the centre as data would pin down."""
+        if self.centre is None:
+            return coefs
+        dynamics, hint, _ = self._arguments(inputs)
+        variance = dynamics[..., :1, 2, :]
+        share = sign * variance / (variance + pt.shape_padright(hint, 2))
+        parts, level = self.layout.split(inputs.mean - self.centre)
+        if parts:
+            coefs = coefs + share[..., self.layout.basis.mode_of] * pt.add(*parts)
+        return coefs[..., 0].inc(share[..., 0] * level)
+
     def forward(self, value: Any, rng: Any, size: Any, *params: Any) -> Any:
         """Return the sampled variable of a field."""
         inputs = Inputs(*params)
-        return Whiten().apply(self.layout.analyse(value - inputs.mean), *self._arguments(inputs))
+        coefs = self._shift(self.layout.analyse(value - inputs.mean), inputs, 1)
+        return Whiten().apply(coefs, *self._arguments(inputs))
 
     def backward(self, value: Any, rng: Any, size: Any, *params: Any) -> Any:
         """Return the field of a sampled variable."""
         inputs = Inputs(*params)
-        field = self.layout.to_values(Colour().apply(value, *self._arguments(inputs))[0])
+        coefs = Colour().apply(value, *self._arguments(inputs))[0]
+        field = self.layout.to_values(self._shift(coefs, inputs, -1))
         return field if is_zero(inputs.mean) else inputs.mean + field
 
     def log_jac_det(self, value: Any, rng: Any, size: Any, *params: Any) -> Any:
@@ -55,4 +80,19 @@ class PartlyCentred(Transform):
 
 @_default_transform.register(GridRV)
 def _field_transform(op: GridRV, rv: Any) -> PartlyCentred:
-    return PartlyCentred(op.layout)
+    return PartlyCentred(op.layout, _typical(Inputs(*rv.owner.inputs[2:]).mean))
+
+
+def _typical(mean: Any) -> Array | None:
+    """Evaluate a mean with its random variables at the centres of their priors, if it has any."""
+    known = mean
+    while random := [
+        x for x in ancestors([known]) if x.owner and isinstance(x.owner.op, MeasurableOp)
+    ]:
+        try:
+            point = pt.as_tensor(support_point(random[0])).astype(random[0].dtype)
+        except NotImplementedError:
+            return None
+        known = point if known is random[0] else graph_replace(known, {random[0]: point})
+    value = None if known is mean else evaluate(known)
+    return value if value is not None and np.isfinite(value).all() else None

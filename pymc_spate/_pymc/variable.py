@@ -99,8 +99,17 @@ def _grid_logp(
 ) -> Any:
     layout, inputs = op.layout, Inputs(*params)
     value = _on_layout(values[0], layout)
+    if isinstance(value, Constant) and np.isnan(value.data).any():
+        raise ValueError(
+            "The value contains NaN. Gaps in a grid are imputed only when a NumPy array or a "
+            "DataArray is passed as observed=."
+        )
     coefs, level = layout.residual(value, inputs.mean)
-    logp = GridLogLik().apply(coefs, level, layout.dynamics(inputs), inputs.tau2, layout.rows)
+    dynamics = layout.dynamics(inputs)
+    logp = GridLogLik().apply(coefs, level, dynamics, inputs.tau2, layout.rows)
+    if len(layout.rows) == 1:
+        # It takes the filter a second time to turn an infinite variance into NaN.
+        logp = pt.switch(pt.isinf(dynamics[..., 0, 2, :]).any(axis=-1), np.nan, logp)
     if layout.basis.size < layout.basis.n_cells:
         # With no noise, a reduced field has a density only within the span of its modes.
         field = value - inputs.mean
