@@ -19,6 +19,7 @@ from . import geometry, report, request, storage
 from .parallel import check_client, count_cores
 from .places import choose_places
 from .predict import Predictor, dry_values
+from .problem import Problem
 from .run import Driver, Run, proceed
 
 
@@ -147,9 +148,9 @@ class Fit:
         Returns
         -------
         DataArray
-            Over ``("draw", time, *space)`` in the data's unit. Space is the data's own dimensions in
-            their order, or ``"point"``, or the map's y and x. It is NaN only where a covariate is
-            and the data was never seen.
+            Over ``("draw", time, *space)`` in the data's unit. Space is the data's own dimensions
+            in their order, or ``"point"``, or the map's y and x. It is NaN only where a covariate
+            is and the data was never seen.
         """
         check_choice("kind", kind, ("observation", "latent"))
         run, rng = self._run, np.random.default_rng(as_seed(random_seed))
@@ -221,6 +222,13 @@ class Fit:
             A NetCDF file, or a Zarr store if it ends in ``.zarr`` (which needs the ``zarr`` extra).
         """
         storage.write(path, self._run, groups_of(self.idata))
+
+
+def problem_of(fit: Fit) -> Problem:
+    """Return what was fitted, or refuse an argument that is not a fit."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"fit must be the result of fit() or load(), not {type(fit).__name__}.")
+    return fit._run.problem
 
 
 def warned(fit: Fit) -> Fit:

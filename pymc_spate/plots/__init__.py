@@ -1,5 +1,14 @@
 """Plots of a fit, its predictions and its checks. Each takes and returns Matplotlib axes."""
 
-from ._predictions import plot_field
+from ._diagnostics import plot_predictive, plot_residuals
+from ._model import plot_covariance, plot_drift
+from ._predictions import plot_field, plot_forecast
 
-__all__ = ["plot_field"]
+__all__ = [
+    "plot_covariance",
+    "plot_drift",
+    "plot_field",
+    "plot_forecast",
+    "plot_predictive",
+    "plot_residuals",
+]

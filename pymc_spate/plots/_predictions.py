@@ -8,17 +8,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from .._core.arguments import check_choice
-from .._data.labels import find_labels
+from .._data.labels import _find, find_labels
 from ..explore import plot_maps
-
-
-def check_draws(draws: xr.DataArray, argument: str = "draws") -> None:
-    """Refuse anything but labelled draws."""
-    if not isinstance(draws, xr.DataArray) or "draw" not in draws.dims:
-        raise TypeError(
-            f"{argument} must be a DataArray with a 'draw' dimension, such as fit.predict() "
-            "returns. For data, use explore.plot_maps."
-        )
+from ..explore._plots import _label
+from ._axes import DATA, MODEL, check_draws, panels, time_axis
 
 
 def plot_field(
@@ -72,8 +65,70 @@ def plot_field(
         if draws.sizes["draw"] < 2:
             raise ValueError("statistic='sd' needs at least two draws.")
         field, name = draws.std("draw", ddof=1, skipna=False), f"sd of {name}"
-        usual = {"cmap": "magma"}
+        usual = {"cmap": "magma", "vmin": 0}
     else:
         field, name, usual = draws.mean("draw", skipna=False), f"mean {name}", {}
+    if "norm" in style:  # which sets its own limits
+        usual = {key: value for key, value in usual.items() if key == "cmap"}
     field.attrs = {"units": units} if units else {}
     return plot_maps(field.rename(name), ax=ax, **(usual | style))[0]
+
+
+def plot_forecast(
+    draws: xr.DataArray, data: xr.DataArray | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw the median and the central 50% and 90% intervals at one place, through time.
+
+    Parameters
+    ----------
+    draws : DataArray, shape (draw, time)
+        One place of `Fit.predict`'s result, picked with ``.sel`` or ``.isel``.
+    data : DataArray, optional
+        Values to draw as dots. If they cover many places, the draws' place is picked by label.
+    ax : Axes, optional
+        By default a new figure is made.
+
+    Returns
+    -------
+    Axes
+    """
+    check_draws(draws)
+    time = _find(draws, "T", [str(dim) for dim in draws.dims if dim != "draw"])
+    space = [dim for dim in draws.dims if dim not in ("draw", time)]
+    if any(draws.sizes[dim] > 1 for dim in space):
+        pick = ", ".join(f"{dim}=0" for dim in space)
+        raise ValueError(f"draws covers many places. Pick one, as in draws.isel({pick}).")
+    draws = draws.squeeze(space).transpose("draw", time).sortby(time)
+    series = [] if data is None else [_series_at(data, draws, time)]
+    ax = panels(ax, 1, 1, (6.4, 3.4))[0]
+    when, *seen = time_axis(ax, *(array[time] for array in (draws, *series)))
+    low, lower, median, upper, high = np.quantile(draws, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+    for bottom, top, alpha, label in ((low, high, 0.2, "90%"), (lower, upper, 0.4, "50%")):
+        if len(when) > 1:
+            ax.fill_between(when, bottom, top, color=MODEL, alpha=alpha, linewidth=0, label=label)
+        else:
+            ax.vlines(when, bottom, top, color=MODEL, alpha=alpha, linewidth=8, label=label)
+    ax.plot(when, median, "-" if len(when) > 1 else "_", color=MODEL, label="median")
+    for times, values in zip(seen, series, strict=True):
+        ax.plot(times, values, "o", color=DATA, markersize=3, label="data")
+    place = [
+        f"{name} {coord.item():.6g}" if coord.dtype.kind == "f" else f"{name} {coord.values}"
+        for name, coord in draws.coords.items()
+        if not coord.ndim
+    ]
+    ax.set_title(", ".join(place), fontsize="medium")
+    ax.set_ylabel(_label(draws))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _series_at(data: xr.DataArray, draws: xr.DataArray, time: str) -> xr.DataArray:
+    """Return the data at the place that some draws are for."""
+    if not isinstance(data, xr.DataArray) or time not in data.dims:
+        raise TypeError(f"data must be a DataArray with the dimension {time!r}.")
+    try:
+        return data.sel({dim: draws.coords[dim].item() for dim in data.dims if dim != time})
+    except KeyError:
+        raise ValueError(
+            "data has no series at the draws' place. Pick the one to show, with .sel or .isel."
+        ) from None

@@ -1,0 +1,122 @@
+"""The log-likelihood, split into one term per time."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from .._core import memory
+from .._core.arguments import check_count
+from .._core.jit import Array
+from .._core.layers import GridGaussian, Layer, StationLayer
+from .._fitting.parallel import serial_blas
+from .._fitting.predict import natural_residuals
+from .._fitting.priors import LAM, TAU2
+from .._fitting.problem import Problem
+from .._fitting.result import Fit, problem_of
+
+_MOST_WORK = 1e12  # multiplications: a minute or two
+_MEANING = "log p(data at this time | data at earlier times, parameters)"
+_INSTEAD = "Or compare forecasts with checks.rolling_origin, which serves every fit."
+
+
+def log_likelihood(fit: Fit, draws: int | None = None) -> xr.DataArray:
+    """Return the log density of each time's data, given the earlier times and the parameters.
+
+    The field, gaps and padding are integrated out exactly, so the terms add up to the likelihood,
+    and models of the same data can be compared. They are not leave-one-out terms: each time still
+    conditions the later ones.
+
+    A whole, unpadded grid takes the fast filter. Gaps or padding need the dense one, whose cost
+    grows with the cube of the number of cells.
+
+    Parameters
+    ----------
+    fit : Fit
+    draws : int, optional
+        How many draws of each chain to use, evenly spaced. By default all, unless that would take
+        minutes: an error then says how many would not.
+
+    Returns
+    -------
+    DataArray, shape (chain, draw, time)
+        In nats, for a density in the data's unit. A time without data has zero.
+
+    Raises
+    ------
+    ValueError
+        If the fit has censored values, whose terms have no closed form.
+    """
+    problem = problem_of(fit)
+    data, thetas = problem.dataset.observations, fit._draws()
+    if problem.censored.any():
+        raise ValueError(
+            "fit has censored values, whose likelihood has no closed form, so there are no exact "
+            "terms. Compare forecasts with checks.rolling_origin instead."
+        )
+    chains, total = thetas.shape[:2]
+    count = total if draws is None else min(check_count("draws", draws), total)
+    chosen = np.linspace(0, total - 1, count).round().astype(int)
+    distinct, which = np.unique(
+        thetas[:, chosen].reshape(chains * count, -1), return_inverse=True, axis=0
+    )
+    if problem.missing.any() or not data.on_grid:
+        _check_cost(problem, len(distinct) if draws is None else 0, chains)
+    with serial_blas():
+        layer = _as_stations(problem) if problem.missing.any() else problem.layer
+        terms = np.array([_terms(problem, layer, theta) for theta in distinct])
+    posterior, time = fit.idata.posterior, data.labels.time
+    return xr.DataArray(
+        terms[which.reshape(chains, count)],
+        {
+            "chain": posterior["chain"].values,
+            "draw": posterior["draw"].values[chosen],
+            time: data.clock.times,
+        },
+        ("chain", "draw", time),
+        name="log_likelihood",
+        attrs={"long_name": _MEANING},
+    )
+
+
+def _check_cost(problem: Problem, count: int, chains: int) -> None:
+    seen = problem.dataset.seen.reshape(len(problem.dataset.seen), -1)
+    (n_times, n_places), size = seen.shape, problem.basis.reduced.size
+    rank, patterns = min(n_places, size), len({row.tobytes() for row in seen})
+    memory.require(
+        8.0 * (n_times * (size + rank) ** 2 + patterns * rank * (n_places + size)),
+        f"The exact likelihood of {n_places} places and {size} basis functions",
+        f"A grid without gaps, fitted with padding=0, needs next to none. {_INSTEAD}",
+    )
+    each = n_times * rank * (1.5 * size**2 + 2 * size * rank + rank**2)
+    if count * each > _MOST_WORK:
+        raise ValueError(
+            f"Exact terms need the dense filter here, and {count} draws would take roughly "
+            f"{count * each / 6e11:.0f} minutes. Pass draws= to say how many of each chain to "
+            f"use, such as draws={max(math.floor(_MOST_WORK / each / chains), 1)}. {_INSTEAD}"
+        )
+
+
+def _as_stations(problem: Problem) -> StationLayer:
+    """Treat a grid's cells as stations, for the filter that drops missing values exactly."""
+    basis, seen, domain = problem.basis.reduced, problem.dataset.seen, problem.domain
+    y, x = (
+        n.ravel() * step for n, step in zip(np.indices(domain.inner), domain.spacing, strict=True)
+    )
+    process = replace(problem.layer.process, basis=basis)
+    return StationLayer.of(process, basis.at(x, y), seen.reshape(len(seen), -1))
+
+
+def _terms(problem: Problem, layer: Layer, theta: Array) -> Array:
+    dataset, values = problem.dataset, natural_residuals(problem, theta)[0]
+    gaussian = layer.at(layer.process.dynamics(theta), theta[TAU2])
+    if isinstance(gaussian, GridGaussian):
+        terms = gaussian.innovations(values)[1]
+    else:
+        values = problem.domain.crop(values) if dataset.observations.on_grid else values
+        terms = gaussian.solve(np.ascontiguousarray(values).reshape(len(values), -1))[0]
+    if dataset.is_tobit:
+        slopes = (1 / theta[LAM] - 1) * np.log(dataset.observations.values) - np.log(theta[LAM])
+        terms = terms + np.nansum(slopes.reshape(len(terms), -1), axis=1)
+    return terms

@@ -1,0 +1,138 @@
+"""Standardised one-step-ahead errors, and their structure in time and wavenumber."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from .._core import dense
+from .._core.arguments import as_seed
+from .._core.jit import Array, Mask
+from .._core.layers import GridGaussian, StationGaussian
+from .._fitting.parallel import serial_blas
+from .._fitting.predict import Completer, dry_values
+from .._fitting.problem import Problem
+from .._fitting.result import Fit, problem_of
+
+_RINGS = 8
+_STATISTICS = ["power", "memory", "drift_x", "drift_y"]
+
+
+def residuals(fit: Fit, random_seed: Any = None) -> xr.Dataset:
+    """Return one-step-ahead errors, which are independent standard normals if the model is right.
+
+    Each time's error from the forecast made at the time before is multiplied by the symmetric
+    inverse root of its covariance, at one posterior draw of the parameters.
+
+    The filter needs whole frames, so padding, gaps in a grid and censored values are first drawn
+    from their posterior. The residuals are still standard normal under the model. But drawn values
+    always agree with the model, so the larger their share, the less a misfit shows.
+
+    Parameters
+    ----------
+    fit : Fit
+    random_seed : int or numpy.random.Generator, optional
+        Picks the posterior draw. A real misfit shows for every seed.
+
+    Returns
+    -------
+    Dataset
+        ``residual`` over (time, *space), NaN where the data is. ``time_mean``, ``time_variance``
+        (the mean square) and ``time_count`` over time. ``power`` over ``wavenumber``, in rings:
+        one under the model. ``z`` over (statistic, wavenumber): departures from the model in
+        standard errors, for that ``"power"``, for ``"memory"`` (correlation with the time before)
+        and for ``"drift_x"`` and ``"drift_y"`` (motion that is left, positive along the axis).
+        The attribute ``imputed_share`` is the share of values that were drawn.
+    """
+    problem, rng = problem_of(fit), np.random.default_rng(as_seed(random_seed))
+    run, data, seen = fit._run, problem.dataset.observations, problem.dataset.seen
+    theta, chains, dry = fit._thetas(1, rng)[0], dry_values(run), None
+    if chains:  # censored values belong with the draw at which their chain stopped
+        chain = int(rng.integers(len(chains)))
+        theta, dry = run.draws[chain, -1], chains[chain]
+    active = seen.reshape(len(seen), -1).any(axis=1)
+    with serial_blas():
+        gaussian, values = Completer(problem, run.plan.schedule, dry)(theta, rng)
+        if isinstance(gaussian, GridGaussian):
+            coefs = gaussian.innovations(values)[0]
+            white = problem.domain.crop(problem.basis.synthesise(np.nan_to_num(coefs)))
+            by_wavenumber, used = _by_wavenumber(problem, coefs[active], None), values[active].size
+        else:
+            white = _whiten_stations(gaussian, values)
+            by_wavenumber, used = _by_wavenumber(problem, white[active], seen[active]), seen.sum()
+    residual = data.label(np.where(seen, white, np.nan)[None], data.clock.times).isel(draw=0)
+    space, share = data.labels.space, float(problem.unseen.sum() / used)
+    summaries = {
+        "residual": residual,
+        "time_mean": residual.mean(space),
+        "time_variance": (residual**2).mean(space),
+        "time_count": residual.count(space),
+    }
+    return by_wavenumber.assign(summaries).assign_attrs(imputed_share=share)
+
+
+def _whiten_stations(gaussian: StationGaussian, values: Array) -> Array:
+    layer, (which, inverses) = gaussian.layer, gaussian.factors[:2]
+    means, network, white = gaussian.solve(values)[2], layer.network, np.empty(values.shape)
+    for t, pattern in enumerate(network.pattern):
+        if t == 0 or which[t] != which[t - 1]:
+            _, sizes, axes = np.linalg.svd(inverses[which[t]])
+            root = axes.T * sizes @ axes
+        ahead = dense._turn(gaussian.dynamics[layer.process.rows[t]], 1.0, means[t - 1])
+        error = network.reporting[pattern] * (values[t] - layer.functions @ ahead)
+        collapse = network.collapse[pattern]
+        collapsed = collapse @ error
+        noise = (error - collapsed @ collapse) / np.sqrt(gaussian.tau2)
+        white[t] = root @ collapsed @ collapse + noise
+    return white
+
+
+def _by_wavenumber(problem: Problem, white: Array, reporting: Mask | None) -> xr.Dataset:
+    """Summarise a grid's whitened coefficients, or the whitened values of reporting stations."""
+    basis = problem.basis
+    paired = np.flatnonzero(~basis.lone)
+    kx, ky = basis.waves[:2, paired]
+    length = np.hypot(kx, ky)
+    if reporting is None:
+        waves = white[:, paired] + 1j * white[:, len(basis.i) :]
+    else:
+        data = problem.dataset.observations
+        phases = np.exp(1j * (np.outer(data.x, kx) + np.outer(data.y, ky)))
+        waves = white @ phases
+    ring = np.digitize(length, np.histogram_bin_edges(np.sqrt(length), _RINGS)[1:-1] ** 2)
+    rings = [ring == label for label in np.unique(ring)]
+    power, z = np.empty(len(rings)), np.empty((len(_STATISTICS), len(rings)))
+    for i, inside in enumerate(rings):
+        own, east, north = waves[:, inside], *(k[inside] / length[inside] for k in (kx, ky))
+        turn = (own[1:] * own[:-1].conj()).sum(axis=0)
+        if reporting is None:
+            expected, pairs = 2.0 * own.size, 2.0 * (len(own) - 1)
+            variances = [
+                2 * expected,
+                pairs * len(east),
+                pairs * east @ east,
+                pairs * north @ north,
+            ]
+        else:
+            expected = float(reporting.sum() * len(east))
+            variances = _station_variances(phases[:, inside], east, north, reporting)
+        total = (np.abs(own) ** 2).sum()
+        sums = [total - expected, turn.real.sum(), turn.imag @ east, turn.imag @ north]
+        power[i] = total / expected
+        z[:, i] = sums / np.sqrt(np.where(np.greater(variances, 1e-9), variances, np.nan))
+    centres = [length[inside].mean() / (2 * np.pi) for inside in rings]
+    unit = {"units": f"cycles/{problem.dataset.observations.length_unit}"}
+    return xr.Dataset(
+        {"power": ("wavenumber", power), "z": (("statistic", "wavenumber"), z)},
+        {"wavenumber": ("wavenumber", centres, unit), "statistic": _STATISTICS},
+    )
+
+
+def _station_variances(phases: NDArray, east: Array, north: Array, reporting: Mask) -> list[float]:
+    """Return the variances of a ring's sums, which are quadratic forms in white noise."""
+    on = reporting.astype(float)
+    together, in_turn = on.T @ on, on[1:].T @ on[:-1]
+    even = (phases @ phases.conj().T).real ** 2
+    odd = ((phases * weight @ phases.conj().T).imag ** 2 for weight in (east, north))
+    return [2 * (even * together).sum(), *((form * in_turn).sum() for form in (even, *odd))]

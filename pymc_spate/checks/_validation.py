@@ -1,0 +1,214 @@
+"""Score the model on data that it was not fitted to, beside simple rules."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from .._core.arguments import as_seed, check_count
+from .._core.jit import Array
+from .._data.covariates import collect, positions
+from .._data.observations import Observations, observe
+from .._fitting.batch import fit_many
+from .._fitting.result import Fit
+from ._scores import averaged, totals
+
+
+def rolling_origin(
+    data: Any,
+    origins: Any = 5,
+    steps: int = 1,
+    *,
+    refit: bool = False,
+    samples: int = 200,
+    random_seed: Any = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Score forecasts made from one time after another, beside persistence.
+
+    No forecast uses a value from after its origin, not even through the parameters.
+
+    Parameters
+    ----------
+    data : DataArray or array
+        What `fit` takes.
+    origins : int or list
+        The number of origins, taken as late as possible; or a list of the data's times.
+    steps : int
+        How many of the data's times to forecast from each origin.
+    refit : bool
+        Fit anew at each origin. By default, the fit at the first origin is given the later frames.
+    samples : int
+        Predictive draws per forecast.
+    random_seed : int or numpy.random.Generator, optional
+    **options
+        Passed to `fit_many`: ``client``, and the arguments of `fit`.
+
+    Returns
+    -------
+    DataFrame
+        The columns of `score`, and the ``count`` of values, by (lead, forecast). The forecasts are
+        ``"model"`` and ``"persistence"``, which is each place's latest value. Both are scored on
+        the same values. An origin whose fit fails is left out, with a warning.
+    """
+    observations, options = _prepare(data, options)
+    steps, samples = check_count("steps", steps), check_count("samples", samples)
+    time, values = observations.labels.time, observations.values
+    ends, rng = _ends(observations, origins, steps), np.random.default_rng(as_seed(random_seed))
+    past = {end: observations.ordered.isel({time: slice(end)}) for end in ends}
+    names = {end: f"up to {observations.clock.times[end - 1]}" for end in ends}
+    fitted = {names[end]: past[end] for end in (ends if refit else ends[:1])}
+    fits, sums = _fits(fitted, rng, options), np.zeros((steps, 2, 4))
+    before = _latest(values)
+    for end in ends:
+        fit = fits.get(names[end if refit else ends[0]])
+        if fit is None:
+            continue
+        draws = fit.predict(
+            times=observations.clock.times[end : end + steps],
+            data=None if names[end] in fits else past[end],
+            draws=samples,
+            random_seed=rng,
+            cores=options.get("cores"),
+        ).values
+        for lead in range(steps):
+            sums[lead] += _alike([draws[:, lead], before[None, end - 1]], values[end + lead])
+    index = pd.MultiIndex.from_product(
+        [range(1, steps + 1), ["model", "persistence"]], names=["lead", "forecast"]
+    )
+    return _table(sums.reshape(-1, 4), index)
+
+
+def held_out_stations(
+    data: Any,
+    folds: Any = 5,
+    *,
+    samples: int = 200,
+    random_seed: Any = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Refit without some stations and score the predictions there, beside two simple rules.
+
+    Parameters
+    ----------
+    data : DataArray, shape (time, station)
+    folds : int or list of lists
+        The number of random groups to hold out in turn, or each group's station labels.
+    samples : int
+        Predictive draws per group.
+    random_seed : int or numpy.random.Generator, optional
+    **options
+        Passed to `fit_many`: ``client``, and the arguments of `fit`.
+
+    Returns
+    -------
+    DataFrame
+        The columns of `score`, and the ``count`` of values, for ``"model"``; for ``"nearest"``,
+        the nearest fitted station that reports at the time; and for ``"persistence"``, the
+        station's own latest value, which the other two never see. All are scored on the same
+        values. A group whose fit fails is left out, with a warning.
+    """
+    observations, options = _prepare(data, options)
+    if observations.on_grid:
+        raise ValueError("data is a grid, not stations. Use rolling_origin, or mask it and score.")
+    samples, rng = check_count("samples", samples), np.random.default_rng(as_seed(random_seed))
+    groups = {f"fold {i}": held for i, held in enumerate(_groups(observations, folds, rng))}
+    values, source = observations.values, observations.ordered
+    # Stations are blanked and not dropped, so that every fit's domain covers them.
+    kept = {key: source.copy(data=np.where(held, np.nan, values)) for key, held in groups.items()}
+    before = np.vstack([np.full_like(values[:1], np.nan), _latest(values)[:-1]])
+    sums = np.zeros((3, 4))
+    for key, fit in _fits(kept, rng, options).items():
+        held = groups[key]
+        draws = fit.predict(draws=samples, random_seed=rng, cores=options.get("cores")).values
+        rules = [_nearest(observations, held)[None], before[None, :, held]]
+        sums += _alike([draws[..., held], *rules], values[:, held])
+    return _table(sums, pd.Index(["model", "nearest", "persistence"], name="forecast"))
+
+
+def _prepare(data: Any, options: dict[str, Any]) -> tuple[Observations, dict[str, Any]]:
+    """Check the data, and take covariates from it while it is whole."""
+    if isinstance(data, Fit):
+        raise TypeError(
+            "data is a Fit, which has seen the values to be held out. Pass fit.data, with the "
+            "arguments that you gave to fit."
+        )
+    observations = observe(data)
+    covariates = collect(options.get("covariates"), observations.source, observations.labels.time)
+    return observations, options | {"covariates": covariates or None}
+
+
+def _fits(datasets: dict[str, Any], rng: Any, options: dict[str, Any]) -> dict[str, Fit]:
+    results = fit_many(datasets, random_seed=rng, **options)
+    errors = [result for result in results.values() if isinstance(result, Exception)]
+    if any(isinstance(error, InterruptedError) for error in errors):
+        raise KeyboardInterrupt
+    if len(errors) == len(results):
+        raise errors[0]
+    return {key: result for key, result in results.items() if isinstance(result, Fit)}
+
+
+def _ends(observations: Observations, origins: Any, steps: int) -> list[int]:
+    """Return how many times are known at each origin."""
+    times = observations.clock.times
+    last = len(times) - steps
+    if isinstance(origins, int | np.integer):
+        ends = np.arange(last - check_count("origins", origins), last) + 1
+    else:
+        wanted = observations.clock.parse(origins, "origins")
+        ends = np.unique(positions(pd.Index(times), wanted)) + 1
+        if ends[0] == 0:
+            raise ValueError("origins must be a count, or a list of times that the data has.")
+    if ends[0] < 2 or ends[-1] > last:
+        raise ValueError(
+            f"origins must each have two times up to them and steps={steps} after them, and the "
+            f"data has {len(times)} times. Use fewer origins or steps."
+        )
+    return ends.tolist()
+
+
+def _groups(observations: Observations, folds: Any, rng: np.random.Generator) -> list[Array]:
+    """Return, for each group, which stations it holds out."""
+    names = observations.ordered.indexes[observations.labels.station]
+    if isinstance(folds, int | np.integer):
+        active = np.flatnonzero(~np.isnan(observations.values).all(axis=0))
+        if check_count("folds", folds, least=2) > len(active):
+            raise ValueError(f"folds must be at most the {len(active)} stations that have data.")
+        parts = np.array_split(rng.permutation(active), folds)
+        return [np.isin(np.arange(len(names)), part) for part in parts]
+    groups = list(folds) if np.iterable(folds) else []
+    if not groups or not all(np.ndim(group) == 1 and len(group) for group in groups):
+        raise ValueError("folds must be a count, or lists of station labels: [['a', 'b'], ['c']].")
+    unknown = [name for group in groups for name in np.asarray(group).tolist() if name not in names]
+    if unknown:
+        raise ValueError(f"folds names stations that the data lacks: {unknown[:5]}.")
+    return [names.isin(np.asarray(group)) for group in groups]
+
+
+def _latest(values: Array) -> Array:
+    """Carry each place's values forward through its gaps."""
+    return pd.DataFrame(values.reshape(len(values), -1)).ffill().to_numpy().reshape(values.shape)
+
+
+def _nearest(observations: Observations, held: Array) -> Array:
+    """Return the value of the nearest other station that reports, shape (time, held)."""
+    places = np.column_stack([observations.x, observations.y])
+    result = np.full((len(observations.values), held.sum()), np.nan)
+    for out, frame in zip(result, observations.values, strict=True):
+        usable = ~np.isnan(frame) & ~held
+        if usable.any():
+            out[:] = frame[usable][KDTree(places[usable]).query(places[held])[1]]
+    return result
+
+
+def _alike(forecasts: list[Array], actual: Array) -> Array:
+    """Return the `totals` of forecasts, each (draw, *actual.shape), where all have a value."""
+    usable = ~np.isnan(actual + sum(forecast.sum(axis=0) for forecast in forecasts))
+    if not usable.any():
+        return np.zeros((len(forecasts), 4))
+    return np.array([totals(forecast[:, usable], actual[usable]) for forecast in forecasts])
+
+
+def _table(sums: Array, index: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame([averaged(row) for row in sums], index).assign(count=sums[:, 3].astype(int))

@@ -1,0 +1,155 @@
+"""Plots of residuals and of predictive checks."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy import stats
+from scipy.spatial import KDTree
+
+from .._core.jit import Array, Indices
+from .._data.observations import Observations, observe
+from ..explore._plots import _label
+from ._axes import DATA, MODEL, check_draws, panels, time_axis
+
+_BAND: dict[str, Any] = {"color": "0.88", "linewidth": 0, "zorder": 0}
+
+
+def plot_residuals(residuals: xr.Dataset, ax: Any = None) -> NDArray:
+    """Draw residuals against normal quantiles, by time, and by wavenumber.
+
+    Under the model, 95% of the points lie in the grey bands.
+
+    Parameters
+    ----------
+    residuals : Dataset
+        The result of `checks.residuals`.
+    ax : sequence of three Axes, optional
+        By default a new figure is made.
+
+    Returns
+    -------
+    ndarray of Axes, shape (3,)
+    """
+    if not isinstance(residuals, xr.Dataset) or "imputed_share" not in residuals.attrs:
+        raise TypeError("residuals must be the result of checks.residuals(fit).")
+    normal, by_time, by_wavenumber = axes = panels(ax, 1, 3, (11, 3.3))
+
+    values = np.sort(residuals["residual"].values, axis=None)[: int(residuals["time_count"].sum())]
+    count = len(values)
+    ranks = np.unique(np.ceil(count * stats.norm.cdf(np.linspace(-6, 6, 240))).astype(int))
+    low, middle, high = stats.norm.ppf(
+        stats.beta.ppf([[0.025], [0.5], [0.975]], ranks, count + 1 - ranks)
+    )
+    normal.fill_between(middle, low, high, **_BAND)
+    normal.plot(middle, middle, color="0.5", linewidth=0.8)
+    normal.plot(middle, values[ranks - 1], "o", color=MODEL, markersize=2.5)
+    normal.set(xlabel="standard normal quantile", ylabel="residual")
+    if share := residuals.attrs["imputed_share"]:
+        note = f"{share:.0%} of the filter's\nvalues were imputed"
+        normal.text(0.04, 0.96, note, transform=normal.transAxes, va="top", fontsize="small")
+
+    variance = residuals["time_variance"]
+    (when,) = time_axis(by_time, variance[variance.dims[0]])
+    counts = residuals["time_count"].where(variance.notnull()).values
+    by_time.fill_between(when, *stats.chi2.ppf([[0.025], [0.975]], counts) / counts, **_BAND)
+    by_time.axhline(1, color="0.5", linewidth=0.8)
+    by_time.plot(when, variance, "o", color=MODEL, markersize=3)
+    by_time.set_ylabel("mean squared residual")
+
+    by_wavenumber.axhspan(-1.96, 1.96, **_BAND)
+    for name, marker in zip(residuals["statistic"].values, "os>^", strict=True):
+        z = residuals["z"].sel(statistic=name)
+        by_wavenumber.plot(z["wavenumber"], z, marker=marker, markersize=4, linewidth=1, label=name)
+    by_wavenumber.set(xlabel=_label(residuals["wavenumber"]), ylabel="misfit [standard errors]")
+    by_wavenumber.legend(fontsize="small", ncols=2)
+    return axes
+
+
+def plot_predictive(replicates: xr.DataArray, data: Any, ax: Any = None) -> NDArray:
+    """Set the data beside simulated data sets: its distribution, and five statistics.
+
+    The statistics are the mean, the standard deviation, the greatest value, and the correlation
+    of each value with the one before and with its nearest neighbour. Each title gives the share of
+    data sets above the data. One near 0 or 1 marks something that the model does not reproduce.
+
+    Parameters
+    ----------
+    replicates : DataArray, shape (draw, time, *space)
+        The result of `checks.posterior_predictive` or `checks.prior_predictive`.
+    data : DataArray or array
+        The data that they imitate.
+    ax : sequence of six Axes, optional
+        By default a new figure is made.
+
+    Returns
+    -------
+    ndarray of Axes, shape (6,)
+    """
+    check_draws(replicates, "replicates")
+    observations = observe(data)
+    ordered = observations.ordered
+    try:
+        labels = {dim: ordered[dim].values for dim in ordered.dims}
+        simulated = replicates.sel(labels).transpose("draw", *ordered.dims).values
+    except (KeyError, ValueError):
+        raise ValueError("replicates must cover the times and places of data.") from None
+    actual = observations.values.reshape(len(ordered), -1)
+    simulated = np.where(np.isnan(actual), np.nan, simulated.reshape(-1, *actual.shape))
+    axes, levels = panels(ax, 2, 3, (10, 5.2)), np.linspace(0.002, 0.998, 250)
+
+    for i, values in enumerate(simulated[:40]):
+        line = {"color": MODEL, "alpha": 0.3, "linewidth": 0.7, "label": None if i else "model"}
+        axes[0].plot(np.nanquantile(values, levels), levels, **line)
+    quantiles = np.nanquantile(actual, levels)
+    axes[0].plot(quantiles, levels, color=DATA, label="data")
+    margin = np.ptp(quantiles) or 1.0
+    left, right = axes[0].get_xlim()
+    axes[0].set_xlim(max(left, quantiles[0] - 2 * margin), min(right, quantiles[-1] + 2 * margin))
+    axes[0].set(xlabel=_label(replicates), ylabel="cumulative share")
+    axes[0].legend(fontsize="small", loc="lower right")
+
+    neighbour, units = _neighbours(observations), ordered.attrs.get("units")
+    names = [f"{name} [{units}]" if units else name for name in ("mean", "sd", "greatest value")]
+    names += ["correlation with the time before", "correlation with the nearest place"]
+    table = np.array([_statistics(values, neighbour) for values in simulated]).T
+    for panel, name, values, own in zip(
+        axes[1:], names, table, _statistics(actual, neighbour), strict=True
+    ):
+        values = values[np.isfinite(values)]
+        panel.set(xlabel=name, yticks=[])
+        if len(values) and np.isfinite(own):
+            # Vague priors have tails that would leave a single bar, so the end bars collect them.
+            ends = np.quantile(values, [0.25, 0.75])
+            ends += 3 * np.ptp(ends) * np.array([-1, 1])
+            panel.hist(values.clip(*ends), bins=20, color=MODEL, alpha=0.5)
+            panel.axvline(own, color=DATA)
+            panel.set_title(f"{np.mean(values > own):.0%} above the data", fontsize="medium")
+    return axes
+
+
+def _neighbours(data: Observations) -> Indices:
+    """Return each place's nearest other one."""
+    x, y = np.meshgrid(data.x, data.y) if data.on_grid else (data.x, data.y)
+    if data.on_grid:  # of equally near cells, always take the one on the same side
+        cells = np.arange(x.size).reshape(x.shape)
+        axis = int(x.shape[0] == 1 or (x.shape[1] > 1 and data.spacing[1] <= data.spacing[0]))
+        return cells.take([1 % x.shape[axis], *range(x.shape[axis] - 1)], axis=axis).ravel()
+    places = np.column_stack([x, y])
+    first, second = KDTree(places).query(places, k=2)[1].T
+    return np.where(first == np.arange(len(x)), second, first)
+
+
+def _statistics(values: Array, neighbour: Indices) -> list[float]:
+    """Summarise values of shape (time, place)."""
+    mean, sd = np.nanmean(values), np.nanstd(values)
+    lagged, near = _correlation(values[1:], values[:-1]), _correlation(values, values[:, neighbour])
+    return [mean, sd, np.nanmax(values), lagged, near]
+
+
+def _correlation(a: Array, b: Array) -> float:
+    both = ~np.isnan(a + b)
+    if both.sum() < 2 or not (np.ptp(a[both]) and np.ptp(b[both])):
+        return np.nan
+    return float(np.corrcoef(a[both], b[both])[0, 1])

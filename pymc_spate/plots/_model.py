@@ -1,0 +1,145 @@
+"""What the fitted model says of motion and covariance, drawn over the data."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import patheffects
+from matplotlib.axes import Axes
+from matplotlib.patches import FancyArrowPatch
+
+from .._core.arguments import check_choice, check_count
+from .._core.jit import Array
+from .._fitting.priors import ALPHA, GAMMA, MU_X, MU_Y, RHO1
+from .._fitting.result import Fit, problem_of
+from ..checks import posterior_predictive
+from ..explore import covariogram, plot_covariogram, plot_maps
+
+
+def plot_drift(
+    fit: Fit, time: Any = None, steps: int | None = None, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Draw the drift as an arrow, and the diffusion as an ellipse, over a frame of the data.
+
+    A spot at the centre moves to the arrow's tip, and spreads into a bump whose standard deviation
+    is the ellipse. Both are posterior means, to the map's scale.
+
+    Parameters
+    ----------
+    fit : Fit
+    time : label, optional
+        The frame to show. By default the last that has data.
+    steps : int, optional
+        The time steps that the arrow and the ellipse span. By default enough to see them.
+    ax : Axes, optional
+        By default a new figure is made.
+    **style
+        As in `explore.plot_maps`.
+
+    Returns
+    -------
+    Axes
+    """
+    problem = problem_of(fit)
+    data, name = problem.dataset.observations, problem.dataset.observations.labels.time
+    if time is None:
+        which = np.nonzero(problem.dataset.seen)[0][-1:]
+    else:
+        which = np.flatnonzero(
+            np.isin(data.steps, data.clock.steps(data.clock.parse(time, "time")))
+        )
+        if len(which) != 1:
+            raise ValueError(f"time must be one of the data's, such as {data.clock.times[-1]}.")
+    drift, diffusion = _motion(fit._draws())
+    variances, axes = np.linalg.eigh(2 * diffusion)
+    speed, room = float(np.hypot(*drift)), min(np.ptp(data.x), np.ptp(data.y)) / 3
+    if steps is None:
+        counts = np.arange(1, 11)
+        steps = max(int((counts * speed + np.sqrt(counts * variances[1]) <= room).sum()), 1)
+    steps = check_count("steps", steps)
+
+    centre = np.array([data.x.min() + data.x.max(), data.y.min() + data.y.max()]) / 2
+    angles = np.linspace(0, 2 * np.pi, 121)
+    radii = np.sqrt(steps * variances.clip(0))
+    ring = (axes * radii @ [np.cos(angles), np.sin(angles)]).T
+    points = centre + np.vstack([[0, 0], steps * drift, steps * drift + ring])
+    if data.projection is not None:
+        points = np.column_stack(data.projection.degrees(*points.T))
+
+    ax = plot_maps(data.ordered.isel({name: which}), ax=ax, **style)[0]
+    halo: dict[str, Any] = {"path_effects": [patheffects.withStroke(linewidth=4, foreground="w")]}
+    ax.plot(*points[2:].T, color="k", linewidth=1.2, label="spread", **halo)
+    arrow = FancyArrowPatch(
+        points[0],
+        points[1],
+        arrowstyle="-|>",
+        mutation_scale=16,
+        shrinkA=0,
+        shrinkB=0,
+        color="k",
+        linewidth=1.8,
+        zorder=3,
+        **halo,
+    )
+    ax.add_patch(arrow)
+    label = f"{speed:.3g} {data.length_unit}/step"
+    ax.plot([], [], color="k", marker=">", linewidth=1.8, label=label)
+    span = f"over {steps} steps" if steps > 1 else "over 1 step"
+    ax.legend(loc="lower right", title=span, fontsize="small", title_fontsize="small")
+    return ax
+
+
+def _motion(draws: Array) -> tuple[Array, Array]:
+    """Return the mean drift (x, y) and the mean diffusion matrix."""
+    theta = draws.reshape(-1, draws.shape[-1]).T
+    cos, sin = np.cos(theta[ALPHA]), np.sin(theta[ALPHA])
+    along, across = theta[RHO1] * [cos, sin], theta[RHO1] / theta[GAMMA] * [-sin, cos]
+    return theta[[MU_X, MU_Y]].mean(axis=1), (along @ along.T + across @ across.T) / len(cos)
+
+
+def plot_covariance(
+    fit: Fit,
+    quantity: str = "covariance",
+    *,
+    draws: int = 40,
+    random_seed: Any = None,
+    ax: Axes | None = None,
+    **binning: Any,
+) -> Axes:
+    """Draw the data's covariogram as dots, and the model's as lines with 90% bands.
+
+    The model's comes from the same estimator, applied to `checks.posterior_predictive`. So both
+    have the same gaps, bins, covariates and censoring, and the same bias from removing the mean.
+
+    Parameters
+    ----------
+    fit : Fit
+    quantity : {"covariance", "semivariance"}
+    draws : int
+        Number of simulated data sets.
+    random_seed : int or numpy.random.Generator, optional
+    ax : Axes, optional
+        By default a new figure is made.
+    **binning
+        Passed to `explore.covariogram`: ``max_lag`` (2 by default), ``bins``, ``max_distance``,
+        and ``direction``, which shows the drift.
+
+    Returns
+    -------
+    Axes
+    """
+    span = int(problem_of(fit).dataset.observations.steps[-1])
+    binning = {"max_lag": min(2, span)} | binning
+    check_choice("quantity", quantity, ("covariance", "semivariance"))
+    estimate = covariogram(fit.data, **binning)
+    replicates = posterior_predictive(fit, draws, random_seed)
+    model = xr.concat([covariogram(one, **binning)[quantity] for one in replicates], "draw")
+    ax = plot_covariogram(estimate, quantity, ax=ax, linestyle="none", markersize=4)
+    lines = ax.lines[-estimate.sizes["lag"] :]
+    for dots, values in zip(lines, model.transpose("lag", ...).values, strict=True):
+        low, median, high = np.quantile(values, [0.05, 0.5, 0.95], axis=0)
+        colour = dots.get_color()
+        ax.fill_between(estimate["distance"], low, high, color=colour, alpha=0.18, linewidth=0)
+        ax.plot(estimate["distance"], median, color=colour, linewidth=1.2)
+    ax.set_title("data (dots) and model (lines, with 90% bands)", fontsize="medium")
+    return ax
