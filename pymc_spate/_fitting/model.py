@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from numpy.typing import ArrayLike
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.exceptions import ImputationWarning
 from pymc.logprob.transforms import Transform
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
 
 from .._core.jit import Array
 from .._core.spectrum import PARAMETERS
@@ -46,6 +48,19 @@ class _Scaled(Transform):
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         return pt.full_like(value, math.log(self.unit))
+
+
+class _PythonDensity(Op):
+    """A log density that is a plain function of a vector. It has no gradient."""
+
+    def __init__(self, density: Callable[[Array], float]) -> None:
+        self.density = density
+
+    def make_node(self, x: Any) -> Apply:
+        return Apply(self, [pt.as_tensor(x)], [pt.dscalar()])
+
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Any]]) -> None:
+        outputs[0][0] = np.asarray(self.density(inputs[0]), dtype=float)
 
 
 def build_model(
@@ -80,7 +95,12 @@ def build_model(
         data, covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
     )
     with serial_blas():
-        start = find_start(dataset, np.random.default_rng(0))
+        return model_at(find_start(dataset, np.random.default_rng(0)))
+
+
+def model_at(start: Start) -> pm.Model:
+    """Return the model of a problem whose domain and start values are settled."""
+    dataset = start.problem.dataset
     coords = {"covariate": list(dataset.covariates)} if dataset.covariates else {}
     with pm.Model(coords=coords, model=None) as model:
         _add_layer(start, _add_parameters(start))
@@ -101,9 +121,8 @@ def _variable(problem: Problem, name: str, own: str, slots: list[int], start: Ar
     options["initval"] = start if vector else start[0]
     if own in ("mu_x", "mu_y"):
         options["transform"] = _Scaled(0.05 * first.scale if first.family == "normal" else 0.02)
-    if first.family == "custom":
-        density = problem.priors.custom[own].logp
-        assert isinstance(density, Density)
+    density = problem.priors.custom[own].logp if first.family == "custom" else None
+    if isinstance(density, Density):
         dist = change_dist_size(
             density.dist, (len(slots),) if vector and not density.dist.ndim else (), expand=True
         )
@@ -115,11 +134,13 @@ def _variable(problem: Problem, name: str, own: str, slots: list[int], start: Ar
         return pm.LogNormal(name, a, b, **options)
     if first.family == "half_normal_sd":
         return pm.Gamma(name, 0.5, 0.5 / b**2, **options)
-    if math.isfinite(first.upper):
+    if math.isfinite(first.upper - first.lower):
         variable = pm.Uniform(name, first.lower, first.upper, **options)
     else:
-        variable = (pm.HalfFlat if first.lower == 0 else pm.Flat)(name, **options)
-    if first.a != 0:
+        variable = (pm.HalfFlat if first.lower >= 0 else pm.Flat)(name, **options)
+    if density is not None:
+        pm.Potential(f"{name}_prior", _PythonDensity(density)(variable.ravel()))
+    elif first.a != 0:
         pm.Potential(f"{name}_prior", first.a * pt.log(variable))
     return variable
 
@@ -191,6 +212,9 @@ def _add_layer(start: Start, values: dict[str, Any]) -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ImputationWarning)
             family("w", observed=observed, **arguments)
+        if start.values is not None:
+            model = pm.modelcontext(None)
+            model.set_initval(model["w_unobserved"], start.values[np.isnan(observed)])
         return
     lam, wet, dry, absent = values["lam"], observed > 0, observed == 0, np.isnan(observed)
     first = start.theta[LAM]

@@ -1,0 +1,215 @@
+"""Predictions from draws of the parameters."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.arguments import check_choice
+from .._core.jit import Array, Indices
+from .._fitting.predict import Predictor
+from .._fitting.priors import BETA, LAM, NAMES
+from .._fitting.run import begin
+from . import _arguments as check
+from ._grid import Survey, nearest_cells, read_survey
+from ._samplers import to_thetas
+
+
+def read_draws(name: str, columns: ArrayLike, survey: Survey) -> Array:
+    """Check draws of the parameters, which have the rows of ``Post``."""
+    draws = check.array(name, columns, 2)
+    if len(draws) != survey.n_rows or not draws.size:
+        raise ValueError(
+            f"{name} has shape {draws.shape}, but this model has {survey.n_rows} parameters: nine, "
+            "one per covariate, and lambda under SkewTobit. Give the x and DataModel of the fit."
+        )
+    thetas = to_thetas(draws, len(survey.x), survey.tobit)
+    check.checked(name, thetas.min(axis=0)[:9])
+    check.positive(f"lambda in {name}", thetas[:, LAM].min())
+    return draws
+
+
+def draw_field(
+    survey: Survey, columns: Array, times: Indices, cells: Indices | None, rng: np.random.Generator
+) -> Array:
+    """Draw the field once per column of parameters; shape (time, cell, draw).
+
+    ``cells`` are among the data's n * n. None stands for the whole grid, padding included.
+    """
+    thetas, domain = to_thetas(columns, len(survey.x), survey.tobit), survey.domain
+    typical = np.median(thetas, axis=0)
+    fixed = dict(zip(NAMES[: 9 + survey.tobit], typical, strict=False))
+    fixed |= {"beta": typical[BETA:]} if len(survey.x) else {}
+    run = begin(
+        survey.dataset("spate", fixed), 1, 0, check.seed_sequence(rng), False, domain=domain
+    )
+    shape: tuple[int, ...] = domain.shape if cells is None else domain.inner
+    offsets, wanted = None, slice(None) if cells is None else cells
+    if cells is not None and len(cells) < survey.n:
+        row, column = np.divmod(cells, survey.n)
+        offsets = column * domain.spacing[1], row * domain.spacing[0]
+        shape, wanted = (len(cells),), slice(None)
+    predictor = Predictor(
+        problem=run.problem,
+        schedule=run.plan.schedule,
+        dry=None,
+        steps=times.astype(float),
+        shape=shape,
+        offsets=offsets,
+        design=np.empty(0),
+        noisy=False,
+        thetas=thetas,
+        entropy=int(rng.integers(2**63)),
+    )
+    return np.moveaxis(
+        predictor.compute(1).reshape(len(thetas), len(times), -1)[..., wanted], 0, -1
+    )
+
+
+def read_targets(survey: Survey, tPred: Any, sPred: Any) -> tuple[Indices, Indices]:
+    """Check the times and cells of a prediction, and that the covariates reach them."""
+    times, size = check.indices("tPred", tPred), survey.n**2
+    cells = np.arange(size) if sPred is None else check.indices("sPred", sPred, size)
+    if not len(times) or not len(cells):
+        raise ValueError("tPred and sPred must not be empty.")
+    if len(survey.x) and (
+        times.max() >= survey.x.shape[1] or np.isnan(survey.x[:, times[:, None], cells]).any()
+    ):
+        raise ValueError(
+            "x is missing at some of the times or cells to predict. Give it the shape "
+            f"(p, {max(times.max() + 1, len(survey.y))}, {size}), or predict where it is known."
+        )
+    return times, cells
+
+
+def predict(
+    survey: Survey, columns: Array, times: Indices, cells: Indices, rng: np.random.Generator
+) -> Array:
+    """Return the mean plus the field, on the data's scale; shape (time, cell, draw)."""
+    draws = draw_field(survey, columns, times, cells, rng)
+    if len(survey.x):
+        beta = columns[9 : 9 + len(survey.x)]
+        draws += np.tensordot(survey.x[:, times[:, None], cells], beta, (0, 0))
+    return np.maximum(draws, 0.0) ** columns[-1] if survey.tobit else draws
+
+
+def spread_over(Post: Array, BurnIn: int, count: int) -> Array:
+    """Return ``count`` columns, evenly spread over those after the burn-in."""
+    return Post[:, np.linspace(BurnIn, Post.shape[1] - 1, count).round().astype(int)]
+
+
+def _cells_at(survey: Survey, xPred: Any, yPred: Any, count: int) -> Indices:
+    points = np.column_stack(
+        [check.vector("xPred", xPred, count), check.vector("yPred", yPred, count)]
+    )
+    if np.isin(points, np.arange(1, survey.n + 1)).all():
+        if survey.lengths is not None:
+            warnings.warn(
+                "xPred and yPred are whole numbers from 1 to n, so as in R they count the grid's "
+                "columns and rows, and are not in the unit of coord. sPred is unambiguous.",
+                stacklevel=3,
+            )
+        return (points @ (1, survey.n)).astype(np.int64) - survey.n - 1
+    positions = points / (1.0 if survey.lengths is None else survey.lengths)
+    if ((positions < 0) | (positions > 1)).any():
+        raise ValueError(
+            f"xPred and yPred lie outside the grid. Give columns and rows from 1 to {survey.n}, or "
+            "positions in the unit of coord (without coord, from 0 to 1)."
+        )
+    return nearest_cells(positions, survey.n)
+
+
+def spate_predict(
+    y: ArrayLike,
+    tPred: ArrayLike,
+    sPred: ArrayLike | None = None,
+    xPred: ArrayLike | None = None,
+    yPred: ArrayLike | None = None,
+    spateMCMC: Mapping[str, Any] | None = None,
+    Nsim: int = 200,
+    BurnIn: int = 5,
+    coord: ArrayLike | None = None,
+    lengthx: float | None = None,
+    lengthy: float | None = None,
+    Sind: ArrayLike | None = None,
+    n: int | None = None,
+    IncidenceMat: bool = False,
+    x: ArrayLike | None = None,
+    DataModel: str = "Normal",
+    DimRed: bool = False,
+    NFour: int | None = None,
+    seed: Any = None,
+    nu: float = 1,
+    trace: bool = False,
+) -> Array:
+    """Draw the mean plus the field, without noise, at past or future times.
+
+    Under "SkewTobit", the draws are on the data's scale: ``max(0, mean + field) ** lambda``.
+
+    Parameters
+    ----------
+    y : array, shape (T, N)
+        The data to condition on.
+    tPred : array of int
+        Times, from 1. Those beyond T are forecasts.
+    sPred : array of int, optional
+        Cells, from 1 to n * n, whether or not the fit was padded. By default all.
+    xPred, yPred : array, optional
+        Or one point per entry of ``tPred``. Whole numbers from 1 to n are columns and rows of the
+        grid. Anything else is a position, in the unit of ``coord`` or on the unit square.
+    spateMCMC : spateMCMC
+        The result of `spate_mcmc`, which must be given. It supplies ``Padding``, and also
+        ``DataModel`` and ``nu`` where those are left at their defaults.
+    Nsim : int
+        Number of draws. Their parameters are spread evenly over the chain after its burn-in.
+    BurnIn : int
+        Has no effect: the field is drawn directly.
+    coord, lengthx, lengthy, Sind, n, IncidenceMat, DataModel, DimRed, NFour, nu
+        As given to `spate_mcmc`.
+    x : array, shape (p, T or more, N or n * n), optional
+        Covariates, at the data and wherever a prediction is wanted.
+    seed : int or numpy.random.Generator, optional
+    trace : bool
+        Whether to say what is being drawn.
+
+    Returns
+    -------
+    ndarray
+        Of shape (len(tPred), cells, Nsim); or (len(tPred), Nsim) for ``xPred`` and ``yPred``.
+    """
+    given = dict(locals())
+    if not isinstance(spateMCMC, Mapping) or not {"Post", "BurnIn"} <= spateMCMC.keys():
+        raise ValueError("spateMCMC must be the result of spate_mcmc.")
+    check_choice("DataModel", DataModel, check.DATA_MODELS)
+    for name, default in (("DataModel", "Normal"), ("nu", 1)):
+        fitted = np.asarray(spateMCMC.get(name, given[name])).item()
+        if given[name] not in (default, fitted):
+            raise ValueError(
+                f"{name} is {given[name]!r}, but spateMCMC was fitted with {fitted!r}."
+            )
+        given[name] = fitted
+    survey = read_survey(given | {"Padding": spateMCMC.get("Padding", False)})
+    Post = read_draws("spateMCMC['Post']", spateMCMC["Post"], survey)
+    if spateMCMC["BurnIn"] >= Post.shape[1]:
+        raise ValueError("spateMCMC has no draws after its BurnIn. Lower it, or run for longer.")
+    columns = spread_over(Post, int(spateMCMC["BurnIn"]), check.whole("Nsim", Nsim))
+    if BurnIn != 5:
+        warnings.warn("BurnIn has no effect: spate_predict draws the field directly.", stacklevel=2)
+    at_points = xPred is not None or yPred is not None
+    if at_points:
+        if sPred is not None:
+            raise ValueError("Give sPred, or xPred and yPred, not both.")
+        wanted = check.indices("tPred", tPred)
+        tPred, time_of = np.unique(wanted + 1, return_inverse=True)
+        sPred, cell_of = np.unique(
+            _cells_at(survey, xPred, yPred, len(wanted)) + 1, return_inverse=True
+        )
+    times, cells = read_targets(survey, tPred, sPred)
+    if trace:
+        print(f"Drawing {Nsim} predictions at {len(times)} times and {len(cells)} cells")
+    draws = predict(survey, columns, times, cells, check.generator(seed))
+    return draws[time_of, cell_of] if at_points else draws

@@ -1,0 +1,84 @@
+"""What `spate_mcmc` prints, saves and plots as it runs."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from . import _arguments as check
+from . import _plots
+from ._grid import Survey
+from ._predict import draw_field
+from ._results import spateMCMC, write
+
+
+class Report:
+    """What a run prints, saves and plots. Its arguments are checked before the run starts."""
+
+    def __init__(self, given: dict[str, Any], survey: Survey, rng: np.random.Generator) -> None:
+        self.given, self.survey, self.rng, self.began = given, survey, rng, time.monotonic()
+        self.figures: dict[str, Any] = {}
+        writes = given["SaveToFile"] or given["PlotToFile"]
+        self.stem = check.stem(given["path"], given["file"], "spateMCMC") if writes else None
+        self.true = _plots.true_values("trueVal", given["trueVal"], survey.n_rows)
+        if given["monitorProcess"]:
+            if given["tProcess"] is None and given["sProcess"] is None:
+                raise ValueError("monitorProcess=True needs tProcess or sProcess.")
+            self.times, self.cells = (
+                check.indices(name, [] if given[name] is None else given[name], most)
+                for name, most in (("tProcess", len(survey.y)), ("sProcess", survey.n**2))
+            )
+
+    def progress(self, result: spateMCMC) -> None:
+        """Report on the draws so far."""
+        given, done = self.given, result["Post"].shape[1]
+        if given["trace"]:
+            left = (time.monotonic() - self.began) * (given["Nmc"] / done - 1)
+            print(
+                f"Iteration {done} of {int(given['Nmc'])}: acceptance rate "
+                f"{result['acceptance']:.2f}, about {left:.0f} s left"
+            )
+        if given["printRWCov"] and given["sampler"] == "random_walk":
+            print(f"RWCov:\n{np.array2string(result['RWCov'], 160, precision=2)}")
+        if done < given["Nmc"]:
+            self._save(result)
+            # Notebooks are interactive too, but show their figures only when the run ends.
+            live = plt.isinteractive() and "inline" not in plt.get_backend()
+            if live or given["PlotToFile"]:
+                self._plot(result)
+            for figure in self.figures.values() if live else ():
+                figure.canvas.flush_events()
+
+    def finish(self, result: spateMCMC) -> None:
+        """Save and plot the whole result."""
+        self._save(result)
+        self._plot(result)
+
+    def _save(self, result: spateMCMC) -> None:
+        if self.given["SaveToFile"]:
+            write(result, f"{self.stem}.npz")
+
+    def _plot(self, result: spateMCMC) -> None:
+        given, survey = self.given, self.survey
+        for figure in self.figures.values():
+            plt.close(figure)
+        adapted = given["sampler"] == "random_walk" and given["adaptive"]
+        self.figures = figures = _plots.chain_figures(
+            result,
+            given["plotTrace"],
+            given["plotHist"],
+            given["plotPairs"],
+            self.true,
+            BurnInAdaptive=given["BurnInCovEst"] if adapted else None,
+        )
+        if given["plotObsLocations"]:
+            figures["locations"] = _plots.locations(survey)
+        if given["monitorProcess"]:
+            everywhere = np.arange(len(survey.y)), np.arange(survey.n**2)
+            xi = draw_field(survey, result["Post"][:, -1:], *everywhere, self.rng)[..., 0]
+            figures["process"] = _plots.monitor(xi, self.times, self.cells)
+        if given["PlotToFile"]:
+            _plots.save(figures, self.stem)
