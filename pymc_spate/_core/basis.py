@@ -72,7 +72,7 @@ class Basis:
 
     @cached_property
     def reduced(self) -> Basis:
-        """This basis without the modes that are left out."""
+        """The basis without the modes that are left out."""
         if self.kept.all():
             return self
         return replace(self, i=self.i[self.kept], j=self.j[self.kept], kept=self.kept[self.kept])

@@ -78,6 +78,15 @@ def scratch(size: int) -> Array:
     return raw[skip : skip + size]
 
 
+@numba.njit(fastmath={"reassoc", "nsz"}, _nrt=False, **_OPTIONS)
+def total_of(vector: Array) -> float:
+    """Return the sum of a vector, in whichever order is fastest."""
+    total = 0.0
+    for i in range(len(vector)):
+        total += vector[i]
+    return total
+
+
 @inlined
 def _horner(x: float, coefficients: tuple[float, ...]) -> float:
     total = 0.0

@@ -3,115 +3,76 @@
 Every function takes coefficients of shape (T, K) as laid out in `basis`, and ``dynamics`` and
 ``rows`` as laid out in `spectrum`. ``seen`` (T,) marks the times that have data. Coefficients with
 a single row stand for the same frame at every time.
-
-Modes are handled in blocks, with time in the outer loop, so that the inner loop is vectorised and
-its working set stays in the first-level cache. That set is one flat array with fixed offsets,
-which lets the compiler see that its parts do not overlap.
 """
 
 import numpy as np
 
+from . import settled
+from .blocks import (
+    BLOCK,
+    CONSTANT,
+    D_IM,
+    D_Q,
+    D_RE,
+    D_TAU2,
+    EXPONENT,
+    G_IM,
+    G_RE,
+    IM,
+    MANTISSA,
+    OUT_IM,
+    OUT_RE,
+    PAIR,
+    R_IM,
+    R_RE,
+    R_VAR,
+    RE,
+    SETTLED,
+    SQUARES,
+    STATE,
+    VAR,
+    Q,
+    add_step_gradient,
+    load_step,
+    parts,
+    predict,
+    store,
+    workspace,
+)
 from .jit import (
     LOG_2,
     LOG_2PI,
     Array,
     Indices,
     Mask,
-    expanded,
     inlined,
     inner_kernel,
     kernel,
     log,
-    prefetch,
     scratch,
     split,
+    total_of,
 )
-
-BLOCK = 256
-PITCH = BLOCK + 8  # not a power of two, so that the parts fall in different cache sets
-# Offsets in the working set. PAIR is 1 for a mode that has a sine and 0 for a lone mode.
-G_RE, G_IM, Q, PAIR, LEVEL, SQUARES, MANTISSA, EXPONENT = range(0, 8 * PITCH, PITCH)
-R_RE, R_IM, R_VAR, D_RE, D_IM, D_Q, D_TAU2, OUT_RE = range(8 * PITCH, 16 * PITCH, PITCH)
-OUT_IM, GAIN, TOTAL, SETTLED_SQUARES, WORK = range(16 * PITCH, 21 * PITCH, PITCH)
-# Offsets in one time's filtered state.
-RE, IM, VAR, STATE = range(0, 4 * PITCH, PITCH)
-
-
-@kernel
-def workspace(n_states: int) -> tuple[Array, Array]:
-    """Return a working set, and room for the filtered states of a block."""
-    return scratch(WORK), scratch(n_states * STATE).reshape(n_states, STATE)
-
-
-@expanded
-def parts(coefs: Array, t: int, n_modes: int, lo: int, n: int) -> tuple[Array, Array]:
-    """Return a block's cosines and sines at one time. A lone mode's sine is another's number."""
-    frame = coefs[min(t, len(coefs) - 1)]
-    shift = len(frame) - n_modes
-    return frame[lo : lo + n], frame[shift + lo : shift + lo + n]
-
-
-@inlined
-def _fetch_ahead(coefs: Array, t: int, n_modes: int, lo: int, n: int) -> None:
-    """Start loading a later time: the processor does not foresee the jump between frames."""
-    cosines, sines = parts(coefs, t, n_modes, lo, n)
-    for m in range(0, n, 8):
-        prefetch(cosines, m)
-        prefetch(sines, m)
-
-
-@inlined
-def store(work: Array, coefs: Array, t: int, n_modes: int, lo: int, n: int) -> None:
-    """Copy a block's output from the working set into the coefficients of one time."""
-    cosines, sines = parts(coefs, t, n_modes, lo, n)
-    skip = max(0, 2 * n_modes - coefs.shape[1] - lo)
-    for m in range(n):
-        cosines[m] = work[OUT_RE + m]
-    source, target = work[OUT_IM + skip : OUT_IM + n], sines[skip:]
-    for m in range(n - skip):
-        target[m] = source[m]
-
-
-@inlined
-def load_step(work: Array, step: Array, lo: int, n: int) -> None:
-    """Copy a block of one row of the dynamics into the working set."""
-    for part in range(3):
-        source, target = step[part, lo : lo + n], work[part * PITCH : part * PITCH + n]
-        for m in range(n):
-            target[m] = source[m]
-
-
-@inlined
-def add_step_gradient(work: Array, d_step: Array, lo: int, n: int) -> None:
-    """Move a block's accumulated gradient into one row of the gradient in the dynamics."""
-    for part in range(3):
-        source, target = work[D_RE + part * PITCH :], d_step[part, lo : lo + n]
-        for m in range(n):
-            target[m] += source[m]
-            source[m] = 0.0
-
-
-@inlined
-def predict(work: Array, state: Array, m: int) -> tuple[float, float, float]:
-    """Return the mean and variance of a mode one step after a filtered state."""
-    g_re, g_im = work[G_RE + m], work[G_IM + m]
-    return (
-        g_re * state[RE + m] - g_im * state[IM + m],
-        g_re * state[IM + m] + g_im * state[RE + m],
-        (g_re * g_re + g_im * g_im) * state[VAR + m] + work[Q + m],
-    )
+from .settled import ERRORS, GROUP
 
 
 @inlined
 def _step(
-    work: Array, old: Array, new: Array, y_re: Array, y_im: Array, tau2: float, on: float
+    work: Array,
+    old: Array,
+    new: Array,
+    y_re: Array,
+    y_im: Array,
+    level: float,
+    tau2: float,
+    on: float,
 ) -> None:
     """Predict and update every mode of a block. ``on`` is 1 if the time has data, or else 0."""
     for m in range(len(y_re)):
         a_re, a_im, variance = predict(work, old, m)
         total = on * (variance + tau2) + (1.0 - on)
         inverse = on / total
-        v_re = y_re[m] - work[LEVEL + m] - a_re
+        v_re = y_re[m] - work[CONSTANT + m] * level - a_re
         v_im = work[PAIR + m] * y_im[m] - a_im
         gain = variance * inverse
         new[RE + m] = a_re + gain * v_re
@@ -124,42 +85,56 @@ def _step(
         work[EXPONENT + m] += exponent
 
 
-@inlined
-def _settle(work: Array, old: Array, new: Array, n: int, tau2: float) -> bool:
-    """Say whether every variance has stopped changing, to rounding; if so, fix the gains."""
-    moving = 0
-    for m in range(n):
-        moving += abs(new[VAR + m] - old[VAR + m]) > 1e-15 * new[VAR + m]
-    if moving:
-        return False
-    for m in range(n):
-        variance = predict(work, new, m)[2]
-        work[TOTAL + m], work[GAIN + m] = variance + tau2, variance / (variance + tau2)
-    return True
-
-
-@inlined
-def _settled_step(work: Array, old: Array, new: Array, y_re: Array, y_im: Array) -> None:
-    """Do what is left of `_step` when the variances no longer change."""
-    for m in range(len(y_re)):
-        a_re, a_im, _ = predict(work, old, m)
-        v_re = y_re[m] - work[LEVEL + m] - a_re
-        v_im = work[PAIR + m] * y_im[m] - a_im
-        new[RE + m] = a_re + work[GAIN + m] * v_re
-        new[IM + m] = a_im + work[GAIN + m] * v_im
-        work[SETTLED_SQUARES + m] += v_re * v_re + v_im * v_im
-
-
-@inlined
-def _close_settled(work: Array, n: int, n_steps: int) -> None:
-    """Add the terms of a run of settled steps."""
-    for m in range(n):
-        log_det = n_steps * (1.0 + work[PAIR + m]) * log(work[TOTAL + m])
-        work[SQUARES + m] += work[SETTLED_SQUARES + m] / work[TOTAL + m] + log_det
-        work[SETTLED_SQUARES + m] = 0.0
-
-
 @inner_kernel
+def _filter(
+    coefs: Array,
+    level: Array,
+    dynamics: Array,
+    rows: Indices,
+    tau2: float,
+    seen: Mask,
+    lo: int,
+    work: Array,
+    states: Array,
+    errors: Array,
+) -> float:
+    """Do `filter_block`. Unless ``errors`` is empty, settled runs keep those and not states.
+
+    The spare number after each state's cosines is the length of the run that ends there.
+    """
+    n_times, n_modes = len(rows), dynamics.shape[2]
+    n, n_lone = min(BLOCK, n_modes - lo), 2 * n_modes - coefs.shape[1]
+    work[:SETTLED] = 0.0
+    states[0] = 0.0
+    for m in range(n):
+        work[PAIR + m] = 1.0 if lo + m >= n_lone else 0.0
+        work[MANTISSA + m] = 1.0
+    work[CONSTANT] = lo == 0
+    t, stop, wrap = 0, 0, (1 if len(states) == 2 else -1)
+    flat = states.reshape(states.size)[: states.size if wrap < 0 else 0]
+    while t < n_times:
+        old, new = states[t & wrap], states[(t + 1) & wrap]
+        y_re, y_im = parts(coefs, t, n_modes, lo, n)
+        settled.fetch(coefs, t + 1, n_modes, lo, n)
+        if t == 0 or rows[t] != rows[t - 1]:
+            load_step(work, dynamics[rows[t]], lo, n)
+        _step(work, old, new, y_re, y_im, level[min(t, len(level) - 1)], tau2, 1.0 * seen[t])
+        new[BLOCK], stop = 0.0, max(stop, t)
+        while stop < n_times and seen[stop] and rows[stop] == rows[t]:
+            stop += 1
+        t += 1
+        if stop > t and (stop - t) % GROUP == 0 and settled.has_settled(old, new, n):
+            settled.run(coefs, level, tau2, (n_modes, lo, n), t, stop, work, new, flat, errors)
+            settled.last_state(work, states[stop & wrap], n)
+            states[stop & wrap, BLOCK], t = stop - t, stop
+    constant = seen.sum() * LOG_2PI
+    for m in range(n):
+        log_det = log(work[MANTISSA + m]) + LOG_2 * work[EXPONENT + m] + constant
+        work[SQUARES + m] += (1.0 + work[PAIR + m]) * log_det
+    return -0.5 * total_of(work[SQUARES : SQUARES + n])
+
+
+@inlined
 def filter_block(
     coefs: Array,
     level: Array,
@@ -176,42 +151,7 @@ def filter_block(
     ``level`` (T,) or (1,) is the mean of the constant mode. ``states`` has either T + 1 rows, of
     which row ``t + 1`` receives the state at time ``t``, or two rows that are used in turn.
     """
-    n_modes = dynamics.shape[2]
-    n, n_lone = min(BLOCK, n_modes - lo), 2 * n_modes - coefs.shape[1]
-    work[:] = 0.0
-    states[0] = 0.0
-    for m in range(n):
-        work[PAIR + m] = 1.0 if lo + m >= n_lone else 0.0
-        work[MANTISSA + m] = 1.0
-    n_seen, n_settled, settled, wrap = 0, 0, False, (1 if len(states) == 2 else -1)
-    for t in range(len(rows)):
-        old, new = states[t & wrap], states[(t + 1) & wrap]
-        y_re, y_im = parts(coefs, t, n_modes, lo, n)
-        _fetch_ahead(coefs, t + 2, n_modes, lo, n)
-        if lo == 0:
-            work[LEVEL] = level[min(t, len(level) - 1)]
-        n_seen += seen[t]
-        same_step = t > 0 and rows[t] == rows[t - 1]
-        if settled and same_step and seen[t]:
-            _settled_step(work, old, new, y_re, y_im)
-            n_settled += 1
-            if wrap < 0:
-                for m in range(n):
-                    new[VAR + m] = old[VAR + m]
-            continue
-        if n_settled:
-            _close_settled(work, n, n_settled)
-            n_settled = 0
-        if not same_step:
-            load_step(work, dynamics[rows[t]], lo, n)
-        _step(work, old, new, y_re, y_im, tau2, 1.0 if seen[t] else 0.0)
-        settled = same_step and seen[t] and _settle(work, old, new, n, tau2)
-    if n_settled:
-        _close_settled(work, n, n_settled)
-    for m in range(n):
-        log_det = log(work[MANTISSA + m]) + LOG_2 * work[EXPONENT + m] + n_seen * LOG_2PI
-        work[SQUARES + m] += (1.0 + work[PAIR + m]) * log_det
-    return -0.5 * work[SQUARES : SQUARES + n].sum()
+    return _filter(coefs, level, dynamics, rows, tau2, seen, lo, work, states, work[:0])
 
 
 @kernel
@@ -242,47 +182,58 @@ def loglik_gradient(
     ``d_coefs``, unless that has no rows.
     """
     n_times, n_modes = len(rows), dynamics.shape[2]
-    work, states = workspace(n_times + 1)
+    (work, states), errors = workspace(n_times + 1), scratch(n_times * ERRORS)
     d_level, d_dynamics, d_tau2 = np.zeros(len(level)), np.zeros(dynamics.shape), 0.0
     value = 0.0 if tau2 >= 0 else np.nan
     for lo in range(0, n_modes, BLOCK):
-        n = min(BLOCK, n_modes - lo)
-        value += filter_block(coefs, level, dynamics, rows, tau2, seen, lo, work, states)
-        for t in range(n_times - 1, -1, -1):
+        n, t = min(BLOCK, n_modes - lo), n_times - 1
+        value += _filter(coefs, level, dynamics, rows, tau2, seen, lo, work, states, errors)
+        while t >= 0:
             if t < n_times - 1 and rows[t] != rows[t + 1]:
                 add_step_gradient(work, d_dynamics[rows[t + 1]], lo, n)
                 load_step(work, dynamics[rows[t]], lo, n)
+            start = t + 1 - int(states[t + 1, BLOCK])
+            if start <= t:
+                block, first = (n_modes, lo, n), states[start]
+                settled.reverse_run(
+                    tau2, block, start, t + 1, work, first, errors, d_level, d_coefs
+                )
+                t = start - 1
+            (y_re, y_im), at = parts(coefs, t, n_modes, lo, n), min(t, len(level) - 1)
+            _reverse_step(work, states[t], y_re, y_im, level[at], tau2, 1.0 * seen[t])
             if lo == 0:
-                work[LEVEL] = level[min(t, len(level) - 1)]
-            y_re, y_im = parts(coefs, t, n_modes, lo, n)
-            _reverse_step(work, states[t], y_re, y_im, tau2, 1.0 if seen[t] else 0.0)
-            if lo == 0:
-                d_level[min(t, len(level) - 1)] -= work[OUT_RE]
+                d_level[at] -= work[OUT_RE]
             if len(d_coefs):
                 store(work, d_coefs, t, n_modes, lo, n)
+            t -= 1
         add_step_gradient(work, d_dynamics[rows[0]], lo, n)
-        d_tau2 += work[D_TAU2 : D_TAU2 + n].sum()
+        d_tau2 += total_of(work[D_TAU2 : D_TAU2 + n])
     return value, d_level, d_dynamics, d_tau2
 
 
 @inlined
 def _reverse_step(
-    work: Array, old: Array, y_re: Array, y_im: Array, tau2: float, on: float
+    work: Array, old: Array, y_re: Array, y_im: Array, level: float, tau2: float, on: float
 ) -> None:
-    """Carry the gradient in the filtered state (``R_RE``, ``R_IM``, ``R_VAR``) one time back."""
+    """Carry the gradient in the filtered state one time back.
+
+    That in the mean is ``r``. That in the variance is ``|r|^2 / 2 + R_VAR``, whose second part does
+    not depend on the data.
+    """
     for m in range(len(y_re)):
         a_re, a_im, variance = predict(work, old, m)
         inverse = on / (on * (variance + tau2) + (1.0 - on))
         gain, rest = variance * inverse, tau2 * inverse + (1.0 - on)
-        e_re = (y_re[m] - work[LEVEL + m] - a_re) * inverse
+        e_re = (y_re[m] - work[CONSTANT + m] * level - a_re) * inverse
         e_im = (work[PAIR + m] * y_im[m] - a_im) * inverse
         r_re, r_im, r_var = work[R_RE + m], work[R_IM + m], work[R_VAR + m]
-        d_total = 0.5 * (e_re * e_re + e_im * e_im - (1.0 + work[PAIR + m]) * inverse)
-        cross = r_re * e_re + r_im * e_im
-        d_variance = d_total + rest * (cross + rest * r_var)
-        work[D_TAU2 + m] += d_total + gain * (gain * r_var - cross)
-        work[OUT_RE + m], work[OUT_IM + m] = gain * r_re - e_re, gain * r_im - e_im
+        out_re, out_im = gain * r_re - e_re, gain * r_im - e_im
         d_re, d_im = rest * r_re + e_re, rest * r_im + e_im
+        own = -0.5 * (1.0 + work[PAIR + m]) * inverse
+        free = own + rest * rest * r_var
+        d_variance = 0.5 * (d_re * d_re + d_im * d_im) + free
+        work[D_TAU2 + m] += 0.5 * (out_re * out_re + out_im * out_im) + own + gain * gain * r_var
+        work[OUT_RE + m], work[OUT_IM + m] = out_re, out_im
         g_re, g_im = work[G_RE + m], work[G_IM + m]
         through_variance = 2.0 * old[VAR + m] * d_variance
         work[D_RE + m] += d_re * old[RE + m] + d_im * old[IM + m] + g_re * through_variance
@@ -290,7 +241,7 @@ def _reverse_step(
         work[D_Q + m] += d_variance
         work[R_RE + m] = g_re * d_re + g_im * d_im
         work[R_IM + m] = g_re * d_im - g_im * d_re
-        work[R_VAR + m] = (g_re * g_re + g_im * g_im) * d_variance
+        work[R_VAR + m] = (g_re * g_re + g_im * g_im) * free
 
 
 @kernel
@@ -350,7 +301,7 @@ def from_innovations(z: Array, dynamics: Array, rows: Indices, tau2: float, seen
 def covariance_product(
     coefs: Array, dynamics: Array, rows: Indices, tau2: float, product: Array
 ) -> Array:
-    """Multiply by the data's covariance, into ``product``: one recursion backward and one forward."""
+    """Multiply by the data's covariance, into ``product``, by a recursion each way in time."""
     n_times, n_modes = len(rows), dynamics.shape[2]
     n_lone = 2 * n_modes - coefs.shape[1]
     work, sums = workspace(n_times)

@@ -127,7 +127,7 @@ class GridGaussian:
 
 @dataclass(frozen=True, eq=False)
 class StationLayer:
-    """Stations where the basis is ``functions``, shape (n, K), that report when ``seen``, (T, n)."""
+    """Stations where the basis is ``functions``, shape (n, K), reporting as ``network`` says."""
 
     process: Process
     functions: Array

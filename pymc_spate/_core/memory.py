@@ -1,8 +1,10 @@
-"""Refuse at once what cannot fit in memory."""
+"""Refuse at once what cannot fit in memory, and use well what there is."""
 
 import math
 import os
 from pathlib import Path
+
+import numpy as np
 
 
 def available_bytes() -> float:
@@ -15,6 +17,15 @@ def available_bytes() -> float:
         return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     except (OSError, ValueError):
         return total
+
+
+def keep_freed_pages() -> None:
+    """Let the allocator reuse temporary arrays, whose page faults can cost as much as an FFT.
+
+    glibc returns freed memory to the system unless it has seen a block of that size freed, up to
+    32 MiB. The block here is never touched, so it costs nothing, and no setting is changed.
+    """
+    np.empty(32_000_000, np.uint8)
 
 
 def require(needed: float, what: str, advice: str) -> None:

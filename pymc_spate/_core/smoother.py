@@ -7,8 +7,7 @@ predicted one. The last time fits the same formula with ``g = 0`` and ``q = 1``.
 
 import numpy as np
 
-from .jit import LOG_2, Array, Indices, Mask, inlined, kernel, log, split
-from .kalman import (
+from .blocks import (
     BLOCK,
     D_IM,
     D_Q,
@@ -28,13 +27,14 @@ from .kalman import (
     VAR,
     Q,
     add_step_gradient,
-    filter_block,
     load_step,
     parts,
     predict,
     store,
     workspace,
 )
+from .jit import LOG_2, Array, Indices, Mask, inlined, kernel, log, split
+from .kalman import filter_block
 
 
 @inlined

@@ -184,7 +184,7 @@ def discretise_vjp(
 
 
 def step_rows(dt: Array, first: float | None = None) -> tuple[Array, Indices]:
-    """Return the distinct lengths among steps, and the ``rows`` index of their ``len(dt) + 1`` times.
+    """Return the distinct lengths among steps, and the ``rows`` of their ``len(dt) + 1`` times.
 
     The first length returned sets the initial variance. It is ``first``, or else the first step.
     """

@@ -19,7 +19,8 @@ from .priors import LAM
 from .problem import Problem
 
 STATS = ("lp", "acceptance_rate", "n_steps", "diverging", "step_size")
-TARGET_ACCEPTANCE = 0.87
+# A rejection also wastes the imputation before it, so those chains take more careful steps.
+ACCEPTANCE_COMPLETE, ACCEPTANCE_IMPUTING = 0.87, 0.92
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def first_state(
 def advance(
     problem: Problem, plan: Plan, state: ChainState, count: int
 ) -> tuple[ChainState, Array, Array]:
-    """Make ``count`` updates. Return the new state, and the parameters and `STATS` after warm-up."""
+    """Make ``count`` updates. Return the new state, and the draws and `STATS` after warm-up."""
     state, rng = replace(state), np.random.default_rng(0)
     rng.bit_generator.state = state.rng  # type: ignore[assignment]
     coordinates, complete = problem.coordinates, problem.is_complete
@@ -87,9 +88,10 @@ def advance(
         values = problem.values(theta[LAM])
         values[problem.unseen] = state.unseen
     imputing = not complete and len(state.z) > 0
-    # Half a turn would only mirror the position. Going most of that way offsets the pull of the
-    # imputed cells toward the parameters that drew them.
-    shortest, longest = (0.55, 0.95) if imputing else (0.4, 0.7)
+    # Lengths are in half turns. Half of one gives an independent draw, and a whole one mirrors the
+    # position, which offsets the pull of imputed cells toward the parameters that drew them.
+    middle = min(0.6 + problem.unseen_share, 1.0)
+    shortest, longest = middle - 0.17, middle + 0.17
     schedule, draws, stats = plan.schedule, [], []
     if schedule.every > 1 and not schedule.short:
         shortest, longest = 0.92, 1.02  # so that the offset survives until the next imputation
@@ -126,7 +128,8 @@ def advance(
 def _adapt(state: ChainState, target: hmc.Target, rate: float, tune: int, complete: bool) -> None:
     """Tune the step size at every update, and the metric at each tenth of the warm-up."""
     gain = 0.5 if state.iteration < 0.2 * tune else (0.15 if state.iteration < 0.8 * tune else 0.06)
-    change = gain * (rate - TARGET_ACCEPTANCE) + 0.1 * (rate > 0.995 and state.step_size < 0.5)
+    wanted = ACCEPTANCE_COMPLETE if complete else ACCEPTANCE_IMPUTING
+    change = gain * (rate - wanted) + 0.1 * (rate > 0.995 and state.step_size < 0.5)
     state.step_size = min(state.step_size * math.exp(change), 1.2)
     state.path = np.vstack([state.path, state.z])
     interval = max(tune // 10, 10)

@@ -113,8 +113,9 @@ def shortfalls(problem: Problem, theta: Array) -> Iterator[DomainWarning]:
         yield DomainWarning(
             f"The fitted field is still correlated over {needed[axis]:.3g} {unit} along "
             f"{'yx'[axis]}, counting its drift, but the padding there is {have[axis]:.3g} {unit}. "
-            f"Opposite edges affect each other. Refit with padding={1.3 * needed[axis] / side:.2g}, "
-            "or add covariates that explain the largest scales."
+            "Opposite edges affect each other. Refit with "
+            f"padding={1.3 * needed[axis] / side:.2g}, or add covariates that explain the largest "
+            "scales."
         )
     basis = problem.basis.reduced
     finest = np.hypot(basis.waves[0], basis.waves[1]).max()

@@ -179,6 +179,8 @@ def make_schedule(
         long = impute.reflections_to_forget(gaussian, residuals, upper, missing, limit, rng)
         if long >= limit:
             cost, long, solve = iterations * each, 0, True
+        elif long > 4:  # the last third of the forgetting is worth less than a fresh start
+            long = math.ceil(2 * long / 3)
     if problem.censored.any():
         dry = impute.reflections_to_forget(gaussian, residuals, upper, problem.censored, 400, rng)
         long = max(long, dry)
@@ -188,5 +190,5 @@ def make_schedule(
     if long == 0:
         # An odd number of near half-turns of the parameters is still one: see `chain.advance`.
         return Schedule(solve, every=min(math.ceil(cost / budget) | 1, 5))
-    # Half the work goes to the small scales, which hold most of the information and move fast.
-    return Schedule(solve, long, min(long, int(budget / 2)), math.ceil(2 * (cost + long) / budget))
+    # Most of the work goes to the small scales, which hold most of the information and move fast.
+    return Schedule(solve, long, min(long, int(budget / 2)), math.ceil(4 * (cost + long) / budget))

@@ -128,7 +128,7 @@ SPATE = {
 def make_priors(
     base: str, custom: dict[str, CustomPrior], fixed: dict[str, Array], scales: Scales
 ) -> PriorSet:
-    """Start from ``base``, "auto" or "spate", and lay the user's priors and fixed values over it."""
+    """Lay the user's priors and fixed values over ``base``, which is "auto" or "spate"."""
     each = _auto(scales, "lam" not in fixed)
     if base == "spate":
         for slot, auto in enumerate(each):

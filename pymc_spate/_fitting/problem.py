@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core import impute
+from .._core import impute, memory
 from .._core.bands import Bands, choose
 from .._core.basis import Basis
 from .._core.jit import Array, Mask
@@ -142,6 +142,7 @@ class Problem:
 
     def layer_at(self, steps: Array, seen: Mask) -> Layer:
         """Return the Gaussian layer at other times, given what is seen at them."""
+        memory.keep_freed_pages()
         data, settings = self.dataset.observations, self.dataset.settings
         first = round(float(data.steps[1]), 12) if len(data.steps) > 1 else 1.0
         dt, rows = step_rows(np.diff(steps).round(12), first)
@@ -174,9 +175,14 @@ class Problem:
         return self.missing | self.censored
 
     @cached_property
+    def unseen_share(self) -> float:
+        """The fraction of cells that are imputed."""
+        return float(self.unseen.mean())
+
+    @cached_property
     def is_complete(self) -> bool:
         """Whether there is nothing to impute."""
-        return not self.unseen.any()
+        return self.unseen_share == 0
 
     @cached_property
     def upper(self) -> Array:

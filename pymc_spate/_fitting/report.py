@@ -113,7 +113,7 @@ def parameter_draws(problem: Problem, posterior: xr.Dataset) -> Array:
 
 
 def derived(problem: Problem, draws: Array) -> dict[str, Array]:
-    """Return quantities that are easier to judge than the parameters, for draws (..., parameter)."""
+    """Return quantities that are easier to judge than the draws, shape (..., parameter)."""
     nu, basis = problem.dataset.settings.nu, problem.basis.reduced
     flat = np.ascontiguousarray(draws.reshape(-1, draws.shape[-1]))
     variance = np.array([stationary_variances(theta, nu, basis)[1].sum() for theta in flat])
