@@ -10,6 +10,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
+from numba.core.imputils import impl_ret_borrowed
+from numba.extending import intrinsic, overload
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch import basic as numba_basic
@@ -20,6 +22,27 @@ from .._versions import PortableOp
 Shape = tuple[Any, ...]
 Call = Callable[..., Any]
 _DTYPES = {"f": "float64", "i": "int64", "b": "bool"}
+
+
+def flat(array: Any) -> Any:
+    """Return an input as a contiguous, writable array, though no kernel writes to it.
+
+    Numba would otherwise compile a kernel again for each mix of constant and variable inputs.
+    """
+    return array if array.flags.carray else np.array(array, order="C")
+
+
+@intrinsic
+def _as_writable(typing_context: Any, array: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return impl_ret_borrowed(context, builder, signature.return_type, arguments[0])
+
+    return array.copy(readonly=False)(array), emit
+
+
+@overload(flat)
+def _compiled_flat(array):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
+    return lambda array: _as_writable(np.ascontiguousarray(array))
 
 
 class KernelOp(PortableOp):

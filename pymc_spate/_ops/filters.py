@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy import ascontiguousarray as flat
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor.rewriting.basic import register_specialize
 
@@ -15,7 +14,7 @@ from .._core.dense import loglik_gradient as station_gradient
 from .._core.jit import Array, Indices
 from .._core.kalman import loglik, loglik_gradient
 from .._core.smoother import colour, colour_vjp, ffbs, whiten
-from .base import Call, KernelOp, Shape
+from .base import Call, KernelOp, Shape, flat
 
 Values = Sequence[Any]
 

@@ -6,14 +6,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy import ascontiguousarray as flat
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
 
 from .._core.basis import analyse, synthesise
 from .._core.jit import Array, Indices
 from .._core.spectrum import discretise, discretise_vjp, matern, matern_vjp
-from .base import Call, KernelOp, Shape
+from .base import Call, KernelOp, Shape, flat
 
 Values = Sequence[Any]
 
