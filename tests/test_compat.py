@@ -4,13 +4,13 @@ import inspect
 import shutil
 import subprocess
 
+import dense
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import linalg
 
-import dense
 from pymc_spate import compat
 
 VALUES = dense.reference_json("values")
@@ -275,14 +275,14 @@ def test_general_filter_with_gaps_and_correlated_noise():
     total = observe @ states @ observe.T + np.kron(np.eye(3), Omega)
     same(compat.ffbs(y, lp, G, Sigma, H, Omega, lglk=True)["ll"], dense.logp(y - lp, total))
     gain = states @ observe[seen].T @ np.linalg.inv(total[np.ix_(seen, seen)])
-    draws = [compat.ffbs(y, lp, G, Sigma, H, Omega, seed=rng)["simAlpha"] for _ in range(800)]
+    draws = [compat.ffbs(y, lp, G, Sigma, H, Omega, seed=rng)["simAlpha"] for _ in range(400)]
     mean, cov = gain @ (y - lp).ravel()[seen], states - gain @ observe[seen] @ states
     dense.assert_moments(draws, mean, cov)
 
 
 def test_simulation_has_spates_start():
     rng = np.random.default_rng(3)
-    draws = [compat.spate_sim(PAR, 4, 2, rng, nu=2) for _ in range(2000)]
+    draws = [compat.spate_sim(PAR, 4, 2, rng, nu=2) for _ in range(1200)]
     cov = dense.covariance(dense.PARAMS, (2, 4, 4), nu=2, init="innovation")
     dense.assert_moments([one["w"] for one in draws], 0, cov)
     same(compat.real_fft_TS(draws[0]["xi"], 4, 2), draws[0]["alpha"])

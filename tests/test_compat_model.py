@@ -2,13 +2,13 @@
 
 import warnings
 
+import dense
 import numpy as np
 import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
 
-import dense
 import pymc_spate as ps
 from pymc_spate._fitting.api import prepare
 from pymc_spate._fitting.coordinates import tobit_unit

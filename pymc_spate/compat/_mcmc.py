@@ -333,6 +333,8 @@ def _sample(
         )
         if len(draws) < total:
             return
+    if isinstance(chain, WalkSampler):
+        chain.warn_if_astray()
 
 
 def _suggested(Post: Array, size: int, walked: Indices, BurnIn: int) -> Array:

@@ -75,9 +75,7 @@ def Plambda(lambda_: ArrayLike, log: bool = False) -> Any:
 
 
 # The argument of `spate_mcmc` that holds each parameter's prior.
-ARGUMENTS = {
-    name: "P_" + {"lam": "lambda"}.get(name, name.replace("_", "")) for name in SPATE
-}
+ARGUMENTS = {name: "P_" + {"lam": "lambda"}.get(name, name.replace("_", "")) for name in SPATE}
 
 
 @dataclass(frozen=True)

@@ -14,13 +14,16 @@ from ._grid import Survey
 from ._predict import draw_field
 from ._results import spateMCMC, write
 
+# Seconds between plots of an unfinished run.
+_PLOT_INTERVAL = 30.0
+
 
 class Report:
     """What a run prints, saves and plots. Its arguments are checked before the run starts."""
 
     def __init__(self, given: dict[str, Any], survey: Survey, rng: np.random.Generator) -> None:
         self.given, self.survey, self.rng, self.began = given, survey, rng, time.monotonic()
-        self.figures: dict[str, Any] = {}
+        self.plotted = self.began
         writes = given["SaveToFile"] or given["PlotToFile"]
         self.stem = check.stem(given["path"], given["file"], "spateMCMC") if writes else None
         self.true = _plots.true_values("trueVal", given["trueVal"], survey.n_rows)
@@ -47,10 +50,9 @@ class Report:
             self._save(result)
             # Notebooks are interactive too, but show their figures only when the run ends.
             live = plt.isinteractive() and "inline" not in plt.get_backend()
-            if live or given["PlotToFile"]:
+            if (live or given["PlotToFile"]) and time.monotonic() > self.plotted + _PLOT_INTERVAL:
                 self._plot(result)
-            for figure in self.figures.values() if live else ():
-                figure.canvas.flush_events()
+                self.plotted = time.monotonic()
 
     def finish(self, result: spateMCMC) -> None:
         """Save and plot the whole result."""
@@ -63,10 +65,8 @@ class Report:
 
     def _plot(self, result: spateMCMC) -> None:
         given, survey = self.given, self.survey
-        for figure in self.figures.values():
-            plt.close(figure)
         adapted = given["sampler"] == "random_walk" and given["adaptive"]
-        self.figures = figures = _plots.chain_figures(
+        figures = _plots.chain_figures(
             result,
             given["plotTrace"],
             given["plotHist"],
@@ -80,5 +80,9 @@ class Report:
             everywhere = np.arange(len(survey.y)), np.arange(survey.n**2)
             xi = draw_field(survey, result["Post"][:, -1:], *everywhere, self.rng)[..., 0]
             figures["process"] = _plots.monitor(xi, self.times, self.cells)
+        for name, figure in figures.items():
+            plt.close(f"spate_mcmc {name}")  # as on R's device, a new plot replaces the last
+            figure.set_label(f"spate_mcmc {name}")
+            figure.canvas.flush_events()
         if given["PlotToFile"]:
             _plots.save(figures, self.stem)

@@ -16,8 +16,9 @@ from .._data.domain import Domain
 from .._fitting.chain import STATS
 from .._fitting.model import model_at
 from .._fitting.parallel import serial_blas
-from .._fitting.priors import BETA, INTERCEPT, LAM, NAMES, TAU2
+from .._fitting.priors import BETA, INTERCEPT, LAM, MU_X, MU_Y, NAMES, TAU2
 from .._fitting.problem import Dataset
+from .._fitting.report import ConvergenceWarning
 from .._fitting.run import Driver, begin, proceed
 from .._fitting.start import find_start
 from . import _arguments as check
@@ -93,10 +94,10 @@ class WalkSampler:
     ) -> None:
         self._rng, self._theta = np.random.default_rng(seed), theta.copy()
         self._draws: list[Array] = []
-        self._accepted = 0
+        self._accepted = 0.0
         with serial_blas():
             start = find_start(dataset, self._rng, domain)
-        self._problem, model = start.problem, model_at(start)
+        self._problem, self._peak, model = start.problem, start.theta[[MU_X, MU_Y]], model_at(start)
         starts = dict(zip(NAMES, theta, strict=False)) | {"beta": theta[BETA:]}
         for rv in model.free_RVs:
             if rv.name in starts:
@@ -109,8 +110,8 @@ class WalkSampler:
                 with warnings.catch_warnings():
                     # A prior that is a Python function is called as one, under any backend.
                     warnings.filterwarnings("ignore", "Numba will use object mode")
-                    variables = [model[name] for name in names]
-                    step = AdaptiveRandomWalk(variables, model=model, rng=self._rng, **options)
+                    variables, rng = [model[name] for name in names], self._rng.spawn(1)[0]
+                    step = AdaptiveRandomWalk(variables, model=model, rng=rng, **options)
                 self._steps.append((slots, step))
         self.walk = self._steps[0][1] if len(walked) else None
         self._gibbs = len(theta) > BETA and BETA not in walked
@@ -134,6 +135,20 @@ class WalkSampler:
                 raise
             warnings.warn(f"Interrupted. The {len(self._draws)} draws are kept.", stacklevel=4)
         return np.array(self._draws), self._accepted / len(self._draws)
+
+    def warn_if_astray(self) -> None:
+        """Warn if the drift ends far from its best peak. A walk seldom leaves a lesser one."""
+        late = np.array(self._draws[len(self._draws) // 2 :])[:, [MU_X, MU_Y]]
+        drift, cell = np.median(late, axis=0), self._problem.domain.spacing[0]
+        far = np.abs(drift - self._peak) > np.maximum(4 * late.std(axis=0), 2 * cell)
+        if len(late) >= 500 and far.any():
+            warnings.warn(
+                f"The random walk's drift ends near {drift.round(3)}, but a search of the "
+                f"posterior finds its peak at {self._peak.round(3)}. The walk is probably stuck on "
+                "a lesser peak. Start it from the better one with SV, or use sampler='hmc'.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
 
     def _iterate(self) -> None:
         for slots, step in self._steps:

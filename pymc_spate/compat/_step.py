@@ -64,7 +64,7 @@ class AdaptiveRandomWalk(BlockedStep):
     """
 
     name = "adaptive_random_walk"
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"accepted": (bool, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"accepted": (np.float64, [])}
 
     def __init__(
         self,
@@ -142,7 +142,7 @@ class AdaptiveRandomWalk(BlockedStep):
         if changed:
             self._logp = self._evaluate(self.position, point)[0]
 
-    def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, bool]]]:
+    def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, float]]]:
         """Return the next point, and whether the proposal was accepted."""
         self._catch_up(point)
         move = self._factor @ self.rng.standard_normal(len(self._factor))
@@ -155,7 +155,7 @@ class AdaptiveRandomWalk(BlockedStep):
         # Copies, since PyMC's workers write each new point into the same buffers.
         self._last = {name: point[name].copy() for name in self._names}
         self._adapt()
-        return point, [{"accepted": accepted}]
+        return point, [{"accepted": float(accepted)}]
 
     def _adapt(self) -> None:
         self._count += 1
