@@ -10,39 +10,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
-from numba.core.imputils import impl_ret_borrowed
-from numba.extending import intrinsic, overload
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch import basic as numba_basic
 from pytensor.tensor.blockwise import Blockwise
 
 from .._versions import PortableOp
+from .kernels import link
 
 Shape = tuple[Any, ...]
 Call = Callable[..., Any]
 _DTYPES = {"f": "float64", "i": "int64", "b": "bool"}
-
-
-def flat(array: Any) -> Any:
-    """Return an input as a contiguous, writable array, though no kernel writes to it.
-
-    Numba would otherwise compile a kernel again for each mix of constant and variable inputs.
-    """
-    return array if array.flags.carray else np.array(array, order="C")
-
-
-@intrinsic
-def _as_writable(typing_context: Any, array: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return impl_ret_borrowed(context, builder, signature.return_type, arguments[0])
-
-    return array.copy(readonly=False)(array), emit
-
-
-@overload(flat)
-def _compiled_flat(array):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
-    return lambda array: _as_writable(np.ascontiguousarray(array))
 
 
 class KernelOp(PortableOp):
@@ -73,7 +51,10 @@ class KernelOp(PortableOp):
         raise TypeError(f"{type(self).__name__} must define output_shapes")
 
     def implementation(self) -> Call:
-        """Return a function of arrays that both Python and Numba can run. Scalars are 0-d."""
+        """Return a function of arrays that both Python and Numba can run. Scalars are 0-d.
+
+        It calls the wrappers in `kernels`, under their own names.
+        """
         raise TypeError(f"{type(self).__name__} must define implementation")
 
     def reverse(
@@ -133,5 +114,6 @@ def _source_key() -> int:
 @numba_basic.register_funcify_default_op_cache_key(KernelOp)
 def _numba_funcify(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Call, int]:
     function = op.implementation()
+    link(function)
     function.__name__ = type(op).__name__  # PyTensor writes source code with this name
     return numba_basic.numba_njit(function), _source_key()

@@ -9,12 +9,21 @@ import numpy as np
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor.rewriting.basic import register_specialize
 
-from .._core.dense import Network, factorise, solve
-from .._core.dense import loglik_gradient as station_gradient
+from .._core.dense import Network
 from .._core.jit import Array, Indices
-from .._core.kalman import loglik, loglik_gradient
-from .._core.smoother import colour, colour_vjp, ffbs, whiten
-from .base import Call, KernelOp, Shape, flat
+from .base import Call, KernelOp, Shape
+from .kernels import (
+    colour,
+    colour_vjp,
+    factorise,
+    ffbs,
+    flat,
+    loglik,
+    loglik_gradient,
+    solve,
+    station_gradient,
+    whiten,
+)
 
 Values = Sequence[Any]
 

@@ -9,10 +9,9 @@ import numpy as np
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
 
-from .._core.basis import analyse, synthesise
 from .._core.jit import Array, Indices
-from .._core.spectrum import discretise, discretise_vjp, matern, matern_vjp
-from .base import Call, KernelOp, Shape, flat
+from .base import Call, KernelOp, Shape
+from .kernels import analyse, discretise, discretise_vjp, flat, matern, matern_vjp, synthesise
 
 Values = Sequence[Any]
 
