@@ -117,7 +117,7 @@ def as_custom(name: str, dist: Any, size: int) -> CustomPrior:
         with np.errstate(all="ignore"):
             ends = [
                 evaluate(transform.backward(pt.full(typical.shape, end), *dist.owner.inputs))
-                for end in (-700.0, 700.0)
+                for end in np.array([-700.0, 700.0])
             ]
         lower, upper = (
             math.copysign(math.inf, end) if abs(end) > 1e300 else float(end) * (abs(end) > 1e-300)
