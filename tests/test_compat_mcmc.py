@@ -35,7 +35,7 @@ def close_figures():
 
 @pytest.fixture
 def no_compiler():
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         yield
 
 

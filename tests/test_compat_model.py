@@ -49,7 +49,7 @@ DEFAULTS |= {"priors": "auto", "fixed": None, "nu": 1, "n_modes": None, "init": 
 
 @pytest.fixture(autouse=True)
 def no_compiler():
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         yield
 
 

@@ -50,7 +50,7 @@ def array(name: str, value: Any, ndim: int | None = None, gaps: bool = False) ->
     if value is None:
         raise ValueError(f"{name} must be given.")
     try:
-        values = np.array(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan), order="C")
+        values: Array = np.array(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan), order="C")
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be an array of numbers, with rows of one length.") from None
     if ndim is not None and values.ndim != ndim:

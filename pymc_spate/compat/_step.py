@@ -28,7 +28,7 @@ def proposal_factor(RWCov: ArrayLike, size: int) -> Array:
     matrix = check.shaped("RWCov", RWCov, (size, size), "(values, values)")
     if not np.allclose(matrix, matrix.T, atol=0) or (np.linalg.eigvalsh(matrix) <= 0).any():
         raise ValueError("RWCov must be symmetric and positive definite.")
-    return np.linalg.cholesky(matrix)
+    return np.asarray(np.linalg.cholesky(matrix), dtype=float)
 
 
 class AdaptiveRandomWalk(BlockedStep):
@@ -167,7 +167,7 @@ class AdaptiveRandomWalk(BlockedStep):
         due = len(self._path) % self._period == 0
         if due and len(np.unique(self._path, axis=0)) > len(self._factor):
             covariance = np.atleast_2d(np.cov(self._path, rowvar=False))
-            self._factor = np.linalg.cholesky(self._multiplier * covariance)
+            self._factor = np.asarray(np.linalg.cholesky(self._multiplier * covariance), float)
 
 
 def _compile_density(model: Any, rvs: list[Any], shapes: list[tuple[int, ...]]) -> Any:
