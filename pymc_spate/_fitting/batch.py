@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
+from contextlib import closing, suppress
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ import xarray as xr
 from .._core.arguments import as_seed
 from .api import fit
 from .geometry import DomainWarning
-from .parallel import check_client
+from .parallel import check_client, optional
 from .report import ConvergenceWarning
 from .result import Fit
+
+_Results = Generator[tuple[int, Fit | Exception], None, None]
 
 
 def _attempt(data: Any, options: dict[str, Any]) -> Fit | Exception:
@@ -26,6 +29,29 @@ def _attempt(data: Any, options: dict[str, Any]) -> Fit | Exception:
             return fit(data, **options)
         except Exception as error:
             return error
+
+
+def _here(jobs: list[tuple], draws: int) -> _Results:
+    for position, job in enumerate(jobs):
+        result = _attempt(*job)
+        yield position, result
+        if isinstance(result, Fit) and result._run.draws.shape[1] < draws:
+            raise KeyboardInterrupt  # which that fit caught, to keep its draws
+
+
+def _on_cluster(jobs: list[tuple], client: Any) -> _Results:
+    """Fetch each result as it comes, so that a worker's death costs only what it was running."""
+    futures = {client.submit(_attempt, *job, pure=False): i for i, job in enumerate(jobs)}
+    try:
+        for future in optional("distributed", "dask").as_completed(list(futures), loop=client.loop):
+            try:
+                result = future.result()
+            except Exception as error:
+                result = error
+            yield futures.pop(future), result
+            future.release()
+    finally:
+        client.cancel(list(futures))
 
 
 def fit_many(
@@ -52,14 +78,16 @@ def fit_many(
     -------
     dict
         A `Fit` under each key, or the exception that stopped that fit. Each failure also gives a
-        warning, and costs none of the others.
+        warning, and costs none of the others. Ctrl-C keeps the fits so far, and leaves an
+        ``InterruptedError`` under the other keys.
     """
     check_client(client)
     if not isinstance(datasets, Mapping | list | tuple) or isinstance(datasets, xr.Dataset):
         raise TypeError("datasets must be a dict or a list of data, such as {'north': data}.")
     if options.get("checkpoint") is not None:
         raise ValueError("checkpoint names one file, which cannot serve many fits. Drop it.")
-    inspect.signature(fit).bind(None, **options)
+    arguments = inspect.signature(fit).bind(None, **options)
+    arguments.apply_defaults()
     named = dict(datasets) if isinstance(datasets, Mapping) else dict(enumerate(datasets))
     seeds = as_seed(random_seed).generate_state(len(named), np.uint64)
     options = {"progressbar": False} | ({} if client is None else {"cores": 1}) | options
@@ -67,11 +95,13 @@ def fit_many(
         (data, options | {"random_seed": int(seed)})
         for data, seed in zip(named.values(), seeds, strict=True)
     ]
-    if client is None:
-        results = [_attempt(*job) for job in jobs]
-    else:
-        futures = [client.submit(_attempt, *job, pure=False) for job in jobs]
-        results = [future.exception() or future.result() for future in futures]
+    results: list[Fit | Exception] = [InterruptedError("Stopped by Ctrl-C.")] * len(jobs)
+    done = (
+        _here(jobs, arguments.arguments["draws"]) if client is None else _on_cluster(jobs, client)
+    )
+    with suppress(KeyboardInterrupt), closing(done):
+        for position, result in done:
+            results[position] = result
     for key, result in zip(named, results, strict=True):
         if isinstance(result, Exception):
             warnings.warn(f"Fit {key!r} failed: {result!r}", UserWarning, stacklevel=2)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import importlib
 import os
-from collections.abc import Callable, Iterable, Iterator
+import threading
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache
+from contextlib import AbstractContextManager
+from functools import cached_property
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -40,16 +41,35 @@ def check_client(client: Any) -> None:
         raise TypeError(f"client must be a dask.distributed.Client or None, not {client!r}.")
 
 
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+class _SerialBlas:
+    """The limit is process-wide, so the first thread in sets it and the last out lifts it."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+
+    @cached_property
+    def controller(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.limit = self.controller.limit(limits=1, user_api="blas")
+            self.users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limit.restore_original_limits()
 
 
-@contextmanager
-def serial_blas() -> Iterator[None]:
+_SERIAL_BLAS = _SerialBlas()
+
+
+def serial_blas() -> AbstractContextManager[None]:
     """Keep BLAS to one thread, so that rounding and thus the draws do not depend on the cores."""
-    with _controller().limit(limits=1, user_api="blas"):
-        yield
+    return _SERIAL_BLAS
 
 
 def in_threads(function: Callable[[Any], Any], items: Iterable[Any], cores: int) -> list[Any]:

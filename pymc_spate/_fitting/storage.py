@@ -5,7 +5,8 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from dataclasses import asdict, replace
+from contextlib import suppress
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -26,38 +27,59 @@ from .settings import Settings
 
 FORMAT, VERSION = "pymc_spate fit", 1
 _PRIVATE = "spate_"
+# Names for the axes of a chain's arrays. An array that is not listed has its axes numbered.
 _STATE_DIMS = {
     "z": ("coordinate",),
     "unseen": ("cell",),
     "factor": ("coordinate", "direction"),
-    "step_size": (),
-    "stretch": (),
-    "iteration": (),
     "curvatures": ("window", "coordinate", "direction"),
     "path": ("update", "coordinate"),
 }
 
 
+def _plain(value: Any) -> Any:
+    """Turn NumPy's numbers into ones that JSON has."""
+    return value.tolist()
+
+
+def _build(kind: Any, record: dict[str, Any]) -> Any:
+    """Build a record of the sampler. Fields that an older file lacks take their defaults."""
+    return kind(**{own.name: record[own.name] for own in fields(kind) if own.name in record})
+
+
+def _describe_states(states: tuple[ChainState, ...]) -> tuple[xr.Dataset, list[dict[str, Any]]]:
+    """Split the chains' states into arrays over ``chain``, and what is left for JSON."""
+    arrays, rest = {}, [asdict(state) for state in states]
+    for name, first in list(rest[0].items()):
+        if isinstance(first, np.ndarray | np.number | int | float):
+            dims = _STATE_DIMS.get(name) or [f"{name}_{i}" for i in range(np.ndim(first))]
+            arrays[name] = (("chain", *dims), np.array([own.pop(name) for own in rest]))
+    return xr.Dataset(arrays), rest
+
+
 def _describe_custom(prior: CustomPrior) -> dict[str, Any]:
-    record = {"lower": prior.lower, "upper": prior.upper, "typical": prior.typical}
     if isinstance(prior.logp, _Unavailable):
-        return record | {"recipe": None, "text": prior.logp.text}
+        return prior.logp.record
     recipe = prior.logp.recipe if isinstance(prior.logp, custom.Density) else None
     text = getattr(prior.logp, "__qualname__", None) or str(prior.logp)
+    if recipe is None and prior.typical:  # a few of its values tell it from others of its name
+        points = [np.multiply(prior.typical, 1 + step) + step for step in (0.0, 0.1, -0.03)]
+        text += f", with log densities {', '.join(f'{prior.logp(x):.6g}' for x in points)}"
+    record = {"lower": prior.lower, "upper": prior.upper, "typical": prior.typical}
     return record | {"recipe": recipe, "text": text}
 
 
 class _Unavailable:
     """Stands for a prior that a file could only name. Predictions do not need it."""
 
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, record: dict[str, Any]) -> None:
+        self.record = record
 
     def __call__(self, x: Array) -> float:
         raise ValueError(
-            f"This fit has a prior ({self.text}) that a file can name but not hold, so it cannot "
-            "be extended after loading. Call fit with the original arguments, more draws, and "
-            "checkpoint= set to the file."
+            f"This fit has a prior ({self.record['text']}) that a file can name but not hold, so "
+            "it cannot be extended after loading. Call fit with the original arguments, more "
+            "draws, and checkpoint= set to the file."
         )
 
 
@@ -70,9 +92,12 @@ def require_priors(problem: Problem) -> None:
 
 def _restore_custom(record: dict[str, Any]) -> CustomPrior:
     typical = record["typical"] and tuple(record["typical"])
-    logp: Any = _Unavailable(record["text"])
+    logp: Any = _Unavailable(record)
     if record["recipe"] is not None:
-        logp = custom.Density(custom.rebuild(record["recipe"]), len(typical))
+        # Should a later PyMC build the distribution differently, the draws are still worth having.
+        with suppress(TypeError, ValueError, AttributeError):
+            logp = custom.Density(custom.rebuild(record["recipe"]), len(typical))
+            logp.recipe = record["recipe"]
     return CustomPrior(logp, record["lower"], record["upper"], typical)
 
 
@@ -94,7 +119,8 @@ def fingerprint(dataset: Dataset) -> dict[str, str]:
     first = data.clock.times[0]
     first = first.astype("datetime64[ns]") if isinstance(first, np.datetime64) else first
     digest.update(f"{first} {list(dataset.covariates)}".encode())
-    settings = json.dumps(_describe_settings(dataset.settings), sort_keys=True, default=int)
+    settings = json.dumps(_describe_settings(dataset.settings), default=_plain)
+    settings = json.dumps(json.loads(settings, parse_int=float), sort_keys=True)  # 2 is 2.0
     return {"data": digest.hexdigest(), "settings": hashlib.sha256(settings.encode()).hexdigest()}
 
 
@@ -104,6 +130,7 @@ def write(
     """Save a run, with the ArviZ groups made from it and the seed that it started from."""
     problem = run.problem
     dataset, data = problem.dataset, problem.dataset.observations
+    sampler, chains = _describe_states(run.states)
     model = {
         "settings": _describe_settings(dataset.settings),
         "priors": [asdict(prior) for prior in problem.priors.each],
@@ -114,43 +141,42 @@ def write(
         "data_name": None if data.source.name is None else str(data.source.name),
         "covariates": list(dataset.covariates),
         "guide": None if problem.guide is None else problem.guide.tolist(),
-        "tune": run.plan.tune,
-        "schedule": asdict(run.plan.schedule),
-        "generators": [state.rng for state in run.states],
+        "plan": asdict(run.plan),
+        "chains": chains,
         "seed": seed,
     }
-    sampler = {
-        name: (("chain", *dims), np.array([getattr(state, name) for state in run.states]))
-        for name, dims in _STATE_DIMS.items()
-    }
     tree = groups | {"observed_data": data.source.to_dataset(name=report.data_name(data.source))}
-    tree[_PRIVATE + "sampler"] = xr.Dataset(sampler)
+    tree[_PRIVATE + "sampler"] = sampler
     for i, covariate in enumerate(dataset.covariates.values()):
         tree[f"{_PRIVATE}covariate_{i}"] = covariate.to_dataset(name="values")
-    attrs = {"format": FORMAT, "format_version": VERSION, "model": json.dumps(model, default=int)}
+    attrs = {
+        "format": FORMAT,
+        "format_version": VERSION,
+        "model": json.dumps(model, default=_plain),
+    }
     treefile.write(path, tree, attrs)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Run, dict[str, xr.Dataset], int | None]:
     """Return a saved run, its ArviZ groups and its seed."""
-    tree, attrs = treefile.read(path)
-    if attrs.get("format") != FORMAT:
-        raise ValueError(f"{path} is not a pymc_spate fit. Pass a file that Fit.save wrote.")
-    if attrs["format_version"] > VERSION:
-        raise ValueError(
-            f"{path} has format version {attrs['format_version']}, and this release reads up to "
-            f"{VERSION}. Upgrade pymc_spate."
-        )
+
+    def accept(attrs: dict[str, Any]) -> None:
+        version = attrs.get("format_version")
+        if str(attrs.get("format")) != FORMAT or not isinstance(version, int | np.integer):
+            raise ValueError(f"{path} is not a pymc_spate fit. Pass a file that Fit.save wrote.")
+        if version > VERSION:
+            raise ValueError(
+                f"{path} has format version {version}, and this release reads up to {VERSION}. "
+                "Upgrade pymc_spate."
+            )
+
+    tree, attrs = treefile.read(path, accept)
     try:
         model = json.loads(attrs["model"])
-        run = _restore_run(_restore_problem(model, tree), model, tree)
-    except (KeyError, TypeError, json.JSONDecodeError) as error:
-        raise ValueError(f"{path} is a damaged fit: it lacks {error}. Use another copy.") from error
-    return (
-        run,
-        {name: g for name, g in tree.items() if not name.startswith(_PRIVATE)},
-        model["seed"],
-    )
+        run, seed = _restore_run(_restore_problem(model, tree), model, tree), model["seed"]
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is a damaged fit ({error!r}). Use another copy.") from error
+    return run, {name: g for name, g in tree.items() if not name.startswith(_PRIVATE)}, seed
 
 
 def _restore_problem(model: dict[str, Any], tree: dict[str, xr.Dataset]) -> Problem:
@@ -175,13 +201,15 @@ def _restore_problem(model: dict[str, Any], tree: dict[str, xr.Dataset]) -> Prob
 
 def _restore_run(problem: Problem, model: dict[str, Any], tree: dict[str, xr.Dataset]) -> Run:
     sampler, states = tree[_PRIVATE + "sampler"], []
-    for chain, rng in enumerate(model["generators"]):
-        parts = {name: sampler[name].values[chain] for name in _STATE_DIMS}
+    for chain, rest in enumerate(model["chains"]):
+        parts = {str(name): array.values[chain] for name, array in sampler.items()}
         states.append(
-            ChainState(rng=rng, **{n: x if x.ndim else x.item() for n, x in parts.items()})
+            _build(ChainState, rest | {n: x if x.ndim else x.item() for n, x in parts.items()})
         )
-    stats = np.stack([tree["sample_stats"][name].values.astype(float) for name in STATS], axis=-1)
-    plan = Plan(model["tune"], Schedule(**model["schedule"]))
+    sampled = tree["sample_stats"]
+    absent = xr.zeros_like(sampled["diverging"], float) + np.nan
+    stats = np.stack([sampled.get(name, absent).values.astype(float) for name in STATS], axis=-1)
+    plan = _build(Plan, model["plan"] | {"schedule": _build(Schedule, model["plan"]["schedule"])})
     return Run(
         problem, plan, tuple(states), report.parameter_draws(problem, tree["posterior"]), stats
     )

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import json
 import os
 import shutil
 import uuid
 import warnings
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +20,7 @@ from .parallel import optional
 
 # NetCDF reads "/" as a group, and decoding would otherwise change a time axis's own type.
 _SLASH, _TIME_TYPE = "%2F", "pymc_spate_time_type"
+_CHECKSUMS = "checksums"
 _ENCODING_ATTRS = {"_FillValue", "missing_value", "scale_factor", "add_offset", "coordinates"}
 
 
@@ -70,6 +75,18 @@ def _decoded(group: xr.Dataset) -> xr.Dataset:
     return _renamed(group, _SLASH, "/").drop_encoding()
 
 
+def _checksums(groups: dict[str, xr.Dataset]) -> dict[str, int]:
+    """Return a CRC-32 of each array of numbers, since Zarr reads a lost chunk as a fill value."""
+    sums = {}
+    for group, arrays in groups.items():
+        for name, variable in arrays.variables.items():
+            if variable.dtype.kind in "biuf":
+                values = np.array(variable.values, "<f8", order="C")
+                values[np.isnan(values)] = np.nan  # NaN has many bit patterns
+                sums[f"{group}/{name}"] = zlib.crc32(values)
+    return sums
+
+
 def _is_zarr(path: Path) -> bool:
     return path.suffix == ".zarr"
 
@@ -79,11 +96,16 @@ def write(
 ) -> None:
     """Write beside the target and then rename, so that a kill leaves the old file or the new."""
     path = Path(path)
+    if path.is_symlink():  # replace what it points to, and not the link
+        path = path.resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"path is in {path.parent}, which does not exist. Create it first.")
-    is_store = _is_zarr(path) and any((path / name).exists() for name in ("zarr.json", ".zgroup"))
-    if path.is_dir() and not is_store:
-        raise IsADirectoryError(f"path {path} is a folder. Name a file, such as {path / 'fit.nc'}.")
+    if path.is_dir() and not (_is_zarr(path) and _is_replaceable(path, attrs)):
+        raise IsADirectoryError(
+            f"path {path} is a folder that is not a saved fit, and is left as it is. Give another "
+            "name, such as fit.nc or fit.zarr."
+        )
+    attrs = attrs | {_CHECKSUMS: json.dumps(_checksums(groups))}
     tree = xr.DataTree.from_dict(
         {"/": xr.Dataset(attrs=attrs)} | {n: _encodable(g) for n, g in groups.items()}
     )
@@ -93,7 +115,7 @@ def write(
             optional("zarr", "zarr")
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", message=".*Zarr V3 specification")
-                tree.to_zarr(partial, consolidated=False)
+                tree.to_zarr(partial, consolidated=False, zarr_format=3)
             _swap_folder(partial, path)
         else:
             tree.to_netcdf(partial, engine="h5netcdf")
@@ -102,6 +124,15 @@ def write(
             partial.replace(path)
     finally:
         _remove(partial)
+
+
+def _is_replaceable(folder: Path, attrs: dict[str, Any]) -> bool:
+    """Say whether a folder is empty, or is a store of the same format."""
+    try:
+        old = json.loads((folder / "zarr.json").read_bytes())["attributes"]["format"]
+    except (OSError, ValueError, KeyError):
+        return not any(folder.iterdir())
+    return bool(old == attrs["format"])
 
 
 def _aside(path: Path) -> Path:
@@ -137,8 +168,24 @@ def exists(path: str | os.PathLike[str]) -> bool:
     return Path(path).exists() or _aside(Path(path)).exists()
 
 
-def read(path: str | os.PathLike[str]) -> tuple[dict[str, xr.Dataset], dict[Any, Any]]:
-    """Return the groups of a file, in memory, and its attributes."""
+@contextmanager
+def _reading(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Give one clear error for the many that a broken file can raise."""
+    try:
+        yield
+    except (PermissionError, MemoryError):
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"{path} cannot be read: it is truncated or damaged, or is not a pymc_spate fit. It "
+            f"was left as it is. ({error})"
+        ) from error
+
+
+def read(
+    path: str | os.PathLike[str], accept: Callable[[dict[Any, Any]], None]
+) -> tuple[dict[str, xr.Dataset], dict[Any, Any]]:
+    """Return a file's groups and attributes. ``accept`` may refuse it before any array is read."""
     if not exists(path):
         raise FileNotFoundError(f"path {path} does not exist.")
     source = Path(path) if Path(path).exists() else _aside(Path(path))
@@ -146,14 +193,15 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, xr.Dataset], dict[Any,
     if source.is_dir():
         optional("zarr", "zarr")
         options = {"engine": "zarr", "consolidated": False}
-    try:
-        with xr.open_datatree(
-            source, decode_times=False, decode_timedelta=False, **options
-        ) as tree:
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-            return {name: _decoded(group) for name, group in groups.items()}, dict(tree.attrs)
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
-        raise ValueError(
-            f"{path} cannot be read: it is truncated, or is not a pymc_spate fit. It was left as "
-            f"it is. ({error})"
-        ) from error
+    with _reading(path):
+        tree = xr.open_datatree(source, decode_times=False, decode_timedelta=False, **options)
+    with tree:
+        attrs = dict(tree.attrs)
+        accept(attrs)
+        with _reading(path):
+            groups = {n: _decoded(node.to_dataset().load()) for n, node in tree.children.items()}
+            found = _checksums(groups)
+            for name, checksum in json.loads(attrs[_CHECKSUMS]).items():
+                if found.get(name) != checksum:
+                    raise ValueError(f"{name} is not as it was written")
+    return groups, attrs

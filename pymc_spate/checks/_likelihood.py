@@ -101,9 +101,7 @@ def _check_cost(problem: Problem, count: int, chains: int) -> None:
 def _as_stations(problem: Problem) -> StationLayer:
     """Treat a grid's cells as stations, for the filter that drops missing values exactly."""
     basis, seen, domain = problem.basis.reduced, problem.dataset.seen, problem.domain
-    y, x = (
-        n.ravel() * step for n, step in zip(np.indices(domain.inner), domain.spacing, strict=True)
-    )
+    y, x = np.indices(domain.inner).reshape(2, -1) * np.array(domain.spacing)[:, None]
     process = replace(problem.layer.process, basis=basis)
     return StationLayer.of(process, basis.at(x, y), seen.reshape(len(seen), -1))
 

@@ -60,7 +60,10 @@ def residuals(fit: Fit, random_seed: Any = None) -> xr.Dataset:
             by_wavenumber, used = _by_wavenumber(problem, coefs[active], None), values[active].size
         else:
             white = _whiten_stations(gaussian, values)
-            by_wavenumber, used = _by_wavenumber(problem, white[active], seen[active]), seen.sum()
+            by_wavenumber, used = (
+                _by_wavenumber(problem, white[active], seen[active]),
+                int(seen.sum()),
+            )
     residual = data.label(np.where(seen, white, np.nan)[None], data.clock.times).isel(draw=0)
     space, share = data.labels.space, float(problem.unseen.sum() / used)
     summaries = {

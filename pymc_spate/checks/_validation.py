@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from .._core.arguments import as_seed, check_count
-from .._core.jit import Array
+from .._core.jit import Array, Mask
 from .._data.covariates import collect, positions
 from .._data.observations import Observations, observe
 from .._fitting.batch import fit_many
@@ -168,7 +168,7 @@ def _ends(observations: Observations, origins: Any, steps: int) -> list[int]:
     return ends.tolist()
 
 
-def _groups(observations: Observations, folds: Any, rng: np.random.Generator) -> list[Array]:
+def _groups(observations: Observations, folds: Any, rng: np.random.Generator) -> list[Mask]:
     """Return, for each group, which stations it holds out."""
     names = observations.ordered.indexes[observations.labels.station]
     if isinstance(folds, int | np.integer):
@@ -191,7 +191,7 @@ def _latest(values: Array) -> Array:
     return pd.DataFrame(values.reshape(len(values), -1)).ffill().to_numpy().reshape(values.shape)
 
 
-def _nearest(observations: Observations, held: Array) -> Array:
+def _nearest(observations: Observations, held: Mask) -> Array:
     """Return the value of the nearest other station that reports, shape (time, held)."""
     places = np.column_stack([observations.x, observations.y])
     result = np.full((len(observations.values), held.sum()), np.nan)

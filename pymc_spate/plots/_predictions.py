@@ -52,6 +52,7 @@ def plot_field(
             raise ValueError(
                 f"draws has {draws.sizes[time]} times. Pick one, as in draws.isel({time}=-1)."
             )
+    usual: dict[str, Any]
     name, units = draws.name or "value", draws.attrs.get("units")
     if statistic == "exceedance":
         if not isinstance(threshold, Real) or np.isnan(threshold):

@@ -1,0 +1,56 @@
+"""Write the small fits that every later release must open: run once under each PyMC version.
+
+Files that exist are kept, since their worth is that an earlier release wrote them.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import pymc_spate as ps
+
+TRUTH = {"rho0": 0.2, "sigma2": 0.7, "zeta": 0.3, "rho1": 0.07, "mu_x": 0.1, "tau2": 0.05}
+
+
+def cases():
+    field = ps.simulate(TRUTH, (6, 6, 7), 0)["w"].rename("rain").assign_attrs(units="mm")
+    field["time"] = pd.date_range("2020-01-01", periods=6)
+    field[2, 1:3, 2:4] = np.nan
+    drift = pm.TruncatedNormal.dist(0, 1, lower=-0.4, upper=0.4)
+    options = {"covariates": {"east": field["x"]}, "family": "tobit", "padding": 0.3}
+    options["priors"] = {"zeta": pm.Gamma.dist(2, 4), "mu_x": drift}
+    yield "grid", field.clip(min=0).isel(y=slice(None, None, -1)), options
+
+    stations = field.isel(
+        x=("station", [0, 1, 2, 3, 4, 5, 6]), y=("station", [0, 4, 2, 5, 1, 3, 0])
+    )
+    where = {"lon": 10 + stations["x"].variable, "lat": 50 + stations["y"].variable}
+    stations = stations.drop_vars(["x", "y"]).assign_coords(where | {"station": list("abcdefg")})
+    yield "stations", stations, {"n_modes": 9}
+
+
+def main():
+    for name, data, options in cases():
+        path = Path(__file__).with_name(f"{name}-pymc{pm.__version__[0]}.nc")
+        if path.exists():
+            continue
+        fit = ps.fit(data, draws=20, chains=2, cores=1, random_seed=0, **options)
+        fit.save(path)
+        request = {"steps": 1, "kind": "latent", "draws": 200, "random_seed": 0}
+        draws, priors = fit.predict(**request), options.get("priors", {})
+        expected = {
+            "means": fit.summary()["mean"].to_dict(),
+            "request": request,
+            "sizes": dict(draws.sizes),
+            "mean": draws.mean("draw").round(4).values.tolist(),
+            "sd": draws.std("draw").round(4).values.tolist(),
+            "log_priors": {key: float(pm.logp(dist, 0.3).eval()) for key, dist in priors.items()},
+        }
+        path.with_suffix(".json").write_text(json.dumps(expected) + "\n")
+
+
+if __name__ == "__main__":
+    main()
