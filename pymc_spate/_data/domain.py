@@ -232,7 +232,7 @@ def grid_domain(observations: Observations) -> Domain:
 
 
 def open_axes(domain: Domain) -> tuple[bool, bool]:
-    """Say which of y and x have edges. A single row has none, nor has a full circle of longitude."""
+    """Say which of y and x have edges. A single row has none, nor a full circle of longitude."""
     (ny, nx), circle = domain.inner, False
     if domain.projection is not None:
         west, east = domain.projection.degrees([0.0, nx * domain.spacing[1]], [0.0, 0.0])[0]

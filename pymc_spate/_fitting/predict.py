@@ -48,7 +48,9 @@ class Completer:
 
     def __init__(self, problem: Problem, schedule: Schedule, dry: Array | None) -> None:
         self.problem, self.dry = problem, dry
-        self.schedule = Schedule(bool(problem.missing.any()), max(schedule.long, 8))
+        self.schedule = replace(
+            schedule, solve=bool(problem.missing.any()), long=max(schedule.long, 8)
+        )
 
     def __call__(self, theta: Array, rng: np.random.Generator) -> tuple[Gaussian, Array]:
         """Return the distribution of the residuals, and the residuals."""
@@ -63,7 +65,8 @@ class Completer:
         residuals = self.schedule.update(problem, gaussian, residuals, upper, True, rng)
         for update in range(20 if self.dry is None else 2):
             schedule = replace(self.schedule, solve=self.schedule.solve and update % 5 == 4)
-            residuals = schedule.update(problem, gaussian, residuals, upper, True, rng)
+            thorough = self.dry is None or not schedule.short
+            residuals = schedule.update(problem, gaussian, residuals, upper, thorough, rng)
         self.dry = (residuals - np.where(censored, upper, 0.0))[censored]
         return gaussian, residuals
 

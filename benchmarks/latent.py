@@ -1,0 +1,110 @@
+"""What a latent field costs under a Poisson likelihood.
+
+python benchmarks/latent.py            # gradients per effective draw, for three parametrisations
+python benchmarks/latent.py --timing   # time and memory of one gradient; use a quiet machine
+"""
+
+import argparse
+import timeit
+import tracemalloc
+
+import arviz as az
+import numpy as np
+import nutpie
+import pymc as pm
+import scipy.fft
+
+import pymc_spate as ps
+
+TRUTH = {"rho0": 0.1, "sigma2": 0.2, "zeta": 0.3, "rho1": 0.05, "mu_x": 0.1, "mu_y": -0.05}
+RATE = 5.0
+FORMS = {
+    "partly centred": {"noise_hint": 1 / RATE},
+    "no hint": {},
+    "non-centred": {"noise_hint": np.inf},
+    "centred": {"default_transform": None},
+}
+
+
+def poisson_model(shape, **form):
+    field = pm.draw(
+        ps.SPDEAdvectionDiffusion.dist(**TRUTH, shape=shape), random_seed=1, mode="FAST_COMPILE"
+    )
+    counts = np.random.default_rng(1).poisson(RATE * np.exp(field))
+    with pm.Model() as model:
+        field = ps.SPDEAdvectionDiffusion(
+            "field",
+            rho0=pm.LogNormal("rho0", np.log(0.1), 0.7),
+            sigma2=pm.LogNormal("sigma2", np.log(0.2), 1),
+            zeta=pm.LogNormal("zeta", np.log(0.3), 1),
+            rho1=pm.LogNormal("rho1", np.log(0.05), 0.7),
+            # In small units, so that a chain's jittered start stays near the prior's mass.
+            mu_x=pm.Deterministic("mu_x", 0.1 * pm.Normal("east")),
+            mu_y=pm.Deterministic("mu_y", 0.1 * pm.Normal("north")),
+            shape=shape,
+            **form,
+        )
+        pm.Poisson("counts", pm.math.exp(np.log(RATE) + field), observed=counts)
+    return model
+
+
+def count_gradients(shape, forms, draws, chains):
+    print(f"Poisson {shape}, {chains} chains of {draws} draws after warm-up. Target: at most 200.")
+    print(f"{'form':16}{'per draw':>10}{'least ESS':>11}{'slowest':>9}{'per ESS':>9}{'diverged':>10}")
+    for name in forms:
+        compiled = nutpie.compile_pymc_model(
+            poisson_model(shape, **FORMS[name]), var_names=list(TRUTH)
+        )
+        idata = nutpie.sample(
+            compiled, draws=draws, tune=400, chains=chains, cores=1, seed=1, progress_bar=False
+        )
+        ess = {key: float(az.ess(idata.posterior[key].values)) for key in TRUTH}
+        slowest, steps = min(ess, key=ess.get), idata.sample_stats["n_steps"].values
+        print(
+            f"{name:16}{steps.mean():10.0f}{ess[slowest]:11.0f}{slowest:>9}"
+            f"{steps.sum() / ess[slowest]:9.0f}{int(idata.sample_stats['diverging'].sum()):10}",
+            flush=True,
+        )
+
+
+def time_gradient(shape):
+    model = poisson_model(shape, **FORMS["partly centred"])
+    function = model.logp_dlogp_function(ravel_inputs=True, mode="NUMBA")
+    function.set_extra_values({})
+    rng, start = np.random.default_rng(0), model.initial_point()
+    point = np.concatenate([np.ravel(start[v.name]) for v in model.value_vars])
+    point += 0.1 * rng.standard_normal(point.size)
+    array = rng.standard_normal(shape)
+    function(point)
+    gradient, fft = (
+        min(timeit.repeat(work, number=3, repeat=15)) / 3
+        for work in (lambda: function(point), lambda: scipy.fft.rfft2(array))
+    )
+    tracemalloc.start()  # Numba's arrays come from Python's allocator, so they are traced too
+    function(point)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    print(
+        f"{shape}: gradient {1e3 * gradient:.2f} ms, rfft2 {1e3 * fft:.2f} ms, ratio "
+        f"{gradient / fft:.1f}; peak memory {peak / 1e6:.1f} MB, {peak / array.size:.0f} B a cell"
+    )
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--timing", action="store_true")
+    parser.add_argument("--quick", action="store_true", help="small sizes, to check the script")
+    parser.add_argument("--forms", nargs="+", choices=list(FORMS), default=list(FORMS))
+    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--chains", type=int, default=2)
+    args = parser.parse_args(argv)
+    if args.timing:
+        print("Targets: a ratio of at most 6 at (50, 64, 64), and the same bytes a cell at both.")
+        for shape in [(10, 16, 16)] if args.quick else [(50, 64, 64), (50, 128, 128)]:
+            time_gradient(shape)
+    else:
+        count_gradients((4, 6, 6) if args.quick else (16, 16, 16), args.forms, args.draws, args.chains)
+
+
+if __name__ == "__main__":
+    main()
