@@ -50,7 +50,9 @@ def poisson_model(shape, **form):
 
 def count_gradients(shape, forms, draws, chains):
     print(f"Poisson {shape}, {chains} chains of {draws} draws after warm-up. Target: at most 200.")
-    print(f"{'form':16}{'per draw':>10}{'least ESS':>11}{'slowest':>9}{'per ESS':>9}{'diverged':>10}")
+    print(
+        f"{'form':16}{'per draw':>10}{'least ESS':>11}{'slowest':>9}{'per ESS':>9}{'diverged':>10}"
+    )
     for name in forms:
         compiled = nutpie.compile_pymc_model(
             poisson_model(shape, **FORMS[name]), var_names=list(TRUTH)
@@ -103,7 +105,9 @@ def main(argv=None):
         for shape in [(10, 16, 16)] if args.quick else [(50, 64, 64), (50, 128, 128)]:
             time_gradient(shape)
     else:
-        count_gradients((4, 6, 6) if args.quick else (16, 16, 16), args.forms, args.draws, args.chains)
+        count_gradients(
+            (4, 6, 6) if args.quick else (16, 16, 16), args.forms, args.draws, args.chains
+        )
 
 
 if __name__ == "__main__":

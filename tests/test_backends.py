@@ -109,7 +109,10 @@ def test_pymc_nuts_and_the_gibbs_step_run_under_spawn():
         extra = Field("extra", **KNOWN, sigma2=1, dims=DIMS)
         pm.Poisson("counts", pt.exp(extra), observed=np.full(SHAPE, 3))
         rest = [rv for rv in model.free_RVs if rv.name != "field"]
-        steps = [ps.FFBSStep([model["field"]]), pm.NUTS(rest, early_max_treedepth=3, max_treedepth=3)]
+        steps = [
+            ps.FFBSStep([model["field"]]),
+            pm.NUTS(rest, early_max_treedepth=3, max_treedepth=3),
+        ]
         options = {"tune": 20, "chains": 2, "cores": 2, "mp_ctx": "spawn"}
         posterior = pm.sample(10, step=steps, **options, **QUIET).posterior
     for name in ("field", "extra", "integrated_scale"):
@@ -179,8 +182,12 @@ def test_find_map_and_advi_follow_new_data():
         for data in (DATA, -1.5 * DATA):
             pm.set_data({"data": data})
             found = pm.find_MAP(progressbar=False)
-            assert_allclose([found["integrated_scale"], found["integrated_level"]], best(data), 0, 0.02)
-        fitted = pm.fit(500, obj_optimizer=pm.adam(learning_rate=0.03), progressbar=False, random_seed=1)
+            assert_allclose(
+                [found["integrated_scale"], found["integrated_level"]], best(data), 0, 0.02
+            )
+        fitted = pm.fit(
+            500, obj_optimizer=pm.adam(learning_rate=0.03), progressbar=False, random_seed=1
+        )
     assert (np.abs(fitted.mean.eval() - best(data)) < fitted.std.eval()).all()
 
 
@@ -189,7 +196,9 @@ def test_find_map_and_advi_on_a_latent_field():
         field = Field("field", **KNOWN, sigma2=1, noise_hint=NOISE, dims=DIMS)
         pm.Normal("seen", field, NOISE**0.5, observed=DATA)
         found = pm.find_MAP(progressbar=False)
-        fitted = pm.fit(500, obj_optimizer=pm.adam(learning_rate=0.05), progressbar=False, random_seed=1)
+        fitted = pm.fit(
+            500, obj_optimizer=pm.adam(learning_rate=0.05), progressbar=False, random_seed=1
+        )
         draws = fitted.sample(200, random_seed=1).posterior["field"].values.reshape(200, -1)
     mean, cov = dense.conditional(DATA, COV, NOISE)
     assert_allclose(found["field"].ravel(), mean, atol=1e-4)

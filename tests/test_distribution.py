@@ -138,7 +138,9 @@ def test_invalid_parameter_gives_minus_infinity(everything):
 def test_fixed_data_and_covariates_are_transformed_outside_the_loop():
     with pm.Model(coords=COORDS) as model:
         mean = pm.Normal("a") + pm.Normal("b") * X[0] + pm.Normal("c") * X[1, 0]
-        Field("w", **PARAMS | {"zeta": pm.HalfNormal("zeta")}, mean=mean, observed=VALUES, dims=DIMS)
+        Field(
+            "w", **PARAMS | {"zeta": pm.HalfNormal("zeta")}, mean=mean, observed=VALUES, dims=DIMS
+        )
     function = model.logp_dlogp_function(ravel_inputs=True, mode=REWRITTEN)._pytensor_function
     names = op_names(function)
     assert names.count("GridGradient") == 1
@@ -241,7 +243,9 @@ def test_sample_field_has_the_dense_conditional():
 @pytest.mark.parametrize("stored", [True, False])
 def test_sample_field_with_gaps_whether_or_not_they_were_stored(stored):
     imputed = {"w_unobserved": VALUES[np.isnan(GAPPY)]} if stored else {}
-    idata = ps.sample_field(posterior(500, level=1.0, **imputed), "w", model=gappy_model(), random_seed=1)
+    idata = ps.sample_field(
+        posterior(500, level=1.0, **imputed), "w", model=gappy_model(), random_seed=1
+    )
     expected = field_given((VALUES if stored else GAPPY) - 1)
     assert_moments(idata.posterior["w_field"].values[0], *expected)
 

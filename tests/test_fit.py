@@ -169,7 +169,9 @@ def test_chains_agree_on_a_fast_drift_among_many_peaks():
 
 def test_a_single_row_fits():
     truth = PARAMS | {"gamma": 1, "mu_y": 0, "rho0": 0.05, "rho1": 0.02}
-    table = ps.fit(ps.simulate(truth, (30, 1, 31), random_seed=7)["w"], padding=0, **QUIET).summary()
+    table = ps.fit(
+        ps.simulate(truth, (30, 1, 31), random_seed=7)["w"], padding=0, **QUIET
+    ).summary()
     assert abs(table.loc["mu_x", "mean"] - truth["mu_x"]) < 4 * table.loc["mu_x", "sd"] < 0.05
 
 

@@ -61,8 +61,11 @@ def test_jacobian_matches_a_dense_determinant(hint, changes, options):
     assert_allclose(logp - log_det, dense.logp(residual @ span, span.T @ cov @ span), rtol=1e-9)
     if params["tau2"] == 0:
         noise = 1 if hint is None else hint
-        assert_allclose(jacobian @ jacobian.T, cov - cov @ np.linalg.solve(
-            cov + min(noise, 1e30) * np.eye(len(cov)), cov), atol=1e-10)
+        assert_allclose(
+            jacobian @ jacobian.T,
+            cov - cov @ np.linalg.solve(cov + min(noise, 1e30) * np.eye(len(cov)), cov),
+            atol=1e-10,
+        )
 
 
 @pytest.mark.parametrize(("hint", "follows"), [(1e-8, 0), (np.inf, 1)])
@@ -85,7 +88,13 @@ def test_gradient_with_two_fields_a_batch_and_a_random_walk_of_drift():
         walk = pm.GaussianRandomWalk("walk", sigma=0.1, init_dist=pm.Normal.dist(), steps=1)
         shared = {"rho0": 0.2 * pt.exp(x[0]), "zeta": pt.exp(x[1]), "rho1": 0.05 * pt.exp(x[2])}
         common = Field(
-            "common", **shared, sigma2=1, mu_x=walk, mean=x[3], noise_hint=pt.exp(x[4]), shape=(3, 2, 3)
+            "common",
+            **shared,
+            sigma2=1,
+            mu_x=walk,
+            mean=x[3],
+            noise_hint=pt.exp(x[4]),
+            shape=(3, 2, 3),
         )
         batch = Field(
             "batch", **shared, sigma2=pt.exp(x[4:]), tau2=0.1, mean=common, shape=(2, 3, 2, 3)
@@ -202,7 +211,9 @@ def test_gibbs_step_refuses_a_layer_that_is_right_only_at_the_start():
         step.step(start)
 
 
-@pytest.mark.parametrize("options", [{}, {"rho1": 0.4, "gamma": 2, "alpha": 1, "nu": 2, "n_modes": 7}])
+@pytest.mark.parametrize(
+    "options", [{}, {"rho1": 0.4, "gamma": 2, "alpha": 1, "nu": 2, "n_modes": 7}]
+)
 def test_natural_parameters_give_the_stated_sd_and_memory(options):
     made = ps.natural_parameters(range=3, sd=1.7, memory=4, shape=SHAPE, spacing=(1, 2), **options)
     values = {name: float(made[name].eval()) for name in ("rho0", "sigma2", "zeta")}
@@ -216,7 +227,9 @@ def test_range_is_where_the_correlation_has_fallen_to_14_percent():
     made = ps.natural_parameters(range=10, sd=1, memory=2, shape=(128, 128), spacing=(1, 1))
     params = LATENT | {"rho1": 0} | {name: made[name].eval() for name in ("rho0", "sigma2", "zeta")}
     points = (np.array([0.0, 10]), np.zeros(2))
-    assert_allclose(dense.covariance(params, (1, 128, 128), (1, 1), points=points)[0, 1], 0.14, 0.05)
+    assert_allclose(
+        dense.covariance(params, (1, 128, 128), (1, 1), points=points)[0, 1], 0.14, 0.05
+    )
     with pytest.raises(ValueError, match="shape must end in"):
         ps.natural_parameters(range=10, sd=1, memory=2, shape=64)
 

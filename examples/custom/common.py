@@ -44,7 +44,8 @@ def report(idata, names):
         table.insert(0, "truth", pd.Series(names))
     print(table.round(3))
     stats = idata.sample_stats
-    print(f"{int(stats.diverging.sum())} divergences; {float(stats.n_steps.mean()):.0f} gradients a draw")
+    divergences, steps = int(stats.diverging.sum()), float(stats.n_steps.mean())
+    print(f"{divergences} divergences; {steps:.0f} gradients a draw")
     return table
 
 

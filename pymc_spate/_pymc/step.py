@@ -85,7 +85,7 @@ class FFBSStep(BlockedStep):
         self._check(trial, start, *self._layer(start))
 
     def _layer(self, others: list[Array]) -> tuple[Array, Array]:
-        """Return each cell's precision, and that times its datum: the layer's gradient is linear."""
+        """Return each cell's precision, and that times its datum, from the linear gradient."""
         at_zero = self._pull(np.zeros(self._shape), *others).copy()
         probe = 2.0**40  # large, so that the difference keeps its digits in any unit
         return (at_zero - self._pull(np.full(self._shape, probe), *others)) / probe, at_zero
@@ -98,7 +98,7 @@ class FFBSStep(BlockedStep):
         if not (precision.max() > 0 and error <= 1e-7 * scale < np.inf):
             raise ValueError(
                 "FFBSStep needs a Gaussian layer, cell by cell, on the field: "
-                "pm.Normal(mu=field + ..., sigma=...). For other likelihoods, use plain pm.sample()."
+                "pm.Normal(mu=field + ..., sigma=...). For other likelihoods, use NUTS alone."
             )
         for index in np.ndindex(self._shape[:-3]):
             _shared_precision(precision[index])
