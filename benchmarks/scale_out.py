@@ -6,28 +6,20 @@ Needs the dask extra, two idle cores, and 4 GB free in the temporary folder.
 import argparse
 import json
 import math
-import multiprocessing
-import resource
-import sys
 import tempfile
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import dask
 import numpy as np
 import xarray as xr
 from distributed import LocalCluster
+from measure import in_new_process, peak_gigabytes
 
 import pymc_spate as ps
 
 TRUTH = {"rho0": 0.05, "sigma2": 1.0, "zeta": 0.3, "rho1": 0.02, "mu_x": 0.03, "tau2": 0.05}
-
-
-def peak_gigabytes():
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def stream(gigabytes):
@@ -88,8 +80,7 @@ def main(argv=None):
     parser.add_argument("--out", type=Path, help="write the figures to this JSON file")
     args = parser.parse_args(argv)
     warnings.simplefilter("ignore", ps.ConvergenceWarning)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        streamed = pool.submit(stream, 0.3 if args.quick else 4.0).result()
+    streamed = in_new_process(stream, 0.3 if args.quick else 4.0)
     print(
         "Streamed {size_gb:.2f} GB in {seconds:.1f} s. Peak memory {peak_memory_gb:.2f} GB, and "
         "{memory_before_gb:.2f} GB before predicting. Target: under 1 GB.".format(**streamed)

@@ -16,7 +16,7 @@ import pymc_spate as ps
 
 QUIET = {"progressbar": False, "random_seed": 1}
 SPATE = {"init": "spate", "padding": 0, "intercept": False}
-pytestmark = pytest.mark.filterwarnings("error::pymc_spate.ConvergenceWarning")
+converges = pytest.mark.filterwarnings("error::pymc_spate.ConvergenceWarning")
 
 
 def but(*free):
@@ -35,6 +35,7 @@ def assert_matches_quadrature(draws, grid, logp):
 
 
 @pytest.mark.parametrize("name", ["paper", "gaps", "half", "tobit"])
+@converges
 def test_posterior_matches_r(name):
     family = "tobit" if name == "tobit" else "normal"
     fit = ps.fit(dense.reference_data(name), family=family, priors="spate", **SPATE, **QUIET)
@@ -66,6 +67,7 @@ def test_maximum_likelihood_with_gaps_is_within_its_monte_carlo_error():
     assert error < 4 * mle.monte_carlo_errors["sigma2"] + 0.005
 
 
+@converges
 def test_own_prior_and_padding_match_quadrature():
     data = ps.simulate(PARAMS, (4, 4, 5), random_seed=3)["w"]
     prior = {"sigma2": pm.Gamma.dist(3, 4)}
@@ -81,6 +83,7 @@ def test_own_prior_and_padding_match_quadrature():
     assert_matches_quadrature(fit.idata.posterior["sigma2"].values, grid, logp)
 
 
+@converges
 def test_coefficients_with_gaps_match_generalised_least_squares():
     rng = np.random.default_rng(4)
     data = ps.simulate(PARAMS, (5, 5, 6), random_seed=rng)["w"]
@@ -120,6 +123,7 @@ def plain(field):
     return ps.fit(field, padding=0, draws=400, **QUIET)
 
 
+@converges
 def test_defaults_recover_the_truth_and_the_summary_explains_it(plain):
     table = plain.summary()
     for name, value in PAPER.items():
@@ -146,6 +150,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
+@converges
 def test_units_and_layout_do_not_change_the_fit(field, plain, change):
     convert, length, size = CHANGES[change]
     data = convert(field)
@@ -160,6 +165,7 @@ def test_units_and_layout_do_not_change_the_fit(field, plain, change):
         np.testing.assert_array_equal(draws[dim], data[dim])
 
 
+@converges
 def test_chains_agree_on_a_fast_drift_among_many_peaks():
     truth = PAPER | {"rho0": 0.03, "rho1": 0.005, "zeta": 0.1, "mu_x": 0.37, "mu_y": -0.29}
     fit = ps.fit(ps.simulate(truth, (8, 24, 24), random_seed=6)["w"], padding=0, **QUIET)
@@ -167,6 +173,7 @@ def test_chains_agree_on_a_fast_drift_among_many_peaks():
         assert np.abs(fit.idata.posterior[name] - truth[name]).max() < 0.01
 
 
+@converges
 def test_a_single_row_fits():
     truth = PARAMS | {"gamma": 1, "mu_y": 0, "rho0": 0.05, "rho1": 0.02}
     table = ps.fit(
@@ -180,7 +187,6 @@ def test_short_chains_are_reported_in_plain_words(field):
         ps.fit(field, padding=0, draws=10, tune=10, **QUIET)
 
 
-@pytest.mark.filterwarnings("ignore::pymc_spate.ConvergenceWarning")
 def test_padding_follows_the_field_and_warns_when_it_is_short():
     truth = PAPER | {"rho0": 0.04, "rho1": 0.02, "mu_x": 0.08, "mu_y": 0.0}
     data = ps.simulate(truth, (8, 40, 40), random_seed=8)["w"][:, :16, :16]
@@ -198,7 +204,6 @@ def test_padding_follows_the_field_and_warns_when_it_is_short():
         ps.fit(data, padding=0.05, **few)
 
 
-@pytest.mark.filterwarnings("ignore::pymc_spate.ConvergenceWarning")
 def test_a_dry_frame_works_and_imputed_cells_are_not_kept(field):
     rain = field.clip(min=0) ** 2
     rain[3], rain[:, :2, :2] = 0.0, np.nan

@@ -333,7 +333,7 @@ def interrupt_at(monkeypatch, iteration):
     def interrupted(problem, plan, state, *args, **kwargs):
         if state.iteration >= iteration:
             monkeypatch.setattr(run, "advance", advance)
-            signal.raise_signal(signal.SIGINT)
+            raise KeyboardInterrupt
         return advance(problem, plan, state, *args, **kwargs)
 
     monkeypatch.setattr(run, "advance", interrupted)

@@ -80,7 +80,7 @@ def krige(
         if sum(moves[-max(2, iteration // 10) :]) < tolerance**2:
             return solution.reshape(shape), iteration
     raise SolverError(
-        f"The solver for the missing cells did not converge in {MAX_ITERATIONS} iterations, so "
+        f"The solver for the missing cells did not converge in {iteration} iterations, so "
         "there is no exact draw. The field is too smooth for its noise: fix a larger tau2, or "
         "use a smaller nu, a coarser grid or less padding."
     )

@@ -66,10 +66,13 @@ def to_groups(run: Run) -> dict[str, xr.Dataset]:
     problem, draws, dims = run.problem, run.draws.copy(), ("chain", "draw")
     if problem.priors.each[ALPHA].family == "normal":
         draws[..., ALPHA] = unwrapped(draws[..., ALPHA], np.pi, -np.pi / 4)
-    coords, unit = (
-        {dim: np.arange(n) for dim, n in zip(dims, draws.shape, strict=False)},
-        units(problem),
-    )
+    # Over whole steps, a drift of one domain length is no drift. Report the copy nearest zero.
+    steps, domain = problem.dataset.observations.steps, problem.domain
+    for slot, count, cell in zip((MU_Y, MU_X), domain.shape, domain.spacing, strict=True):
+        if problem.priors.each[slot].family == "normal" and (steps == steps.round()).all():
+            draws[..., slot] = unwrapped(draws[..., slot], count * cell, -count * cell / 2)
+    coords = {dim: np.arange(n) for dim, n in zip(dims, draws.shape, strict=False)}
+    unit = units(problem)
     posterior = xr.Dataset(
         {
             name: (dims, draws[..., slot], {"units": unit[name]})

@@ -8,7 +8,9 @@ roughly filled data picks among them. At stations, they come from a scan of the 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import fft, ndimage
@@ -29,7 +31,7 @@ class Start:
     problem: Problem
     z: Array
     values: Array | None
-    schedule: Schedule
+    schedule: Schedule = field(default_factory=Schedule)
 
     @property
     def theta(self) -> Array:
@@ -71,12 +73,15 @@ def find_start(dataset: Dataset, rng: np.random.Generator, domain: Domain | None
         theta = _station_pilot(_pilot_problem(dataset, domain))
     if automatic:
         domain = geometry.auto_padded(theta, dataset, domain)
-    start = _settle(make_problem(dataset, domain), theta, rng)
-    if automatic:
-        wanted = geometry.auto_padded(start.theta, dataset, domain)
+    problem = make_problem(dataset, domain)
+    if not problem.is_complete:  # the pilot's rough filling shows less noise than there is
+        theta[TAU2] = max(theta[TAU2], 1e-3 * dataset.scales.spread**2)
+    for start in _climb(problem, theta, rng):
+        wanted = geometry.auto_padded(start.theta, dataset, domain) if automatic else domain
         if (geometry.padding_of(wanted) > 1.3 * geometry.padding_of(domain)).any():
-            start = _settle(make_problem(dataset, wanted), start.theta, rng)
-    return start
+            start = deque(_climb(make_problem(dataset, wanted), start.theta, rng), maxlen=1)[0]
+            break
+    return _scheduled(start, rng)
 
 
 def _guess(problem: Problem) -> tuple[Array, Array]:
@@ -90,8 +95,8 @@ def _guess(problem: Problem) -> tuple[Array, Array]:
         residuals[dataset.seen] -= beta @ columns
     variance = np.nanmean(residuals**2) or scales.spread**2
     length = math.sqrt(scales.cell * scales.extent)
-    field = [length / 3, variance / 2, 0.3, length / 8, 1.2, 0.6, 0.0, 0.0, variance / 8]
-    return np.array([*field, dataset.start_lam, scales.mean, *beta]), residuals
+    process = [length / 3, variance / 2, 0.3, length / 8, 1.2, 0.6, 0.0, 0.0, variance / 8]
+    return np.array([*process, dataset.start_lam, scales.mean, *beta]), residuals
 
 
 def _encode(problem: Problem, theta: Array) -> Array:
@@ -203,13 +208,12 @@ def _station_pilot(problem: Problem) -> Array:
     return _best(problem, None, [theta, *scan[:2]])
 
 
-def _settle(problem: Problem, theta: Array, rng: np.random.Generator) -> Start:
-    """Climb to the mode. With unseen cells, alternate that with drawing them, until it stays."""
+def _climb(problem: Problem, theta: Array, rng: np.random.Generator) -> Iterator[Start]:
+    """Yield ever better starts. With unseen cells, climb and draw them in turn, until it stays."""
     if problem.is_complete:
         target = Conditional(problem, None, theta[LAM])
-        return Start(problem, hmc.maximise(target, _encode(problem, theta)).z, None, Schedule())
-    theta = theta.copy()
-    theta[TAU2] = max(theta[TAU2], 1e-3 * problem.dataset.scales.spread**2)
+        yield Start(problem, hmc.maximise(target, _encode(problem, theta)).z, None)
+        return
     z = _encode(problem, theta)
     theta = problem.coordinates.values(z)[1]
     problem = replace(problem, guide=theta)
@@ -231,10 +235,20 @@ def _settle(problem: Problem, theta: Array, rng: np.random.Generator) -> Start:
         # At the mode, a fresh draw of the unseen cells is worth under one unit per coordinate.
         if round_ >= 3 and max(gains[-2:]) < len(z):
             break
-    problem, values = _guided(problem, theta, values)
+        if round_ >= 3:
+            yield Start(problem, z, values)
+    yield Start(problem, z, values)
+
+
+def _scheduled(start: Start, rng: np.random.Generator) -> Start:
+    """Choose how the unseen cells are updated."""
+    if start.values is None:
+        return start
+    theta = start.theta
+    problem, values = _guided(start.problem, theta, start.values)
     gaussian, mean = around_mean(problem, theta)
     schedule = make_schedule(problem, gaussian, values - mean, problem.upper - mean, rng)
-    return Start(problem, z, values, schedule)
+    return Start(problem, start.z, values, schedule)
 
 
 def _guided(problem: Problem, theta: Array, values: Array) -> tuple[Problem, Array]:

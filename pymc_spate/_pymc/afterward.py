@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pymc.model.core import modelcontext
 from pymc.pytensorf import compile as compile_function
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from .._core import impute, memory
@@ -78,9 +78,9 @@ class _Replay:
         arguments = [v.type() for v in self.sources]
         swap = dict(zip(self.sources, arguments, strict=True))
         swap |= {v: model.rvs_to_values[v] for v in model.observed_RVs if v in used}
-        outputs = [swap[v] if v in swap else graph_replace(v, swap, strict=False) for v in outputs]
+        outputs = clone_replace([v.copy() for v in outputs], swap)
         self.function = compile_function(
-            arguments, [v.copy() for v in outputs], mode=INTERPRETED, on_unused_input="ignore"
+            arguments, outputs, mode=INTERPRETED, on_unused_input="ignore"
         )
         self.sample_shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
         self.arrays = [
