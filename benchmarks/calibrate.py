@@ -1,6 +1,6 @@
-"""Simulation-based calibration of ps.fit, with gaps and under the Tobit family.
+"""Simulation-based calibration of ps.fit with gaps, normal and Tobit, and of a latent field.
 
-python benchmarks/calibrate.py [--repeats 200]
+python benchmarks/calibrate.py [--repeats 200] [--only poisson]
 
 Each repeat draws parameters from the prior and data from the model, and fits them. If the sampler
 is right, the truth's rank among the draws is uniform.
@@ -54,14 +54,51 @@ def quantiles(family, seed, priors):
         warnings.simplefilter("ignore", ps.ConvergenceWarning)  # one short chain
         options = {"draws": 150, "tune": 60, "chains": 1, "progressbar": False, "random_seed": rng}
         fit = ps.fit(data, family=family, padding=0, priors=priors, fixed=fixed, **options)
-    draws = {name: fit.idata.posterior[name].values[0, ::5] for name in priors}
-    return {n: ((x < truth[n]).sum() + rng.random()) / (len(x) + 1) for n, x in draws.items()}
+    return {n: rank(fit.idata.posterior[n].values[0, ::5], truth[n], rng) for n in priors}
+
+
+def rank(draws, truth, rng):
+    return ((draws < truth).sum() + rng.random()) / (len(draws) + 1)
 
 
 def calibrate(family, repeats, names):
-    """Return p-values of the ranks' uniformity, and of their mean and spread as normal scores."""
     priors = priors_of(names)
-    ranks = pd.DataFrame([quantiles(family, seed, priors) for seed in range(repeats)])
+    return p_values([quantiles(family, seed, priors) for seed in range(repeats)])
+
+
+def calibrate_poisson(repeats):
+    """Calibrate a latent field under counts, sampled by nutpie through the default transform."""
+    import nutpie
+
+    laws = {name: law for name, law in (LOG_NORMAL | NORMAL).items() if name not in ("tau2", "lam")}
+    laws["intercept"] = (np.log(5), 0.2)
+
+    def constrain(name, z):
+        centre, sd = laws[name]
+        return centre * np.exp(sd * z) if name in LOG_NORMAL else centre + sd * z
+
+    with pm.Model() as model:
+        values = {name: constrain(name, pm.Normal(name)) for name in laws}
+        mean = values.pop("intercept")
+        field = ps.SPDEAdvectionDiffusion("field", **values, mean=mean, noise_hint=0.2, shape=SHAPE)
+        pm.Poisson("y", pm.math.exp(field), observed=pm.Data("counts", np.ones(SHAPE, dtype=int)))
+    compiled, rows = nutpie.compile_pymc_model(model), []
+    for seed in range(repeats):
+        rng = np.random.default_rng([seed, 2])
+        z = dict(zip(laws, rng.standard_normal(len(laws)), strict=True))
+        truth = {name: constrain(name, z[name]) for name in laws}
+        field = truth.pop("intercept") + ps.simulate(truth, SHAPE, rng)["xi"].values
+        options = {"draws": 300, "tune": 200, "chains": 1, "seed": seed, "progress_bar": False}
+        idata = nutpie.sample(compiled.with_data(counts=rng.poisson(np.exp(field))), **options)
+        draws = {name: idata.posterior[name].values[0, ::10] for name in (*laws, "field")}
+        row = {name: rank(draws[name], z[name], rng) for name in laws}
+        rows.append(row | {"one cell": rank(draws["field"][:, 2, 3, 4], field[2, 3, 4], rng)})
+    return p_values(rows)
+
+
+def p_values(rows):
+    """Test the ranks' uniformity, and their mean and spread as normal scores."""
+    ranks, repeats = pd.DataFrame(rows), len(rows)
     scores = stats.norm.ppf(ranks)
     spread = stats.chi2(repeats).cdf((scores**2).sum(axis=0))
     tests = {
@@ -75,10 +112,15 @@ def calibrate(family, repeats, names):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=200)
-    repeats = parser.parse_args().repeats
-    for family in ("normal", "tobit"):
+    families = ["normal", "tobit", "poisson"]
+    parser.add_argument("--only", nargs="+", choices=families, default=families)
+    args = parser.parse_args()
+    for family in args.only:
         names = [name for name in LOG_NORMAL | NORMAL if name != "lam" or family == "tobit"]
-        table = calibrate(family, repeats, names)
+        if family == "poisson":
+            table = calibrate_poisson(args.repeats)
+        else:
+            table = calibrate(family, args.repeats, names)
         passed = table.min(axis=None) > 0.01 / table.size
-        print(f"{family}, with gaps: {'passed' if passed else 'FAILED'} at 1% over all tests")
+        print(f"{family}: {'passed' if passed else 'FAILED'} at 1% over all tests")
         print(table.round(3), flush=True)

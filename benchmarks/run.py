@@ -1,4 +1,4 @@
-"""Run the speed and memory benchmarks, beside R spate where it is installed. Use a quiet machine."""
+"""Run the speed and memory benchmarks, beside R spate where it is installed."""
 
 import argparse
 import importlib

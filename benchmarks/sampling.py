@@ -1,5 +1,6 @@
 """The least bulk effective draws a second, beside `spate.mcmc`. One core each, warm-up included."""
 
+import json
 import time
 import warnings
 
@@ -29,16 +30,23 @@ def least_ess(draws):
 
 
 def r_run(name):
-    """Return the seconds and the least ESS of a run with spate's default 10,000 iterations."""
+    """Return the seconds of a run, its least ESS, and what that is at R's best.
+
+    A run depends on its luck in adapting. The long reference runs show the ESS that it can reach.
+    """
     if not has_spate():
-        return np.nan, np.nan
+        return np.nan, np.nan, np.nan
+    count = 4000 if name == "stations" else 10_000  # the latter is spate's default
     result = in_r(
         f"read <- function(name) as.matrix(read.csv(paste0('{REFERENCE}/', name, '.csv'), "
         "header = FALSE, na.strings = c('NA', 'nan', 'NaN')));"
         f"took <- system.time(run <- spate.mcmc(y = read('{name}'), {R_ARGUMENTS.get(name, '')} "
-        "trace = FALSE, plotTrace = FALSE, seed = 1))[3]; result <- c(took, t(run$Post))"
+        f"Nmc = {count}, trace = FALSE, plotTrace = FALSE, seed = 1))[3];"
+        "result <- c(took, t(run$Post))"
     )
-    return result[0], least_ess(result[1:].reshape(-1, 1, 10_000)[..., 1000:])
+    ess = least_ess(result[1:].reshape(-1, 1, count)[..., 1000:])
+    long_run = json.loads((REFERENCE / f"{name}.json").read_text())
+    return result[0], ess, max(ess, count * min(long_run["ess"].values()) / long_run["draws"])
 
 
 def native(name, seed, **more):
@@ -73,19 +81,22 @@ def main():
         with warnings.catch_warnings():  # compile first
             warnings.simplefilter("ignore")
             sampler(name, 0, **({"draws": 5} if sampler is native else {"Nmc": 9, "BurnIn": 0}))
-        r_time, r_ess = theirs[name] = theirs.get(name) or r_run(name)
+        r_time, r_ess, r_best = theirs[name] = theirs.get(name) or r_run(name)
         took, ess = 0.0, 0.0
         for seed in SEEDS:
             began = time.perf_counter()
             draws = sampler(name, seed)
             took += time.perf_counter() - began
             ess += least_ess(draws)
-        rows[f"{name}, {'fit' if sampler is native else 'spate_mcmc'}"] = {
+        label = f"{name}, {'fit' if sampler is native else 'spate_mcmc'}"
+        print(f"{label}: {ess / took:.0f} effective draws a second", flush=True)
+        rows[label] = {
             "R s": r_time,
             "R ESS": r_ess,
             "our s": took / len(SEEDS),
             "our ESS": ess / len(SEEDS),
             "ratio": (ess / took) / (r_ess / r_time),
+            "to R's best": (ess / took) / (r_best / r_time),
             "target": target,
         }
     show(__doc__, rows)

@@ -53,7 +53,7 @@ def main(argv=None):
     axes[2].fill_between(years, low, high, alpha=0.3)
     axes[2].plot(years, median)
     axes[2].axvline(counts.time.values[-1], color="grey", linestyle=":")
-    axes[2].set(title="Mean over the map, and forecast (90%)", xticks=years[::5])
+    axes[2].set(title="Map mean and forecast (90%)", xticks=years[::5])
     common.save(figure, args)
     return common.report(idata, ["range", "sd", "memory", "intercept", "sd_route", "alpha"])
 

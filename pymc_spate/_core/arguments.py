@@ -45,7 +45,7 @@ def check_value(where: str, name: str, value: Any, size: int = 1) -> Array:
 def check_process(nu: Any, n_modes: Any, init: Any) -> None:
     """Check the settings of the SPDE that are not parameters."""
     check_choice("init", init, INITS)
-    if not isinstance(nu, numbers.Real) or not 0 < nu < math.inf:
+    if not isinstance(nu, numbers.Real) or not 0 < float(nu) < math.inf:
         raise ValueError(f"nu must be a positive number, such as 1, not {nu!r}.")
     if n_modes is not None:
         check_count("n_modes", n_modes)

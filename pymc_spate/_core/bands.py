@@ -52,10 +52,12 @@ def iteration_cost(count: int, shape: tuple[int, ...]) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Bands:
-    """The inverse precision of the masked ``cells`` for each band of frequencies in time."""
+    """The inverse precision of the masked cells for each band of frequencies in time.
 
-    frames: Indices
-    cells: Indices
+    ``where`` has their flat indices, shape (frames, cells).
+    """
+
+    where: Indices
     edges: Indices
     inverses: list[Array]
 
@@ -79,15 +81,17 @@ class Bands:
             stencil = basis.synthesise(basis.analyse(impulse) * precision[basis.mode_of]).ravel()
             factor = linalg.cholesky(stencil[lag].T, overwrite_a=True, check_finite=False)
             upper = linalg.lapack.dpotri(factor, overwrite_c=True)[0]
-            inverses.append(upper + np.triu(upper, 1).T)
-        return cls(frames, cells, edges, inverses)
+            # Single precision is twice as fast, and costs no accuracy in a preconditioner, as long
+            # as its rounding stays well below the least eigenvalue and the unit is moderate.
+            mild = upper.diagonal().max() * precision.max() < 3e5 and 1e-25 < precision.max() < 1e25
+            inverses.append((upper + np.triu(upper, 1).T).astype("f4" if mild else "f8"))
+        return cls(frames[:, None] * basis.n_cells + cells, edges, inverses)
 
     def __call__(self, residual: Array) -> Array:
         """Multiply the masked cells of (T, ny, nx) values by the approximate inverse."""
-        where = np.ix_(self.frames, self.cells)
-        waves = fft.dct(residual.reshape(len(residual), -1)[where], axis=0, norm="ortho")
+        waves = fft.dct(residual.take(self.where), axis=0, norm="ortho", overwrite_x=True)
         for (low, high), inverse in zip(pairwise(self.edges), self.inverses, strict=True):
-            waves[low:high] = waves[low:high] @ inverse
-        result = np.zeros(residual.shape)
-        result.reshape(len(residual), -1)[where] = fft.idct(waves, axis=0, norm="ortho")
-        return result
+            waves[low:high] = waves[low:high].astype(inverse.dtype) @ inverse
+        result = np.zeros(residual.size)
+        result[self.where] = fft.idct(waves, axis=0, norm="ortho", overwrite_x=True)
+        return result.reshape(residual.shape)

@@ -54,7 +54,7 @@ def _labelled(
         covariate = xr.DataArray(covariate.to_numpy(), coords={dim: covariate.index.rename(dim)})
     if not isinstance(covariate, xr.DataArray):
         values, dims = np.asarray(covariate), [str(dim) for dim in data.dims]
-        options = (dims, [dim for dim in dims if dim != time], [time], [])
+        options: list[list[str]] = [dims, [dim for dim in dims if dim != time], [time], []]
         fits = [own for own in options if values.shape == tuple(data.sizes[d] for d in own)]
         if len(fits) != 1:
             raise ValueError(

@@ -133,7 +133,9 @@ def observe(data: xr.DataArray | ArrayLike, projection: Projection | None = None
     _check_placed(source, labels)
     units = {source[name].attrs.get("units") for name in (labels.x, labels.y)} - {None}
     if len(units) > 1 and not labels.geographic:
-        raise ValueError(f"data has x and y in different units, {sorted(units)}. Convert one.")
+        raise ValueError(
+            f"data has x and y in different units, {sorted(map(str, units))}. Convert one."
+        )
     east, north = x.astype(float), y.astype(float)
     if labels.geographic:
         projection = projection or Projection.around(x, y)

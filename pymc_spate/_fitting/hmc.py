@@ -58,7 +58,7 @@ def transition(
         logp, gradient = target(z)
         push = kick @ gradient
         momentum += push
-        error = 0.5 * (momentum @ momentum) - logp - energy
+        error = float(0.5 * (momentum @ momentum) - logp - energy)
         if not error < 1000:
             # Stepping outside a prior's support is a plain rejection.
             return Transition(start, 0.0, taken, math.isfinite(logp))
@@ -114,7 +114,7 @@ def maximise(target: Target, z: Array, tolerance: float = 0.05, rounds: int = 8)
             if logp > best.logp:
                 best = Point(trial, logp, gradient)
             if not math.isfinite(logp):  # a slope that leads back, since L-BFGS stops at infinity
-                return 1.0 + x @ x, 2 * x
+                return 1.0 + float(x @ x), 2 * x
             return start.logp - logp, -(factor.T @ gradient)
 
         options = {"maxfun": 30, "gtol": tolerance / 2, "ftol": 0.0, "maxcor": 20}

@@ -173,7 +173,7 @@ def make_schedule(
         missing, each = problem.missing, 2.0
         residuals, iterations = impute.redraw(gaussian, residuals, missing, rng, problem.bands)
         if problem.bands is not None:
-            each = bands.iteration_cost(len(problem.bands.cells), missing.shape)
+            each = bands.iteration_cost(problem.bands.where.shape[1], missing.shape)
         # Reflections forget only about half of what an exact draw does.
         limit = math.ceil(iterations * each / 2)
         long = impute.reflections_to_forget(gaussian, residuals, upper, missing, limit, rng)

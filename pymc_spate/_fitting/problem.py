@@ -210,7 +210,7 @@ class Problem:
     @cached_property
     def bands(self) -> Bands | None:
         """The solver's preconditioner, where the covariance is not the better one."""
-        return self._guided and choose(self._guided, self.missing)
+        return None if self._guided is None else choose(self._guided, self.missing)
 
     @cached_property
     def design(self) -> Array:

@@ -85,7 +85,7 @@ def to_groups(run: Run) -> dict[str, xr.Dataset]:
     if problem.dataset.covariates:
         posterior["beta"] = ((*dims, "covariate"), draws[..., BETA:])
         posterior.coords["covariate"] = list(problem.dataset.covariates)
-    kinds = {"n_steps": int, "diverging": bool}
+    kinds: dict[str, type] = {"n_steps": int, "diverging": bool}
     stats = {
         name: (dims, run.stats[..., i].astype(kinds.get(name, float)))
         for i, name in enumerate(STATS)

@@ -70,7 +70,7 @@ def merged_covariates(
         merged[name] = latest = new.get(name, old)
         if name in new and labels.time in old.dims and set(old.dims) == set(latest.dims):
             earlier = old.drop_sel({labels.time: latest[labels.time].values}, errors="ignore")
-            space = {d: latest[d].values for d in old.dims if d != labels.time}
+            space = {str(d): latest[d].values for d in old.dims if d != labels.time}
             if all(len(labels_) == old.sizes[d] for d, labels_ in space.items()):
                 earlier = select(name, earlier, space).assign_coords(space)
                 merged[name] = xr.concat([earlier, latest], labels.time)

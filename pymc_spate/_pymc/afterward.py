@@ -117,7 +117,8 @@ class _Replay:
         head, own_time = self.dims[: -self.rank], self.dims[-self.rank]
         space = self.dims[-2:] if self.rank == 3 else ["domain_y", "domain_x"]
         dims = ["chain", "draw", *head, time or own_time, *space]
-        coords = {dim: list(self.model.coords[dim]) for dim in dims if self.model.coords.get(dim)}
+        known = self.model.coords
+        coords: dict[str, Any] = {dim: list(known[dim]) for dim in dims if known.get(dim)}
         coords |= {dim: self.posterior[dim].values for dim in dims if dim in self.posterior.coords}
         return xr.DataArray(values, dims=dims, coords=coords)
 

@@ -50,7 +50,7 @@ class FFBSStep(BlockedStep):
     def __init__(self, vars: Any, *, model: Any = None, rng: Any = None, **kwargs: Any) -> None:
         model = modelcontext(model)
         given = list(vars) if isinstance(vars, list | tuple) else [vars]
-        field = model.values_to_rvs.get(given[0], given[0]) if given else None
+        field: Any = model.values_to_rvs.get(given[0], given[0]) if given else None
         if len(given) != 1 or field not in model.free_RVs or not isinstance(field.owner.op, GridRV):
             raise ValueError("vars must be one unobserved field. Give each field its own step.")
         if not is_zero(Inputs(*field.owner.inputs[2:]).tau2):

@@ -36,7 +36,7 @@ def posterior_predictive(fit: Fit, draws: int = 100, random_seed: Any = None) ->
 
     Returns
     -------
-    DataArray, shape (draw, time, *space)
+    DataArray, shape (draw, time, ...)
         In the data's unit, with the data's gaps.
     """
     problem, rng = problem_of(fit), np.random.default_rng(as_seed(random_seed))
@@ -61,7 +61,7 @@ def prior_predictive(
 
     Returns
     -------
-    DataArray, shape (draw, time, *space)
+    DataArray, shape (draw, time, ...)
         In the data's unit, with the data's gaps.
     """
     draws, rng = check_count("draws", draws), np.random.default_rng(as_seed(random_seed))

@@ -38,7 +38,7 @@ def residuals(fit: Fit, random_seed: Any = None) -> xr.Dataset:
     Returns
     -------
     Dataset
-        ``residual`` over (time, *space), NaN where the data is. ``time_mean``, ``time_variance``
+        ``residual`` over the data, NaN where the data is. ``time_mean``, ``time_variance``
         (the mean square) and ``time_count`` over time. ``power`` over ``wavenumber``, in rings:
         one under the model. ``z`` over (statistic, wavenumber): departures from the model in
         standard errors, for that ``"power"``, for ``"memory"`` (correlation with the time before)

@@ -14,10 +14,10 @@ def score(draws: xr.DataArray, truth: xr.DataArray) -> pd.Series:
 
     Parameters
     ----------
-    draws : DataArray, shape (draw, time, *space)
+    draws : DataArray, shape (draw, time, ...)
         Such as `Fit.predict` returns. Without a ``draw`` dimension it is a point forecast, and
         holds along any dimension that it lacks: the last frame alone is persistence.
-    truth : DataArray, shape (time, *space)
+    truth : DataArray, shape (time, ...)
         Matched by label, and ignored where it is NaN. Its stations are matched to the ``point``
         dimension of a prediction by position.
 

@@ -76,7 +76,7 @@ def plot_predictive(replicates: xr.DataArray, data: Any, ax: Any = None) -> NDAr
 
     Parameters
     ----------
-    replicates : DataArray, shape (draw, time, *space)
+    replicates : DataArray, shape (draw, time, ...)
         The result of `checks.posterior_predictive` or `checks.prior_predictive`.
     data : DataArray or array
         The data that they imitate.
