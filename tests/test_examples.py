@@ -38,6 +38,14 @@ def test_quickstart_covers_its_truth():
         assert abs(row["mean"] - value) < 3.5 * row["sd"]
 
 
+def test_the_paper_example_reaches_the_papers_numbers(tmp_path, capsys):
+    runpy.run_path(str(FOLDER / "paper.py"))["main"](["--quick", f"--out={tmp_path}"])
+    printed = capsys.readouterr().out
+    assert "from w 7861.001 and from wFT 7861.001" in printed
+    assert "Maximum log-likelihood 5045.151" in printed
+    assert len(list(tmp_path.glob("figure*.png"))) == 6
+
+
 def test_sydney_drift_without_padding(data_dir):
     radar = xr.load_dataarray(data_dir / "sydney_radar.nc")
     table = ps.fit(radar, padding=0, random_seed=1, progressbar=False).summary()
@@ -45,10 +53,18 @@ def test_sydney_drift_without_padding(data_dir):
     assert table["r_hat"].max() < 1.01
 
 
-def test_sydney_forecast_from_defaults(run):
-    _, scores = run("sydney", ["sydney_radar.nc"])
+@pytest.mark.filterwarnings("ignore::pymc_spate.ConvergenceWarning")
+def test_sydney_forecast_from_defaults_and_its_drift_in_other_units(run):
+    fit, scores = run("sydney", ["sydney_radar.nc"])
     assert (scores.loc["model", "rmse"] < [5.0, 6.3]).all()
     assert scores.loc["model", "coverage"].between(0.85, 0.95).all()
+    radar = fit.data[:, ::-1].T * 0.01 + 1e6
+    radar = radar.assign_coords(x=1000 * radar.x.values + 1e6, y=1000 * radar.y.values)
+    other = ps.fit(radar, draws=300, chains=1, random_seed=1, progressbar=False).summary()
+    for name in ("mu_x", "mu_y"):
+        old, new = fit.summary().loc[name], other.loc[name]
+        error = old["sd"] * np.sqrt(1 / old["ess_bulk"] + 1 / new["ess_bulk"])
+        assert abs(new["mean"] / 1000 - old["mean"]) < 4 * error
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -245,8 +245,9 @@ def test_bad_input_is_refused_before_sampling(field, message, monkeypatch):
         ps.fit(**{"data": field} | BAD[message](field))
 
 
-def test_a_request_beyond_memory_is_refused_with_a_way_out(field, plain):
+def test_a_request_beyond_memory_is_refused_with_a_way_out(field, plain, monkeypatch):
+    monkeypatch.setattr("pymc_spate._core.memory.available_bytes", lambda: 5e7)
     with pytest.raises(MemoryError, match=r"needs about .* GB.*less padding"):
-        ps.fit(field, padding=5000, **QUIET)
+        ps.fit(field, padding=10, **QUIET)
     with pytest.raises(MemoryError, match=r"needs about .* GB.*lazy=True"):
         plain.predict(steps=100_000, draws=100_000)

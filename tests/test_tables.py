@@ -19,8 +19,8 @@ EXPECTED = xr.DataArray(
     {
         "time": DAYS,
         "station": ["A", "B", "C"],
-        "lon": ("station", SITES["lon"].to_numpy(), {"axis": "X"}),
-        "lat": ("station", SITES["lat"].to_numpy(), {"axis": "Y"}),
+        "lon": ("station", SITES["lon"].to_numpy(), {"axis": "X", "units": "degrees_east"}),
+        "lat": ("station", SITES["lat"].to_numpy(), {"axis": "Y", "units": "degrees_north"}),
         "alt": ("station", [5.0, 9.0, 2.0]),
     },
     ("time", "station"),
@@ -103,7 +103,10 @@ def test_grid_with_rounded_coordinates_and_an_absent_column():
     data = from_long(rows, time="t", x="east", y="north", value="z", covariates="height", grid=True)
     values[..., 3] = np.nan
     assert data.dims == ("time", "north", "east")
-    assert (data["east"].attrs, data["north"].attrs) == ({"axis": "X"}, {"axis": "Y"})
+    assert (data["east"].attrs, data["north"].attrs) == (
+        {"axis": "X", "units": "degrees_east"},
+        {"axis": "Y", "units": "degrees_north"},
+    )
     assert_array_equal(data, values)
     assert_array_equal(data["height"][:, 0], [0, 20, 40])
     np.testing.assert_allclose(data["east"], coords["east"], atol=1e-3)

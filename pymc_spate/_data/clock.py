@@ -46,10 +46,14 @@ def check_times(index: pd.Index, what: str = "data") -> NDArray[Any]:
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """The data's ascending ``times``, and the length of one ``step`` in `elapsed`'s unit."""
+    """The data's ascending ``times``, and the length of one ``step`` in `elapsed`'s unit.
+
+    ``fitted`` holds the times that the step came from, if those are not these.
+    """
 
     times: NDArray[Any]
     step: float
+    fitted: NDArray[Any] | None = None
 
     @classmethod
     def of(cls, times: NDArray[Any]) -> Clock:
@@ -66,7 +70,7 @@ class Clock:
         rounding = 1e-9
         if self.times.dtype.kind == "f":
             rounding += 4 * np.spacing(np.abs(self.times).max()) / self.step
-        return np.where(np.abs(steps - np.rint(steps)) <= rounding, np.rint(steps), steps)
+        return np.where(np.abs(steps - np.rint(steps)) <= rounding, np.rint(steps), steps.round(11))
 
     def parse(self, times: Any, what: str = "times") -> NDArray[Any]:
         """Convert what a user gives, such as strings, to labels of the data's own kind."""
@@ -99,15 +103,16 @@ class Clock:
         if kind in "iuf":
             future = last + self.step * multiples
             return future.astype(last.dtype) if kind == "f" or self.step % 1 == 0 else future
-        if kind != "m" and len(self.times) > 1 and self.step >= 28 * 86400:
-            monthly = self._months_ahead(count)
+        known = self.times if len(self.times) > 1 or self.fitted is None else self.fitted
+        if kind != "m" and len(known) > 1 and self.step >= 28 * 86400:
+            monthly = self._months_ahead(count, known)
             if monthly is not None:
                 return monthly
         offsets = pd.to_timedelta(self.step * multiples, unit="s")
         return last + (offsets.to_pytimedelta() if kind == "O" else offsets.to_numpy())
 
-    def _months_ahead(self, count: int) -> NDArray[Any] | None:
-        dates = xr.DataArray(self.times).dt
+    def _months_ahead(self, count: int, known: NDArray[Any]) -> NDArray[Any] | None:
+        dates = xr.DataArray(known).dt
         day, length = dates.day.values, dates.days_in_month.values
         months = np.diff(12 * dates.year.values + dates.month.values)
         at_end, middle = (day == length).all(), np.isin(day, (14, 15, 16)).all()

@@ -99,6 +99,15 @@ def positions(index: pd.Index, wanted: NDArray[Any]) -> NDArray[np.int64]:
     return np.where(found < 0, -1, order[found])
 
 
+def covers(covariate: xr.DataArray, labels: Mapping[str, NDArray[Any]]) -> bool:
+    """Say whether a covariate has all these labels, along each dimension that it has."""
+    return all(
+        dim in covariate.indexes and (positions(covariate.indexes[dim], wanted) >= 0).all()
+        for dim, wanted in labels.items()
+        if dim in covariate.dims
+    )
+
+
 def select(name: str, covariate: xr.DataArray, labels: Mapping[str, Any]) -> xr.DataArray:
     """Take a covariate at some labels of each dimension that it has. All must be present."""
     for dim in covariate.dims:

@@ -220,7 +220,7 @@ def check_padding(padding: Any) -> None:
     """Refuse anything but a fraction."""
     if isinstance(padding, bool | str) or not np.isscalar(padding) or not 0 <= padding <= 10:  # type: ignore[operator]
         raise ValueError(
-            f"padding must be the fraction of each side to add, such as 0 or 0.5, not {padding!r}."
+            f"padding must be the fraction of each side to add, from 0 to 10, not {padding!r}."
         )
 
 

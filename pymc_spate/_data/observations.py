@@ -71,7 +71,7 @@ class Observations:
         coords = {
             name: coord
             for name, coord in self.ordered.coords.items()
-            if labels.time not in coord.dims
+            if labels.time not in coord.dims and name != "draw"
         }
         result = xr.DataArray(
             draws, dims=("draw", labels.time, *labels.space), coords={**coords, labels.time: times}
@@ -113,7 +113,7 @@ def as_labelled(data: xr.DataArray | ArrayLike) -> xr.DataArray:
         raise ValueError(f"data must hold numbers, not {data.dtype}. Use .astype(float).")
     if 0 in data.shape:
         raise ValueError(f"data is empty, with sizes {dict(data.sizes)}. Check your selection.")
-    data = data.compute().astype(np.float64, copy=False)
+    data = data.compute().astype(np.float64)  # a copy, safe from later changes to the original
     if np.isinf(data.values).any():
         raise ValueError(
             "data contains infinities. Mark them as missing with data.where(np.isfinite(data))."

@@ -40,9 +40,9 @@ def read_positions(
                 f"A station has no coordinates: {argument}={name!r} is missing in "
                 f"{table.where(np.flatnonzero(absent))}. Fill it in, or remove the station."
             )
-        for kind, (pattern, limit) in _LIMITS.items():
+        for kind, (_, limit) in _LIMITS.items():
             beyond = np.flatnonzero(np.abs(numbers) > limit)
-            if beyond.size and re.search(rf"(?<![a-z])({pattern})(?![a-z])", fold(name)):
+            if beyond.size and _says(name, kind):
                 raise ValueError(
                     f"{argument}={name!r} is a {kind} beyond {limit} degrees "
                     f"({numbers[beyond[0]]:g}) in {table.where(beyond)}. Check for swapped "
@@ -50,6 +50,11 @@ def read_positions(
                 )
         columns.append(numbers + 0.0)  # -0.0 and 0.0 are one place
     return np.column_stack(columns)
+
+
+def _says(name: Hashable, kind: str) -> bool:
+    """Whether a header names a longitude or a latitude, as "lon_dd" and "Latitude (deg)" do."""
+    return bool(re.search(rf"(?<![a-z])({_LIMITS[kind][0]})(?![a-z])", fold(name)))
 
 
 def named_stations(table: Table, station: Hashable, positions: NDArray[np.float64]) -> Stations:
@@ -123,8 +128,11 @@ def label(
     """A (time, station) array. `names` are those of x, y and the value."""
     x, y, value = names
     coords: dict[Hashable, object] = {"time": times, "station": stations.names}
-    coords[x] = ("station", stations.positions[:, 0], {"axis": "X"})
-    coords[y] = ("station", stations.positions[:, 1], {"axis": "Y"})
+    east, north = {"axis": "X"}, {"axis": "Y"}
+    if _says(x, "longitude") and _says(y, "latitude"):
+        east["units"], north["units"] = "degrees_east", "degrees_north"
+    coords[x] = ("station", stations.positions[:, 0], east)
+    coords[y] = ("station", stations.positions[:, 1], north)
     return xr.DataArray(values, coords | covariates, ("time", "station"), name=value)
 
 

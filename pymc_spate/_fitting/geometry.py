@@ -114,8 +114,8 @@ def shortfalls(problem: Problem, theta: Array) -> Iterator[DomainWarning]:
             f"The fitted field is still correlated over {needed[axis]:.3g} {unit} along "
             f"{'yx'[axis]}, counting its drift, but the padding there is {have[axis]:.3g} {unit}. "
             "Opposite edges affect each other. Refit with "
-            f"padding={1.3 * needed[axis] / side:.2g}, or add covariates that explain the largest "
-            "scales."
+            f"padding={min(1.3 * needed[axis] / side, 10):.2g}, or add covariates that explain the "
+            "largest scales."
         )
     basis = problem.basis.reduced
     finest = np.hypot(basis.waves[0], basis.waves[1]).max()

@@ -69,7 +69,12 @@ class Places:
         sizes = {labels.time: len(times), **(self.y + self.x).sizes}
         stack = np.empty((len(covariates), *sizes.values()))
         for row, (name, covariate) in zip(stack, covariates.items(), strict=True):
-            if self.table is not None and name in self.table:
+            if name in (labels.x, labels.y):
+                if self.problem.dataset.is_coordinate(name):
+                    covariate = self.x if name == labels.x else self.y
+                    row[...] = covariate.variable.set_dims(sizes).values
+                    continue
+            elif self.table is not None and name in self.table:
                 covariate = xr.DataArray(self.table[name].to_numpy(dtype=float), dims="point")
             if labels.station in covariate.dims:
                 raise ValueError(

@@ -45,6 +45,15 @@ class Dataset:
         times = self.observations.clock.times
         return covariate_tools.design(self.covariates, self.observations, times)
 
+    def is_coordinate(self, name: str) -> bool:
+        """Say whether a covariate is the data's coordinate of that name, and not a namesake."""
+        data = self.observations
+        if name not in data.source.coords or data.source[name].dtype.kind not in "iufb":
+            return False
+        own = covariate_tools.collect(name, data.source, data.labels.time)
+        values = covariate_tools.design(own, data, data.clock.times)[0]
+        return np.array_equal(values, self.design[list(self.covariates).index(name)], True)
+
     @cached_property
     def seen(self) -> Mask:
         """Where there is a value."""

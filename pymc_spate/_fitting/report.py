@@ -86,7 +86,7 @@ def to_groups(run: Run) -> dict[str, xr.Dataset]:
         posterior["beta"] = ((*dims, "covariate"), draws[..., BETA:])
         posterior.coords["covariate"] = list(problem.dataset.covariates)
     kinds: dict[str, type] = {"n_steps": int, "diverging": bool}
-    stats = {
+    stats: dict[str, Any] = {
         name: (dims, run.stats[..., i].astype(kinds.get(name, float)))
         for i, name in enumerate(STATS)
     }

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from .._core.arguments import check_count
 from .._core.jit import Array
 from .._data.clock import Clock
-from .._data.covariates import Covariates, collect, select
+from .._data.covariates import Covariates, collect, covers, select
 from .._data.observations import observe
 from .geometry import DomainWarning, padding_of
 from .places import Places
@@ -56,24 +56,26 @@ def warn_of_travel(problem: Problem, thetas: Array, steps: Array) -> None:
         )
 
 
-def merged_covariates(
-    dataset: Dataset, given: Any, source: xr.DataArray, places: tuple[str, ...] = ()
-) -> Covariates:
-    """Lay new covariates over the fitted ones. They may also have the dimensions ``places``."""
+def _given(dataset: Dataset, given: Any, source: xr.DataArray, extra: bool) -> Covariates:
+    """Check new covariates. With ``extra``, they may also lie over points or a map."""
     labels = dataset.observations.labels
-    new = collect(given, source, labels.time, places)
+    new = collect(given, source, labels.time, ("point", labels.x, labels.y) if extra else ())
     unknown = [name for name in new if name not in dataset.covariates]
     if unknown and not isinstance(given, xr.Dataset):
         raise ValueError(f"covariates has {unknown}, but the fit has {list(dataset.covariates)}.")
+    return new
+
+
+def _overlaid(earlier: Covariates, later: Covariates, time: str) -> Covariates:
+    """Replace covariates by later ones, but keep the times that only the earlier ones have."""
     merged = {}
-    for name, old in dataset.covariates.items():
-        merged[name] = latest = new.get(name, old)
-        if name in new and labels.time in old.dims and set(old.dims) == set(latest.dims):
-            earlier = old.drop_sel({labels.time: latest[labels.time].values}, errors="ignore")
-            space = {str(d): latest[d].values for d in old.dims if d != labels.time}
-            if all(len(labels_) == old.sizes[d] for d, labels_ in space.items()):
-                earlier = select(name, earlier, space).assign_coords(space)
-                merged[name] = xr.concat([earlier, latest], labels.time)
+    for name, old in earlier.items():
+        merged[name] = new = later.get(name, old)
+        if name in later and time in old.dims and set(old.dims) == set(new.dims):
+            space = {str(dim): new[dim].values for dim in new.dims if dim != time}
+            if covers(old, space):
+                old = old.drop_sel({time: new[time].values}, errors="ignore")
+                merged[name] = xr.concat([select(name, old, space).assign_coords(space), new], time)
     return merged
 
 
@@ -84,6 +86,14 @@ def with_new_data(problem: Problem, data: Any, covariates: Any) -> Problem:
     if not isinstance(data, xr.DataArray) and np.shape(data)[1:] == old.source.shape[1:]:
         template = old.source.isel({old.labels.time: 0}, drop=True)
         data = xr.DataArray(data, dims=old.source.dims, coords=template.coords)
+    time = old.labels.time
+    if isinstance(data, xr.DataArray) and time in data.dims and time not in data.indexes:
+        if any(time in covariate.dims for covariate in dataset.covariates.values()):
+            raise ValueError(
+                f"data has no {time!r} labels to match the covariates by. Pass a DataArray that "
+                "has them."
+            )
+        data = data.assign_coords({time: old.clock.step * np.arange(data.sizes[time])})
     new = observe(data, old.projection)
     if new.labels != old.labels or _time_kind(new.clock) != _time_kind(old.clock):
         raise ValueError(
@@ -95,10 +105,17 @@ def with_new_data(problem: Problem, data: Any, covariates: Any) -> Problem:
         for a, b in ((new.x, old.x), (new.y, old.y))
     ):
         raise ValueError("data must be on the fitted grid. Use .reindex() to put it there.")
-    new = replace(new, clock=Clock(new.clock.times, old.clock.step))
-    if covariates is None:
-        covariates = [name for name in dataset.covariates if name in new.source.coords]
-    merged = merged_covariates(dataset, covariates, new.source)
+    new = replace(new, clock=Clock(new.clock.times, old.clock.step, old.clock.times))
+    carried = [n for n in dataset.covariates if n in new.source.coords and dataset.is_coordinate(n)]
+    merged = _overlaid(dataset.covariates, collect(carried, new.source, time), time)
+    # Those that lie elsewhere than the data are for the places that the prediction asks for.
+    space = {dim: new.source[dim].values for dim in new.labels.space}
+    given = {
+        name: covariate
+        for name, covariate in _given(dataset, covariates, new.source, True).items()
+        if set(covariate.dims) <= set(new.source.dims) and covers(covariate, space)
+    }
+    merged = _overlaid(merged, given, time)
     fresh = Dataset(new, merged, dataset.settings)
     fresh.check()
     return replace(problem, dataset=fresh)
@@ -112,8 +129,8 @@ def design_at(places: Places, given: Any, times: NDArray[Any]) -> Array:
     """Return the covariates where and when a prediction is wanted."""
     dataset = places.problem.dataset
     data, own = dataset.observations, places.x is None
-    extra = () if own else ("point", data.labels.x, data.labels.y)
-    covariates = merged_covariates(dataset, given, data.source, extra)
+    new = _given(dataset, given, data.source, not own)
+    covariates = _overlaid(dataset.covariates, new, data.labels.time)
     stack = places.design(covariates, times)
     # Where the data is never seen, such as on land, a covariate need not exist.
     needed = dataset.seen.any(axis=0) if own else places.table is not None
@@ -123,5 +140,11 @@ def design_at(places: Places, given: Any, times: NDArray[Any]) -> Array:
             raise ValueError(
                 f"covariates[{name!r}] is missing at some of the times or places asked for. Pass "
                 "covariates= with values there."
+            )
+        if gaps := int((~np.isfinite(covariate) & needed).sum()):
+            warnings.warn(
+                f"covariates[{name!r}] is missing in {gaps} of the data's gaps, so the prediction "
+                "is NaN there. Pass covariates= with values there.",
+                stacklevel=3,
             )
     return stack

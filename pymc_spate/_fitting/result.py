@@ -150,7 +150,7 @@ class Fit:
         DataArray
             Over ``("draw", time, *space)`` in the data's unit. Space is the data's own dimensions
             in their order, or ``"point"``, or the map's y and x. It is NaN only where a covariate
-            is and the data was never seen.
+            is, as on land.
         """
         check_choice("kind", kind, ("observation", "latent"))
         run, rng = self._run, np.random.default_rng(as_seed(random_seed))
