@@ -96,7 +96,7 @@ def test_a_killed_worker_changes_nothing(client, task):
             return [ps.fit(field(), **options)]
         return ps.fit_many([field(1), field(2), field(3)], **options).values()
 
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
     pids, killed, done = client.run(os.getpid), [], threading.Event()
 
     def kill_a_busy_worker():

@@ -43,7 +43,13 @@ def test_posterior_matches_r(name):
     median, sd = (np.array(list(reference[key].values())) for key in ("median", "sd"))
     ours = ours.loc[[*NINE, "lam"][: len(sd)]]
     assert (np.abs(ours["median"] - median) < 0.3 * sd).all()
-    assert (ours["sd"] / sd).between(0.8, 1.25).all()
+    ratio = ours["sd"] / sd
+    if name == "half":
+        # The likelihood levels off as gamma grows, and spate's prior runs to 100. That thin tail
+        # sets gamma's sd, and R's run never entered it. Compare the 95% intervals' widths.
+        ratio["gamma"] = ours.loc["gamma", "q97.5"] - ours.loc["gamma", "q2.5"]
+        ratio["gamma"] /= reference["q975"]["gamma"] - reference["q025"]["gamma"]
+    assert ratio.between(0.8, 1.25).all()
 
 
 def test_maximum_likelihood_reaches_r_and_has_the_posterior_spread():

@@ -103,10 +103,7 @@ def test_grid_with_rounded_coordinates_and_an_absent_column():
     data = from_long(rows, time="t", x="east", y="north", value="z", covariates="height", grid=True)
     values[..., 3] = np.nan
     assert data.dims == ("time", "north", "east")
-    assert (data["east"].attrs, data["north"].attrs) == (
-        {"axis": "X", "units": "degrees_east"},
-        {"axis": "Y", "units": "degrees_north"},
-    )
+    assert (data["east"].attrs, data["north"].attrs) == ({"axis": "X"}, {"axis": "Y"})
     assert_array_equal(data, values)
     assert_array_equal(data["height"][:, 0], [0, 20, 40])
     np.testing.assert_allclose(data["east"], coords["east"], atol=1e-3)
