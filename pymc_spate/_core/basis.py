@@ -38,7 +38,7 @@ class Basis:
     j: Indices
     kept: Mask
 
-    @property
+    @cached_property
     def n_cells(self) -> int:
         """Number of cells in a frame."""
         return self.shape[0] * self.shape[1]
@@ -53,7 +53,7 @@ class Basis:
         """The mode of each coefficient, shape (K,)."""
         return np.concatenate([np.arange(len(self.i)), np.flatnonzero(~self.lone)])
 
-    @property
+    @cached_property
     def size(self) -> int:
         """Number of coefficients, K."""
         return len(self.mode_of)

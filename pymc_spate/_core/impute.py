@@ -17,8 +17,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from .jit import Array, Mask, kernel, summing_kernel
-from .layers import Gaussian, GridGaussian
+from .jit import Array, Indices, Mask, kernel, summing_kernel
+from .layers import Gaussian, GridGaussian, normals
 
 # The solver stops when its last tenth of iterations moved the solution less than this far. The
 # distance is over all cells together, in conditional standard deviations.
@@ -112,6 +112,23 @@ def _reflect(values: Array, noise: Array, upper: Array, score: Array, floor: flo
         values[i], noise[i] = (mirrored if allowed else values[i]), (-own if allowed else own)
 
 
+@kernel
+def _refresh(
+    values: Array, noise: Array, upper: Array, score: Array, floor: float, rng: np.random.Generator
+) -> Indices:
+    """Give each unseen value new noise. Return where that crossed a bound, and is left out."""
+    over, count, sd = np.empty(len(values), np.int64), 0, math.sqrt(floor)
+    for i in range(len(values)):
+        if upper[i] > -np.inf:
+            values[i] += 2.0 * floor * score[i] + noise[i]
+            fresh = values[i] + sd * rng.standard_normal()
+            if fresh <= upper[i]:
+                values[i] = fresh
+            else:
+                over[count], count = i, count + 1
+    return over[:count]
+
+
 class _Trajectory:
     """A draw of the noise given the values, followed by any number of reflections."""
 
@@ -119,7 +136,7 @@ class _Trajectory:
         self, gaussian: Gaussian, values: Array, upper: Array, rng: np.random.Generator
     ) -> None:
         self.gaussian, self.shape, floor = gaussian, values.shape, gaussian.floor
-        noise = math.sqrt(floor) * rng.standard_normal(self.shape)
+        noise = normals(rng, self.shape, math.sqrt(floor))
         noise -= floor * gaussian.score(values - gaussian.draw(rng, less=floor) - noise)
         self.values, self.noise, self.upper = values.flatten(), noise.ravel(), upper.ravel()
         self.score = self.noise / -floor  # with this, the first reflection leaves the noise be
@@ -130,14 +147,13 @@ class _Trajectory:
 
     def finish(self, rng: np.random.Generator) -> Array:
         """Give the unseen values fresh noise, within their bounds."""
-        floor, unseen = self.gaussian.floor, np.flatnonzero(self.upper > -np.inf)
-        smooth = self.values[unseen] + 2.0 * floor * self.score[unseen] + self.noise[unseen]
-        bound = (self.upper[unseen] - smooth) / math.sqrt(floor)
-        z = rng.standard_normal(len(unseen))
-        over = np.flatnonzero(z > bound)
-        z[over] = ndtri_exp(log_ndtr(bound[over]) - rng.standard_exponential(len(over)))
-        self.values[unseen] = np.minimum(smooth + math.sqrt(floor) * z, self.upper[unseen])
-        return self.values.reshape(self.shape)
+        floor, values = self.gaussian.floor, self.values
+        over = _refresh(values, self.noise, self.upper, self.score, floor, rng)
+        if len(over):
+            smooth, upper, sd = values[over], self.upper[over], math.sqrt(floor)
+            z = ndtri_exp(log_ndtr((upper - smooth) / sd) - rng.standard_exponential(len(over)))
+            values[over] = np.minimum(smooth + sd * z, upper)
+        return values.reshape(self.shape)
 
 
 def sweep(

@@ -11,6 +11,7 @@ from nothing: its ``g`` is zero and its ``q`` is the initial variance. An index 
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -228,6 +229,7 @@ class Process:
     nu: float
     init: str
 
+    @cached_property
     def _settings(self) -> tuple:
         basis = self.basis
         n_lone = 2 * len(basis.i) - basis.size
@@ -235,7 +237,7 @@ class Process:
 
     def stages(self, theta: Array) -> tuple[Array, Array, Array, Array]:
         """Return the dynamics, and the rate, rotation and forcing that they come from."""
-        return _forward(theta, self._settings())
+        return _forward(theta, self._settings)
 
     def dynamics(self, theta: Array) -> Array:
         """Return the dynamics, shape (S + 1, 3, M)."""
@@ -243,7 +245,7 @@ class Process:
 
     def pull_back(self, theta: Array, stages: tuple, d_dynamics: Array) -> Array:
         """Turn a gradient in the dynamics into one in ``theta``, with zeros after the drift."""
-        return _backward(theta, self._settings(), stages, d_dynamics)
+        return _backward(theta, self._settings, stages, d_dynamics)
 
 
 def stationary_variances(theta: Array, nu: float, basis: Basis) -> tuple[Array, Array]:

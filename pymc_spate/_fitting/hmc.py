@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from .._core.jit import Array
+from .._core.jit import Array, kernel
 
 Target = Callable[[Array], tuple[float, Array]]
 MAX_STEPS = 64
@@ -36,6 +36,21 @@ class Transition(NamedTuple):
     diverging: bool
 
 
+@kernel
+def _kick(
+    momentum: Array, factor: Array, kick: float, gradient: Array, drift: float, z: Array
+) -> float:
+    """Push the momentum, then move the position, both in place. Return the kinetic energy."""
+    energy = 0.0
+    for j in range(len(z)):
+        for i in range(len(z)):
+            momentum[j] += kick * factor[i, j] * gradient[i]
+        for i in range(len(z)):
+            z[i] += drift * factor[i, j] * momentum[j]
+        energy += 0.5 * momentum[j] ** 2
+    return energy
+
+
 def transition(
     target: Target,
     start: Point,
@@ -46,19 +61,14 @@ def transition(
 ) -> Transition:
     """Follow a trajectory of a given length, under the inverse metric ``factor @ factor.T``."""
     n_steps = min(math.ceil(length / step_size), MAX_STEPS)
-    step = min(length / n_steps, step_size)
-    drift, kick = step * factor, 0.5 * step * factor.T
+    step, factor = min(length / n_steps, step_size), np.ascontiguousarray(factor)
     momentum = rng.standard_normal(len(start.z))
-    energy = 0.5 * (momentum @ momentum) - start.logp
-    z, logp, gradient = start
-    push = kick @ gradient
+    energy = 0.5 * float(momentum @ momentum) - start.logp
+    z, logp, gradient = start.z.copy(), start.logp, start.gradient
     for taken in range(1, n_steps + 1):
-        momentum = momentum + push
-        z = z + drift @ momentum
+        _kick(momentum, factor, step / 2, gradient, step, z)
         logp, gradient = target(z)
-        push = kick @ gradient
-        momentum += push
-        error = float(0.5 * (momentum @ momentum) - logp - energy)
+        error = _kick(momentum, factor, step / 2, gradient, 0.0, z) - logp - energy
         if not error < 1000:
             # Stepping outside a prior's support is a plain rejection.
             return Transition(start, 0.0, taken, math.isfinite(logp))

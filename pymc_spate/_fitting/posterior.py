@@ -31,6 +31,15 @@ def _power_slope(values: Array, log_ratio: Array, lam: float, d_values: Array) -
     return total / lam**2
 
 
+@kernel
+def _add_product(d_z: Array, slopes: Array, d_theta: Array) -> float:
+    """Add a gradient in the working parameters to that in the coordinates; return its sum."""
+    for i in range(len(d_z)):
+        for slot in range(len(d_theta)):
+            d_z[i] += slopes[1, i, slot] * d_theta[slot]
+    return d_theta.sum()
+
+
 class Conditional:
     """The density of the coordinates, with the unseen cells held where they are.
 
@@ -73,7 +82,8 @@ class Conditional:
     def __call__(self, z: Array) -> tuple[float, Array]:
         """Return the log density and its gradient; minus infinity where there is none."""
         problem = self.problem
-        (_, theta), slopes, logp, d_logp = problem.coordinates.evaluate(z)
+        both, slopes, logp, d_logp = problem.coordinates.evaluate(z)
+        theta = both[1]
         if not self.with_prior:
             logp, d_logp = 0.0, np.zeros(len(z))
         if not math.isfinite(logp):
@@ -97,9 +107,9 @@ class Conditional:
             d_values = layer.to_values(d_data).ravel()
             d_theta[LAM] = _power_slope(values.ravel(), self.log_ratio.ravel(), lam, d_values)
             d_theta[LAM] -= self.imputed_sum / lam**2
-        if not math.isfinite(loglik + d_theta.sum()):
+        if not math.isfinite(loglik + _add_product(d_logp, slopes, d_theta)):
             return -math.inf, np.zeros(len(z))
-        return logp + loglik, d_logp + slopes[1] @ d_theta
+        return logp + loglik, d_logp
 
 
 @dataclass(frozen=True)
@@ -155,9 +165,7 @@ def update_unseen(
     gaussian, mean = around_mean(problem, theta)
     upper = problem.upper - mean if problem.dataset.is_tobit else problem.upper
     moved = schedule.update(problem, gaussian, values - mean, upper, thorough, rng)
-    moved += mean
-    np.copyto(moved, values, where=~problem.unseen)
-    return moved
+    return np.where(problem.unseen, moved + mean, values)
 
 
 def make_schedule(
