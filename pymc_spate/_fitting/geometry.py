@@ -94,7 +94,7 @@ def auto_modes(dataset: Dataset, domain: Domain) -> int:
     n_times, n_stations = dataset.seen.shape
     # A few stations cannot tell more functions than that from each site's own quirks.
     share = 1.0 if n_stations < FEW_STATIONS else math.prod(domain.shape) / math.prod(domain.inner)
-    work = 6e7 / n_times
+    work = 3e7 / n_times
     affordable = max(work ** (1 / 3), math.sqrt(work / n_stations))
     return basis_of(
         domain, int(np.clip(n_stations * share, 9, np.clip(affordable, 29, 300)))
