@@ -5,8 +5,8 @@ import pymc_spate as ps
 truth = {
     "rho0": 0.1,  # range of the forcing; the grid's side is one unit
     "sigma2": 0.2,  # variance of the forcing per step
-    "zeta": 0.5,  # damping per step
-    "rho1": 0.1,  # range of diffusion
+    "zeta": 0.3,  # damping per step
+    "rho1": 0.05,  # range of diffusion
     "mu_x": 0.2,  # drift per step
     "mu_y": -0.2,
     "tau2": 0.01,  # variance of the noise

@@ -102,7 +102,7 @@ def as_labelled(data: xr.DataArray | ArrayLike) -> xr.DataArray:
             "data is a table. Convert it with from_long, from_time_wide or from_space_wide."
         )
     if not isinstance(data, xr.DataArray):
-        values = np.ma.asarray(data)
+        values: NDArray[Any] = np.ma.asarray(data)
         if values.ndim != 3:
             raise ValueError(
                 f"data must have three dimensions (time, y, x), but has shape {values.shape}. "

@@ -157,7 +157,7 @@ class Problem:
         dt, rows = step_rows(np.diff(steps).round(12), first)
         process = Process(self.basis, dt, rows, settings.nu, settings.init)
         if data.on_grid:
-            return GridLayer(process, seen.any(axis=(1, 2)))
+            return GridLayer(process, np.asarray(seen.any(axis=(1, 2))))
         where = (data.ordered[name].values for name in (data.labels.x, data.labels.y))
         return StationLayer.of(process, self.basis.at(*locate(self.domain, *where)), seen)
 

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft, ndimage
 
 from .._core.jit import Array
@@ -89,7 +90,7 @@ def _guess(problem: Problem) -> tuple[Array, Array]:
     dataset, scales = problem.dataset, problem.dataset.scales
     residuals = dataset.working_values(dataset.start_lam) - scales.mean
     columns = dataset.design[:, dataset.seen] - dataset.averages[:, None]
-    beta = np.empty(0)
+    beta: NDArray[np.floating] = np.empty(0)
     if len(columns):
         beta = np.linalg.lstsq(columns.T, residuals[dataset.seen], rcond=None)[0]
         residuals[dataset.seen] -= beta @ columns

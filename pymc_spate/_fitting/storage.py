@@ -114,8 +114,8 @@ def fingerprint(dataset: Dataset) -> dict[str, str]:
     data, digest = dataset.observations, hashlib.sha256()
     times = elapsed(data.clock.times, data.clock.times[0])
     for array in (np.nan_to_num(data.values), dataset.seen, data.x, data.y, times):
-        digest.update(np.ascontiguousarray(array))
-    digest.update(np.nan_to_num(dataset.design))
+        digest.update(np.ascontiguousarray(array).data)
+    digest.update(np.nan_to_num(dataset.design).tobytes())
     first = data.clock.times[0]
     first = first.astype("datetime64[ns]") if isinstance(first, np.datetime64) else first
     digest.update(f"{first} {list(dataset.covariates)}".encode())

@@ -83,7 +83,7 @@ def _checksums(groups: dict[str, xr.Dataset]) -> dict[str, int]:
             if variable.dtype.kind in "biuf":
                 values = np.array(variable.values, "<f8", order="C")
                 values[np.isnan(values)] = np.nan  # NaN has many bit patterns
-                sums[f"{group}/{name}"] = zlib.crc32(values)
+                sums[f"{group}/{name}"] = zlib.crc32(values.data)
     return sums
 
 

@@ -246,7 +246,7 @@ class SPDEStations(_Field):
         """Register the variable, keeping PyMC from imputing the gaps."""
         if observed is not None and not hasattr(observed, "owner"):
             building.check_observed(observed)
-            values = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
+            values: Any = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
             observed = pt.as_tensor(values)
         return super().__new__(cls, name, *args, observed=observed, **kwargs)
 

@@ -145,7 +145,7 @@ def _statistics(values: Array, neighbour: Indices) -> list[float]:
     """Summarise values of shape (time, place)."""
     mean, sd = np.nanmean(values), np.nanstd(values)
     lagged, near = _correlation(values[1:], values[:-1]), _correlation(values, values[:, neighbour])
-    return [mean, sd, np.nanmax(values), lagged, near]
+    return [float(mean), float(sd), np.nanmax(values), lagged, near]
 
 
 def _correlation(a: Array, b: Array) -> float:
