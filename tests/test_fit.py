@@ -13,6 +13,7 @@ from dense import NINE, PAPER, PARAMS
 from scipy import stats
 
 import pymc_spate as ps
+from pymc_spate._fitting import hmc
 
 QUIET = {"progressbar": False, "random_seed": 1}
 SPATE = {"init": "spate", "padding": 0, "intercept": False}
@@ -87,6 +88,24 @@ def test_own_prior_and_padding_match_quadrature():
     logp = [dense.logp(padded, s * unit + PARAMS["tau2"] * np.eye(len(unit))) for s in grid]
     logp += stats.gamma(3, scale=1 / 4).logpdf(grid)
     assert_matches_quadrature(fit.idata.posterior["sigma2"].values, grid, logp)
+
+
+def test_second_tries_keep_a_funnel_exact():
+    def funnel(z):
+        precision = np.exp(-2 * z[0])
+        gradient = [-z[0] - 1 + z[1] ** 2 * precision, -z[1] * precision]
+        return -0.5 * z[0] ** 2 - z[0] - 0.5 * z[1] ** 2 * precision, np.array(gradient)
+
+    rng, ends, retried = np.random.default_rng(1), [], 0
+    for first, second in rng.standard_normal((6000, 2)):  # exact draws must stay exact
+        z = np.array([first, second * np.exp(first)])
+        point = hmc.Point(z, *funnel(z))
+        for _ in range(5):
+            point, _, n_steps, _ = hmc.transition(funnel, point, np.eye(2), 0.8, 1.5, rng)
+            retried += n_steps > 2
+        ends.append([point.z[0], point.z[1] * np.exp(-point.z[0])])
+    assert retried > 3000
+    dense.assert_moments(np.array(ends), np.zeros(2), np.eye(2), limit=4)
 
 
 @converges

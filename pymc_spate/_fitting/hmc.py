@@ -17,6 +17,8 @@ from .._core.jit import Array, kernel
 
 Target = Callable[[Array], tuple[float, Array]]
 MAX_STEPS = 64
+# Errors in a trajectory's energy, beyond which it is tried again, and beyond which it is cut short.
+POOR, DIVERGENT = 2.5, 1000.0
 
 
 class Point(NamedTuple):
@@ -51,6 +53,31 @@ def _kick(
     return energy
 
 
+def _leapfrog(
+    target: Target, start: Point, momentum: Array, factor: Array, step: float, count: int
+) -> tuple[Point, Array, float, int]:
+    """Return the end, its momentum, the error in energy and the steps taken."""
+    energy, momentum = 0.5 * float(momentum @ momentum) - start.logp, momentum.copy()
+    z, gradient, error, taken = start.z.copy(), start.gradient, 0.0, 0
+    while taken < count and error < DIVERGENT:
+        _kick(momentum, factor, step / 2, gradient, step, z)
+        logp, gradient = target(z)
+        error, taken = (
+            _kick(momentum, factor, step / 2, gradient, 0.0, z) - logp - energy,
+            taken + 1,
+        )
+    return Point(z, logp, gradient), momentum, error, taken
+
+
+def _chance(error: float) -> float:
+    return math.exp(min(0.0, -error)) if error < DIVERGENT else 0.0
+
+
+def _retry_chance(error: float) -> float:
+    """Return the chance of a second try. Leaving a prior's support is a plain rejection."""
+    return 1 - _chance(error) if POOR < error < math.inf else 0.0
+
+
 def transition(
     target: Target,
     start: Point,
@@ -59,23 +86,26 @@ def transition(
     length: float,
     rng: np.random.Generator,
 ) -> Transition:
-    """Follow a trajectory of a given length, under the inverse metric ``factor @ factor.T``."""
-    n_steps = min(math.ceil(length / step_size), MAX_STEPS)
-    step, factor = min(length / n_steps, step_size), np.ascontiguousarray(factor)
+    """Follow a trajectory of a given length, under the inverse metric ``factor @ factor.T``.
+
+    A poor one is tried again with shorter steps, so that a chain does not stick where the posterior
+    narrows. This delayed rejection is balanced by the chance of a second try on the way back.
+    """
+    count = min(math.ceil(length / step_size), MAX_STEPS)
+    step, factor = min(length / count, step_size), np.ascontiguousarray(factor)
     momentum = rng.standard_normal(len(start.z))
-    energy = 0.5 * float(momentum @ momentum) - start.logp
-    z, logp, gradient = start.z.copy(), start.logp, start.gradient
-    for taken in range(1, n_steps + 1):
-        _kick(momentum, factor, step / 2, gradient, step, z)
-        logp, gradient = target(z)
-        error = _kick(momentum, factor, step / 2, gradient, 0.0, z) - logp - energy
-        if not error < 1000:
-            # Stepping outside a prior's support is a plain rejection.
-            return Transition(start, 0.0, taken, math.isfinite(logp))
-    rate = math.exp(min(0.0, -error))
-    return Transition(
-        Point(z, logp, gradient) if rng.random() < rate else start, rate, taken, False
-    )
+    end, _, error, taken = _leapfrog(target, start, momentum, factor, step, count)
+    rate, retry = _chance(error), _retry_chance(error)
+    if rng.random() < rate:
+        return Transition(end, rate, taken, False)
+    if not retry:
+        return Transition(start, rate, taken, False)
+    end, momentum, error, more = _leapfrog(target, start, momentum, factor, step / 3, 3 * count)
+    if not error < DIVERGENT:
+        return Transition(start, rate, taken + more, math.isfinite(error))
+    _, _, back, ghost = _leapfrog(target, end, -momentum, factor, step, count)
+    accept = rng.random() * retry < _retry_chance(back) * math.exp(min(-error, 50.0))
+    return Transition(end if accept else start, rate, taken + more + ghost, False)
 
 
 def curvature(target: Target, z: Array, factor: Array | None = None) -> Array:
