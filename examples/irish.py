@@ -29,7 +29,7 @@ def main(argv=None):
     # pull the fitted drift to zero, so each station's mean for the month is taken out.
     months = np.sqrt(wind).groupby("time.month")
     anomaly = (months - months.mean()).drop_vars("month").rename("anomaly")
-    anomaly = anomaly.isel(time=slice(365 if args.quick else None)).assign_attrs(units="√knots")
+    anomaly = anomaly.isel(time=slice(2000 if args.quick else None)).assign_attrs(units="√knots")
 
     fit = reporting.timed_fit(anomaly, args.quick)
 
