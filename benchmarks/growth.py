@@ -13,8 +13,11 @@ TRUTH = PAPER | {"rho0": 0.03, "rho1": 0.01, "mu_x": 0.02, "mu_y": -0.01}
 SHORT = {"draws": 100, "tune": 50, "chains": 1, "cores": 1, "random_seed": 1, "progressbar": False}
 
 
-def grid(n_times, side, gaps=0.0):
-    data = ps.simulate(TRUTH, (n_times, side, side), random_seed=1)["w"]
+def grid(n_times, side, gaps=0.0, same_field=False):
+    """A larger grid has more area in cells of the same size, or else resolves the same field."""
+    scale = 1 if same_field else 64 / side
+    truth = TRUTH | {name: scale * TRUTH[name] for name in ("rho0", "rho1", "mu_x", "mu_y")}
+    data = ps.simulate(truth, (n_times, side, side), random_seed=1)["w"]
     for frame, rng in zip(data.values, np.random.default_rng(1).spawn(n_times), strict=True):
         frame[rng.random(frame.shape) < gaps] = np.nan
     return data, {"padding": 0}
@@ -47,6 +50,7 @@ CASES = {
     "complete, 100 x 512 x 512": (grid, 100, 512),
     "20% gaps, 25 x 64 x 64": (grid, 25, 64, 0.2),
     "  ten times the cells ": (grid, 25, 200, 0.2),
+    "  the same, by finer cells": (grid, 25, 200, 0.2, True),
     "  ten times the steps ": (grid, 250, 64, 0.2),
     "100 stations, 100 steps": (stations, 100, 100),
     "  ten times the stations": (stations, 100, 1000),

@@ -69,26 +69,34 @@ def count_gradients(shape, forms, draws, chains):
         )
 
 
-def time_gradient(shape):
-    model = poisson_model(shape, **FORMS["partly centred"])
+def gradient_of(model):
     function = model.logp_dlogp_function(ravel_inputs=True, mode="NUMBA")
     function.set_extra_values({})
-    rng, start = np.random.default_rng(0), model.initial_point()
+    start = model.initial_point()
     point = np.concatenate([np.ravel(start[v.name]) for v in model.value_vars])
-    point += 0.1 * rng.standard_normal(point.size)
-    array = rng.standard_normal(shape)
+    point += 0.1 * np.random.default_rng(0).standard_normal(point.size)
     function(point)
-    gradient, fft = (
-        min(timeit.repeat(work, number=3, repeat=15)) / 3
-        for work in (lambda: function(point), lambda: scipy.fft.rfft2(array))
-    )
+    return lambda: function(point)
+
+
+def time_gradient(shape):
+    model = poisson_model(shape, **FORMS["partly centred"])
+    with pm.Model() as bare:  # the share of PyMC's own Poisson density
+        rate = pm.math.exp(np.log(RATE) + pm.Flat("field", shape=shape))
+        pm.Poisson("counts", rate, observed=model.rvs_to_values[model["counts"]].data)
+    array = np.random.default_rng(0).standard_normal(shape)
+    works = (gradient_of(model), gradient_of(bare), lambda: scipy.fft.rfft2(array))
+    # In turns, so that all meet the same load on the machine.
+    turns = [[timeit.timeit(work, number=10) / 10 for work in works] for _ in range(40)]
+    gradient, poisson, fft = np.median(turns, axis=0)
     tracemalloc.start()  # Numba's arrays come from Python's allocator, so they are traced too
-    function(point)
+    works[0]()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     print(
         f"{shape}: gradient {1e3 * gradient:.2f} ms, rfft2 {1e3 * fft:.2f} ms, ratio "
-        f"{gradient / fft:.1f}; peak memory {peak / 1e6:.1f} MB, {peak / array.size:.0f} B a cell"
+        f"{gradient / fft:.1f} ({poisson / fft:.1f} with no field); peak memory "
+        f"{peak / 1e6:.1f} MB, {peak / array.size:.0f} B a cell"
     )
 
 

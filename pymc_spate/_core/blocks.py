@@ -5,7 +5,7 @@ its working set stays in the first-level cache. That set is one flat array with 
 which lets the compiler see that its parts do not overlap.
 """
 
-from .jit import Array, expanded, inlined, kernel, scratch
+from .jit import Array, expanded, inlined, kernel, prefetch, scratch
 
 BLOCK = 512
 PITCH = BLOCK + 8  # not a power of two, so that the parts fall in different cache sets
@@ -30,6 +30,15 @@ def parts(coefs: Array, t: int, n_modes: int, lo: int, n: int) -> tuple[Array, A
     frame = coefs[min(t, len(coefs) - 1)]
     shift = len(frame) - n_modes
     return frame[lo : lo + n], frame[shift + lo : shift + lo + n]
+
+
+@inlined
+def fetch(coefs: Array, t: int, n_modes: int, lo: int, n: int) -> None:
+    """Start loading a later time: the processor does not foresee the jump between frames."""
+    cosines, sines = parts(coefs, t, n_modes, lo, n)
+    for m in range(0, n, 8):
+        prefetch(cosines, m)
+        prefetch(sines, m)
 
 
 @inlined

@@ -33,6 +33,7 @@ from .blocks import (
     VAR,
     Q,
     add_step_gradient,
+    fetch,
     load_step,
     parts,
     predict,
@@ -115,7 +116,7 @@ def _filter(
     while t < n_times:
         old, new = states[t & wrap], states[(t + 1) & wrap]
         y_re, y_im = parts(coefs, t, n_modes, lo, n)
-        settled.fetch(coefs, t + 1, n_modes, lo, n)
+        fetch(coefs, t + 1, n_modes, lo, n)
         if t == 0 or rows[t] != rows[t - 1]:
             load_step(work, dynamics[rows[t]], lo, n)
         _step(work, old, new, y_re, y_im, level[min(t, len(level) - 1)], tau2, 1.0 * seen[t])

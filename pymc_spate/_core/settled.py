@@ -25,11 +25,12 @@ from .blocks import (
     STATE,
     VAR,
     WORK,
+    fetch,
     parts,
     predict,
     scatter,
 )
-from .jit import Array, inlined, inner_kernel, log, prefetch
+from .jit import Array, inlined, inner_kernel, log
 
 GROUP = 4
 AHEAD = 32  # numbers to fetch of the next frames; the processor continues by itself
@@ -79,15 +80,6 @@ def _group(work: Array, frames: tuple, levels: tuple, kept: Array, keep: int) ->
             elif keep == _ERRORS:
                 kept[k * ERRORS + RE + m], kept[k * ERRORS + IM + m] = v_re, v_im
         work[M_RE + m], work[M_IM + m], work[SUM + m] = x_re, x_im, squares
-
-
-@inlined
-def fetch(coefs: Array, t: int, n_modes: int, lo: int, n: int) -> None:
-    """Start loading a later time: the processor does not foresee the jump between frames."""
-    cosines, sines = parts(coefs, t, n_modes, lo, n)
-    for m in range(0, n, 8):
-        prefetch(cosines, m)
-        prefetch(sines, m)
 
 
 @inner_kernel

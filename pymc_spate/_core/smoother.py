@@ -27,13 +27,14 @@ from .blocks import (
     VAR,
     Q,
     add_step_gradient,
+    fetch,
     load_step,
     parts,
     predict,
     store,
     workspace,
 )
-from .jit import LOG_2, Array, Indices, Mask, inlined, kernel, log, split
+from .jit import LOG_2, Array, Indices, Mask, inlined, inner_kernel, kernel, log, split
 from .kalman import filter_block
 
 
@@ -51,6 +52,26 @@ def _load_next(work: Array, dynamics: Array, rows: Indices, t: int, lo: int, n: 
 def _is_new(rows: Indices, t: int, before: int) -> bool:
     """Say whether the step out of time ``t`` differs from the step out of time ``before``."""
     return before < 0 or max(t, before) >= len(rows) - 1 or rows[t + 1] != rows[before + 1]
+
+
+@inner_kernel
+def _draw_back(work: Array, state: Array, z_re: Array, z_im: Array) -> None:
+    """Replace the next time's field, in the output, by that at a filtered state.
+
+    If this is inlined, LLVM tests the arrays for overlap once for all times. That test fails in a
+    loop that runs backward, and the scalar code runs in place of the vectorised one.
+    """
+    for m in range(len(z_re)):
+        a_re, a_im, variance = predict(work, state, m)
+        h = state[VAR + m] / variance if variance != 0 else 0.0
+        sd = np.sqrt(h * work[Q + m])
+        e_re, e_im = h * (work[OUT_RE + m] - a_re), h * (work[OUT_IM + m] - a_im)
+        g_re, g_im = work[G_RE + m], work[G_IM + m]
+        work[OUT_RE + m] = state[RE + m] + g_re * e_re + g_im * e_im + sd * z_re[m]
+        noise = sd * work[PAIR + m] * z_im[m]
+        work[OUT_IM + m] = state[IM + m] + g_re * e_im - g_im * e_re + noise
+        work[MANTISSA + m], exponent = split(work[MANTISSA + m] * sd)
+        work[EXPONENT + m] += exponent
 
 
 @kernel
@@ -72,19 +93,10 @@ def ffbs(
         for t in range(n_times - 1, -1, -1):
             if _is_new(rows, t, t + 1):
                 _load_next(work, dynamics, rows, t, lo, n)
-            state = states[t + 1]
             z_re, z_im = parts(z, t, n_modes, lo, n)
-            for m in range(n):
-                a_re, a_im, variance = predict(work, state, m)
-                h = state[VAR + m] / variance if variance != 0 else 0.0
-                sd = np.sqrt(h * work[Q + m])
-                e_re, e_im = h * (work[OUT_RE + m] - a_re), h * (work[OUT_IM + m] - a_im)
-                g_re, g_im = work[G_RE + m], work[G_IM + m]
-                work[OUT_RE + m] = state[RE + m] + g_re * e_re + g_im * e_im + sd * z_re[m]
-                noise = sd * work[PAIR + m] * z_im[m]
-                work[OUT_IM + m] = state[IM + m] + g_re * e_im - g_im * e_re + noise
-                work[MANTISSA + m], exponent = split(work[MANTISSA + m] * sd)
-                work[EXPONENT + m] += exponent
+            fetch(z, max(t - 1, 0), n_modes, lo, n)
+            fetch(field, t, n_modes, lo, n)
+            _draw_back(work, states[t + 1], z_re, z_im)
             store(work, field, t, n_modes, lo, n)
         for m in range(n):
             log_sd = log(work[MANTISSA + m]) + LOG_2 * work[EXPONENT + m]
@@ -156,6 +168,10 @@ def colour_vjp(
             z_re, z_im = parts(z, t, n_modes, lo, n)
             x_re, x_im = parts(field, t + 1, n_modes, lo, n)
             b_re, b_im = parts(d_field, t, n_modes, lo, n)
+            fetch(z, t + 1, n_modes, lo, n)
+            fetch(field, t + 2, n_modes, lo, n)
+            fetch(d_field, t + 1, n_modes, lo, n)
+            fetch(d_z, t, n_modes, lo, n)
             for m in range(n):
                 pair, q, filtered = work[PAIR + m], work[Q + m], state[VAR + m]
                 g_re, g_im = work[G_RE + m], work[G_IM + m]

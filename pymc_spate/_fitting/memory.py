@@ -8,8 +8,9 @@ from .._core import dense
 from .._core.memory import require
 from .problem import Problem
 
-# Arrays of the padded grid's size that are alive at once, measured on whole fits.
-_COMPLETE_COPIES, _IMPUTING_COPIES, _COPIES_PER_COVARIATE = 6, 40, 6
+# Arrays of the padded grid's size that are alive at once. benchmarks/growth.py shows about 6.3 for
+# complete data, and 19 for each imputing chain, of which two run at a time.
+_COMPLETE_COPIES, _IMPUTING_COPIES, _COPIES_PER_COVARIATE = 7, 40, 6
 
 
 def check_fit_memory(problem: Problem) -> None:

@@ -18,7 +18,7 @@ from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic, overload
 
-from .._core import basis, dense, kalman, smoother, spectrum
+from .._core import basis, dense, kalman, memory, smoother, spectrum
 
 Call = Callable[..., Any]
 _SCALARS = {"f": types.float64, "i": types.int64, "b": types.boolean}
@@ -90,6 +90,7 @@ def _by_address(kernel: Any, arguments: str) -> Call:
 
 def link(function: Call) -> None:
     """Publish the addresses of the kernels that a function names, as cached code needs them too."""
+    memory.keep_freed_pages()
     for name in function.__code__.co_names:
         if callable(kernel := globals().get(name)) and kernel in _LOADERS:
             _LOADERS[kernel]()
