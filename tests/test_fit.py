@@ -184,7 +184,8 @@ def test_units_and_layout_do_not_change_the_fit(field, plain, change):
     factors = {"mu_x": length, "mu_y": length, "rho0": length, "zeta": 1, "sigma2": size**2}
     for name, factor in factors.items():
         error = old.loc[name, "sd"] * np.sqrt(2 / old.loc[name, "ess_bulk"])
-        assert abs(new.loc[name, "mean"] / factor - old.loc[name, "mean"]) < 4 * error
+        # Medians, because sigma2 has a long tail, whose effect on a mean the bulk ESS misses.
+        assert abs(new.loc[name, "median"] / factor - old.loc[name, "median"]) < 4 * error
     draws = fit.predict(draws=2, random_seed=1)
     for dim in set(draws.dims) - {"draw", "time", "T"}:
         np.testing.assert_array_equal(draws[dim], data[dim])
