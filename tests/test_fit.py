@@ -13,7 +13,8 @@ from dense import NINE, PAPER, PARAMS
 from scipy import stats
 
 import pymc_spate as ps
-from pymc_spate._fitting import hmc
+from pymc_spate._fitting import hmc, start
+from pymc_spate._fitting.posterior import Schedule
 
 QUIET = {"progressbar": False, "random_seed": 1}
 SPATE = {"init": "spate", "padding": 0, "intercept": False}
@@ -88,6 +89,19 @@ def test_own_prior_and_padding_match_quadrature():
     logp = [dense.logp(padded, s * unit + PARAMS["tau2"] * np.eye(len(unit))) for s in grid]
     logp += stats.gamma(3, scale=1 / 4).logpdf(grid)
     assert_matches_quadrature(fit.idata.posterior["sigma2"].values, grid, logp)
+
+
+@converges
+def test_rare_imputations_stay_exact_and_renew_the_spread(monkeypatch):
+    """Large masked grids solve for their gaps at only some updates. Mirroring alone would stall."""
+    monkeypatch.setattr(start, "make_schedule", lambda *_: Schedule(solve=True, every=6))
+    data = ps.simulate(PARAMS, (6, 6, 6), random_seed=2)["w"]
+    data[:, :4] = np.nan
+    fit = ps.fit(data, padding=0, priors="spate", fixed=PARAMS, **QUIET)
+    cov, grid = dense.covariance(PARAMS, data.shape), np.linspace(-3, 3, 241)
+    draws = fit.idata.posterior["intercept"].values
+    assert_matches_quadrature(draws, grid, np.array([dense.logp(data - m, cov) for m in grid]))
+    assert az.ess((draws - draws.mean()) ** 2) > 150
 
 
 def test_second_tries_keep_a_funnel_exact():

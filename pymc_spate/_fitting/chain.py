@@ -21,6 +21,11 @@ from .problem import Problem
 STATS = ("lp", "acceptance_rate", "n_steps", "diverging", "step_size")
 # A rejection also wastes the imputation before it, so those chains take more careful steps.
 ACCEPTANCE_COMPLETE, ACCEPTANCE_IMPUTING = 0.87, 0.92
+# How far a trajectory's length varies, in half turns.
+SPREAD = 0.17
+# How far the updates between two imputations turn together, in radians. This renews the distance
+# from the centre, which mirroring cannot, and leaves most of the mirror's offset for the next one.
+BETWEEN_IMPUTATIONS = 0.8
 
 
 @dataclass(frozen=True)
@@ -91,10 +96,7 @@ def advance(
     # Lengths are in half turns. Half of one gives an independent draw, and a whole one mirrors the
     # position, which offsets the pull of imputed cells toward the parameters that drew them.
     middle = min(0.6 + problem.unseen_share, 1.0)
-    shortest, longest = middle - 0.17, middle + 0.17
     schedule, draws, stats = plan.schedule, [], []
-    if schedule.every > 1 and not schedule.short:
-        shortest, longest = 0.92, 1.02  # so that the offset survives until the next imputation
     for update in range(count):
         thorough = state.iteration % schedule.every == 0
         moves = imputing and (thorough or schedule.short > 0)
@@ -105,7 +107,9 @@ def advance(
             point = hmc.Point(state.z, *target(state.z))
         result = hmc.Transition(point, 1.0, 0, False)
         if len(state.z):
-            length = math.pi * state.stretch * (shortest + (longest - shortest) * rng.random())
+            length = math.pi * state.stretch * (middle - SPREAD + 2 * SPREAD * rng.random())
+            if imputing and not moves and state.iteration >= plan.tune:
+                length = BETWEEN_IMPUTATIONS / math.sqrt(schedule.every - 1)
             result = hmc.transition(target, point, state.factor, state.step_size, length, rng)
         point = result.point
         state.z, state.iteration = point.z, state.iteration + 1

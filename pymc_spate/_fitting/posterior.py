@@ -196,7 +196,6 @@ def make_schedule(
     if cost + long <= budget:
         return Schedule(solve, long)
     if long == 0:
-        # An odd number of near half-turns of the parameters is still one: see `chain.advance`.
-        return Schedule(solve, every=min(math.ceil(cost / budget) | 1, 7))
+        return Schedule(solve, every=min(math.ceil(cost / budget), 6))
     # Most of the work goes to the small scales, which hold most of the information and move fast.
     return Schedule(solve, long, min(long, int(budget / 2)), math.ceil(4 * (cost + long) / budget))
