@@ -179,6 +179,15 @@ def test_products_and_draws_match_dense():
     assert_moments(draws, 0, cov - model.floor * np.eye(36))
 
 
+def test_products_invert_each_other_over_many_blocks_and_spare_their_input():
+    shape = (40, 48, 50)
+    model, values = gaussian(grid(shape)), np.random.default_rng(6).normal(size=shape)
+    before = values.copy()
+    assert_allclose(-model.score(model.covariance(values)), before, atol=1e-9)
+    assert_allclose(-model.covariance(model.score(values)), before, atol=1e-9)
+    assert np.array_equal(values, before)
+
+
 def test_colour_inverts_and_has_the_right_gradient():
     shape, rng = (40, 2, 3), np.random.default_rng(7)
     process = grid(shape, dt=np.where(np.arange(39) == 3, 2.0, 1.0)).process

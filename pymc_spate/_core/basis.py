@@ -88,6 +88,10 @@ class Basis:
             np.ascontiguousarray(coefs), self.slots, np.empty((len(coefs), *self.shape))
         )
 
+    def synthesise_in_place(self, coefs: Array) -> Array:
+        """As `synthesise`, over the coefficients' own memory. The basis must be complete."""
+        return synthesise(coefs, self.slots, coefs.reshape(len(coefs), *self.shape))
+
     def at(self, x: Array, y: Array) -> Array:
         """Evaluate the functions at P points, measured from the first cell; shape (P, K)."""
         phase = np.outer(x, self.waves[0]) + np.outer(y, self.waves[1])
@@ -155,7 +159,10 @@ def analyse(field: Array, slots: Indices, coefs: Array) -> Array:
 
 @kernel
 def synthesise(coefs: Array, slots: Indices, field: Array) -> Array:
-    """Write the frames that have these coefficients to ``field``: the adjoint of `analyse`."""
+    """Write the frames that have these coefficients to ``field``: the adjoint of `analyse`.
+
+    The two arrays may share their memory.
+    """
     (n_times, ny, nx), size = field.shape, coefs.shape[1]
     n_modes = len(slots)
     n_lone = 2 * n_modes - size

@@ -180,7 +180,7 @@ def loglik_gradient(
     """Return the log-likelihood and its gradients in the level, the dynamics and ``tau2``.
 
     The gradient in the data, which is minus the precision times the data, is written to
-    ``d_coefs``, unless that has no rows.
+    ``d_coefs``, unless that has no rows. It may be ``coefs`` itself.
     """
     n_times, n_modes = len(rows), dynamics.shape[2]
     (work, states), errors = workspace(n_times + 1), scratch(n_times * ERRORS)
@@ -299,10 +299,8 @@ def from_innovations(z: Array, dynamics: Array, rows: Indices, tau2: float, seen
 
 
 @kernel
-def covariance_product(
-    coefs: Array, dynamics: Array, rows: Indices, tau2: float, product: Array
-) -> Array:
-    """Multiply by the data's covariance, into ``product``, by a recursion each way in time."""
+def covariance_product(coefs: Array, dynamics: Array, rows: Indices, tau2: float) -> Array:
+    """Multiply by the data's covariance, in place, by a recursion each way in time."""
     n_times, n_modes = len(rows), dynamics.shape[2]
     n_lone = 2 * n_modes - coefs.shape[1]
     work, sums = workspace(n_times)
@@ -331,5 +329,5 @@ def covariance_product(
                 x_im = g_re * work[R_IM + m] + g_im * work[R_RE + m] + total[IM + m]
                 work[R_RE + m], work[R_IM + m] = x_re, x_im
                 work[OUT_RE + m], work[OUT_IM + m] = x_re + tau2 * y_re[m], x_im + tau2 * y_im[m]
-            store(work, product, t, n_modes, lo, n)
-    return product
+            store(work, coefs, t, n_modes, lo, n)
+    return coefs

@@ -76,7 +76,11 @@ class GridLayer:
 
 @dataclass(frozen=True, eq=False)
 class GridGaussian:
-    """The distribution of the values on a grid, with the field integrated out."""
+    """The distribution of the values on a grid, with the field integrated out.
+
+    Imputation repeats these products many times. Each works in one array, since on a large grid
+    the traffic to memory costs as much as the arithmetic.
+    """
 
     layer: GridLayer
     dynamics: Array
@@ -96,17 +100,17 @@ class GridGaussian:
 
     def score(self, values: Array) -> Array:
         """Return minus the precision times ``values``."""
-        data = self.layer.to_data(values)
-        return self.layer.to_values(
-            self.layer.gradient(data, 0.0, self.dynamics, self.tau2, True)[1]
+        data, process = self.layer.to_data(values), self.layer.process
+        kalman.loglik_gradient(
+            data, np.zeros(1), self.dynamics, process.rows, self.tau2, self.layer.seen, data
         )
+        return process.basis.synthesise_in_place(data)
 
     def covariance(self, values: Array) -> Array:
         """Multiply by the covariance."""
-        data, rows = self.layer.to_data(values), self.layer.process.rows
-        return self.layer.to_values(
-            kalman.covariance_product(data, self.dynamics, rows, self.tau2, np.empty_like(data))
-        )
+        data, process = self.layer.to_data(values), self.layer.process
+        kalman.covariance_product(data, self.dynamics, process.rows, self.tau2)
+        return process.basis.synthesise_in_place(data)
 
     def draw(self, rng: np.random.Generator, less: float = 0.0) -> Array:
         """Draw values, with white noise of variance ``less``, at most `floor`, taken out."""
@@ -115,7 +119,7 @@ class GridGaussian:
         if not (self.dynamics[:, 2] > 0).all():
             noise = math.sqrt(self.tau2 - less) * rng.standard_normal(z.shape)
             return self.layer.to_values(prior_draw(z, self.dynamics, process.rows) + noise)
-        return self.layer.to_values(
+        return process.basis.synthesise_in_place(
             kalman.from_innovations(
                 z, self.dynamics, process.rows, self.tau2 - less, self.layer.seen
             )
@@ -198,8 +202,7 @@ class StationGaussian:
     def _field_covariance(self, weights: Array) -> Array:
         """Multiply by the covariance of the field's coefficients with the values."""
         coefs = weights @ self.layer.functions
-        rows = self.layer.process.rows
-        return kalman.covariance_product(coefs, self.dynamics, rows, 0.0, np.empty_like(coefs))
+        return kalman.covariance_product(coefs, self.dynamics, self.layer.process.rows, 0.0)
 
     def covariance(self, values: Array) -> Array:
         """Multiply by the covariance."""
