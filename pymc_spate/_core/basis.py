@@ -14,7 +14,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from rocket_fft import c2r, r2c
 
-from .jit import Array, Indices, Mask, kernel
+from .jit import Array, Indices, Mask, kernel, prefetch
 
 # Frames are transformed in batches of about this many cells, which stay in the cache.
 _BATCH_CELLS = 16384
@@ -150,7 +150,12 @@ def analyse(field: Array, slots: Indices, coefs: Array) -> Array:
             for m in range(n_lone):
                 frame[m] = spectrum[slots[m]].real * height * math.sqrt(0.5)
             cosines, sines = frame[n_lone:n_modes], frame[n_modes:]
+            later = min(start + t + batch, n_times - 1)
+            source, target = field[later].reshape(-1), coefs[later]
             for m in range(len(pairs)):
+                if m % 4 == 0:  # load the next batch meanwhile, a cache line at a time
+                    prefetch(source, 2 * m)
+                    prefetch(target, 2 * m)
                 value = spectrum[pairs[m]]
                 cosines[m] = height * value.real
                 sines[m] = -height * value.imag
@@ -177,7 +182,10 @@ def synthesise(coefs: Array, slots: Indices, field: Array) -> Array:
             for m in range(n_lone):
                 spectrum[slots[m]] = frame[m] * height * math.sqrt(2.0)
             cosines, sines = frame[n_lone:n_modes], frame[n_modes:]
+            source = coefs[min(start + t + 1, n_times - 1)]
             for m in range(len(pairs)):
+                if m % 4 == 0:
+                    prefetch(source, 2 * m)
                 spectrum[pairs[m]] = complex(height * cosines[m], -height * sines[m])
             for j in range(1, (ny + 1) // 2):
                 spectra[t, ny - j, 0] = np.conj(spectra[t, j, 0])
