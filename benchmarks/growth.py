@@ -53,7 +53,6 @@ CASES = {
     "  the same, by finer cells": (grid, 25, 200, 0.2, True),
     "  ten times the steps ": (grid, 250, 64, 0.2),
     "  a hundred times the steps": (grid, 2500, 64, 0.2),
-    "  a hundred times the steps": (grid, 2500, 64, 0.2),
     "100 stations, 100 steps": (stations, 100, 100),
     "  ten times the stations": (stations, 100, 1000),
     "  ten times the steps  ": (stations, 1000, 100),
