@@ -14,6 +14,7 @@ from scipy import stats
 
 import pymc_spate as ps
 from pymc_spate._fitting import hmc, start
+from pymc_spate._fitting.api import prepare
 from pymc_spate._fitting.posterior import Schedule
 
 QUIET = {"progressbar": False, "random_seed": 1}
@@ -52,6 +53,14 @@ def test_posterior_matches_r(name):
         ratio["gamma"] = ours.loc["gamma", "q97.5"] - ours.loc["gamma", "q2.5"]
         ratio["gamma"] /= reference["q975"]["gamma"] - reference["q025"]["gamma"]
     assert ratio.between(0.8, 1.25).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_start_under_a_wide_mask_does_not_follow_spates_priors_to_no_memory(seed):
+    plain = {"covariates": None, "family": "normal", "fixed": None, "nu": 1, "n_modes": None}
+    dataset = prepare(dense.reference_data("half"), priors="spate", **SPATE, **plain)
+    found = start.find_start(dataset, np.random.default_rng(seed))
+    assert found.theta[NINE.index("zeta")] < 2 * dense.reference_json("half")["q975"]["zeta"]
 
 
 def test_maximum_likelihood_reaches_r_and_has_the_posterior_spread():

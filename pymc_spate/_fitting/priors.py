@@ -153,3 +153,16 @@ def make_priors(
         anisotropy = "plane"
         each[RHO1] = replace(each[RHO1], relative="rho1" not in given)
     return PriorSet(tuple(each), anisotropy, custom)
+
+
+def tamed(priors: PriorSet, scales: Scales) -> PriorSet:
+    """Swap spate's priors on the field's sizes and rates for the automatic ones.
+
+    Spate's grow without bound toward a field with no memory, so a search from a poor start can
+    follow them there and never return.
+    """
+    each = list(priors.each)
+    for slot, auto in enumerate(_auto(scales, False)[:ALPHA]):
+        if each[slot].family == "power":
+            each[slot] = auto
+    return replace(priors, each=tuple(each))

@@ -21,7 +21,7 @@ from .._data.domain import Domain, grid_domain, padded
 from . import geometry, hmc
 from .memory import check_fit_memory
 from .posterior import Conditional, Schedule, around_mean, make_schedule, update_unseen
-from .priors import BETA, INTERCEPT, LAM, MU_X, MU_Y, RHO1, TAU2, make_priors, slots_of
+from .priors import BETA, INTERCEPT, LAM, MU_X, MU_Y, RHO1, TAU2, make_priors, slots_of, tamed
 from .problem import Dataset, Problem
 
 
@@ -77,10 +77,13 @@ def find_start(dataset: Dataset, rng: np.random.Generator, domain: Domain | None
     problem = make_problem(dataset, domain)
     if not problem.is_complete:  # the pilot's rough filling shows less noise than there is
         theta[TAU2] = max(theta[TAU2], 1e-3 * dataset.scales.spread**2)
+        if dataset.settings.base == "spate":
+            safe = replace(problem, priors=tamed(problem.priors, dataset.scales))
+            theta = _summit(safe, theta, rng).theta
     for start in _climb(problem, theta, rng):
         wanted = geometry.auto_padded(start.theta, dataset, domain) if automatic else domain
         if (geometry.padding_of(wanted) > 1.3 * geometry.padding_of(domain)).any():
-            start = deque(_climb(make_problem(dataset, wanted), start.theta, rng), maxlen=1)[0]
+            start = _summit(make_problem(dataset, wanted), start.theta, rng)
             break
     return _scheduled(start, rng)
 
@@ -139,7 +142,7 @@ def _pilot_problem(dataset: Dataset, domain: Domain) -> Problem:
     settings = dataset.settings
     fixed = settings.fixed | {"lam": np.array([dataset.start_lam])}
     custom = {name: prior for name, prior in settings.custom.items() if name != "lam"}
-    priors = make_priors(settings.base, custom, fixed, dataset.scales)
+    priors = tamed(make_priors(settings.base, custom, fixed, dataset.scales), dataset.scales)
     return replace(make_problem(dataset, domain), priors=priors)
 
 
@@ -239,6 +242,10 @@ def _climb(problem: Problem, theta: Array, rng: np.random.Generator) -> Iterator
         if round_ >= 3:
             yield Start(problem, z, values)
     yield Start(problem, z, values)
+
+
+def _summit(problem: Problem, theta: Array, rng: np.random.Generator) -> Start:
+    return deque(_climb(problem, theta, rng), maxlen=1)[0]
 
 
 def _scheduled(start: Start, rng: np.random.Generator) -> Start:
