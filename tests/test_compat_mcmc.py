@@ -80,7 +80,10 @@ STATIONS = {"Sind": table("stations_Sind"), "n": 20, "DimRed": True, "NFour": 29
     ],
 )
 def test_posterior_is_rs(name, options):
-    assert_matches_r(compat.spate_mcmc(table(name), BurnIn=0, **options, **QUIET), name)
+    run = compat.spate_mcmc(table(name), BurnIn=0, **options, **QUIET)
+    assert_matches_r(run, name)
+    if name == "stations":  # gamma has a long tail here, in which a chain must not stick
+        assert min(map(ess, run["Post"])) > 40
 
 
 def test_random_walk_gives_the_papers_posterior():

@@ -9,6 +9,8 @@ A parameter has a *natural* value, which is reported, and a *working* one, which
 The triple ``(rho1, gamma, alpha)`` names each diffusion matrix twice, and ``alpha`` means nothing
 at ``gamma = 1``. So ``gamma`` and ``alpha`` are sampled as a point in a plane, at angle
 ``2 alpha``, and ``rho1`` as the geometric mean of the two axes. That is the matrix logarithm.
+Spate's priors let the short axis all but vanish while the data holds the long one still. Under them
+``rho1`` is sampled as the root mean square of the axes, which keeps that ridge straight.
 
 ``tau2`` is the square of its coordinate. Unlike its logarithm, that has no long tail to wander
 down when the data shows no noise. The same goes for ``zeta`` under a flat prior.
@@ -49,6 +51,12 @@ _FAMILY, _A, _B, _LOWER, _UPPER, _CENTRE, _SCALE, _RELATIVE, _AVERAGE = range(9)
 def tobit_unit(lam: float, log_typical: float) -> float:
     """Return the unit in which ``y ** (1 / lam)`` has slope one in ``log y`` at the typical y."""
     return math.exp(log_typical / lam) / lam
+
+
+@kernel
+def _root_mean_square(gamma: float) -> float:
+    """Return the root mean square of the diffusion's two axes, in units of ``rho1``."""
+    return math.sqrt(0.5 + 0.5 / gamma**2)
 
 
 @kernel
@@ -116,7 +124,7 @@ def _decode(z: Array, table: Array, anisotropy: int, log_typical: float, out: Ar
         angle = 0.5 * math.atan2(b, a)
         natural[GAMMA] = math.exp((a * a + b * b) * (1.0 if angle >= 0 else -1.0))
         natural[ALPHA] = angle if angle >= 0 else angle + 0.5 * math.pi
-        natural[RHO1] = table[RHO1, _SCALE] * math.exp(level) * math.sqrt(natural[GAMMA])
+        natural[RHO1] = table[RHO1, _SCALE] * math.exp(level) / _root_mean_square(natural[GAMMA])
         logp += math.log(natural[RHO1] * natural[GAMMA])
         for slot in range(RHO1, ALPHA + 1):
             logp += _log_density(natural[slot], table[slot])
@@ -230,7 +238,9 @@ class Coordinates:
         for slot in (SIGMA2, TAU2, *range(INTERCEPT, len(each))):
             values[slot] *= 1.0 if each[slot].relative else unit ** (2 if slot < LAM else 1)
         anisotropy, log_gamma = self.priors.anisotropy, math.log(working[GAMMA])
-        if anisotropy == "spate" or each[RHO1].relative:
+        if anisotropy == "spate":
+            values[RHO1] *= _root_mean_square(working[GAMMA])
+        elif each[RHO1].relative:
             values[RHO1] /= math.sqrt(working[GAMMA])
         z = np.zeros(len(each))
         for slot in self.free:
