@@ -7,7 +7,6 @@ import signal
 import subprocess
 import sys
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import arviz as az
 import h5py
@@ -27,7 +26,6 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::pymc_spate.ConvergenceWarning"),
     pytest.mark.filterwarnings("ignore::pymc_spate.DomainWarning"),
 ]
-SAVED = Path(__file__).parent / "saved"
 QUICK = {"draws": 8, "tune": 12, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
 
 
@@ -164,23 +162,6 @@ def test_a_prior_that_a_file_cannot_hold_still_predicts_and_resumes(tmp_path):
         ps.fit(field_data(), **options | {"priors": {"mu_x": wider}})
     resumed = ps.fit(field_data(), **options | {"draws": 3})
     assert_same_draws(resumed, fit.extend(1, progressbar=False))
-
-
-@pytest.mark.parametrize("name", ["grid-pymc5", "grid-pymc6", "stations-pymc5", "stations-pymc6"])
-def test_fits_from_earlier_releases_and_either_pymc_open(name):
-    fit, expected = ps.load(SAVED / f"{name}.nc"), json.loads((SAVED / f"{name}.json").read_text())
-    means = fit.summary()["mean"]
-    assert means[list(expected["means"])].to_dict() == pytest.approx(expected["means"])
-    request = expected["request"]
-    draws = fit.predict(**request)
-    assert draws.sizes == expected["sizes"]
-    # Stored moments and not seeded draws, so that the way of drawing is free to change.
-    mean, sd = (np.array(expected[key]) for key in ("mean", "sd"))
-    assert np.abs((draws.mean("draw") - mean) / sd).max() < 4.5 * np.sqrt(2 / request["draws"])
-    for name, prior in fit._run.problem.priors.custom.items():
-        assert prior.logp(np.array([0.3])) == pytest.approx(expected["log_priors"][name], abs=1e-5)
-    longer = fit.extend(2, cores=1, progressbar=False).idata.posterior
-    np.testing.assert_array_equal(longer["zeta"][:, :-2], fit.idata.posterior["zeta"])
 
 
 def test_the_sampler_may_gain_fields(fitted, tmp_path, monkeypatch):

@@ -1,9 +1,12 @@
 """Write the small fits that every later release must open: run once under each PyMC version.
 
-Files that exist are kept, since their worth is that an earlier release wrote them.
+Files that exist are kept, since their worth is that an earlier release wrote them. Those named
+here are of format 1, from commit ae4a8f2. For a new format, add cases under new names.
 """
 
 import json
+import shutil
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -31,8 +34,35 @@ def cases():
     stations = stations.drop_vars(["x", "y"]).assign_coords(where | {"station": list("abcdefg")})
     yield "stations", stations, {"n_modes": 9}
 
+    options = {"family": "tobit", "n_modes": 9, "intercept": False, "covariates": ["lat"]}
+    yield "tobit", stations.clip(min=0) ** 2, options
+
+
+def awkward():
+    """Return fits that format 1 was written for, though its own release could not open them."""
+    for suffix, year in ((".nc", 1600), (".zarr", 2300)):
+        data = ps.simulate(TRUTH, (4, 4, 5), 0)["w"].rename("rain%2Fday")
+        data["time"] = np.datetime64(f"{year}-01-01", "s") + np.arange(4) * np.timedelta64(1, "D")
+        data.coords["height above ground"] = ((), 2.0, {"_Encoding": "utf-8"})
+        data.coords["land"] = data["x"] > 0.3
+        yield f"awkward{suffix}", data.assign_attrs(dtype="bool")
+
+
+def write_awkward(folder):
+    quick = {"padding": 0, "draws": 5, "tune": 5, "chains": 1, "random_seed": 0}
+    for name, data in awkward():
+        if not (folder / f"{name}.zip").exists():
+            with tempfile.TemporaryDirectory() as scratch:
+                ps.fit(data, **quick).save(Path(scratch) / name)
+                shutil.make_archive(folder / name, "zip", scratch)
+    if not (folder / "cut-prior.nc").exists():  # that release cut this prior off at 2.566
+        priors = {"alpha": pm.VonMises.dist(np.pi, 20)}
+        data = ps.simulate(TRUTH, (4, 4, 5), 0)["w"]
+        ps.fit(data, priors=priors, **quick).save(folder / "cut-prior.nc")
+
 
 def main():
+    write_awkward(Path(__file__).parent)
     for name, data, options in cases():
         path = Path(__file__).with_name(f"{name}-pymc{pm.__version__[0]}.nc")
         if path.exists():
