@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 from pymc_spate._core import bands, impute, jit, kalman, smoother
 from pymc_spate._core.basis import default_spacing, make_basis
-from pymc_spate._core.layers import GridLayer, StationLayer
-from pymc_spate._core.spectrum import INITS, Process, step_rows
+from pymc_spate._core.likelihood import GridLikelihood, StationLikelihood
+from pymc_spate._core.spectrum import INITS, SPDE, step_rows
 
 THETA = np.array([PARAMS[name] for name in NINE])
 SHAPES = [(4, 4, 4), (3, 5, 5), (4, 4, 6), (3, 5, 4), (3, 6, 3), (5, 1, 6), (4, 7, 1), (1, 4, 5)]
@@ -20,27 +20,27 @@ def grid(shape, spacing=None, nu=1.0, dt=1.0, n_modes=None, init="stationary", s
     basis = make_basis(shape[1:], spacing or default_spacing(shape), n_modes)
     steps = step_rows(np.broadcast_to(dt, shape[0] - 1), np.ravel(dt)[0])
     seen = np.ones(shape[0], dtype=bool) if seen is None else seen
-    return GridLayer(Process(basis, *steps, float(nu), init), seen)
+    return GridLikelihood(SPDE(basis, *steps, float(nu), init), seen)
 
 
-def gaussian(layer, theta=THETA):
-    return layer.at(layer.process.dynamics(theta), theta[8])
+def gaussian(likelihood, theta=THETA):
+    return likelihood.at(likelihood.spde.dynamics(theta), theta[8])
 
 
-def value_and_gradient(layer, values, theta, level=0.0):
-    stages = layer.process.stages(theta)
-    value, d_data, d_level, d_dynamics, d_tau2 = layer.gradient(
-        layer.to_data(values), level, stages[0], theta[8], True
+def value_and_gradient(likelihood, values, theta, level=0.0):
+    stages = likelihood.spde.stages(theta)
+    value, d_data, d_level, d_dynamics, d_tau2 = likelihood.gradient(
+        likelihood.to_data(values), level, stages[0], theta[8], True
     )
-    d_theta = layer.process.pull_back(theta, stages, d_dynamics)
+    d_theta = likelihood.spde.pull_back(theta, stages, d_dynamics)
     d_theta[8] = d_tau2
-    return value, d_theta, layer.to_values(d_data), d_level
+    return value, d_theta, likelihood.to_values(d_data), d_level
 
 
-def loglik(layer, values, theta=THETA):
-    process = layer.process
-    data, dynamics = layer.to_data(values), process.dynamics(theta)
-    return kalman.loglik(data, np.zeros(1), dynamics, process.rows, theta[8], layer.seen)
+def loglik(likelihood, values, theta=THETA):
+    spde = likelihood.spde
+    data, dynamics = likelihood.to_data(values), spde.dynamics(theta)
+    return kalman.loglik(data, np.zeros(1), dynamics, spde.rows, theta[8], likelihood.seen)
 
 
 def test_elementary_functions_match_numpy():
@@ -94,35 +94,35 @@ def test_density_matches_r():
     )
     for case in dense.reference_json("values")["model"]:
         w = np.reshape(case["w"], (case["T"], case["n"], case["n"]))
-        layer = grid(w.shape, nu=case["nu"], dt=float(case["dt"]), init="spate")
-        assert_allclose(loglik(layer, w, np.array(case["par"])), case["loglike"], rtol=1e-9)
+        likelihood = grid(w.shape, nu=case["nu"], dt=float(case["dt"]), init="spate")
+        assert_allclose(loglik(likelihood, w, np.array(case["par"])), case["loglike"], rtol=1e-9)
 
 
 def test_settled_variances_and_unseen_frames_stay_exact():
     shape, seen = (90, 2, 3), np.arange(90) % 40 != 35
     dt = np.where(np.arange(89) == 60, 2.5, 1.0)
     values = np.random.default_rng(1).normal(size=shape)
-    layer = grid(shape, dt=dt, seen=seen)
+    likelihood = grid(shape, dt=dt, seen=seen)
     expected = dense.logp(
         np.where(seen[:, None, None], values, np.nan), dense.covariance(PARAMS, shape, dt=dt)
     )
-    assert_allclose(loglik(layer, values), expected, rtol=1e-11)
-    assert_allclose(gaussian(layer).innovations(values)[1].sum(), expected, rtol=1e-11)
-    slope = finite_difference(lambda theta: loglik(layer, values, theta), THETA)
-    assert_allclose(value_and_gradient(layer, values, THETA)[1], slope, rtol=1e-6)
+    assert_allclose(loglik(likelihood, values), expected, rtol=1e-11)
+    assert_allclose(gaussian(likelihood).innovations(values)[1].sum(), expected, rtol=1e-11)
+    slope = finite_difference(lambda theta: loglik(likelihood, values, theta), THETA)
+    assert_allclose(value_and_gradient(likelihood, values, THETA)[1], slope, rtol=1e-6)
 
 
 @pytest.mark.parametrize("init", INITS)
 @pytest.mark.parametrize("shape", [(4, 4, 5), (3, 26, 24)])
 def test_gradient_matches_finite_differences(shape, init):
     rng = np.random.default_rng(2)
-    layer = grid(shape, nu=1.3, dt=rng.uniform(0.5, 2, shape[0] - 1), init=init)
+    likelihood = grid(shape, nu=1.3, dt=rng.uniform(0.5, 2, shape[0] - 1), init=init)
     values, direction = rng.normal(size=(2, *shape))
-    _, d_theta, d_values, d_level = value_and_gradient(layer, values, THETA, 0.4)
-    slope = finite_difference(lambda theta: loglik(layer, values - 0.4, theta), THETA, 1e-3)
+    _, d_theta, d_values, d_level = value_and_gradient(likelihood, values, THETA, 0.4)
+    slope = finite_difference(lambda theta: loglik(likelihood, values - 0.4, theta), THETA, 1e-3)
     assert_allclose(d_theta, slope, rtol=1e-6)
     moved = finite_difference(
-        lambda s: loglik(layer, values - s[0] + s[1] * direction), [0.4, 0], 1
+        lambda s: loglik(likelihood, values - s[0] + s[1] * direction), [0.4, 0], 1
     )
     assert_allclose([d_level, (d_values * direction).sum()], moved, rtol=1e-6)
 
@@ -141,26 +141,26 @@ def test_gradient_is_finite_at_the_special_points(change):
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_long_series_at_extreme_scales(scale):
     shape, rng = (10_000, 3, 4), np.random.default_rng(4)
-    layer = grid(shape, dt=rng.choice([1.0, 2.0], 9999))
-    values = gaussian(layer).draw(rng)
+    likelihood = grid(shape, dt=rng.choice([1.0, 2.0], 9999))
+    values = gaussian(likelihood).draw(rng)
     scaled = THETA * np.where(np.isin(NINE, ("sigma2", "tau2")), scale**2, 1)
-    value, d_theta, _, _ = value_and_gradient(layer, scale * values, scaled)
-    expected = gaussian(layer).innovations(values)[1].sum() - values.size * np.log(scale)
+    value, d_theta, _, _ = value_and_gradient(likelihood, scale * values, scaled)
+    expected = gaussian(likelihood).innovations(values)[1].sum() - values.size * np.log(scale)
     assert_allclose(value, expected, rtol=1e-11)
-    assert_allclose(d_theta * scaled, value_and_gradient(layer, values, THETA)[1] * THETA, 1e-7)
+    assert_allclose(d_theta * scaled, value_and_gradient(likelihood, values, THETA)[1] * THETA, 1e-7)
 
 
 @pytest.mark.parametrize("n_modes", [None, 5])
 def test_smoother_and_ffbs_match_the_dense_conditional(n_modes):
     shape, rng, options = (4, 3, 4), np.random.default_rng(5), {"dt": [1, 0.5, 2.0]}
     seen = np.array([True, False, True, True])
-    layer = grid(shape, seen=seen, n_modes=n_modes, **options)
-    values, model = rng.normal(size=shape), gaussian(layer)
+    likelihood = grid(shape, seen=seen, n_modes=n_modes, **options)
+    values, model = rng.normal(size=shape), gaussian(likelihood)
     prior = dense.covariance(PARAMS, shape, noise=False, n_modes=n_modes, **options)
     mean, cov = dense.conditional(np.where(seen[:, None, None], values, np.nan), prior, THETA[8])
 
     def field(z):
-        return layer.to_values(model.field(values, z.reshape(4, 12), rng)).ravel()
+        return likelihood.to_values(model.field(values, z.reshape(4, 12), rng)).ravel()
 
     assert_allclose(field(np.zeros(48)), mean, atol=1e-11)
     root = np.array([field(z) - mean for z in np.eye(48)])
@@ -190,19 +190,19 @@ def test_products_invert_each_other_over_many_blocks_and_spare_their_input():
 
 def test_colour_inverts_and_has_the_right_gradient():
     shape, rng = (40, 2, 3), np.random.default_rng(7)
-    process = grid(shape, dt=np.where(np.arange(39) == 3, 2.0, 1.0)).process
+    spde = grid(shape, dt=np.where(np.arange(39) == 3, 2.0, 1.0)).spde
     z, weights = rng.normal(size=(2, 40, 6))
 
     def objective(x):
-        field, log_det = smoother.colour(z, process.dynamics(x[:9]), process.rows, x[8])
+        field, log_det = smoother.colour(z, spde.dynamics(x[:9]), spde.rows, x[8])
         return (field * weights).sum() + 0.7 * log_det
 
-    stages = process.stages(THETA)
-    arguments = (stages[0], process.rows, THETA[8])
+    stages = spde.stages(THETA)
+    arguments = (stages[0], spde.rows, THETA[8])
     field = smoother.colour(z, *arguments)[0]
     assert_allclose(smoother.whiten(field, *arguments), z, atol=1e-11)
     d_z, d_dynamics, d_s2 = smoother.colour_vjp(z, field, *arguments, weights, 0.7)
-    gradient = [*process.pull_back(THETA, stages, d_dynamics)[:8], d_s2]
+    gradient = [*spde.pull_back(THETA, stages, d_dynamics)[:8], d_s2]
     assert_allclose(gradient, finite_difference(objective, THETA), rtol=1e-6)
     assert_allclose((d_z * z).sum(), (field * weights).sum(), rtol=1e-10)
 
@@ -216,13 +216,13 @@ def test_station_filter_matches_dense(n_stations, n_times):
     seen[2] = False
     dt = np.where(np.arange(n_times - 1) == 1, 0.4, 1.0)
     basis = make_basis((6, 7), (0.15, 0.15), 9).reduced
-    layer = StationLayer.of(Process(basis, *step_rows(dt), 1.0, "spate"), basis.at(x, y), seen)
+    likelihood = StationLikelihood.of(SPDE(basis, *step_rows(dt), 1.0, "spate"), basis.at(x, y), seen)
     values = rng.normal(size=seen.shape)
     options = {"dt": dt, "n_modes": 9, "init": "spate", "points": (x, y)}
     cov = dense.covariance(PARAMS, (n_times, 6, 7), (0.15, 0.15), **options)
-    value, d_theta, d_values, _ = value_and_gradient(layer, values, THETA)
+    value, d_theta, d_values, _ = value_and_gradient(likelihood, values, THETA)
     assert_allclose(value, dense.logp(np.where(seen, values, np.nan), cov), rtol=1e-10)
-    slope = finite_difference(lambda t: value_and_gradient(layer, values, t)[0], THETA, 1e-3)
+    slope = finite_difference(lambda t: value_and_gradient(likelihood, values, t)[0], THETA, 1e-3)
     assert_allclose(d_theta, slope, rtol=1e-6)
     inside = np.ix_(seen.ravel(), seen.ravel())
     assert_allclose(d_values[seen], -np.linalg.solve(cov[inside], values[seen]), atol=1e-9)
@@ -233,8 +233,8 @@ def test_a_station_on_every_cell_equals_the_grid():
     shape = (5, 4, 5)
     on_grid, values = grid(shape), np.random.default_rng(9).normal(size=shape)
     y, x = np.indices(shape[1:]).reshape(2, -1) / 5
-    functions = on_grid.process.basis.at(x, y)
-    stations = StationLayer.of(on_grid.process, functions, np.ones((5, 20), dtype=bool))
+    functions = on_grid.spde.basis.at(x, y)
+    stations = StationLikelihood.of(on_grid.spde, functions, np.ones((5, 20), dtype=bool))
     here = value_and_gradient(stations, values.reshape(5, 20), THETA)
     for a, b in zip(here, value_and_gradient(on_grid, values, THETA), strict=True):
         assert_allclose(np.ravel(a), np.ravel(b), rtol=1e-9)

@@ -18,7 +18,7 @@ from scipy import fft, linalg
 
 from . import impute
 from .jit import Array, Indices, Mask
-from .layers import GridGaussian
+from .likelihood import GridGaussian
 
 MAX_CELLS = 4000
 _EDGES = np.array([0, 0.015, 0.035, 0.07, 0.14, 0.27, 0.5, 1])  # as shares of the top frequency
@@ -26,7 +26,7 @@ _EDGES = np.array([0, 0.015, 0.035, 0.07, 0.14, 0.27, 0.5, 1])  # as shares of t
 
 def choose(gaussian: GridGaussian, missing: Mask) -> Bands | None:
     """Return the preconditioner if it applies, and a trial solve without it takes longer."""
-    frames = missing[gaussian.layer.seen]
+    frames = missing[gaussian.likelihood.seen]
     count = int(frames[0].sum())
     if not (0 < count <= MAX_CELLS and (frames == frames[0]).all()):
         return None
@@ -64,12 +64,12 @@ class Bands:
     @classmethod
     def of(cls, gaussian: GridGaussian, missing: Mask) -> Bands:
         """Factorise at some parameters. The result serves for all that are near them."""
-        process, frames = gaussian.layer.process, np.flatnonzero(gaussian.layer.seen)
-        basis, count = process.basis, len(frames)
+        spde, frames = gaussian.likelihood.spde, np.flatnonzero(gaussian.likelihood.seen)
+        basis, count = spde.basis, len(frames)
         cells = np.flatnonzero(missing[frames[0]])
         y, x = np.divmod(cells.astype(np.int32), basis.shape[1])
         lag = (y[:, None] - y) % basis.shape[0] * basis.shape[1] + (x[:, None] - x) % basis.shape[1]
-        g_re, g_im, q = gaussian.dynamics[np.bincount(process.rows[1:], minlength=2).argmax() or 1]
+        g_re, g_im, q = gaussian.dynamics[np.bincount(spde.rows[1:], minlength=2).argmax() or 1]
         edges = np.unique(np.ceil(count * _EDGES).astype(int))
         impulse = np.zeros((1, *basis.shape))
         impulse[0, 0, 0] = 1.0

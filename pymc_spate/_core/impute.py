@@ -18,7 +18,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from .jit import Array, Indices, Mask, kernel, summing_kernel
-from .layers import Gaussian, GridGaussian, normals
+from .likelihood import Gaussian, GridGaussian, normals
 
 # The solver stops when its last tenth of iterations moved the solution less than this far. The
 # distance is over all cells together, in conditional standard deviations.

@@ -4,11 +4,15 @@ A call into the C library's ``exp``, ``log`` or ``sin`` makes a loop scalar, and
 cost more than the filter. The versions here are polynomials, good to a few units in the last place.
 """
 
+import hashlib
 import math
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
+import rocket_fft
 from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.typing import NDArray
@@ -17,16 +21,44 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
-# Kernels are serial and release the GIL, which is safe under fork and in threads. No flag assumes
-# finite values, because an invalid parameter must come out as NaN.
-_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy"}
-kernel = numba.njit(fastmath={"contract"}, **_OPTIONS)
-summing_kernel = numba.njit(fastmath={"contract", "reassoc", "nsz"}, **_OPTIONS)
+
+def source_digest(folders: tuple[str, ...] = ("",)) -> str:
+    """Hash the loaded modules of some of the package's folders, and the FFT's version."""
+    prefixes = tuple(f"pymc_spate.{folder}" for folder in folders)
+    digest = hashlib.sha256(rocket_fft.__version__.encode())
+    for name in sorted(name for name in list(sys.modules) if name.startswith(prefixes)):
+        module: Any = sys.modules[name]
+        digest.update(module.__loader__.get_data(module.__file__))
+    return digest.hexdigest()
+
+
+def _compiler(*fastmath: str, **options: bool) -> Callable[[Any], Any]:
+    """Return a decorator whose cached code is dropped when any source that it may hold changes.
+
+    Numba watches only a kernel's own file, and has no public way to watch more. Whatever a kernel
+    calls is loaded before the kernel is defined, so the modules loaded so far cover it.
+    """
+
+    def decorate(function: Any) -> Any:
+        # Kernels are serial and release the GIL, which is safe under fork and in threads. No flag
+        # assumes finite values, because an invalid parameter must come out as NaN.
+        compiled = numba.njit(
+            function, cache=True, nogil=True, error_model="numpy", fastmath={*fastmath}, **options
+        )
+        if compiled is not function:  # unless NUMBA_DISABLE_JIT is set
+            compiled._cache._cache_file._source_stamp = source_digest()
+        return compiled
+
+    return decorate
+
+
+kernel = _compiler("contract")
+summing_kernel = _compiler("contract", "reassoc", "nsz")
 # These allocate nothing, so they skip reference counting, whose atomic updates stall a hot loop.
 # They must not return arrays: a function that does is `expanded` into its caller.
 expanded = numba.njit(inline="always")
-inner_kernel = numba.njit(fastmath={"contract"}, _nrt=False, **_OPTIONS)
-inlined = numba.njit(fastmath={"contract"}, _nrt=False, forceinline=True, **_OPTIONS)
+inner_kernel = _compiler("contract", _nrt=False)
+inlined = _compiler("contract", _nrt=False, forceinline=True)
 
 LOG_2 = math.log(2.0)
 LOG_2PI = math.log(2.0 * math.pi)
@@ -78,7 +110,7 @@ def scratch(size: int) -> Array:
     return raw[skip : skip + size]
 
 
-@numba.njit(fastmath={"reassoc", "nsz"}, _nrt=False, **_OPTIONS)
+@_compiler("reassoc", "nsz", _nrt=False)
 def total_of(vector: Array) -> float:
     """Return the sum of a vector, in whichever order is fastest."""
     total = 0.0

@@ -220,7 +220,7 @@ def _backward(theta: Array, settings: tuple, stages: tuple, d_dynamics: Array) -
 
 
 @dataclass(frozen=True, eq=False)
-class Process:
+class SPDE:
     """The SPDE on a basis and a sequence of times, as a function of the values of `PARAMETERS`."""
 
     basis: Basis

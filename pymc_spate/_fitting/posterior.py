@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core import bands, impute
 from .._core.jit import Array, exp_expm1, kernel, summing_kernel
-from .._core.layers import Gaussian, GridGaussian
+from .._core.likelihood import Gaussian, GridGaussian
 from .priors import BETA, INTERCEPT, LAM, TAU2
 from .problem import Problem
 
@@ -93,11 +93,11 @@ class Conditional:
         data = self.data if values is None else layer.to_data(values)
         if has_covariates:
             data = data - (theta[BETA:] @ problem.design_data).reshape(data.shape)
-        stages = layer.process.stages(theta)
+        stages = layer.spde.stages(theta)
         loglik, d_data, d_level, d_dynamics, d_tau2 = layer.gradient(
             data, theta[INTERCEPT], stages[0], theta[TAU2], has_covariates or self.free_lam
         )
-        d_theta = layer.process.pull_back(theta, stages, d_dynamics)
+        d_theta = layer.spde.pull_back(theta, stages, d_dynamics)
         d_theta[TAU2], d_theta[INTERCEPT] = d_tau2, d_level
         if has_covariates:
             d_theta[BETA:] = -(problem.design_data @ d_data.ravel())
@@ -147,7 +147,7 @@ class Schedule:
 
 def around_mean(problem: Problem, theta: Array) -> tuple[Gaussian, Array | float]:
     """Return the distribution of the residuals at working parameters, and the mean."""
-    gaussian = problem.layer.at(problem.layer.process.dynamics(theta), theta[TAU2])
+    gaussian = problem.layer.at(problem.layer.spde.dynamics(theta), theta[TAU2])
     if len(theta) == BETA:
         return gaussian, theta[INTERCEPT]
     return gaussian, theta[INTERCEPT] + np.tensordot(theta[BETA:], problem.design, 1)

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._core import memory
 from .._core.jit import Array, Indices
-from .._core.layers import Gaussian, Layer
+from .._core.likelihood import Gaussian, Likelihood
 from .coordinates import tobit_unit
 from .parallel import in_threads, optional, serial_blas
 from .posterior import Schedule
@@ -55,7 +55,7 @@ class Completer:
     def __call__(self, theta: Array, rng: np.random.Generator) -> tuple[Gaussian, Array]:
         """Return the distribution of the residuals, and the residuals."""
         problem, censored = self.problem, self.problem.censored
-        gaussian = problem.layer.at(problem.layer.process.dynamics(theta), theta[TAU2])
+        gaussian = problem.layer.at(problem.layer.spde.dynamics(theta), theta[TAU2])
         residuals, upper = natural_residuals(problem, theta)
         if problem.is_complete:
             return gaussian, residuals
@@ -99,7 +99,7 @@ class Predictor:
     entropy: int
 
     @cached_property
-    def _timeline(self) -> tuple[Layer, Indices, Indices]:
+    def _timeline(self) -> tuple[Likelihood, Indices, Indices]:
         """The layer on the data's times and the wanted ones, and where each are in it."""
         own, seen = self.problem.dataset.observations.steps, self.problem.dataset.seen
         steps = np.union1d(own, self.steps)
@@ -119,7 +119,7 @@ class Predictor:
     def block(self, draws: range) -> Array:
         """Return some draws, shape (draw, time, *shape)."""
         layer, at_data, wanted = self._timeline
-        basis, rows = self.problem.basis, layer.process.rows
+        basis, rows = self.problem.basis, layer.spde.rows
         dry = self.dry[draws[0] // TOBIT_BLOCK % len(self.dry)] if self.dry else None
         complete = Completer(self.problem, self.schedule, dry)
         result = np.empty((len(draws), len(wanted), *self.shape))
@@ -132,7 +132,7 @@ class Predictor:
             if len(rows) > len(residuals):
                 longer = np.zeros((len(rows), *residuals.shape[1:]))
                 longer[at_data] = residuals
-                gaussian, residuals = layer.at(layer.process.dynamics(theta), theta[TAU2]), longer
+                gaussian, residuals = layer.at(layer.spde.dynamics(theta), theta[TAU2]), longer
             coefs = gaussian.field(residuals, rng.standard_normal((len(rows), basis.size)), rng)
             out[:] = self._evaluate(coefs[wanted], functions).reshape(out.shape)
             out += theta[INTERCEPT]

@@ -13,8 +13,8 @@ from .._core import impute, memory
 from .._core.bands import Bands, choose
 from .._core.basis import Basis
 from .._core.jit import Array, Mask
-from .._core.layers import GridGaussian, GridLayer, Layer, StationLayer
-from .._core.spectrum import Process, step_rows
+from .._core.likelihood import GridGaussian, GridLikelihood, Likelihood, StationLikelihood
+from .._core.spectrum import SPDE, step_rows
 from .._data import covariates as covariate_tools
 from .._data.covariates import Covariates
 from .._data.domain import Domain, basis_of, embed, locate
@@ -145,21 +145,21 @@ class Problem:
         return Coordinates(self.priors, self.dataset.averages, self.dataset.log_typical)
 
     @cached_property
-    def layer(self) -> Layer:
+    def layer(self) -> Likelihood:
         """The Gaussian layer at the data's times."""
         return self.layer_at(self.dataset.observations.steps, self.dataset.seen)
 
-    def layer_at(self, steps: Array, seen: Mask) -> Layer:
+    def layer_at(self, steps: Array, seen: Mask) -> Likelihood:
         """Return the Gaussian layer at other times, given what is seen at them."""
         memory.keep_freed_pages()
         data, settings = self.dataset.observations, self.dataset.settings
         first = round(float(data.steps[1]), 12) if len(data.steps) > 1 else 1.0
         dt, rows = step_rows(np.diff(steps).round(12), first)
-        process = Process(self.basis, dt, rows, settings.nu, settings.init)
+        process = SPDE(self.basis, dt, rows, settings.nu, settings.init)
         if data.on_grid:
-            return GridLayer(process, np.asarray(seen.any(axis=(1, 2))))
+            return GridLikelihood(process, np.asarray(seen.any(axis=(1, 2))))
         where = (data.ordered[name].values for name in (data.labels.x, data.labels.y))
-        return StationLayer.of(process, self.basis.at(*locate(self.domain, *where)), seen)
+        return StationLikelihood.of(process, self.basis.at(*locate(self.domain, *where)), seen)
 
     def spread_out(self, values: Array) -> Array:
         """Put values at the data on the layer's cells, with NaN in the padding."""
@@ -168,7 +168,7 @@ class Problem:
     @cached_property
     def missing(self) -> Mask:
         """Cells to impute: gaps and padding in the frames of a grid that have any data."""
-        if not isinstance(self.layer, GridLayer):
+        if not isinstance(self.layer, GridLikelihood):
             return np.zeros(self.dataset.seen.shape, dtype=bool)
         absent = np.isnan(self.spread_out(self.dataset.observations.values))
         return absent & self.layer.seen[:, None, None]
@@ -212,9 +212,9 @@ class Problem:
 
     @cached_property
     def _guided(self) -> GridGaussian | None:
-        if self.guide is None or not isinstance(self.layer, GridLayer) or not self.missing.any():
+        if self.guide is None or not isinstance(self.layer, GridLikelihood) or not self.missing.any():
             return None
-        return self.layer.at(self.layer.process.dynamics(self.guide), self.guide[TAU2])
+        return self.layer.at(self.layer.spde.dynamics(self.guide), self.guide[TAU2])
 
     @cached_property
     def bands(self) -> Bands | None:

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from .._core import memory
 from .._core.arguments import as_seed, check_count, check_process, check_value
 from .._core.basis import make_basis
-from .._core.layers import propagate
-from .._core.spectrum import PARAMETERS, Process, step_rows
+from .._core.likelihood import propagate
+from .._core.spectrum import PARAMETERS, SPDE, step_rows
 from .._pymc.building import check_spacing
 
 _DEFAULTS = {"rho1": 0.0, "gamma": 1.0, "alpha": 0.0, "mu_x": 0.0, "mu_y": 0.0, "tau2": 0.0}
@@ -71,7 +71,7 @@ def simulate(
         )
     steps = np.broadcast_to(lengths, (n_times - 1,))
     basis = make_basis((ny, nx), check_spacing(spacing, shape), n_modes).reduced
-    process = Process(
+    process = SPDE(
         basis, *step_rows(steps, lengths.item() if not lengths.ndim else None), float(nu), init
     )
     rng = np.random.default_rng(as_seed(random_seed))

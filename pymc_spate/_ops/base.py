@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable, Sequence
-from functools import cache
-from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +12,7 @@ from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch import basic as numba_basic
 from pytensor.tensor.blockwise import Blockwise
 
+from .._core.jit import source_digest
 from .._versions import PortableOp
 from .kernels import link
 
@@ -102,18 +100,10 @@ class KernelOp(PortableOp):
         ]
 
 
-@cache
-def _source_key() -> int:
-    """Hash the kernels, since PyTensor's own cache key would not notice when they change."""
-    package, digest = Path(__file__).parent.parent, hashlib.sha256()
-    for path in sorted([*package.glob("_core/*.py"), *package.glob("_ops/*.py")]):
-        digest.update(path.read_bytes())
-    return int(digest.hexdigest()[:15], 16)
-
-
 @numba_basic.register_funcify_default_op_cache_key(KernelOp)
 def _numba_funcify(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Call, int]:
     function = op.implementation()
     link(function)
     function.__name__ = type(op).__name__  # PyTensor writes source code with this name
-    return numba_basic.numba_njit(function), _source_key()
+    # PyTensor's own key for its cache would not notice that a kernel has changed.
+    return numba_basic.numba_njit(function), int(source_digest(("_core", "_ops"))[:15], 16)

@@ -17,8 +17,8 @@ from pymc.util import get_random_generator
 from .._core import impute
 from .._core.basis import make_basis
 from .._core.jit import Array
-from .._core.layers import GridGaussian
-from .afterward import dynamics_of, layer_of, members
+from .._core.likelihood import GridGaussian
+from .fields import dynamics_of, likelihood_of, members
 from .layout import INTERPRETED, Inputs, Layout, is_zero
 from .variable import GridRV
 
@@ -107,8 +107,8 @@ class FFBSStep(BlockedStep):
         """Return the point with a new field, and the step's statistics."""
         others = [point[name] for name in self._names]
         precision, at_zero = self._layer(others)
-        layer, field, iterations = layer_of(self.layout), np.empty(self._shape), 0
-        full = layer_of(_with_all_modes(self.layout))
+        likelihood, field, iterations = likelihood_of(self.layout), np.empty(self._shape), 0
+        full = likelihood_of(_with_all_modes(self.layout))
         for index, inputs in members(Inputs(*self._inputs(*others)), self._shape[:-3], 3):
             shared = _shared_precision(precision[index])
             dynamics, missing = dynamics_of(self.layout, inputs), precision[index] < shared / 2
@@ -119,7 +119,7 @@ class FFBSStep(BlockedStep):
                 residual, count = impute.redraw(noisy, residual, missing, self.rng)
                 iterations += count
             z = self.rng.standard_normal((self._shape[-3], self.layout.basis.size))
-            coefs = layer.at(dynamics, 1 / shared).field(residual, z, self.rng)
+            coefs = likelihood.at(dynamics, 1 / shared).field(residual, z, self.rng)
             field[index] = inputs.mean + self.layout.basis.synthesise(coefs)
         self._check(field, others, precision, at_zero)
         new = {**point, self.vars[0].name: self._sampled(field, *others)}

@@ -9,7 +9,7 @@ import xarray as xr
 from .._core import memory
 from .._core.arguments import check_count
 from .._core.jit import Array
-from .._core.layers import GridGaussian, Layer, StationLayer
+from .._core.likelihood import GridGaussian, Likelihood, StationLikelihood
 from .._fitting.parallel import serial_blas
 from .._fitting.predict import natural_residuals
 from .._fitting.priors import LAM, TAU2
@@ -98,17 +98,17 @@ def _check_cost(problem: Problem, count: int, chains: int) -> None:
         )
 
 
-def _as_stations(problem: Problem) -> StationLayer:
+def _as_stations(problem: Problem) -> StationLikelihood:
     """Treat a grid's cells as stations, for the filter that drops missing values exactly."""
     basis, seen, domain = problem.basis.reduced, problem.dataset.seen, problem.domain
     y, x = np.indices(domain.inner).reshape(2, -1) * np.array(domain.spacing)[:, None]
-    process = replace(problem.layer.process, basis=basis)
-    return StationLayer.of(process, basis.at(x, y), seen.reshape(len(seen), -1))
+    process = replace(problem.layer.spde, basis=basis)
+    return StationLikelihood.of(process, basis.at(x, y), seen.reshape(len(seen), -1))
 
 
-def _terms(problem: Problem, layer: Layer, theta: Array) -> Array:
+def _terms(problem: Problem, layer: Likelihood, theta: Array) -> Array:
     dataset, values = problem.dataset, natural_residuals(problem, theta)[0]
-    gaussian = layer.at(layer.process.dynamics(theta), theta[TAU2])
+    gaussian = layer.at(layer.spde.dynamics(theta), theta[TAU2])
     if isinstance(gaussian, GridGaussian):
         terms = gaussian.innovations(values)[1]
     else:

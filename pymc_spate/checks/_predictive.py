@@ -11,7 +11,7 @@ import xarray as xr
 from .._core import memory
 from .._core.arguments import as_seed, check_count
 from .._core.jit import Array
-from .._core.layers import GridLayer, prior_draw
+from .._core.likelihood import GridLikelihood, prior_draw
 from .._fitting import api, report
 from .._fitting.custom import Density
 from .._fitting.geometry import DomainWarning
@@ -124,7 +124,7 @@ def _custom_draws(
 
 def _replicate(problem: Problem, thetas: Array, rng: np.random.Generator) -> xr.DataArray:
     dataset, layer = problem.dataset, problem.layer
-    data, process = dataset.observations, layer.process
+    data, process = dataset.observations, layer.spde
     shape = (len(thetas), *dataset.seen.shape)
     memory.require(8.0 * math.prod(shape), f"Data sets of shape {shape}", "Ask for fewer draws.")
     result = np.empty(shape)
@@ -132,7 +132,7 @@ def _replicate(problem: Problem, thetas: Array, rng: np.random.Generator) -> xr.
         for out, theta in zip(result, thetas, strict=True):
             z = rng.standard_normal((len(process.rows), process.basis.size))
             coefs = prior_draw(z, process.dynamics(theta), process.rows)
-            if isinstance(layer, GridLayer):
+            if isinstance(layer, GridLikelihood):
                 out[:] = problem.domain.crop(layer.to_values(coefs))
             else:
                 out[:] = coefs @ layer.functions.T

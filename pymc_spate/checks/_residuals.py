@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from .._core import dense
 from .._core.arguments import as_seed
 from .._core.jit import Array, Mask
-from .._core.layers import GridGaussian, StationGaussian
+from .._core.likelihood import GridGaussian, StationGaussian
 from .._fitting.parallel import serial_blas
 from .._fitting.predict import Completer, dry_values
 from .._fitting.problem import Problem
@@ -82,7 +82,7 @@ def _whiten_stations(gaussian: StationGaussian, values: Array) -> Array:
         if t == 0 or which[t] != which[t - 1]:
             _, sizes, axes = np.linalg.svd(inverses[which[t]])
             root = axes.T * sizes @ axes
-        ahead = dense._turn(gaussian.dynamics[layer.process.rows[t]], 1.0, means[t - 1])
+        ahead = dense._turn(gaussian.dynamics[layer.spde.rows[t]], 1.0, means[t - 1])
         error = network.reporting[pattern] * (values[t] - layer.functions @ ahead)
         collapse = network.collapse[pattern]
         collapsed = collapse @ error

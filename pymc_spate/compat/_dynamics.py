@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.jit import Array
-from .._core.layers import propagate
-from .._core.spectrum import INITS, Process, discretise, matern, step_rows
+from .._core.likelihood import propagate
+from .._core.spectrum import INITS, SPDE, discretise, matern, step_rows
 from . import _arguments as check
 from ._fourier import spate_init, to_spate, unit_basis, wave_matrix, wave_modes
 from ._results import spateSim
@@ -195,12 +195,12 @@ def spate_sim(
     """
     par, n, T = check.parameters("par", par, 9), check.side(n), check.whole("T", T)
     theta, basis, rng = check.checked("par", par), unit_basis(n), check.generator(seed)
-    process = Process(basis, *step_rows(np.ones(T - 1)), check.positive("nu", nu), "innovation")
-    dynamics, z = process.dynamics(theta), rng.standard_normal((T, n * n))
+    spde = SPDE(basis, *step_rows(np.ones(T - 1)), check.positive("nu", nu), "innovation")
+    dynamics, z = spde.dynamics(theta), rng.standard_normal((T, n * n))
     if StartVal is not None:
         z[:1] = basis.analyse(check.vector("StartVal", StartVal, n * n).reshape(1, n, n))
         dynamics[0, 2] = 1.0
-    coefs = propagate(z, dynamics, process.rows)
+    coefs = propagate(z, dynamics, spde.rows)
     xi = basis.synthesise(coefs).reshape(T, n * n)
     w = xi + math.sqrt(theta[8]) * rng.standard_normal(xi.shape)
     return spateSim(xi=xi, w=w, alpha=to_spate(coefs, basis), par=par, n=n, T=T)

@@ -13,7 +13,7 @@ from scipy import linalg
 from .._core import kalman, smoother
 from .._core.basis import Basis
 from .._core.jit import LOG_2PI, Array
-from .._core.spectrum import Process, step_rows
+from .._core.spectrum import SPDE, step_rows
 from . import _arguments as check
 from ._dynamics import blocks
 from ._fourier import cosines, frames, n_functions, to_core, to_spate, unit_basis
@@ -74,7 +74,7 @@ def _dynamics(
         raise ValueError("Give par, or else spec, Gvec and tau2.")
     else:
         lengths, rows = step_rows(np.array([check.positive("dt", dt)]))
-        dynamics = Process(basis, lengths, rows, check.positive("nu", nu), "spate").dynamics(theta)
+        dynamics = SPDE(basis, lengths, rows, check.positive("nu", nu), "spate").dynamics(theta)
     step, kept = dynamics[1], basis.reduced
     if spec is not None:
         variances = to_core(check.vector("spec", spec, kept.size), kept)

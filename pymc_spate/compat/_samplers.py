@@ -162,7 +162,7 @@ class WalkSampler:
     def _gibbs_steps(self) -> None:
         """Draw the coefficients if they do not walk, and then move the unseen cells."""
         theta, point, dry, absent = self._theta, self._point, self._dry, self._absent
-        gaussian = self._layer.at(self._layer.process.dynamics(theta), theta[TAU2])
+        gaussian = self._layer.at(self._layer.spde.dynamics(theta), theta[TAU2])
         values = np.nan_to_num(self._observed) ** (1 / theta[LAM])
         if dry.any():
             values[dry] = -np.exp(point["w_depth_log__"])

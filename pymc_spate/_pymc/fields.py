@@ -17,19 +17,19 @@ from pytensor.graph.traversal import ancestors
 from .._core import impute, memory
 from .._core.arguments import check_count
 from .._core.jit import Array
-from .._core.layers import GridGaussian, GridLayer, Layer, StationLayer, propagate
-from .._core.spectrum import Process
+from .._core.likelihood import GridGaussian, GridLikelihood, Likelihood, StationLikelihood, propagate
+from .._core.spectrum import SPDE
 from .._versions import groups_of, set_group
 from .layout import INTERPRETED, Inputs, Layout, evaluate
 from .variable import FieldRV
 
 
-def layer_of(layout: Layout, seen: Any = None) -> Layer:
-    """Return the Gaussian layer of a variable. Its dynamics come from the graph."""
-    process = Process(layout.basis, np.ones(1), layout.rows, 1.0, layout.init)
+def likelihood_of(layout: Layout, seen: Any = None) -> Likelihood:
+    """Return the Gaussian likelihood of a variable. Its dynamics come from the graph."""
+    spde = SPDE(layout.basis, np.ones(1), layout.rows, 1.0, layout.init)
     if layout.functions is None:
-        return GridLayer(process, np.ones(len(layout.rows), dtype=bool))
-    return StationLayer.of(process, layout.functions, seen)
+        return GridLikelihood(spde, np.ones(len(layout.rows), dtype=bool))
+    return StationLikelihood.of(spde, layout.functions, seen)
 
 
 def members(inputs: Inputs, batch: tuple[int, ...], rank: int) -> Iterator[tuple[tuple, Inputs]]:
@@ -101,11 +101,11 @@ class _Replay:
 
     def fields(self, rng: np.random.Generator) -> Iterator[tuple[tuple, Inputs, Array]]:
         """Yield each draw's index, inputs and the coefficients of its field."""
-        layer = layer_of(self.layout, self.seen)
+        likelihood = likelihood_of(self.layout, self.seen)
         for draw in np.ndindex(self.sample_shape):
             value, *params = self.function(*(array[draw] for array in self.arrays))
             for index, inputs in members(Inputs(*params), self.batch, self.rank):
-                gaussian = layer.at(dynamics_of(self.layout, inputs), float(inputs.tau2))
+                gaussian = likelihood.at(dynamics_of(self.layout, inputs), float(inputs.tau2))
                 z = rng.standard_normal((len(self.layout.rows), self.layout.basis.size))
                 missing = np.isnan(value[index])
                 residual = np.where(missing, 0.0, value[index] - inputs.mean)

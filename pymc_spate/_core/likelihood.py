@@ -1,4 +1,4 @@
-"""The Gaussian layer over the field, on a grid or at stations, behind one interface.
+"""The Gaussian likelihood, with the field integrated out, on a grid or at stations.
 
 *Values* are residuals from the mean where the data lie: shape (T, ny, nx) or (T, n). *Data* is
 the same in the form that a filter takes. Both filters are driven only through these classes.
@@ -14,7 +14,7 @@ import numpy as np
 
 from . import dense, kalman, smoother
 from .jit import LOG_2PI, Array, Indices, Mask, kernel
-from .spectrum import Process
+from .spectrum import SPDE
 
 
 @kernel
@@ -41,19 +41,19 @@ def propagate(z: Array, dynamics: Array, rows: Indices) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class GridLayer:
+class GridLikelihood:
     """Every cell of the frames marked ``seen``, shape (T,)."""
 
-    process: Process
+    spde: SPDE
     seen: Mask
 
     def to_data(self, values: Array) -> Array:
         """Apply the orthogonal map from values to data."""
-        return self.process.basis.analyse(values)
+        return self.spde.basis.analyse(values)
 
     def to_values(self, data: Array) -> Array:
         """Undo `to_data`."""
-        return self.process.basis.synthesise(data)
+        return self.spde.basis.synthesise(data)
 
     def gradient(
         self, data: Array, level: float, dynamics: Array, tau2: float, in_data: bool
@@ -62,10 +62,10 @@ class GridLayer:
 
         ``level`` is a constant mean. The gradient in the data may be empty unless ``in_data``.
         """
-        root = math.sqrt(self.process.basis.n_cells)
+        root = math.sqrt(self.spde.basis.n_cells)
         d_data = np.empty((len(data) if in_data else 0, data.shape[1]))
         value, d_level, d_dynamics, d_tau2 = kalman.loglik_gradient(
-            data, np.array([root * level]), dynamics, self.process.rows, tau2, self.seen, d_data
+            data, np.array([root * level]), dynamics, self.spde.rows, tau2, self.seen, d_data
         )
         return value, d_data, root * d_level[0], d_dynamics, d_tau2
 
@@ -82,7 +82,7 @@ class GridGaussian:
     the traffic to memory costs as much as the arithmetic.
     """
 
-    layer: GridLayer
+    likelihood: GridLikelihood
     dynamics: Array
     tau2: float
 
@@ -100,60 +100,60 @@ class GridGaussian:
 
     def score(self, values: Array) -> Array:
         """Return minus the precision times ``values``."""
-        data, process = self.layer.to_data(values), self.layer.process
+        data, spde = self.likelihood.to_data(values), self.likelihood.spde
         kalman.loglik_gradient(
-            data, np.zeros(1), self.dynamics, process.rows, self.tau2, self.layer.seen, data
+            data, np.zeros(1), self.dynamics, spde.rows, self.tau2, self.likelihood.seen, data
         )
-        return process.basis.synthesise_in_place(data)
+        return spde.basis.synthesise_in_place(data)
 
     def covariance(self, values: Array) -> Array:
         """Multiply by the covariance."""
-        data, process = self.layer.to_data(values), self.layer.process
-        kalman.covariance_product(data, self.dynamics, process.rows, self.tau2)
-        return process.basis.synthesise_in_place(data)
+        data, spde = self.likelihood.to_data(values), self.likelihood.spde
+        kalman.covariance_product(data, self.dynamics, spde.rows, self.tau2)
+        return spde.basis.synthesise_in_place(data)
 
     def draw(self, rng: np.random.Generator, less: float = 0.0) -> Array:
         """Draw values, with white noise of variance ``less``, at most `floor`, taken out."""
-        process = self.layer.process
-        z = normals(rng, (len(process.rows), process.basis.size))
+        spde = self.likelihood.spde
+        z = normals(rng, (len(spde.rows), spde.basis.size))
         if not (self.dynamics[:, 2] > 0).all():
             noise = math.sqrt(self.tau2 - less) * rng.standard_normal(z.shape)
-            return self.layer.to_values(prior_draw(z, self.dynamics, process.rows) + noise)
-        return process.basis.synthesise_in_place(
+            return self.likelihood.to_values(prior_draw(z, self.dynamics, spde.rows) + noise)
+        return spde.basis.synthesise_in_place(
             kalman.from_innovations(
-                z, self.dynamics, process.rows, self.tau2 - less, self.layer.seen
+                z, self.dynamics, spde.rows, self.tau2 - less, self.likelihood.seen
             )
         )
 
     def field(self, values: Array, z: Array, rng: np.random.Generator) -> Array:
         """Draw the field's coefficients given complete values, by FFBS from the normals ``z``."""
-        data, layer = self.layer.to_data(values), self.layer
-        return smoother.ffbs(data, z, self.dynamics, layer.process.rows, self.tau2, layer.seen)[0]
+        data, likelihood = self.likelihood.to_data(values), self.likelihood
+        return smoother.ffbs(data, z, self.dynamics, likelihood.spde.rows, self.tau2, likelihood.seen)[0]
 
     def innovations(self, values: Array) -> tuple[Array, Array]:
         """Return standardised one-step errors, shape (T, K), and each time's log-likelihood."""
-        layer = self.layer
+        likelihood = self.likelihood
         errors, variances = kalman.innovations(
-            layer.to_data(values), self.dynamics, layer.process.rows, self.tau2, layer.seen
+            likelihood.to_data(values), self.dynamics, likelihood.spde.rows, self.tau2, likelihood.seen
         )
-        variances = variances[:, layer.process.basis.mode_of]
+        variances = variances[:, likelihood.spde.basis.mode_of]
         errors = errors / np.sqrt(variances)
         terms = -0.5 * (errors**2 + np.log(variances) + LOG_2PI).sum(axis=1)
-        return np.where(layer.seen[:, None], errors, np.nan), np.where(layer.seen, terms, 0.0)
+        return np.where(likelihood.seen[:, None], errors, np.nan), np.where(likelihood.seen, terms, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
-class StationLayer:
+class StationLikelihood:
     """Stations where the basis is ``functions``, shape (n, K), reporting as ``network`` says."""
 
-    process: Process
+    spde: SPDE
     functions: Array
     network: dense.Network
 
     @classmethod
-    def of(cls, process: Process, functions: Array, seen: Mask) -> StationLayer:
-        """Build the layer, factorising each pattern of reporting stations."""
-        return cls(process, functions, dense.make_network(functions, seen))
+    def of(cls, spde: SPDE, functions: Array, seen: Mask) -> StationLikelihood:
+        """Build the likelihood, factorising each pattern of reporting stations."""
+        return cls(spde, functions, dense.make_network(functions, seen))
 
     def to_data(self, values: Array) -> Array:
         """Return the values, which the dense filter takes as they are."""
@@ -164,15 +164,15 @@ class StationLayer:
     def gradient(
         self, data: Array, level: float, dynamics: Array, tau2: float, in_data: bool
     ) -> tuple[float, Array, float, Array, float]:
-        """As `GridLayer.gradient`."""
+        """As `GridLikelihood.gradient`."""
         value, d_data, d_dynamics, d_tau2 = dense.loglik_gradient(
-            data - level, dynamics, self.process.rows, tau2, self.network
+            data - level, dynamics, self.spde.rows, tau2, self.network
         )
         return value, d_data, -d_data.sum(), d_dynamics, d_tau2
 
     def at(self, dynamics: Array, tau2: float) -> StationGaussian:
         """Fix the parameters."""
-        factors = dense.factorise(dynamics, self.process.rows, tau2, self.network)
+        factors = dense.factorise(dynamics, self.spde.rows, tau2, self.network)
         return StationGaussian(self, dynamics, tau2, factors)
 
 
@@ -180,7 +180,7 @@ class StationLayer:
 class StationGaussian:
     """The distribution of the values at stations. Its methods are those of `GridGaussian`."""
 
-    layer: StationLayer
+    likelihood: StationLikelihood
     dynamics: Array
     tau2: float
     factors: tuple
@@ -192,7 +192,7 @@ class StationGaussian:
 
     def solve(self, values: Array) -> tuple:
         """Return what `dense.solve` does."""
-        rows, network = self.layer.process.rows, self.layer.network
+        rows, network = self.likelihood.spde.rows, self.likelihood.network
         return dense.solve(values, self.dynamics, rows, self.tau2, network, self.factors)
 
     def score(self, values: Array) -> Array:
@@ -201,29 +201,29 @@ class StationGaussian:
 
     def _field_covariance(self, weights: Array) -> Array:
         """Multiply by the covariance of the field's coefficients with the values."""
-        coefs = weights @ self.layer.functions
-        return kalman.covariance_product(coefs, self.dynamics, self.layer.process.rows, 0.0)
+        coefs = weights @ self.likelihood.functions
+        return kalman.covariance_product(coefs, self.dynamics, self.likelihood.spde.rows, 0.0)
 
     def covariance(self, values: Array) -> Array:
         """Multiply by the covariance."""
-        return self._field_covariance(values) @ self.layer.functions.T + self.tau2 * values
+        return self._field_covariance(values) @ self.likelihood.functions.T + self.tau2 * values
 
     def _observe(self, coefs: Array, variance: float, rng: np.random.Generator) -> Array:
-        values = coefs @ self.layer.functions.T
+        values = coefs @ self.likelihood.functions.T
         return values + math.sqrt(variance) * rng.standard_normal(values.shape)
 
     def draw(self, rng: np.random.Generator, less: float = 0.0) -> Array:
         """Draw values, with white noise of variance ``less``, at most `floor`, taken out."""
-        process = self.layer.process
-        z = rng.standard_normal((len(process.rows), process.basis.size))
-        return self._observe(prior_draw(z, self.dynamics, process.rows), self.tau2 - less, rng)
+        spde = self.likelihood.spde
+        z = rng.standard_normal((len(spde.rows), spde.basis.size))
+        return self._observe(prior_draw(z, self.dynamics, spde.rows), self.tau2 - less, rng)
 
     def field(self, values: Array, z: Array, rng: np.random.Generator) -> Array:
         """Draw the field's coefficients given the values: a prior draw, corrected by smoothing."""
-        coefs = prior_draw(z, self.dynamics, self.layer.process.rows)
+        coefs = prior_draw(z, self.dynamics, self.likelihood.spde.rows)
         weights = self.solve(values - self._observe(coefs, self.tau2, rng))[1]
         return coefs + self._field_covariance(weights)
 
 
-Layer = GridLayer | StationLayer
+Likelihood = GridLikelihood | StationLikelihood
 Gaussian = GridGaussian | StationGaussian
