@@ -15,8 +15,8 @@ from ._fitting.model import build_model
 from ._fitting.report import ConvergenceWarning
 from ._fitting.result import Fit, load
 from ._fitting.simulate import simulate
-from ._pymc.fields import forecast_field, sample_field
 from ._pymc.distributions import SPDEAdvectionDiffusion, SPDEStations, SpectralField
+from ._pymc.fields import forecast_field, sample_field
 from ._pymc.natural import natural_parameters
 from ._pymc.step import FFBSStep
 

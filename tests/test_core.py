@@ -147,7 +147,9 @@ def test_long_series_at_extreme_scales(scale):
     value, d_theta, _, _ = value_and_gradient(likelihood, scale * values, scaled)
     expected = gaussian(likelihood).innovations(values)[1].sum() - values.size * np.log(scale)
     assert_allclose(value, expected, rtol=1e-11)
-    assert_allclose(d_theta * scaled, value_and_gradient(likelihood, values, THETA)[1] * THETA, 1e-7)
+    assert_allclose(
+        d_theta * scaled, value_and_gradient(likelihood, values, THETA)[1] * THETA, 1e-7
+    )
 
 
 @pytest.mark.parametrize("n_modes", [None, 5])
@@ -216,7 +218,9 @@ def test_station_filter_matches_dense(n_stations, n_times):
     seen[2] = False
     dt = np.where(np.arange(n_times - 1) == 1, 0.4, 1.0)
     basis = make_basis((6, 7), (0.15, 0.15), 9).reduced
-    likelihood = StationLikelihood.of(SPDE(basis, *step_rows(dt), 1.0, "spate"), basis.at(x, y), seen)
+    likelihood = StationLikelihood.of(
+        SPDE(basis, *step_rows(dt), 1.0, "spate"), basis.at(x, y), seen
+    )
     values = rng.normal(size=seen.shape)
     options = {"dt": dt, "n_modes": 9, "init": "spate", "points": (x, y)}
     cov = dense.covariance(PARAMS, (n_times, 6, 7), (0.15, 0.15), **options)

@@ -9,7 +9,7 @@ import numpy as np
 from .jit import Array
 from .spectrum import INITS
 
-POSITIVE = ("rho0", "sigma2", "zeta", "rho1", "gamma", "tau2", "lam")
+POSITIVE = ("rho0", "sigma2", "zeta", "rho1", "gamma", "tau2")
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -26,7 +26,7 @@ def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
     return value
 
 
-def check_value(where: str, name: str, value: Any, size: int = 1) -> Array:
+def check_value(where: str, name: str, value: Any, size: int = 1, positive: bool = False) -> Array:
     """Return the value of a parameter as a vector, if it is in the parameter's range."""
     try:
         values = np.broadcast_to(np.asarray(value, dtype=float), (size,))
@@ -36,7 +36,7 @@ def check_value(where: str, name: str, value: Any, size: int = 1) -> Array:
     if not np.isfinite(values).all():
         raise ValueError(f"{where}[{name!r}] must be finite, not {value!r}.")
     zero_allowed = name in ("zeta", "rho1", "tau2")
-    if name in POSITIVE and (values[0] < 0 or (values[0] == 0 and not zero_allowed)):
+    if (positive or name in POSITIVE) and (values[0] < 0 or (values[0] == 0 and not zero_allowed)):
         bound = "zero or positive" if zero_allowed else "positive"
         raise ValueError(f"{where}[{name!r}] must be {bound}, not {value!r}.")
     return values

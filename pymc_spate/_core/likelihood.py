@@ -14,7 +14,7 @@ import numpy as np
 
 from . import dense, kalman, smoother
 from .jit import LOG_2PI, Array, Indices, Mask, kernel
-from .spectrum import SPDE
+from .spectrum import SPDE, TAU2
 
 
 @kernel
@@ -127,19 +127,18 @@ class GridGaussian:
 
     def field(self, values: Array, z: Array, rng: np.random.Generator) -> Array:
         """Draw the field's coefficients given complete values, by FFBS from the normals ``z``."""
-        data, likelihood = self.likelihood.to_data(values), self.likelihood
-        return smoother.ffbs(data, z, self.dynamics, likelihood.spde.rows, self.tau2, likelihood.seen)[0]
+        data, rows = self.likelihood.to_data(values), self.likelihood.spde.rows
+        return smoother.ffbs(data, z, self.dynamics, rows, self.tau2, self.likelihood.seen)[0]
 
     def innovations(self, values: Array) -> tuple[Array, Array]:
         """Return standardised one-step errors, shape (T, K), and each time's log-likelihood."""
-        likelihood = self.likelihood
-        errors, variances = kalman.innovations(
-            likelihood.to_data(values), self.dynamics, likelihood.spde.rows, self.tau2, likelihood.seen
-        )
-        variances = variances[:, likelihood.spde.basis.mode_of]
+        data, spde = self.likelihood.to_data(values), self.likelihood.spde
+        seen = self.likelihood.seen
+        errors, variances = kalman.innovations(data, self.dynamics, spde.rows, self.tau2, seen)
+        variances = variances[:, spde.basis.mode_of]
         errors = errors / np.sqrt(variances)
         terms = -0.5 * (errors**2 + np.log(variances) + LOG_2PI).sum(axis=1)
-        return np.where(likelihood.seen[:, None], errors, np.nan), np.where(likelihood.seen, terms, 0.0)
+        return np.where(seen[:, None], errors, np.nan), np.where(seen, terms, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,3 +226,8 @@ class StationGaussian:
 
 Likelihood = GridLikelihood | StationLikelihood
 Gaussian = GridGaussian | StationGaussian
+
+
+def gaussian_at(likelihood: Likelihood, theta: Array) -> Gaussian:
+    """Return the distribution of the values, at parameters that start with the nine."""
+    return likelihood.at(likelihood.spde.dynamics(theta), theta[TAU2])

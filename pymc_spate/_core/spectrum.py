@@ -19,6 +19,7 @@ from .basis import Basis
 from .jit import Array, Indices, cos_sin, exp_expm1, kernel, log, summing_kernel
 
 PARAMETERS = ("rho0", "sigma2", "zeta", "rho1", "gamma", "alpha", "mu_x", "mu_y", "tau2")
+RHO0, SIGMA2, ZETA, RHO1, GAMMA, ALPHA, MU_X, MU_Y, TAU2 = range(9)
 INITS = ("stationary", "spate", "innovation")
 _STATIONARY, _SPATE = 0, 1
 

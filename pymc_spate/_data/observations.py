@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from .._core.basis import default_spacing
-from .._core.jit import Array, Indices
+from .._core.jit import Array, Indices, Mask
 from .clock import Clock, check_times
 from .labels import Labels, Projection, find_labels
 
@@ -41,6 +42,11 @@ class Observations:
     def values(self) -> Array:
         """The numbers, NaN where there is none."""
         return self.ordered.values
+
+    @cached_property
+    def seen(self) -> Mask:
+        """Where there is a value."""
+        return ~np.isnan(self.values)
 
     @property
     def on_grid(self) -> bool:

@@ -212,7 +212,11 @@ class Problem:
 
     @cached_property
     def _guided(self) -> GridGaussian | None:
-        if self.guide is None or not isinstance(self.layer, GridLikelihood) or not self.missing.any():
+        if (
+            self.guide is None
+            or not isinstance(self.layer, GridLikelihood)
+            or not self.missing.any()
+        ):
             return None
         return self.layer.at(self.layer.spde.dynamics(self.guide), self.guide[TAU2])
 

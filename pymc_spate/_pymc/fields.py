@@ -17,7 +17,13 @@ from pytensor.graph.traversal import ancestors
 from .._core import impute, memory
 from .._core.arguments import check_count
 from .._core.jit import Array
-from .._core.likelihood import GridGaussian, GridLikelihood, Likelihood, StationLikelihood, propagate
+from .._core.likelihood import (
+    GridGaussian,
+    GridLikelihood,
+    Likelihood,
+    StationLikelihood,
+    propagate,
+)
 from .._core.spectrum import SPDE
 from .._versions import groups_of, set_group
 from .layout import INTERPRETED, Inputs, Layout, evaluate

@@ -12,17 +12,20 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pymc.model.core import modelcontext
 from pymc.pytensorf import compile as compile_function
 from pymc.step_methods.arraystep import BlockedStep
+from pymc.step_methods.compound import StepMethodState
 from pymc.util import get_random_generator
 
 from .._core import impute
 from .._core.basis import make_basis
 from .._core.jit import Array
 from .._core.likelihood import GridGaussian
+from .._versions import with_state
 from .fields import dynamics_of, likelihood_of, members
 from .layout import INTERPRETED, Inputs, Layout, is_zero
 from .variable import GridRV
 
 
+@with_state(StepMethodState)
 class FFBSStep(BlockedStep):
     """Draw a latent field from its full conditional, by forward filtering and backward sampling.
 

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.transforms import Transform
 from pytensor.graph.replace import graph_replace
@@ -22,6 +21,7 @@ from pytensor.graph.traversal import ancestors
 
 from .._core.jit import Array
 from .._ops.filters import Colour, Whiten
+from .._versions import register_transform
 from .layout import Inputs, Layout, evaluate, is_zero
 from .variable import GridRV
 
@@ -78,7 +78,7 @@ class PartlyCentred(Transform):
         return Colour().apply(value, *self._arguments(Inputs(*params)))[1]
 
 
-@_default_transform.register(GridRV)
+@register_transform(GridRV)
 def _field_transform(op: GridRV, rv: Any) -> PartlyCentred:
     return PartlyCentred(op.layout, _typical(Inputs(*rv.owner.inputs[2:]).mean))
 

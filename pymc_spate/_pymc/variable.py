@@ -8,26 +8,23 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
-from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.basic import Constant
 from pytensor.tensor.random.utils import normalize_size_param
 
 from .._core.dense import make_network
 from .._ops.filters import FFBS, GridLogLik, StationLogLik
-from .._versions import standard_normal
+from .._versions import PrintedAsSPDE, apply_random, register_logp, register_support_point
 from .layout import Inputs, Layout
 
 _VALID = "rho0, sigma2, gamma, nu, dt > 0; zeta, rho1, tau2 >= 0; every variance finite"
 
 
-class FieldRV(SymbolicRandomVariable):
+class FieldRV(PrintedAsSPDE):
     """A field with its mean and noise. Its parameters are `Inputs`."""
 
     name = "spde"
-    _print_name = ("SPDE", "\\operatorname{SPDE}")
 
     def __init__(self, *args: Any, layout: Layout, **kwargs: Any) -> None:
         self.layout = layout
@@ -41,9 +38,9 @@ class FieldRV(SymbolicRandomVariable):
         rng, size, inputs = inner[0], inner[1], Inputs(*inner[2:])
         core, unseen = layout.shape, np.zeros(len(layout.rows), dtype=bool)
         batch = batch_shape(size, inputs, len(core))
-        rng, z = standard_normal(rng, (*batch, core[0], layout.basis.size))
+        rng, z = apply_random(pt.random.normal, rng=rng, size=(*batch, core[0], layout.basis.size))
         coefs = FFBS().apply(z, z, layout.dynamics(inputs), 0.0, layout.rows, unseen)
-        rng, noise = standard_normal(rng, (*batch, *core))
+        rng, noise = apply_random(pt.random.normal, rng=rng, size=(*batch, *core))
         noise = pt.shape_padright(pt.sqrt(inputs.tau2), len(core)) * noise
         draw = inputs.mean + layout.to_values(coefs) + noise
         draw = pt.specify_shape(draw, (None,) * len(batch) + core)
@@ -74,7 +71,7 @@ def batch_shape(size: Any, inputs: Inputs, core_ndim: int) -> tuple[Any, ...]:
     return tuple(pt.broadcast_shape(*heads)) if any(x.ndim for x in heads) else ()
 
 
-@_support_point.register(FieldRV)
+@register_support_point(FieldRV)
 def _field_support_point(op: FieldRV, rv: Any, rng: Any, size: Any, *params: Any) -> Any:
     inputs, core = Inputs(*params), op.layout.shape
     return pt.broadcast_to(inputs.mean, (*batch_shape(size, inputs, len(core)), *core))
@@ -93,7 +90,7 @@ def _on_layout(value: Any, layout: Layout) -> Any:
     )
 
 
-@_logprob.register(GridRV)
+@register_logp(GridRV)
 def _grid_logp(
     op: GridRV, values: Sequence[Any], rng: Any, size: Any, *params: Any, **_: Any
 ) -> Any:
@@ -118,7 +115,7 @@ def _grid_logp(
     return check_parameters(logp, ~pt.isnan(logp), msg=_VALID)
 
 
-@_logprob.register(StationRV)
+@register_logp(StationRV)
 def _station_logp(
     op: StationRV, values: Sequence[Any], rng: Any, size: Any, *params: Any, **_: Any
 ) -> Any:

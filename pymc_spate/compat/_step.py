@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,12 +12,14 @@ from numpy.typing import ArrayLike
 from pymc.model.core import modelcontext
 from pymc.pytensorf import compile as compile_function
 from pymc.step_methods.arraystep import BlockedStep
+from pymc.step_methods.compound import StepMethodState
 from pymc.util import get_random_generator
 from pytensor.graph.replace import graph_replace
 
 from .._core.jit import Array
 from .._core.spectrum import PARAMETERS
 from .._pymc.layout import INTERPRETED
+from .._versions import with_state
 from . import _arguments as check
 
 # Spate's first proposal variances.
@@ -31,6 +34,17 @@ def proposal_factor(RWCov: ArrayLike, size: int) -> Array:
     return np.asarray(np.linalg.cholesky(matrix), dtype=float)
 
 
+@dataclass(kw_only=True)
+class _WalkState(StepMethodState):
+    _factor: Array
+    _count: int
+    _last: dict[str, Array]
+    _path: list[Array]
+    _logp: float | None = None
+    position: Array | None = None
+
+
+@with_state(_WalkState)
 class AdaptiveRandomWalk(BlockedStep):
     """Spate's joint Gaussian random walk, which learns its proposal from its own draws.
 
