@@ -4,21 +4,20 @@ from importlib import import_module as _import_module
 from importlib.metadata import version as _version
 from types import ModuleType as _ModuleType
 
+from ._api import build_model, fit, fit_mle
+from ._batch import fit_many
 from ._core.impute import SolverError
 from ._data.domain import Domain
 from ._data.tables import from_long, from_space_wide, from_time_wide
-from ._fitting.api import fit
-from ._fitting.batch import fit_many
-from ._fitting.geometry import DomainWarning
-from ._fitting.mle import MLEFit, fit_mle
-from ._fitting.model import build_model
-from ._fitting.report import ConvergenceWarning
-from ._fitting.result import Fit, load
-from ._fitting.simulate import simulate
+from ._inference.padding import DomainWarning
+from ._model.simulation import simulate
 from ._pymc.distributions import SPDEAdvectionDiffusion, SPDEStations, SpectralField
 from ._pymc.fields import forecast_field, sample_field
 from ._pymc.natural import natural_parameters
 from ._pymc.step import FFBSStep
+from ._results.estimates import MLEFit
+from ._results.fit import Fit, load
+from ._results.summary import ConvergenceWarning
 
 __version__ = _version("pymc_spate")
 __all__ = [

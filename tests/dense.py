@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import arviz as az
 import numpy as np
 from scipy import stats
 
@@ -113,3 +114,14 @@ def finite_difference(function, x, step=1e-4):
         near, far = (function(x + k * h) - function(x - k * h) for k in (1, 2))
         gradient[index] = (8 * near - far) / (12 * h[index])
     return gradient
+
+
+def assert_matches_quadrature(draws, grid, logp):
+    """Compare the mean and variance of (chain, draw) values with a density on a grid."""
+    weights = np.exp(logp - logp.max())
+    assert weights[[0, -1]].max() < 1e-3
+    mean = np.average(grid, weights=weights)
+    for values, exact in ((draws, mean), ((draws - mean) ** 2, None)):
+        exact = np.average((grid - mean) ** 2, weights=weights) if exact is None else exact
+        error = values.std() / np.sqrt(float(az.ess(values, method="mean")))
+        assert abs(values.mean() - exact) < 4 * error

@@ -53,7 +53,7 @@ def find_labels(data: xr.DataArray) -> Labels:
     space = [dim for dim in dims if dim != time]
     station = space[0] if len(space) == 1 else None
     if station is not None:
-        space = [str(name) for name in data.coords if data[name].dims == (station,)]
+        space = [n for n in data.coords if isinstance(n, str) and data[n].dims == (station,)]
     x, y = _find(data, "X", space), _find(data, "Y", space)
     degrees = [
         str(data[name].attrs.get("units", "")).lower().startswith("degree")

@@ -9,12 +9,11 @@ import xarray as xr
 from .._core import memory
 from .._core.arguments import check_count
 from .._core.jit import Array
-from .._core.likelihood import GridGaussian, Likelihood, StationLikelihood
-from .._fitting.parallel import serial_blas
-from .._fitting.predict import natural_residuals
-from .._fitting.priors import LAM, TAU2
-from .._fitting.problem import Problem
-from .._fitting.result import Fit, problem_of
+from .._core.likelihood import GridGaussian, Likelihood, StationLikelihood, gaussian_at
+from .._core.parallel import serial_blas
+from .._model.model import Model
+from .._model.supports import Support
+from .._results.fit import Fit, model_of
 
 _MOST_WORK = 1e12  # multiplications: a minute or two
 _MEANING = "log p(data at this time | data at earlier times, parameters)"
@@ -48,9 +47,9 @@ def log_likelihood(fit: Fit, draws: int | None = None) -> xr.DataArray:
     ValueError
         If the fit has censored values, whose terms have no closed form.
     """
-    problem = problem_of(fit)
-    data, thetas = problem.dataset.observations, fit._draws()
-    if problem.censored.any():
+    model = model_of(fit)
+    support, data, thetas = model.support, model.spec.observations, fit._draws()
+    if model.is_censored:
         raise ValueError(
             "fit has censored values, whose likelihood has no closed form, so there are no exact "
             "terms. Compare forecasts with checks.rolling_origin instead."
@@ -61,11 +60,11 @@ def log_likelihood(fit: Fit, draws: int | None = None) -> xr.DataArray:
     distinct, which = np.unique(
         thetas[:, chosen].reshape(chains * count, -1), return_inverse=True, axis=0
     )
-    if problem.missing.any() or not data.on_grid:
-        _check_cost(problem, len(distinct) if draws is None else 0, chains)
+    if support.missing.any() or not data.on_grid:
+        _check_cost(support, len(distinct) if draws is None else 0, chains)
     with serial_blas():
-        layer = _as_stations(problem) if problem.missing.any() else problem.layer
-        terms = np.array([_terms(problem, layer, theta) for theta in distinct])
+        likelihood = _as_stations(support) if support.missing.any() else support.likelihood
+        terms = np.array([_terms(model, likelihood, theta) for theta in distinct])
     posterior, time = fit.idata.posterior, data.labels.time
     return xr.DataArray(
         terms[which.reshape(chains, count)],
@@ -80,9 +79,9 @@ def log_likelihood(fit: Fit, draws: int | None = None) -> xr.DataArray:
     )
 
 
-def _check_cost(problem: Problem, count: int, chains: int) -> None:
-    seen = problem.dataset.seen.reshape(len(problem.dataset.seen), -1)
-    (n_times, n_places), size = seen.shape, problem.basis.reduced.size
+def _check_cost(support: Support, count: int, chains: int) -> None:
+    seen = support.observations.seen.reshape(len(support.observations.seen), -1)
+    (n_times, n_places), size = seen.shape, support.basis.reduced.size
     rank, patterns = min(n_places, size), len({row.tobytes() for row in seen})
     memory.require(
         8.0 * (n_times * (size + rank) ** 2 + patterns * rank * (n_places + size)),
@@ -98,23 +97,20 @@ def _check_cost(problem: Problem, count: int, chains: int) -> None:
         )
 
 
-def _as_stations(problem: Problem) -> StationLikelihood:
+def _as_stations(support: Support) -> StationLikelihood:
     """Treat a grid's cells as stations, for the filter that drops missing values exactly."""
-    basis, seen, domain = problem.basis.reduced, problem.dataset.seen, problem.domain
+    basis, seen, domain = support.basis.reduced, support.observations.seen, support.domain
     y, x = np.indices(domain.inner).reshape(2, -1) * np.array(domain.spacing)[:, None]
-    process = replace(problem.layer.spde, basis=basis)
-    return StationLikelihood.of(process, basis.at(x, y), seen.reshape(len(seen), -1))
+    spde = replace(support.likelihood.spde, basis=basis)
+    return StationLikelihood.of(spde, basis.at(x, y), seen.reshape(len(seen), -1))
 
 
-def _terms(problem: Problem, layer: Likelihood, theta: Array) -> Array:
-    dataset, values = problem.dataset, natural_residuals(problem, theta)[0]
-    gaussian = layer.at(layer.spde.dynamics(theta), theta[TAU2])
+def _terms(model: Model, likelihood: Likelihood, theta: Array) -> Array:
+    spec, gaussian = model.spec, gaussian_at(likelihood, theta)
+    values = np.ascontiguousarray(np.nan_to_num(spec.residuals(theta)))
     if isinstance(gaussian, GridGaussian):
-        terms = gaussian.innovations(values)[1]
+        terms = gaussian.innovations(model.support.embed(values))[1]
     else:
-        values = problem.domain.crop(values) if dataset.observations.on_grid else values
-        terms = gaussian.solve(np.ascontiguousarray(values).reshape(len(values), -1))[0]
-    if dataset.is_tobit:
-        slopes = (1 / theta[LAM] - 1) * np.log(dataset.observations.values) - np.log(theta[LAM])
-        terms = terms + np.nansum(slopes.reshape(len(terms), -1), axis=1)
-    return terms
+        terms = gaussian.solve(values.reshape(len(values), -1))[0]
+    slopes = spec.family.log_slope(spec.family.y, spec.named(theta))
+    return terms + np.where(spec.family.exact, slopes, 0.0).reshape(len(terms), -1).sum(axis=1)

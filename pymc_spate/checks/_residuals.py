@@ -10,10 +10,10 @@ from .._core import dense
 from .._core.arguments import as_seed
 from .._core.jit import Array, Mask
 from .._core.likelihood import GridGaussian, StationGaussian
-from .._fitting.parallel import serial_blas
-from .._fitting.predict import Completer, dry_values
-from .._fitting.problem import Problem
-from .._fitting.result import Fit, problem_of
+from .._core.parallel import serial_blas
+from .._model.supports import Support
+from .._results.fit import Fit, model_of
+from .._results.prediction import Imputer, censored_values
 
 _RINGS = 8
 _STATISTICS = ["power", "memory", "drift_x", "drift_y"]
@@ -45,27 +45,24 @@ def residuals(fit: Fit, random_seed: Any = None) -> xr.Dataset:
         and for ``"drift_x"`` and ``"drift_y"`` (motion that is left, positive along the axis).
         The attribute ``imputed_share`` is the share of values that were drawn.
     """
-    problem, rng = problem_of(fit), np.random.default_rng(as_seed(random_seed))
-    run, data, seen = fit._run, problem.dataset.observations, problem.dataset.seen
-    theta, chains, dry = fit._thetas(1, rng)[0], dry_values(run), None
-    if chains:  # censored values belong with the draw at which their chain stopped
-        chain = int(rng.integers(len(chains)))
-        theta, dry = run.draws[chain, -1], chains[chain]
+    model, rng = model_of(fit), np.random.default_rng(as_seed(random_seed))
+    run, support, data = fit._run, model.support, model.spec.observations
+    theta, starts, start, seen = fit._thetas(1, rng)[0], censored_values(run), None, data.seen
+    if starts:  # censored values belong with the draw at which their chain stopped
+        chain = int(rng.integers(len(starts)))
+        theta, start = run.draws[chain, -1], starts[chain]
     active = seen.reshape(len(seen), -1).any(axis=1)
     with serial_blas():
-        gaussian, values = Completer(problem, run.plan.schedule, dry)(theta, rng)
+        gaussian, values = Imputer(model, run.sampler.schedule, start)(theta, rng)
         if isinstance(gaussian, GridGaussian):
-            coefs = gaussian.innovations(values)[0]
-            white = problem.domain.crop(problem.basis.synthesise(np.nan_to_num(coefs)))
-            by_wavenumber, used = _by_wavenumber(problem, coefs[active], None), values[active].size
+            coefs, used = gaussian.innovations(values)[0], values[active].size
+            white = support.domain.crop(support.basis.synthesise(np.nan_to_num(coefs)))
+            by_wavenumber = _by_wavenumber(support, coefs[active], None)
         else:
-            white = _whiten_stations(gaussian, values)
-            by_wavenumber, used = (
-                _by_wavenumber(problem, white[active], seen[active]),
-                int(seen.sum()),
-            )
+            white, used = _whiten_stations(gaussian, values), int(seen.sum())
+            by_wavenumber = _by_wavenumber(support, white[active], seen[active])
     residual = data.label(np.where(seen, white, np.nan)[None], data.clock.times).isel(draw=0)
-    space, share = data.labels.space, float(problem.unseen.sum() / used)
+    space, share = data.labels.space, float(model.unseen.sum() / used)
     summaries = {
         "residual": residual,
         "time_mean": residual.mean(space),
@@ -76,14 +73,14 @@ def residuals(fit: Fit, random_seed: Any = None) -> xr.Dataset:
 
 
 def _whiten_stations(gaussian: StationGaussian, values: Array) -> Array:
-    layer, (which, inverses) = gaussian.layer, gaussian.factors[:2]
-    means, network, white = gaussian.solve(values)[2], layer.network, np.empty(values.shape)
+    likelihood, (which, inverses) = gaussian.likelihood, gaussian.factors[:2]
+    means, network, white = gaussian.solve(values)[2], likelihood.network, np.empty(values.shape)
     for t, pattern in enumerate(network.pattern):
         if t == 0 or which[t] != which[t - 1]:
             _, sizes, axes = np.linalg.svd(inverses[which[t]])
             root = axes.T * sizes @ axes
-        ahead = dense._turn(gaussian.dynamics[layer.spde.rows[t]], 1.0, means[t - 1])
-        error = network.reporting[pattern] * (values[t] - layer.functions @ ahead)
+        ahead = dense._turn(gaussian.dynamics[likelihood.spde.rows[t]], 1.0, means[t - 1])
+        error = network.reporting[pattern] * (values[t] - likelihood.functions @ ahead)
         collapse = network.collapse[pattern]
         collapsed = collapse @ error
         noise = (error - collapsed @ collapse) / np.sqrt(gaussian.tau2)
@@ -91,16 +88,16 @@ def _whiten_stations(gaussian: StationGaussian, values: Array) -> Array:
     return white
 
 
-def _by_wavenumber(problem: Problem, white: Array, reporting: Mask | None) -> xr.Dataset:
+def _by_wavenumber(support: Support, white: Array, reporting: Mask | None) -> xr.Dataset:
     """Summarise a grid's whitened coefficients, or the whitened values of reporting stations."""
-    basis = problem.basis
+    basis = support.basis
     paired = np.flatnonzero(~basis.lone)
     kx, ky = basis.waves[:2, paired]
     length = np.hypot(kx, ky)
     if reporting is None:
         waves = white[:, paired] + 1j * white[:, len(basis.i) :]
     else:
-        data = problem.dataset.observations
+        data = support.observations
         phases = np.exp(1j * (np.outer(data.x, kx) + np.outer(data.y, ky)))
         waves = white @ phases
     ring = np.digitize(length, np.histogram_bin_edges(np.sqrt(length), _RINGS)[1:-1] ** 2)
@@ -125,7 +122,7 @@ def _by_wavenumber(problem: Problem, white: Array, reporting: Mask | None) -> xr
         power[i] = total / expected
         z[:, i] = sums / np.sqrt(np.where(np.greater(variances, 1e-9), variances, np.nan))
     centres = [length[inside].mean() / (2 * np.pi) for inside in rings]
-    unit = {"units": f"cycles/{problem.dataset.observations.length_unit}"}
+    unit = {"units": f"cycles/{support.observations.length_unit}"}
     return xr.Dataset(
         {"power": ("wavenumber", power), "z": (("statistic", "wavenumber"), z)},
         {"wavenumber": ("wavenumber", centres, unit), "statistic": _STATISTICS},

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from .._batch import fit_many
 from .._core.arguments import as_seed, check_count
 from .._core.jit import Array, Mask
 from .._data.covariates import collect, positions
 from .._data.observations import Observations, observe
-from .._fitting.batch import fit_many
-from .._fitting.result import Fit
+from .._results.fit import Fit
 from ._scores import averaged, totals
 
 

@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 
 from .._core.arguments import check_choice
 from .._core.jit import Array, Indices
+from .._core.spectrum import PARAMETERS
 from .._data.domain import Domain
-from .._fitting.api import prepare
-from .._fitting.problem import Dataset
+from .._data.observations import observe
+from .._model.specification import Specification, specify
 from . import _arguments as check
 from ._fourier import n_functions
 
@@ -145,7 +146,21 @@ class Survey:
     @property
     def n_rows(self) -> int:
         """Number of rows of ``Post``."""
-        return 9 + len(self.x) + self.tobit
+        return len(self.rows)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters that come before the coefficients, in the model's order."""
+        return PARAMETERS + ("lam",) * self.tobit
+
+    @property
+    def rows(self) -> Indices:
+        """The row of ``Post`` for each of the model's parameters. There, lambda comes last."""
+        return np.array([*range(9), *[9 + len(self.x)] * self.tobit, *range(9, 9 + len(self.x))])
+
+    def thetas(self, columns: Array) -> Array:
+        """Turn columns of ``Post`` into the model's parameters, shape (draw, parameter)."""
+        return check.neutral(columns.T[:, self.rows])
 
     def _labelled(self, values: Array) -> xr.DataArray:
         axis = self.domain.coords["x"]
@@ -157,15 +172,15 @@ class Survey:
         coords = {"x": ("station", axis[column]), "y": ("station", axis[row])}
         return xr.DataArray(values, dims=("time", "station"), coords=coords)
 
-    def dataset(self, priors: Any, fixed: dict[str, Any]) -> Dataset:
-        """Return spate's model of this data, as the fitting engine takes it."""
+    def specify(self, priors: Any, fixed: dict[str, Any]) -> Specification:
+        """Return spate's model of this data."""
         y, x = self.y, self.x
         if self.incidence:
             x = x[..., self.cells] if self.own_x is None else self.own_x
         elif self.cells is not None:
             y = averaged(y, self.cells, self.n)
-        return prepare(
-            self._labelled(y),
+        return specify(
+            observe(self._labelled(y)),
             covariates={f"Cov {i}": self._labelled(one[: len(y)]) for i, one in enumerate(x, 1)},
             intercept=False,
             family="tobit" if self.tobit else "normal",

@@ -14,15 +14,14 @@ from numpy.typing import ArrayLike
 
 from .._core.arguments import check_choice
 from .._core.jit import Array, Indices
-from .._fitting.priors import NAMES
-from .._fitting.settings import OverSpate
+from .._model.specification import OverSpate
 from . import _arguments as check
 from . import _priors as priors
 from ._grid import Survey, read_survey
 from ._predict import draw_field, predict, read_draws, read_targets, spread_over
 from ._report import Report
 from ._results import spateMCMC, warn_if_unmixed
-from ._samplers import FastSampler, WalkSampler, first_proposal, slots_of_rows, to_thetas
+from ._samplers import FastSampler, WalkSampler, first_proposal
 
 Prior = Callable[..., Any]
 _SV = MappingProxyType(
@@ -187,7 +186,7 @@ def spate_mcmc(
         _warn_of_idle(given, survey, None)
         columns = columns[:, BurnIn:Nmc] if Nmc <= columns.shape[1] else columns
         return predict(survey, columns, *targets, rng)
-    Nsave, plan = check.whole("Nsave", Nsave), _plan(given, survey)
+    Nsave, plan = check.whole("Nsave", Nsave), _estimation(given, survey)
     wanted = None if tPred is None else read_targets(survey, tPred, sPred)
     report = Report(given, survey, rng.spawn(1)[0])
     _warn_of_idle(given, survey, plan)
@@ -205,14 +204,14 @@ def spate_mcmc(
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _Estimation:
     """A start value for each row of ``Post``, and which rows are estimated."""
 
     start: Array
     estimated: Indices
 
 
-def _plan(given: dict[str, Any], survey: Survey) -> _Plan:
+def _estimation(given: dict[str, Any], survey: Survey) -> _Estimation:
     p, betaSV = len(survey.x), given["betaSV"]
     beta = np.zeros(p) if betaSV is None or not p else check.vector("betaSV", betaSV, p)
     power = [check.positive("lambdaSV", given["lambdaSV"])] * survey.tobit
@@ -223,7 +222,7 @@ def _plan(given: dict[str, Any], survey: Survey) -> _Plan:
             start[list(held)] = list(held.values())
             estimated -= held.keys()
     check.checked("SV", start)
-    return _Plan(start, np.array(sorted(estimated), dtype=np.int64))
+    return _Estimation(start, np.array(sorted(estimated), dtype=np.int64))
 
 
 def _differs(given: dict[str, Any], name: str) -> bool:
@@ -235,7 +234,7 @@ def _differs(given: dict[str, Any], name: str) -> bool:
     return not np.array_equal(value, default)
 
 
-def _warn_of_idle(given: dict[str, Any], survey: Survey, plan: _Plan | None) -> None:
+def _warn_of_idle(given: dict[str, Any], survey: Survey, plan: _Estimation | None) -> None:
     """Name each argument that was changed from its default to no effect."""
     idle = {
         "without coord": "lengthx lengthy" * (given["coord"] is None),
@@ -245,7 +244,9 @@ def _warn_of_idle(given: dict[str, Any], survey: Survey, plan: _Plan | None) -> 
         idle["with parh"] = f"{_MODEL} {_WALK} {_OUTPUT} Nsave path file tProcess sProcess"
     else:
         fast, writes = given["sampler"] == "hmc", given["SaveToFile"] or given["PlotToFile"]
-        held = [priors.ARGUMENTS[NAMES[row]] for row in range(9) if row not in plan.estimated]
+        held = [
+            priors.ARGUMENTS[survey.names[row]] for row in range(9) if row not in plan.estimated
+        ]
         idle |= {
             "without x": "betaSV FixEffMetrop" * (not len(survey.x)),
             "without DataModel='SkewTobit'": "lambdaSV sdlambda P_lambda MultStdDevLambda"
@@ -276,13 +277,15 @@ def _warn_of_idle(given: dict[str, Any], survey: Survey, plan: _Plan | None) -> 
             warnings.warn(f"{', '.join(names)} {verb} no effect {reason}.{note}", stacklevel=3)
 
 
-def _priors_and_fixed(given: dict[str, Any], survey: Survey, plan: _Plan) -> tuple[OverSpate, dict]:
-    theta = to_thetas(plan.start[:, None], len(survey.x), survey.tobit)[0]
-    fixed = {NAMES[row]: theta[row] for row in range(9) if row not in plan.estimated}
+def _priors_and_fixed(
+    given: dict[str, Any], survey: Survey, plan: _Estimation
+) -> tuple[OverSpate, dict]:
+    theta = survey.thetas(plan.start[:, None])[0]
+    fixed = {survey.names[row]: theta[row] for row in range(9) if row not in plan.estimated}
     # The engine would hold an angle or a ratio that cannot matter. Spate draws it from its prior.
     inert = {"gamma", "alpha"} if fixed.get("rho1") == 0 or fixed.get("gamma") == 1 else set()
     custom = {}
-    for slot, name in enumerate(NAMES[: 9 + survey.tobit]):
+    for slot, name in enumerate(survey.names):
         argument = priors.ARGUMENTS[name]
         if name in fixed:
             continue
@@ -294,15 +297,15 @@ def _priors_and_fixed(given: dict[str, Any], survey: Survey, plan: _Plan) -> tup
 
 
 def _sample(
-    given: dict[str, Any], survey: Survey, plan: _Plan, seed: np.random.SeedSequence, Nmc: int
+    given: dict[str, Any], survey: Survey, plan: _Estimation, seed: np.random.SeedSequence, Nmc: int
 ) -> Iterator[spateMCMC]:
     """Yield the result so far, after each tenth of the draws."""
-    p, dataset = len(survey.x), survey.dataset(*_priors_and_fixed(given, survey, plan))
-    slots, size = slots_of_rows(p, survey.tobit), 9 + p * bool(given["FixEffMetrop"])
+    p, spec = len(survey.x), survey.specify(*_priors_and_fixed(given, survey, plan))
+    slots, size = np.argsort(survey.rows), 9 + p * bool(given["FixEffMetrop"])
     walked, RWCov = plan.estimated[plan.estimated < size], None
     chain: FastSampler | WalkSampler
     if given["sampler"] == "hmc":
-        chain = FastSampler(dataset, survey.domain, seed)
+        chain = FastSampler(spec, survey.domain, seed)
     else:
         RWCov = first_proposal(given["RWCov"], size, walked)
         logged = np.isin(walked, check.indices("logInd", given["logInd"], size))
@@ -311,9 +314,9 @@ def _sample(
         joint["logInd"] = np.flatnonzero(logged) + 1
         sd, multiplier = (check.positive(k, given[k]) for k in ("sdlambda", "MultStdDevLambda"))
         power = {"RWCov": [[sd**2]], "MultCov": multiplier**2}
-        theta = to_thetas(plan.start[:, None], p, survey.tobit)[0]
+        theta = survey.thetas(plan.start[:, None])[0]
         walks = theta, slots[walked], shared | joint, shared | power
-        chain = WalkSampler(dataset, survey.domain, seed, *walks)
+        chain = WalkSampler(spec, survey.domain, seed, *walks)
     for total in np.unique(np.ceil(np.linspace(0, Nmc, 11)[1:]).astype(int)).tolist():
         draws, acceptance = chain.advance(total)
         Post = np.repeat(plan.start[:, None], len(draws), axis=1)

@@ -11,12 +11,11 @@ from numpy.typing import ArrayLike
 
 from .._core.arguments import check_choice
 from .._core.jit import Array, Indices
-from .._fitting.predict import Predictor
-from .._fitting.priors import BETA, LAM, NAMES
-from .._fitting.run import begin
+from .._inference.mcmc import MCMC
+from .._model.supports import Sites
+from .._results.prediction import Predictor
 from . import _arguments as check
 from ._grid import Survey, nearest_cells, read_survey
-from ._samplers import to_thetas
 
 
 def read_draws(name: str, columns: ArrayLike, survey: Survey) -> Array:
@@ -27,9 +26,9 @@ def read_draws(name: str, columns: ArrayLike, survey: Survey) -> Array:
             f"{name} has shape {draws.shape}, but this model has {survey.n_rows} parameters: nine, "
             "one per covariate, and lambda under SkewTobit. Give the x and DataModel of the fit."
         )
-    thetas = to_thetas(draws, len(survey.x), survey.tobit)
-    check.checked(name, thetas.min(axis=0)[:9])
-    check.positive(f"lambda in {name}", thetas[:, LAM].min())
+    check.checked(name, survey.thetas(draws).min(axis=0))
+    if survey.tobit:
+        check.positive(f"lambda in {name}", draws[-1].min())
     return draws
 
 
@@ -40,12 +39,12 @@ def draw_field(
 
     ``cells`` are among the data's n * n. None stands for the whole grid, padding included.
     """
-    thetas, domain = to_thetas(columns, len(survey.x), survey.tobit), survey.domain
+    thetas, domain, count = survey.thetas(columns), survey.domain, len(survey.names)
     typical = np.median(thetas, axis=0)
-    fixed = dict(zip(NAMES[: 9 + survey.tobit], typical, strict=False))
-    fixed |= {"beta": typical[BETA:]} if len(survey.x) else {}
-    run = begin(
-        survey.dataset("spate", fixed), 1, 0, check.seed_sequence(rng), False, domain=domain
+    fixed = dict(zip(survey.names, typical, strict=False))
+    fixed |= {"beta": typical[count:]} if len(survey.x) else {}
+    sampler = (
+        MCMC(1).begin(survey.specify("spate", fixed), check.seed_sequence(rng), domain).sampler
     )
     shape: tuple[int, ...] = domain.shape if cells is None else domain.inner
     offsets, wanted = None, slice(None) if cells is None else cells
@@ -53,21 +52,12 @@ def draw_field(
         row, column = np.divmod(cells, survey.n)
         offsets = column * domain.spacing[1], row * domain.spacing[0]
         shape, wanted = (len(cells),), slice(None)
-    predictor = Predictor(
-        problem=run.problem,
-        schedule=run.plan.schedule,
-        dry=None,
-        steps=times.astype(float),
-        shape=shape,
-        offsets=offsets,
-        design=np.empty(0),
-        noisy=False,
-        thetas=thetas,
-        entropy=int(rng.integers(2**63)),
+    sites = Sites(sampler.model.support, times.astype(float), shape, offsets, np.empty(0))
+    entropy = int(rng.integers(2**63))
+    draws = Predictor(sampler.model, sampler.schedule, None, sites, False, thetas, entropy).compute(
+        1
     )
-    return np.moveaxis(
-        predictor.compute(1).reshape(len(thetas), len(times), -1)[..., wanted], 0, -1
-    )
+    return np.moveaxis(draws.reshape(len(thetas), len(times), -1)[..., wanted], 0, -1)
 
 
 def read_targets(survey: Survey, tPred: Any, sPred: Any) -> tuple[Indices, Indices]:

@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.arguments import POSITIVE
+from .._core import arguments
 from .._core.jit import Array
-from .._fitting.priors import SPATE, CustomPrior
+from .._model.priors import SPATE, UserPrior
+
+POSITIVE = (*arguments.POSITIVE, "lam")
 
 
 def _density(name: str, value: ArrayLike, log: bool) -> Any:
@@ -96,7 +98,7 @@ class _LogDensity:
         return value if math.isfinite(value) else -math.inf
 
 
-def as_prior(name: str, function: Any, start: float) -> CustomPrior:
+def as_prior(name: str, function: Any, start: float) -> UserPrior:
     """Wrap a user's function, and search for the ends of its support, which it does not state."""
     argument = ARGUMENTS[name]
     if not callable(function):
@@ -120,7 +122,7 @@ def as_prior(name: str, function: Any, start: float) -> CustomPrior:
     lower = -math.inf if first == 0 else _edge(logp, probes[first], probes[first - 1])
     upper = math.inf if last == len(probes) - 1 else _edge(logp, probes[last], probes[last + 1])
     typical = start if math.isfinite(logp(np.array([start]))) else probes[inside[len(inside) // 2]]
-    return CustomPrior(logp, lower, upper, (float(typical),))
+    return UserPrior(logp, lower, upper, (float(typical),))
 
 
 def _edge(logp: _LogDensity, inside: float, outside: float) -> float:
@@ -133,7 +135,7 @@ def _edge(logp: _LogDensity, inside: float, outside: float) -> float:
     return float(inside)
 
 
-def check_start(name: str, start: float, custom: CustomPrior | None) -> None:
+def check_start(name: str, start: float, custom: UserPrior | None) -> None:
     """Refuse a start value of the random walk that is not inside its prior."""
     lower, upper = SPATE[name][1:] if custom is None else (custom.lower, custom.upper)
     lower = max(lower, 0.0) if name in POSITIVE else lower

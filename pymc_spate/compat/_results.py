@@ -14,7 +14,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._core.spectrum import PARAMETERS
-from .._fitting.report import LEAST_ESS, ConvergenceWarning
+from .._results.summary import LEAST_ESS, ConvergenceWarning
 from .._versions import make_idata
 from . import _arguments as check
 from . import _plots

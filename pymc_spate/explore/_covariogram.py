@@ -8,9 +8,10 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
+from .._core.arguments import check_count
 from .._core.jit import Array
 from .._data.labels import Labels, Projection
-from ._input import check_count, lagged, prepare, step_numbers, units_of
+from ._input import lagged, prepare, step_numbers, units_of
 
 _BLOCK = 2**20  # numbers in a working array
 _HALF_ANGLE = np.radians(22.5)
@@ -67,7 +68,7 @@ def covariogram(
         pairs. Bins without pairs are left out, or NaN if only some lags lack them.
     """
     data, labels = prepare(data)
-    check_count(max_lag, "max_lag", 0)
+    check_count("max_lag", max_lag, 0)
     if direction is not None and not np.isfinite(direction):
         raise ValueError(f"direction must be an angle in degrees, not {direction!r}.")
     steps = step_numbers(data[labels.time])
@@ -126,7 +127,7 @@ def _is_even(axis: Array) -> bool:
 
 def _edges(bins: int | ArrayLike, max_distance: float | None, diagonal: float) -> Array:
     if isinstance(bins, int | np.integer):
-        check_count(int(bins), "bins", 1)
+        check_count("bins", int(bins))
         if max_distance is not None and not 0 < max_distance < np.inf:
             raise ValueError(f"max_distance must be positive and finite, not {max_distance!r}.")
         return np.linspace(0, max_distance or diagonal / 3 or 1, bins + 1)

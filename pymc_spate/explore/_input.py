@@ -1,7 +1,5 @@
 """Check the arguments that the exploring functions share, and put data in working order."""
 
-from numbers import Integral
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -56,12 +54,6 @@ def lagged(steps: NDArray[np.intp], lag: int) -> tuple[NDArray[np.intp], NDArray
     """The positions of the earlier and the later time of each pair that is `lag` steps apart."""
     _, earlier, later = np.intersect1d(steps + lag, steps, return_indices=True)
     return earlier, later
-
-
-def check_count(value: int, argument: str, least: int) -> None:
-    """Refuse anything but a whole number from `least` upwards."""
-    if not isinstance(value, Integral) or value < least:
-        raise ValueError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
 
 
 def units_of(data: xr.DataArray, power: int = 1) -> dict[str, str]:

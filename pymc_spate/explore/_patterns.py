@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from .._core.arguments import check_count
 from .._core.jit import Array
 from .._data.labels import Labels
-from ._input import check_count, lagged, prepare, step_numbers, units_of
+from ._input import lagged, prepare, step_numbers, units_of
 
 
 class _Components(NamedTuple):
@@ -49,7 +50,7 @@ def eof(
         (time, mode) of variance 1; and ``variance_fraction`` (mode). Modes count from 1.
     """
     data, labels = prepare(data)
-    check_count(n_modes, "n_modes", 1)
+    check_count("n_modes", n_modes)
     parts = _decompose(data, labels, n_modes, fill_gaps, area_weights, ("data", "n_modes"))
     result = _describe(parts, parts.scores * _signs(parts, parts.scores))
     return result.assign(variance_fraction=("mode", parts.fraction))
@@ -88,8 +89,8 @@ def cca(
         (mode, space), the field's regression on them in its own units; and ``correlation``
         (mode), which is the same in both and descends.
     """
-    check_count(lag, "lag", 0)
-    check_count(n_eofs, "n_eofs", 1)
+    check_count("lag", lag, 0)
+    check_count("n_eofs", n_eofs)
     if second is None and lag == 0:
         raise ValueError("A field correlates perfectly with itself. Pass second=, or lag= above 0.")
     fields = [prepare(first, "first"), prepare(first if second is None else second, "second")]

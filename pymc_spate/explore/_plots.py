@@ -14,9 +14,10 @@ from matplotlib.collections import Collection
 from matplotlib.colors import Normalize
 from numpy.typing import NDArray
 
+from .._core.arguments import check_count
 from .._core.jit import Array
 from .._data.labels import Labels, Projection
-from ._input import check_count, prepare, step_numbers
+from ._input import prepare, step_numbers
 
 _MOST_PANELS = 36
 _GAP_COLOUR = "0.8"
@@ -50,7 +51,7 @@ def plot_maps(
     -------
     ndarray of Axes, shape (panel,)
     """
-    check_count(columns, "columns", 1)
+    check_count("columns", columns)
     data, labels, titles = _frames(data, over)
     count = len(titles)
     if ax is not None:
@@ -145,7 +146,7 @@ def plot_hovmoller(
     Axes
     """
     data, labels = prepare(data)
-    check_count(bins, "bins", 1)
+    check_count("bins", bins)
     index = {"x": 0, "y": 1, labels.x: 0, labels.y: 1}.get(along)
     if index is None:
         raise ValueError(f"along must be {labels.x!r} or {labels.y!r}, not {along!r}.")

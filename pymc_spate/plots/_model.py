@@ -10,8 +10,8 @@ from matplotlib.patches import FancyArrowPatch
 
 from .._core.arguments import check_choice, check_count
 from .._core.jit import Array
-from .._fitting.priors import ALPHA, GAMMA, MU_X, MU_Y, RHO1
-from .._fitting.result import Fit, problem_of
+from .._core.spectrum import ALPHA, GAMMA, MU_X, MU_Y, RHO1
+from .._results.fit import Fit, model_of
 from ..checks import posterior_predictive
 from ..explore import covariogram, plot_covariogram, plot_maps
 
@@ -40,10 +40,9 @@ def plot_drift(
     -------
     Axes
     """
-    problem = problem_of(fit)
-    data, name = problem.dataset.observations, problem.dataset.observations.labels.time
+    data = model_of(fit).spec.observations
     if time is None:
-        which = np.nonzero(problem.dataset.seen)[0][-1:]
+        which = np.nonzero(data.seen)[0][-1:]
     else:
         which = np.flatnonzero(
             np.isin(data.steps, data.clock.steps(data.clock.parse(time, "time")))
@@ -66,7 +65,7 @@ def plot_drift(
     if data.projection is not None:
         points = np.column_stack(data.projection.degrees(*points.T))
 
-    ax = plot_maps(data.ordered.isel({name: which}), ax=ax, **style)[0]
+    ax = plot_maps(data.ordered.isel({data.labels.time: which}), ax=ax, **style)[0]
     halo: dict[str, Any] = {"path_effects": [patheffects.withStroke(linewidth=4, foreground="w")]}
     ax.plot(*points[2:].T, color="k", linewidth=1.2, label="spread", **halo)
     arrow = FancyArrowPatch(
@@ -128,7 +127,7 @@ def plot_covariance(
     -------
     Axes
     """
-    span = int(problem_of(fit).dataset.observations.steps[-1])
+    span = int(model_of(fit).spec.observations.steps[-1])
     binning = {"max_lag": min(2, span)} | binning
     check_choice("quantity", quantity, ("covariance", "semivariance"))
     estimate = covariogram(fit.data, **binning)

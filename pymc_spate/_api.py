@@ -1,0 +1,188 @@
+"""The ways in to the default model. Each reads the data, describes the model, and infers."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ._core.arguments import as_seed
+from ._core.parallel import serial_blas
+from ._data.observations import observe
+from ._inference.mcmc import MCMC
+from ._inference.mle import maximum_likelihood
+from ._inference.start import find_start
+from ._model.graph import to_pymc
+from ._model.specification import specify
+from ._results.estimates import MLEFit, estimates_at
+from ._results.fit import Fit, warned
+from ._results.storage.checkpoint import Checkpoint
+
+
+def fit(
+    data: xr.DataArray | ArrayLike,
+    covariates: Any = None,
+    intercept: bool = True,
+    family: str = "normal",
+    padding: float | str = "auto",
+    priors: str | Mapping[str, Any] = "auto",
+    fixed: Mapping[str, Any] | None = None,
+    nu: float = 1,
+    n_modes: int | None = None,
+    init: str = "stationary",
+    draws: int = 1000,
+    chains: int = 4,
+    cores: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    *,
+    tune: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float = 60.0,
+    client: Any = None,
+) -> Fit:
+    """Fit a drifting, spreading field to a grid or to stations.
+
+    The model is ``w = intercept + covariates @ beta + field + noise``. The data is ``w``, or
+    ``max(0, w) ** lam`` under the Tobit family. The posterior is sampled exactly, gaps included.
+
+    Parameters
+    ----------
+    data : DataArray or array
+        A grid over time, y and x in any order, under those names or lon and lat; or (time,
+        station) with positions as coordinates; or a plain (time, y, x) array, whose longer side is
+        then one unit. NaN marks a gap, and times may be uneven.
+    covariates : Dataset, dict or list of str, optional
+        Named DataArrays over time, space or both, matched to the data by label; or names of the
+        data's own coordinates. They may run on past the data, for forecasts.
+    intercept : bool
+        Whether the mean has a constant.
+    family : {"normal", "tobit"}
+        Use "tobit" for amounts with exact zeros, such as rain.
+    padding : "auto" or float
+        Empty space that keeps opposite edges apart, as a fraction of each side (of the longer
+        side, at stations). "auto" follows the field's range and drift; 0 makes it periodic.
+    priors : "auto", "spate" or dict
+        "auto" is weak and scales with the data. "spate" is R spate's, for a unit square. A dict
+        ``{name: pm.SomeDistribution.dist(...)}``, in the results' units, overrides parts of "auto".
+    fixed : dict, optional
+        ``{name: value}`` to hold still. Fixing all nine gives kriging with known parameters.
+    nu : float
+        Smoothness of the forcing.
+    n_modes : int, optional
+        Number of Fourier functions. By default all on a grid, and chosen from the stations' number.
+    init : {"stationary", "spate", "innovation"}
+        The field's variance at the first time; see `SPDEAdvectionDiffusion`.
+    draws, chains : int
+        Draws to keep per chain, and number of chains.
+    cores : int, optional
+        Number of threads. The draws do not depend on it.
+    random_seed : int or numpy.random.Generator, optional
+    progressbar : bool
+    tune : int, optional
+        Warm-up updates per chain. By default 150.
+    checkpoint : str or path, optional
+        A file to write as the fit goes. If it exists, the fit resumes from it.
+    checkpoint_interval : float
+        Seconds between writes.
+    client : dask.distributed.Client, optional
+        Run the chains on a cluster. The draws are the same as here.
+
+    Returns
+    -------
+    Fit
+        In the coordinates' unit (kilometres for degrees) per median time step. Ctrl-C returns the
+        draws so far.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the chains disagree or are too short.
+    DomainWarning
+        If the padding or the basis is too small for the fitted field.
+    """
+    spec = specify(
+        observe(data), covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
+    )
+    method = MCMC(draws, chains, tune, cores, progressbar, client)
+    saved = Checkpoint(checkpoint, checkpoint_interval, random_seed)
+    run = saved.resume(spec, chains) or method.begin(spec, as_seed(random_seed))
+    result = Fit(method.sample(run, saved.write, saved.interval))
+    if progressbar:
+        print(result)
+    return warned(result)
+
+
+def fit_mle(
+    data: xr.DataArray | ArrayLike,
+    covariates: Any = None,
+    intercept: bool = True,
+    family: str = "normal",
+    padding: float | str = "auto",
+    *,
+    fixed: Mapping[str, Any] | None = None,
+    nu: float = 1,
+    n_modes: int | None = None,
+    init: str = "stationary",
+    random_seed: Any = None,
+) -> MLEFit:
+    """Estimate the default model's parameters by maximum likelihood.
+
+    The result is exact for Gaussian stations, and for a complete Gaussian grid with ``padding=0``.
+    With gaps, padding or censoring it comes from Newton steps on a Monte Carlo score, and says so.
+
+    Parameters
+    ----------
+    data, covariates, intercept, family, padding, fixed, nu, n_modes, init, random_seed
+        As for `fit`.
+
+    Returns
+    -------
+    MLEFit
+    """
+    rng = np.random.default_rng(as_seed(random_seed))
+    spec = specify(
+        observe(data), covariates, intercept, family, padding, "auto", fixed, nu, n_modes, init
+    )
+    with serial_blas():
+        start = find_start(spec, rng)
+        return estimates_at(start.model, maximum_likelihood(start, rng))
+
+
+def build_model(
+    data: xr.DataArray | ArrayLike,
+    covariates: Any = None,
+    intercept: bool = True,
+    family: str = "normal",
+    padding: float | str = "auto",
+    priors: str | Mapping[str, Any] = "auto",
+    fixed: Mapping[str, Any] | None = None,
+    nu: float = 1,
+    n_modes: int | None = None,
+    init: str = "stationary",
+) -> pm.Model:
+    """Return the model that `fit` samples, to inspect or extend.
+
+    It has the same posterior, and starts at the same values. Gaps, padding and censored cells are
+    free variables here, so ``pm.sample`` is much slower on them than `fit`, and stores them.
+
+    Parameters
+    ----------
+    data, covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
+        As for `fit`.
+
+    Returns
+    -------
+    pm.Model
+        With the variables of ``Fit.idata``'s posterior. The Gaussian layer is ``"w"``, over
+        (time, y, x) with ascending axes and the padding last, or over (time, station).
+    """
+    spec = specify(
+        observe(data), covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
+    )
+    with serial_blas():
+        start = find_start(spec, np.random.default_rng(0))
+        return to_pymc(start.model, start.z, start.latent)

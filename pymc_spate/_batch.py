@@ -1,0 +1,109 @@
+"""Many independent fits, here or on a cluster."""
+
+import inspect
+import warnings
+from collections.abc import Generator, Mapping, Sequence
+from contextlib import closing, suppress
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ._api import fit
+from ._core.arguments import as_seed
+from ._core.parallel import check_client, optional
+from ._inference.padding import DomainWarning
+from ._results.fit import Fit
+from ._results.summary import ConvergenceWarning
+
+_Results = Generator[tuple[int, Fit | Exception], None, None]
+
+
+def _attempt(data: Any, options: dict[str, Any]) -> Fit | Exception:
+    with warnings.catch_warnings():
+        for category in (ConvergenceWarning, DomainWarning):  # the caller issues these by key
+            warnings.simplefilter("ignore", category)
+        try:
+            return fit(data, **options)
+        except Exception as error:
+            return error
+
+
+def _here(jobs: list[tuple], draws: int) -> _Results:
+    for position, job in enumerate(jobs):
+        result = _attempt(*job)
+        yield position, result
+        if isinstance(result, Fit) and result._run.draws.shape[1] < draws:
+            raise KeyboardInterrupt  # which that fit caught, to keep its draws
+
+
+def _on_cluster(jobs: list[tuple], client: Any) -> _Results:
+    """Fetch each result as it comes, so that a worker's death costs only what it was running."""
+    futures = {client.submit(_attempt, *job, pure=False): i for i, job in enumerate(jobs)}
+    try:
+        for future in optional("distributed", "dask").as_completed(list(futures), loop=client.loop):
+            try:
+                result = future.result()
+            except Exception as error:
+                result = error
+            yield futures.pop(future), result
+            future.release()
+    finally:
+        client.cancel(list(futures))
+
+
+def fit_many(
+    datasets: Mapping[Any, Any] | Sequence[Any],
+    *,
+    client: Any = None,
+    random_seed: Any = None,
+    **options: Any,
+) -> dict[Any, Fit | Exception]:
+    """Fit many data sets independently, such as time windows, regions or validation folds.
+
+    Parameters
+    ----------
+    datasets : dict or list
+        What `fit` takes as ``data``, under any keys. A list is keyed by position.
+    client : dask.distributed.Client, optional
+        Run each fit as one task on a cluster. The results are the same as here.
+    random_seed : int or numpy.random.Generator, optional
+        Each fit gets its own seed from this and its position.
+    **options
+        Passed to `fit`. Covariates are matched by label, so one set can serve all.
+
+    Returns
+    -------
+    dict
+        A `Fit` under each key, or the exception that stopped that fit. Each failure also gives a
+        warning, and costs none of the others. Ctrl-C keeps the fits so far, and leaves an
+        ``InterruptedError`` under the other keys.
+    """
+    check_client(client)
+    if not isinstance(datasets, Mapping | list | tuple) or isinstance(datasets, xr.Dataset):
+        raise TypeError("datasets must be a dict or a list of data, such as {'north': data}.")
+    if options.get("checkpoint") is not None:
+        raise ValueError("checkpoint names one file, which cannot serve many fits. Drop it.")
+    arguments = inspect.signature(fit).bind(None, **options)
+    arguments.apply_defaults()
+    named = dict(datasets) if isinstance(datasets, Mapping) else dict(enumerate(datasets))
+    seeds = as_seed(random_seed).generate_state(len(named), np.uint64)
+    options = {"progressbar": False} | ({} if client is None else {"cores": 1}) | options
+    jobs = [
+        (data, options | {"random_seed": int(seed)})
+        for data, seed in zip(named.values(), seeds, strict=True)
+    ]
+    results: list[Fit | Exception] = [InterruptedError("Stopped by Ctrl-C.")] * len(jobs)
+    done = (
+        _here(jobs, arguments.arguments["draws"]) if client is None else _on_cluster(jobs, client)
+    )
+    with suppress(KeyboardInterrupt), closing(done):
+        for position, result in done:
+            results[position] = result
+    for key, result in zip(named, results, strict=True):
+        if isinstance(result, Exception):
+            warnings.warn(f"Fit {key!r} failed: {result!r}", UserWarning, stacklevel=2)
+        else:
+            for warning in result._warnings():
+                warnings.warn(f"Fit {key!r}: {warning}", type(warning), stacklevel=2)
+    return dict(zip(named, results, strict=True))

@@ -1,1 +1,0 @@
-"""The default model: priors, start values, sampling, prediction and saving."""

@@ -1,0 +1,150 @@
+"""One Markov chain: update the unseen cells, then the parameters with the field integrated out.
+
+A chain's whole state is a small record of arrays, and advancing is a pure function of it. So a
+chain gives the same draws whether it runs in one piece, in a thread, on a cluster, or from a file.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._core.jit import Array
+from .._model.density import Density
+from .._model.model import Model
+from . import hmc
+from .imputation import Schedule
+from .optimise import Point, Target, curvature, whitening
+from .start import Start
+
+STATS = ("lp", "acceptance_rate", "n_steps", "diverging", "step_size")
+# A rejection also wastes the imputation before it, so those chains take more careful steps.
+ACCEPTANCE_COMPLETE, ACCEPTANCE_IMPUTING = 0.87, 0.92
+# How far a trajectory's length varies, in half turns.
+SPREAD = 0.17
+# How far the updates between two imputations turn together, in radians. This renews the distance
+# from the centre, which mirroring cannot, and leaves most of the mirror's offset for the next one.
+BETWEEN_IMPUTATIONS = 0.8
+
+
+@dataclass
+class ChainState:
+    """Everything that the next draw depends on.
+
+    Attributes
+    ----------
+    iteration : int
+        Updates so far, warm-up included.
+    unseen : ndarray
+        The imputed working values. Only the latest are ever kept.
+    factor, step_size, stretch
+        The inverse metric's factor, the longest leapfrog step, and a multiplier of the length.
+    curvatures, path : ndarray
+        Hessians and positions collected during warm-up.
+    """
+
+    iteration: int
+    rng: dict[str, Any]
+    z: Array
+    unseen: Array
+    factor: Array
+    step_size: float
+    stretch: float
+    curvatures: Array
+    path: Array
+
+
+def first_state(start: Start, seed: np.random.SeedSequence, factor: Array) -> ChainState:
+    """Start a chain about two standard deviations from the start, in a random direction."""
+    rng, target, z = np.random.default_rng(seed), start.density(), start.z
+    jump, top = 2 * factor @ rng.standard_normal(len(z)), target(z)[0]
+    while target(z + jump)[0] < top - 5 * len(z) - 20:
+        jump /= 2
+    unseen = np.empty(0) if start.latent is None else start.latent[start.model.unseen]
+    empty = np.empty((0, len(z), len(z))), np.empty((0, len(z)))
+    return ChainState(0, dict(rng.bit_generator.state), z + jump, unseen, factor, 0.6, 1.0, *empty)
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """What every chain shares: the model, the imputation's schedule and the length of warm-up."""
+
+    model: Model
+    schedule: Schedule
+    tune: int
+
+    def advance(self, state: ChainState, count: int) -> tuple[ChainState, Array, Array]:
+        """Make ``count`` updates. Return the new state, and the draws and `STATS` after warm-up."""
+        state, rng = replace(state), np.random.default_rng(0)
+        rng.bit_generator.state = state.rng  # type: ignore[assignment]
+        model, schedule, coordinates = self.model, self.schedule, self.model.coordinates
+        natural, theta = coordinates.values(state.z)
+        imputing = not model.is_complete and len(state.z) > 0
+        if imputing:
+            latent = model.latent(theta)
+            latent[model.unseen] = state.unseen
+        else:
+            target = Density(model, None, theta)
+            point = Point(state.z, *target(state.z))
+        # Lengths are in half turns. Half of one gives an independent draw, and a whole one mirrors
+        # the position, which offsets the pull of imputed cells toward the values that drew them.
+        middle = min(0.6 + model.unseen_share, 1.0)
+        draws, stats = [], []
+        for update in range(count):
+            thorough = state.iteration % schedule.every == 0
+            moves = imputing and (thorough or schedule.short > 0)
+            if moves:
+                latent = schedule.update(model, theta, latent, thorough, rng)
+            if moves or (imputing and (update == 0 or coordinates.free_link)):
+                target = Density(model, latent, theta)
+                point = Point(state.z, *target(state.z))
+            result = hmc.Transition(point, 1.0, 0, False)
+            if len(state.z):
+                length = math.pi * state.stretch * (middle - SPREAD + 2 * SPREAD * rng.random())
+                if imputing and not moves and state.iteration >= self.tune:
+                    length = BETWEEN_IMPUTATIONS / math.sqrt(schedule.every - 1)
+                result = hmc.transition(target, point, state.factor, state.step_size, length, rng)
+            point = result.point
+            state.z, state.iteration = point.z, state.iteration + 1
+            natural, theta = coordinates.values(state.z)
+            if imputing and coordinates.free_link:
+                # The seen cells are set afresh, so that rounding never depends on a run's pauses.
+                latent = model.latent(theta)
+                np.copyto(latent, target.latent_at(theta), where=model.unseen)
+            if state.iteration > self.tune:
+                draws.append(natural)
+                stats.append((point.logp, *result[1:], state.step_size))
+            elif len(state.z):
+                _adapt(state, target, result.acceptance_rate, self.tune, model.is_complete)
+        if imputing:
+            state.unseen = latent[model.unseen]
+        state.rng = dict(rng.bit_generator.state)
+        return state, np.reshape(draws, (-1, len(natural))), np.reshape(stats, (-1, len(STATS)))
+
+
+def _adapt(state: ChainState, target: Target, rate: float, tune: int, complete: bool) -> None:
+    """Tune the step size at every update, and the metric at each tenth of the warm-up."""
+    gain = 0.5 if state.iteration < 0.2 * tune else (0.15 if state.iteration < 0.8 * tune else 0.06)
+    wanted = ACCEPTANCE_COMPLETE if complete else ACCEPTANCE_IMPUTING
+    change = gain * (rate - wanted) + 0.1 * (rate > 0.995 and state.step_size < 0.5)
+    state.step_size = min(state.step_size * math.exp(change), 1.2)
+    state.path = np.vstack([state.path, state.z])
+    interval = max(tune // 10, 10)
+    if state.iteration % interval == 0 and state.iteration <= 0.8 * tune:
+        state.curvatures = np.concatenate(
+            [state.curvatures, [curvature(target, state.z, state.factor)]]
+        )
+        state.factor = whitening(state.curvatures[len(state.curvatures) // 3 :].mean(axis=0))
+        if state.iteration <= 0.3 * tune:  # what an early, poor metric taught no longer holds
+            state.step_size = max(state.step_size, 0.5)
+        path = state.path[len(state.path) // 4 :]
+        if complete and len(path) > 5 * len(state.z):
+            # Where the draws spread further than the curvature says, meet them half way. With
+            # imputed cells they always do, for a reason that a longer trajectory cannot help.
+            spread = np.atleast_2d(np.cov(np.linalg.solve(state.factor, path.T)))
+            variances, vectors = np.linalg.eigh(spread)
+            widen = np.where(variances > 2.5, variances, 1.0) ** 0.25
+            state.factor, state.stretch = state.factor @ vectors * widen, float(widen.max())
+    if state.iteration == tune:
+        state.curvatures, state.path = state.curvatures[:0], state.path[:0]

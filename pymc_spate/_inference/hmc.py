@@ -1,0 +1,96 @@
+"""Hamiltonian Monte Carlo for a dozen smooth, nearly Gaussian coordinates.
+
+A gradient costs tens of microseconds on a small grid, less than a general sampler spends around
+it. With a dense metric from the Hessian, three or four leapfrog steps give an independent draw.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.jit import Array, kernel
+from .optimise import Point, Target
+
+MAX_STEPS = 64
+# Errors in a trajectory's energy, beyond which it is tried again, and beyond which it is cut short.
+POOR, DIVERGENT = 2.5, 1000.0
+
+
+class Transition(NamedTuple):
+    """Where one trajectory led, and how it went."""
+
+    point: Point
+    acceptance_rate: float
+    n_steps: int
+    diverging: bool
+
+
+@kernel
+def _kick(
+    momentum: Array, factor: Array, kick: float, gradient: Array, drift: float, z: Array
+) -> float:
+    """Push the momentum, then move the position, both in place. Return the kinetic energy."""
+    energy = 0.0
+    for j in range(len(z)):
+        for i in range(len(z)):
+            momentum[j] += kick * factor[i, j] * gradient[i]
+        for i in range(len(z)):
+            z[i] += drift * factor[i, j] * momentum[j]
+        energy += 0.5 * momentum[j] ** 2
+    return energy
+
+
+def _leapfrog(
+    target: Target, start: Point, momentum: Array, factor: Array, step: float, count: int
+) -> tuple[Point, Array, float, int]:
+    """Return the end, its momentum, the error in energy and the steps taken."""
+    energy, momentum = 0.5 * float(momentum @ momentum) - start.logp, momentum.copy()
+    z, gradient, error, taken = start.z.copy(), start.gradient, 0.0, 0
+    while taken < count and error < DIVERGENT:
+        _kick(momentum, factor, step / 2, gradient, step, z)
+        logp, gradient = target(z)
+        error, taken = (
+            _kick(momentum, factor, step / 2, gradient, 0.0, z) - logp - energy,
+            taken + 1,
+        )
+    return Point(z, logp, gradient), momentum, error, taken
+
+
+def _chance(error: float) -> float:
+    return math.exp(min(0.0, -error)) if error < DIVERGENT else 0.0
+
+
+def _retry_chance(error: float) -> float:
+    """Return the chance of a second try. Leaving a prior's support is a plain rejection."""
+    return 1 - _chance(error) if POOR < error < math.inf else 0.0
+
+
+def transition(
+    target: Target,
+    start: Point,
+    factor: Array,
+    step_size: float,
+    length: float,
+    rng: np.random.Generator,
+) -> Transition:
+    """Follow a trajectory of a given length, under the inverse metric ``factor @ factor.T``.
+
+    A poor one is tried again with shorter steps, so that a chain does not stick where the posterior
+    narrows. This delayed rejection is balanced by the chance of a second try on the way back.
+    """
+    count = min(math.ceil(length / step_size), MAX_STEPS)
+    step, factor = min(length / count, step_size), np.ascontiguousarray(factor)
+    momentum = rng.standard_normal(len(start.z))
+    end, _, error, taken = _leapfrog(target, start, momentum, factor, step, count)
+    rate, retry = _chance(error), _retry_chance(error)
+    if rng.random() < rate:
+        return Transition(end, rate, taken, False)
+    if not retry:
+        return Transition(start, rate, taken, False)
+    end, momentum, error, more = _leapfrog(target, start, momentum, factor, step / 3, 3 * count)
+    if not error < DIVERGENT:
+        return Transition(start, rate, taken + more, math.isfinite(error))
+    _, _, back, ghost = _leapfrog(target, end, -momentum, factor, step, count)
+    accept = rng.random() * retry < _retry_chance(back) * math.exp(min(-error, 50.0))
+    return Transition(end if accept else start, rate, taken + more + ghost, False)

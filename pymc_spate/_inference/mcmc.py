@@ -1,0 +1,125 @@
+"""Run the chains in rounds, so that they can pause between any two: to save, show or stop."""
+
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+from .._core.arguments import check_count
+from .._core.jit import Array
+from .._core.parallel import check_client, count_cores, in_threads, serial_blas, share
+from .._data.domain import Domain
+from .._model.specification import Specification
+from .chain import STATS, ChainState, Sampler, first_state
+from .optimise import refined_curvature, whitening
+from .start import find_start
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Chains, with their draws (chain, draw, parameter) and statistics so far."""
+
+    sampler: Sampler
+    states: tuple[ChainState, ...]
+    draws: Array
+    stats: Array
+
+
+@dataclass(frozen=True)
+class MCMC:
+    """The exact method, with the arguments of `fit` that set it."""
+
+    draws: int
+    chains: int = 1
+    tune: int | None = None
+    cores: int | None = 1
+    progressbar: bool = False
+    client: Any = None
+
+    def __post_init__(self) -> None:
+        check_count("draws", self.draws)
+        check_count("chains", self.chains)
+        check_count("tune", 0 if self.tune is None else self.tune, least=0)
+        check_client(self.client)
+        count_cores(self.cores)
+
+    def begin(
+        self, spec: Specification, seed: np.random.SeedSequence, domain: Domain | None = None
+    ) -> Chains:
+        """Find a start, and set up chains around it."""
+        start_seed, *seeds = seed.spawn(self.chains + 1)
+        with serial_blas(), self._bar(transient=True) as bar:
+            bar.add_task("Finding start values", total=None)
+            start = find_start(spec, np.random.default_rng(start_seed), domain)
+            factor = whitening(refined_curvature(start.density(), start.z))
+            states = tuple(first_state(start, own, factor) for own in seeds)
+        tune = (150 if len(start.z) else 0) if self.tune is None else int(self.tune)
+        draws, stats = (np.empty((self.chains, 0, n)) for n in (len(start.theta), len(STATS)))
+        return Chains(Sampler(start.model, start.schedule, tune), states, draws, stats)
+
+    def sample(
+        self, run: Chains, save: Callable[[Chains], None] = lambda _: None, interval: float = 60.0
+    ) -> Chains:
+        """Continue until each chain has its draws, and ``save`` every ``interval`` seconds.
+
+        Ctrl-C returns the draws so far.
+        """
+        chains, goal, client = len(run.states), run.sampler.tune + self.draws, self.client
+        remote = share(client, run.sampler) if client is not None else None
+        if not run.states[0].iteration:
+            save(run)
+        count, pace, saved = 1, 0.0, time.monotonic()
+        with serial_blas(), self._bar() as bar:
+            task = bar.add_task("Warming up", total=goal, completed=run.states[0].iteration)
+            try:
+                while (left := goal - run.states[0].iteration) > 0:
+                    began, count = time.monotonic(), min(count, left)
+                    if client is None:
+                        # Short updates are mostly Python, and threads would only fight for the GIL.
+                        cores = min(count_cores(self.cores), chains) if pace > 2e-3 else 1
+                        results = in_threads(
+                            partial(_advance, run.sampler, count), run.states, cores
+                        )
+                    else:
+                        submit = partial(client.submit, _advance, remote, count, pure=False)
+                        results = client.gather([submit(state) for state in run.states])
+                    states, draws, stats = zip(*results, strict=True)
+                    run = replace(
+                        run,
+                        states=states,
+                        draws=np.concatenate([run.draws, draws], axis=1),
+                        stats=np.concatenate([run.stats, stats], axis=1),
+                    )
+                    now = time.monotonic()
+                    pace = (now - began) / (count * chains)
+                    count = int(np.clip(min(2.0, interval / 2) / (pace * chains), 1, 4 * count))
+                    label = f"Sampling {chains} chains" if run.draws.size else "Warming up"
+                    bar.update(task, completed=states[0].iteration, description=label)
+                    # Save now if the next round would end after the interval does.
+                    if now - saved + count * pace * chains >= interval:
+                        save(run)
+                        saved = time.monotonic()
+            except KeyboardInterrupt:
+                save(run)
+                if not run.draws.size:
+                    raise
+                message = f"Interrupted. The {run.draws.shape[1]} draws per chain so far are kept."
+                warnings.warn(message, UserWarning, stacklevel=4)
+                return run
+        save(run)
+        return run
+
+    def _bar(self, transient: bool = False) -> Progress:
+        columns = BarColumn(), MofNCompleteColumn(), TimeRemainingColumn(elapsed_when_finished=True)
+        hidden = not self.progressbar
+        return Progress("{task.description}", *columns, disable=hidden, transient=transient)
+
+
+def _advance(sampler: Sampler, count: int, state: ChainState) -> tuple:
+    with serial_blas():
+        return sampler.advance(state, count)

@@ -1,0 +1,73 @@
+"""Maximum likelihood, with the observed information."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._core.jit import Array
+from .._core.spectrum import TAU2
+from .._model.density import Density
+from .._model.model import Model
+from .optimise import maximise, refined_curvature, whitening
+from .start import Start
+
+_IMPUTATIONS = (40, 80, 400)
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """Coordinates, the information there, the score's Monte Carlo covariance and the maximum."""
+
+    z: Array
+    information: Array
+    noise: Array
+    loglik: float = math.nan
+
+
+def maximum_likelihood(start: Start, rng: np.random.Generator) -> Maximum:
+    """Climb the exact likelihood, or follow a Monte Carlo score if any cell is unseen."""
+    if not start.model.is_complete:
+        return _monte_carlo_newton(start, rng)
+    target = start.density(with_prior=False)
+    z = maximise(target, start.z, tolerance=1e-5, rounds=20).z
+    information = refined_curvature(target, z)
+    return Maximum(z, information, np.zeros(information.shape), _loglik(start.model, z))
+
+
+def _loglik(model: Model, z: Array) -> float:
+    """Return the likelihood of complete data in its own unit. `Density` leaves out a constant."""
+    theta, family = model.coordinates.values(z)[0], model.family
+    likelihood, (gaussian, residuals, _) = model.support.likelihood, model.residuals(theta)
+    data = likelihood.to_data(residuals)
+    jacobian = family.log_slope(family.y[family.exact], model.spec.named(theta)).sum()
+    return float(
+        likelihood.gradient(data, 0.0, gaussian.dynamics, theta[TAU2], False)[0] + jacobian
+    )
+
+
+def _monte_carlo_newton(start: Start, rng: np.random.Generator) -> Maximum:
+    """Take the score as the mean of the completed data's.
+
+    The information is the mean of theirs, less the variance of their score (Louis, 1982).
+    """
+    model, z, latent = start.model, start.z, start.latent
+    assert latent is not None
+    schedule = replace(start.schedule, long=2 * start.schedule.long)
+    for count in _IMPUTATIONS:
+        theta, scores, curvatures = model.coordinates.values(z)[1], [], []
+        for i in range(-5, count):
+            latent = schedule.update(model, theta, latent, True, rng)
+            target = Density(model, latent, theta, with_prior=False)
+            scores += [target(z)[1]] * (i >= 0)
+            if i % (count // 4) == 0:
+                curvatures.append(refined_curvature(target, z))
+        complete = np.mean(curvatures, axis=0)
+        information = complete - np.atleast_2d(np.cov(np.transpose(scores)))
+        # A little of the complete information keeps the step short while the estimate is noisy.
+        factor = whitening(information + complete * 4 / count)
+        step = factor @ factor.T @ np.mean(scores, axis=0)
+        z = z + step / max(1.0, np.abs(step).max(initial=0.0))
+        latent = target.latent_at(model.coordinates.values(z)[1])
+    batches = np.reshape(scores, (20, -1, len(z))).mean(axis=1)
+    return Maximum(z, information, np.atleast_2d(np.cov(batches.T)) / len(batches))

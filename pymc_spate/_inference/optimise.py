@@ -1,0 +1,76 @@
+"""The mode and the curvature of a log density."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from .._core.jit import Array
+
+Target = Callable[[Array], tuple[float, Array]]
+
+
+class Point(NamedTuple):
+    """A position, with the log density and its gradient there."""
+
+    z: Array
+    logp: float
+    gradient: Array
+
+
+def curvature(target: Target, z: Array, factor: Array | None = None) -> Array:
+    """Return minus the Hessian, by differences of the gradient along the columns of a factor."""
+    steps = 1e-4 * np.eye(len(z)) if factor is None else 0.01 * factor
+    gradient, changes = target(z)[1], []
+    for step in steps.T:
+        logp, moved = target(z + step)
+        changes.append(gradient - moved if math.isfinite(logp) else target(z - step)[1] - gradient)
+    # Made symmetric in the steps' own coordinates, where all its entries have like errors.
+    matrix, inverse = np.reshape(changes, steps.shape) @ steps, np.linalg.inv(steps)
+    return inverse.T @ (matrix + matrix.T) @ inverse / 2
+
+
+def refined_curvature(target: Target, z: Array) -> Array:
+    """Return `curvature`, measured again in steps that suit each direction."""
+    return curvature(target, z, whitening(curvature(target, z)))
+
+
+def whitening(matrix: Array) -> Array:
+    """Return a factor of the inverse of a curvature, made safe where it is flat or indefinite."""
+    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 0.25))
+    eigenvalues, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
+    directions = scale[:, None] * vectors
+    least = 0.05 * np.square(directions).sum(axis=0).clip(max=10.0)
+    return directions / np.sqrt(np.maximum(np.abs(eigenvalues), np.maximum(least, 1e-10)))
+
+
+def maximise(target: Target, z: Array, tolerance: float = 0.05, rounds: int = 8) -> Point:
+    """Climb until the gradient is below ``tolerance`` per standard deviation, or rounds run out.
+
+    Each round is L-BFGS in coordinates whitened by the Hessian where it starts.
+    """
+    best, factor = Point(z, *target(z)), None
+    for _ in range(rounds if len(z) else 0):
+        start, factor = best, whitening(curvature(target, best.z, factor))
+        if np.abs(factor.T @ start.gradient).max() < tolerance:
+            break
+
+        def loss(x: Array, start: Point = start, factor: Array = factor) -> tuple[float, Array]:
+            nonlocal best
+            trial = start.z + factor @ x
+            logp, gradient = (
+                target(trial) if np.abs(trial - start.z).max() < 50 else (-np.inf, 0 * x)
+            )
+            if logp > best.logp:
+                best = Point(trial, logp, gradient)
+            if not math.isfinite(logp):  # a slope that leads back, since L-BFGS stops at infinity
+                return 1.0 + float(x @ x), 2 * x
+            return start.logp - logp, -(factor.T @ gradient)
+
+        options = {"maxfun": 30, "gtol": tolerance / 2, "ftol": 0.0, "maxcor": 20}
+        minimize(loss, np.zeros(len(z)), jac=True, method="L-BFGS-B", options=options)
+        if best.logp - start.logp < tolerance**2:
+            break
+    return best

@@ -1,0 +1,144 @@
+"""How much padding and how many modes a field needs, and warnings when it has too few."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._core.basis import make_basis
+from .._core.jit import Array
+from .._core.spectrum import MU_X, MU_Y, RHO0, ZETA, stationary_variances
+from .._data.domain import Domain, basis_of, open_axes, padded_by
+from .._data.observations import Observations
+from .._model.model import Model
+from .._model.specification import Specification
+
+# Padding is chosen to bring the correlation between opposite edges, at any lag, below the first
+# level. A warning comes when the fitted one is above the second.
+PAD_LEVEL, WARN_LEVEL = 0.15, 0.3
+FEW_STATIONS = 20
+
+
+class DomainWarning(UserWarning):
+    """The padding or the basis is too small for the fitted field."""
+
+
+def reach(theta: Array, spec: Specification, domain: Domain, level: float) -> Array:
+    """Return the distances ``(y, x)`` beyond which the correlation is below a level at all lags."""
+    size, span = 256, float(spec.observations.steps[-1])
+    cell = 6 * max(np.multiply(domain.inner, domain.spacing)) / size
+    basis, theta = make_basis((size, size), (cell, cell)), theta.copy()
+    theta[ZETA] = max(theta[ZETA], 0.5 / (span + 1))  # slower decay than this has not shown itself
+    rate, variance = stationary_variances(theta, spec.nu, basis)
+    lags = np.unique(np.minimum([0, *1.5 ** np.arange(16)], span))
+    coefs = np.zeros((len(lags), basis.size))
+    coefs[:, : len(rate)] = variance * np.exp(-np.outer(lags, rate))
+    covariance = basis.synthesise(coefs)
+    above = covariance > level * covariance[0, 0, 0]
+    distance = cell * np.abs(np.fft.fftfreq(size, 1 / size))
+    return np.array(
+        [
+            (above.any(axis=other) * (distance + cell / 2 + lags[:, None] * abs(drift))).max()
+            for other, drift in ((2, theta[MU_Y]), (1, theta[MU_X]))
+        ]
+    )
+
+
+def padding_of(domain: Domain) -> Array:
+    """Return the length ``(y, x)`` of the padding; infinite along an axis that has no edges."""
+    lengths = np.subtract(domain.shape, domain.inner) * np.array(domain.spacing)
+    return np.where(open_axes(domain), lengths, np.inf)
+
+
+def auto_padded(theta: Array, spec: Specification, domain: Domain) -> Domain:
+    """Pad a domain for the given parameters, within limits that keep the fit affordable."""
+    sides, cells = np.multiply(domain.inner, domain.spacing), np.array(domain.spacing)
+    wanted = reach(theta, spec, domain, PAD_LEVEL)
+    if spec.observations.on_grid:
+        ahead = np.abs(theta[[MU_Y, MU_X]]) * 3 + 2 * cells  # room for a short forecast
+        most = sides * np.interp(spec.observations.seen.size, [1e5, 3e5, 1e6], [1.0, 0.5, 0.25])
+        return padded_by(domain, np.minimum(np.maximum(wanted, ahead), most))
+    # At stations, padding spreads a fixed number of modes over more area, so resolution pays.
+    few = len(spec.observations.x) < FEW_STATIONS
+    lengths = np.clip(wanted, 0.25 * sides.max(), (3.0 if few else 0.75) * sides.max())
+    return with_padding(domain, lengths)
+
+
+def with_padding(domain: Domain, lengths: Array) -> Domain:
+    """Pad the domain of stations. Odd sides keep the Nyquist waves out of the basis."""
+    ny, nx = (
+        (n + math.ceil(length / step)) | 1
+        for n, length, step in zip(domain.inner, lengths, domain.spacing, strict=True)
+    )
+    return replace(domain, shape=(ny, nx))
+
+
+def station_domain(data: Observations) -> Domain:
+    """Return the stations' bounding box with a margin, in cells that set the default map grid."""
+    side = float(max(np.ptp(data.x), np.ptp(data.y))) / 48
+    if side == 0:
+        raise ValueError("data has all its stations at one position. At least two are needed.")
+    ny, nx = (math.ceil(np.ptp(axis) / side - 1e-6) + 9 for axis in (data.y, data.x))
+    y0, x0 = (
+        float(axis.min() + axis.max() - (n - 1) * side) / 2
+        for axis, n in ((data.y, ny), (data.x, nx))
+    )
+    return Domain((ny, nx), (side, side), (ny, nx), (y0, x0), data.projection)
+
+
+def auto_modes(spec: Specification, domain: Domain) -> int:
+    """Return one function per station's share of the domain, as far as the dense filter affords."""
+    n_times, n_stations = spec.observations.seen.shape
+    # A few stations cannot tell more functions than that from each site's own quirks.
+    share = 1.0 if n_stations < FEW_STATIONS else math.prod(domain.shape) / math.prod(domain.inner)
+    work = 3e7 / n_times
+    affordable = max(work ** (1 / 3), math.sqrt(work / n_stations))
+    return basis_of(
+        domain, int(np.clip(n_stations * share, 9, np.clip(affordable, 29, 300)))
+    ).reduced.size
+
+
+def shortfalls(model: Model, theta: Array) -> Iterator[DomainWarning]:
+    """Yield a warning if the fitted field wraps round its padding, or is finer than its basis."""
+    spec, domain = model.spec, model.support.domain
+    unit = spec.observations.length_unit
+    needed, have = reach(theta, spec, domain, WARN_LEVEL), padding_of(domain)
+    if spec.padding != 0 and (needed > have + np.array(domain.spacing)).any():
+        axis = int(np.argmax(needed - have))
+        sides = np.multiply(domain.inner, domain.spacing)
+        side = sides[axis] if spec.observations.on_grid else sides.max()
+        yield DomainWarning(
+            f"The fitted field is still correlated over {needed[axis]:.3g} {unit} along "
+            f"{'yx'[axis]}, counting its drift, but the padding there is {have[axis]:.3g} {unit}. "
+            "Opposite edges affect each other. Refit with "
+            f"padding={min(1.3 * needed[axis] / side, 10):.2g}, or add covariates that explain the "
+            "largest scales."
+        )
+    basis = model.support.basis.reduced
+    finest = np.hypot(basis.waves[0], basis.waves[1]).max()
+    lost = (1 + (finest * theta[RHO0]) ** 2) ** -spec.nu
+    if basis.size < basis.n_cells and lost > 0.25:
+        yield DomainWarning(
+            f"The basis is too coarse for the fitted range: its {basis.size} functions leave out "
+            f"about {lost:.0%} of the forcing's variance at rho0 = {theta[RHO0]:.3g} {unit}. What "
+            f"they miss counts as noise. Refit with a larger n_modes, such as {2 * basis.size}."
+        )
+
+
+def warn_of_travel(model: Model, thetas: Array, steps: Array) -> None:
+    """Warn if features that leave by one edge come back by the other within a forecast."""
+    data, domain = model.spec.observations, model.support.domain
+    lead, have = steps.max() - data.steps[-1], padding_of(domain)
+    travel = np.abs(np.median(thetas[:, [MU_Y, MU_X]], axis=0)) * lead
+    excess = travel - have - np.array(domain.spacing) / 2
+    if excess.max() > 0:
+        axis, unit = int(excess.argmax()), data.length_unit
+        warnings.warn(
+            f"In {lead:.3g} steps the field travels {travel[axis]:.3g} {unit} along {'yx'[axis]}, "
+            f"further than the padding of {have[axis]:.3g} {unit}. What leaves by one edge wraps "
+            "round to the other. Forecast fewer steps, or refit with more padding.",
+            DomainWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,83 @@
+"""The log posterior and its gradient, straight from the kernels."""
+
+import math
+
+import numpy as np
+
+from .._core.jit import Array, kernel
+from .._core.spectrum import TAU2
+from .model import Model
+
+
+@kernel
+def _add_product(d_z: Array, slopes: Array, d_theta: Array) -> float:
+    """Add a gradient in the working parameters to that in the coordinates; return its sum."""
+    for i in range(len(d_z)):
+        for slot in range(len(d_theta)):
+            d_z[i] += slopes[1, i, slot] * d_theta[slot]
+    return d_theta.sum()
+
+
+class Density:
+    """The density of the coordinates, with the field integrated out and the unseen cells held.
+
+    Parameters
+    ----------
+    latent : ndarray or None
+        The working latent values, completed at the parameters ``theta``; None if none is unseen.
+    with_prior : bool
+        False gives the likelihood alone.
+    """
+
+    def __init__(
+        self, model: Model, latent: Array | None, theta: Array, with_prior: bool = True
+    ) -> None:
+        self.model, self.latent, self.with_prior = model, latent, with_prior
+        self.likelihood, self.coordinates = model.support.likelihood, model.coordinates
+        self.level, self.beta = (model.spec.slots.get(name) for name in ("intercept", "beta"))
+        self.link = None
+        if self.coordinates.free_link:
+            latent = model.latent(theta) if latent is None else latent
+            self.link = model.family.follow(latent, self.coordinates.link(theta))
+        else:
+            self.data = model.fixed_data if latent is None else self.likelihood.to_data(latent)
+
+    def latent_at(self, theta: Array) -> Array:
+        """Return the completed values at other parameters."""
+        assert self.latent is not None
+        return self.link(self.coordinates.link(theta))[0] if self.link else self.latent
+
+    def __call__(self, z: Array) -> tuple[float, Array]:
+        """Return the log density and its gradient; minus infinity where there is none."""
+        both, slopes, logp, d_logp = self.coordinates.evaluate(z)
+        if not self.with_prior:
+            logp, d_logp = 0.0, np.zeros(len(z))
+        if not math.isfinite(logp):
+            return -math.inf, np.zeros(len(z))
+        theta, likelihood, link, beta = both[1], self.likelihood, self.link, self.beta
+
+        # Forward: through the family's link, less the trend, into the support's likelihood.
+        if link:
+            latent, log_jacobian, pull_back = link(self.coordinates.link(theta))
+        data = likelihood.to_data(latent) if link else self.data
+        if beta:
+            data = data - (theta[beta] @ self.model.design_data).reshape(data.shape)
+        level = 0.0 if self.level is None else theta[self.level]
+        stages = likelihood.spde.stages(theta)
+        loglik, d_data, d_level, d_dynamics, d_tau2 = likelihood.gradient(
+            data, level, stages[0], theta[TAU2], bool(beta or link)
+        )
+
+        # And back.
+        d_theta = likelihood.spde.pull_back(theta, stages, d_dynamics)
+        d_theta[TAU2] = d_tau2
+        if self.level is not None:
+            d_theta[self.level] = d_level
+        if beta:
+            d_theta[beta] = -(self.model.design_data @ d_data.ravel())
+        if link:
+            loglik += log_jacobian
+            d_theta[self.coordinates.link_slots] = pull_back(likelihood.to_values(d_data))
+        if not math.isfinite(loglik + _add_product(d_logp, slopes, d_theta)):
+            return -math.inf, np.zeros(len(z))
+        return logp + loglik, d_logp

@@ -1,0 +1,105 @@
+"""Amounts with exact zeros, such as rain."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._core.jit import Array, Mask, exp_expm1, kernel, summing_kernel
+from ..parameters import Parameter, Values
+from ..priors import lognormal
+from .base import Family, Link
+
+
+class Tobit(Family):
+    """``y = max(0, w) ** lam``."""
+
+    link = (Parameter("lam", "power", lognormal(2.0, 0.5), 2.0),)
+    latent_unit = "{}^(1/lam)"
+
+    def to_latent(self, y: Array, p: Values) -> Any:
+        return y ** (1 / p["lam"])
+
+    def log_slope(self, y: Array, p: Values) -> Any:
+        return (1 / p["lam"] - 1) * np.log(y) - np.log(p["lam"])
+
+    def from_latent(self, w: Array, p: Values) -> Array:
+        return np.maximum(w, 0.0) ** p["lam"]
+
+    def check(self, to_fit: bool) -> None:
+        if np.nanmin(self.y) < 0:
+            raise ValueError(
+                f"data has {(self.y < 0).sum()} negative values, down to {np.nanmin(self.y):g}, "
+                "which family='tobit' cannot produce. Clip them with .clip(min=0), mask them, or "
+                "use family='normal'."
+            )
+        if to_fit and not self.exact.any():
+            raise ValueError(
+                "data is all dry: it has no positive value. Choose a period with rain."
+            )
+
+    @cached_property
+    def censored(self) -> Mask:
+        return self.y == 0
+
+    # The rest only makes sampling faster.
+
+    @cached_property
+    def _log_typical(self) -> float:
+        return float(np.log(self.y[self.exact]).mean())
+
+    @cached_property
+    def _log_ratio(self) -> Array:
+        """Logarithm of each positive value over the typical one; minus infinity elsewhere."""
+        with np.errstate(divide="ignore"):
+            return np.log(np.nan_to_num(self.y)) - self._log_typical
+
+    def unit(self, p: Values) -> Any:
+        """Return the unit in which ``w`` has slope one in ``log y`` at the typical ``y``."""
+        is_number = isinstance(p["lam"], float | np.ndarray)
+        return (_unit if is_number else _unit.py_func)(p["lam"], self._log_typical)
+
+    def working(self, p: Values) -> Array:
+        return p["lam"] * np.exp(self._log_ratio / p["lam"])
+
+    def follow(self, working: Array, p: Values) -> Link:
+        """Hold a positive imputed cell on the data's scale, so it follows its seen neighbours."""
+        wet = ~self.exact & (working > 0)
+        imputed, ratio = p["lam"] * np.log(working[wet] / p["lam"]), self._log_ratio.copy()
+        ratio[wet] = imputed
+        others, ratio, total = working.ravel(), ratio.ravel(), imputed.sum()
+
+        def at(p: Values) -> tuple[Array, float, Callable[[Array], list[float]]]:
+            lam, moved = p["lam"], np.empty(len(others))
+            _power(others, ratio, lam, moved)
+
+            def pull_back(d_values: Array) -> list[float]:
+                return [_power_slope(moved, ratio, lam, d_values.ravel()) - total / lam**2]
+
+            # The seen cells' share of the Jacobian is constant, by the choice of the unit.
+            return moved.reshape(working.shape), total / lam, pull_back
+
+        return at
+
+
+@kernel
+def _unit(lam: Any, log_typical: float) -> Any:
+    return np.exp(log_typical / lam) / lam
+
+
+@kernel
+def _power(others: Array, log_ratio: Array, lam: float, out: Array) -> None:
+    """Write the working values where the ratio is positive, and ``others`` elsewhere."""
+    for i in range(len(out)):
+        value = lam * exp_expm1(log_ratio[i] / lam)[0]
+        out[i] = value if log_ratio[i] > -np.inf else others[i]
+
+
+@summing_kernel
+def _power_slope(values: Array, log_ratio: Array, lam: float, d_values: Array) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        slope = values[i] * (lam - log_ratio[i]) if log_ratio[i] > -np.inf else 0.0
+        total += slope * d_values[i]
+    return total / lam**2

@@ -1,0 +1,137 @@
+"""A specification on a support: the arrays that every method and prediction works from."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._core import impute
+from .._core.bands import Bands, choose
+from .._core.jit import Array, Mask
+from .._core.likelihood import Gaussian, GridGaussian, gaussian_at
+from .._core.parallel import Portable
+from .coordinates import Coordinates
+from .families import Family
+from .parts import Given
+from .priors import JointPrior
+from .specification import Specification
+from .supports import Sites, Support
+
+
+@dataclass(frozen=True, eq=False)
+class Model(Portable):
+    """The model, with its domain and its priors settled.
+
+    ``guide`` holds working parameters near the posterior's centre. It only decides how the
+    solver is preconditioned and how covariates are continued into the missing cells. Those affect
+    speed, and not the posterior.
+    """
+
+    spec: Specification
+    support: Support
+    priors: JointPrior
+    guide: Array | None = None
+
+    @cached_property
+    def family(self) -> Family:
+        """The family, on the support's cells."""
+        cells = self.support.embed(self.spec.family.y)
+        return (
+            self.spec.family if cells is self.spec.family.y else replace(self.spec.family, y=cells)
+        )
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        """The unconstrained form of the parameters."""
+        return Coordinates(self.spec, self.priors)
+
+    @cached_property
+    def unseen(self) -> Mask:
+        """Cells to impute: those that are missing or censored."""
+        return self.support.missing | self.family.censored
+
+    @cached_property
+    def unseen_share(self) -> float:
+        """The fraction of cells that are imputed."""
+        return float(self.unseen.mean())
+
+    @cached_property
+    def is_complete(self) -> bool:
+        """Whether there is nothing to impute."""
+        return self.unseen_share == 0
+
+    @cached_property
+    def is_censored(self) -> bool:
+        """Whether any cell is censored."""
+        return bool(self.family.censored.any())
+
+    @cached_property
+    def upper(self) -> Array:
+        """What is known of each latent value, as `impute` takes it."""
+        return np.where(self.support.missing, np.inf, np.where(self.family.censored, 0.0, -np.inf))
+
+    def latent(self, theta: Array) -> Array:
+        """Return the working latent values on the cells, with zero where none is seen."""
+        return np.ascontiguousarray(self.family.working(self.spec.named(theta)))
+
+    def around_mean(self, theta: Array) -> tuple[Gaussian, Array | float, Array]:
+        """Return the residuals' distribution, the mean and their bounds, at working parameters."""
+        mean = self.spec.trend.mean(self.spec.named(theta), self.design)
+        upper = self.upper - mean if self.is_censored else self.upper
+        return gaussian_at(self.support.likelihood, theta), mean, upper
+
+    def residuals(self, theta: Array) -> tuple[Gaussian, Array, Array]:
+        """As `around_mean` at natural parameters, with the residuals in place of the mean."""
+        residuals, upper = np.nan_to_num(self.support.embed(self.spec.residuals(theta))), self.upper
+        upper = np.where(self.family.censored, residuals, upper) if self.is_censored else upper
+        return gaussian_at(self.support.likelihood, theta), residuals, upper
+
+    def draw(
+        self, theta: Array, sites: Sites, given: Given, observed: bool, rng: np.random.Generator
+    ) -> Array:
+        """Draw the sum of the parts at natural parameters, or the data if it is ``observed``."""
+        p = self.spec.named(theta)
+        signal, *others = (part.draw(p, sites, given, rng) for part in self.spec.parts)
+        for term in others:
+            signal += term
+        return self.family.draw(signal, p, rng) if observed else signal
+
+    @cached_property
+    def _guided(self) -> GridGaussian | None:
+        if self.guide is None or not self.support.missing.any():
+            return None
+        gaussian = gaussian_at(self.support.likelihood, self.guide)
+        return gaussian if isinstance(gaussian, GridGaussian) else None
+
+    @cached_property
+    def bands(self) -> Bands | None:
+        """The solver's preconditioner, where the covariance is not the better one."""
+        return None if self._guided is None else choose(self._guided, self.support.missing)
+
+    @cached_property
+    def design(self) -> Array:
+        """The centred covariates on the cells.
+
+        Any values will do in the missing cells. Kriged ones let ``beta`` move as freely as if
+        those cells were integrated out.
+        """
+        spec, seen, missing = self.spec, self.spec.observations.seen, self.support.missing
+        averages = spec.averages.reshape(-1, *[1] * seen.ndim)
+        design = np.nan_to_num(self.support.embed(np.where(seen, spec.design - averages, 0)))
+        if self._guided is not None:
+            for covariate, size in zip(design, spec.scales.covariates, strict=True):
+                unit = spec.scales.spread / size
+                filled = impute.krige(self._guided, covariate * unit, missing, self.bands, 0.3)
+                covariate[:] = filled[0] / unit
+        return design
+
+    @cached_property
+    def design_data(self) -> Array:
+        """The covariates as the filter takes them, transformed once; shape (p, T * K)."""
+        return np.array([self.support.likelihood.to_data(own).ravel() for own in self.design])
+
+    @cached_property
+    def fixed_data(self) -> Array:
+        """The latent values as the filter takes them, transformed once, when nothing moves them."""
+        values = np.ascontiguousarray(self.family.working(self.spec.link_start))
+        return self.support.likelihood.to_data(values)

@@ -1,0 +1,100 @@
+"""Priors as plain records, which can be saved, evaluated, drawn from and given to PyMC."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._core.jit import Array, kernel
+
+KINDS = ("fixed", "custom", "circular", "normal", "lognormal", "power", "half_normal_sd")
+FIXED, CUSTOM, CIRCULAR, NORMAL, LOGNORMAL, POWER, HALF_NORMAL_SD = range(len(KINDS))
+
+# R spate's priors: the exponent of the density, and its bounds. Any other parameter's is flat.
+SPATE = {
+    "rho0": (0.0, 0.0, 100.0),
+    "sigma2": (-0.5, 0.0, math.inf),
+    "zeta": (0.0, 0.0, math.inf),
+    "rho1": (0.0, 0.0, 100.0),
+    "gamma": (-1.0, 0.01, 100.0),
+    "alpha": (0.0, 0.0, math.pi / 2),
+    "mu_x": (0.0, -0.5, 0.5),
+    "mu_y": (0.0, -0.5, 0.5),
+    "tau2": (-0.5, 0.0, math.inf),
+    "lam": (0.0, 0.0, math.inf),
+}
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The prior of one number.
+
+    Attributes
+    ----------
+    kind : str
+        ``"fixed"`` at ``a``; ``"normal"`` or ``"lognormal"`` with location ``a`` and scale ``b``;
+        ``"power"``, proportional to ``x ** a``; ``"half_normal_sd"``, a variance whose root is
+        half-normal with scale ``b``; or a `UserPrior`, which is ``"custom"`` or ``"circular"``.
+    lower, upper : float
+        Bounds of the support.
+    centre, scale : float
+        A typical value and size, which set the sampler's coordinate and not the prior.
+    relative : bool
+        Whether the prior is on the working form of the parameter, as `coordinates` describes.
+    """
+
+    kind: str
+    a: float = 0.0
+    b: float = 1.0
+    lower: float = -math.inf
+    upper: float = math.inf
+    centre: float = 0.0
+    scale: float = 1.0
+    relative: bool = False
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Return draws from a normal, log-normal or half-normal prior."""
+        if self.kind == "power":
+            raise ValueError("priors='spate' is improper, so nothing can be drawn from it.")
+        normal = self.a + self.b * rng.standard_normal(count)
+        if self.kind == "half_normal_sd":
+            return normal**2
+        return np.exp(normal) if self.kind == "lognormal" else normal
+
+
+@kernel
+def log_density(x: float, kind: float, a: float, b: float) -> float:
+    """Return a `Prior`'s log density within its bounds, up to a constant. A user's counts as 0."""
+    if kind == NORMAL:
+        return -0.5 * ((x - a) / b) ** 2
+    if kind == LOGNORMAL:
+        return -0.5 * ((math.log(x) - a) / b) ** 2 - math.log(x)
+    if kind == HALF_NORMAL_SD:
+        return -0.5 * (math.log(x) + x / b**2)
+    return a * math.log(x) if kind == POWER and a != 0 else 0.0
+
+
+def lognormal(median: float, sd: float, relative: bool = False) -> Prior:
+    """Return a log-normal prior, whose logarithm has the standard deviation ``sd``."""
+    return Prior("lognormal", math.log(median), sd, 0.0, scale=median, relative=relative)
+
+
+@dataclass(frozen=True)
+class UserPrior:
+    """A user's prior: its log density on the vector of one name's values, and its support."""
+
+    logp: Callable[[Array], float]
+    lower: float
+    upper: float
+    typical: tuple[float, ...]
+    circular: bool = False
+
+
+@dataclass(frozen=True)
+class JointPrior:
+    """One `Prior` per parameter, how the anisotropy is sampled, and the user's own densities."""
+
+    each: tuple[Prior, ...]
+    anisotropy: str
+    user: dict[str, UserPrior] = field(default_factory=dict)

@@ -1,0 +1,1 @@
+"""What a user gets back: the fit, its summary, its predictions and its file."""

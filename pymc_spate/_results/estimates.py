@@ -1,0 +1,85 @@
+"""The result of `fit_mle`."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._core.spectrum import ALPHA
+from .._inference.mle import Maximum
+from .._inference.optimise import whitening
+from .._inference.padding import shortfalls
+from .._model.model import Model
+from .._model.parts import unwrapped
+from .summary import ConvergenceWarning
+
+
+@dataclass(frozen=True)
+class MLEFit:
+    """Maximum-likelihood estimates, in the units of `Fit`.
+
+    Attributes
+    ----------
+    estimates, standard_errors, units : Series
+        By parameter. Standard errors come from the observed information, and are zero if fixed.
+    covariance : DataFrame
+        Of the estimates.
+    loglik : float
+        The maximum. It is NaN if cells were imputed, since the likelihood is then an integral.
+    exact : bool
+        False if cells were imputed. The estimates then carry ``monte_carlo_errors``.
+    monte_carlo_errors : Series
+        Zero when exact.
+    """
+
+    estimates: pd.Series
+    standard_errors: pd.Series
+    units: pd.Series
+    covariance: pd.DataFrame
+    loglik: float
+    exact: bool
+    monte_carlo_errors: pd.Series
+
+    def summary(self) -> pd.DataFrame:
+        """Return the estimates, their errors and their units as one table."""
+        columns = {"estimate": self.estimates, "se": self.standard_errors}
+        columns |= {} if self.exact else {"monte_carlo_error": self.monte_carlo_errors}
+        return pd.DataFrame(columns | {"unit": self.units})
+
+    def __repr__(self) -> str:
+        head = f"log-likelihood {self.loglik:.6f}" if self.exact else "by Monte Carlo"
+        return f"Maximum likelihood, {head}\n{self.summary().to_string()}"
+
+
+def estimates_at(model: Model, maximum: Maximum) -> MLEFit:
+    """Carry a maximum over to the natural parameters, and warn on behalf of the caller's caller."""
+    (natural, _), (slopes, _), _, _ = model.coordinates.evaluate(maximum.z)
+    if ALPHA in model.coordinates.free:
+        natural[ALPHA] = unwrapped(natural[ALPHA : ALPHA + 1], np.pi, -np.pi / 4)[0]
+    names, factor = [*map(str, model.spec.parameters)], whitening(maximum.information)
+    spread = slopes.T @ factor @ factor.T
+    covariance = spread @ slopes
+    # Where the likelihood is flat or a parameter is at its bound, there is no standard error.
+    strengths, directions = np.linalg.eigh(factor.T @ maximum.information @ factor)
+    loose = np.square(slopes.T @ factor @ directions[:, strengths < 0.9]).sum(axis=1)
+    unknown = loose > 0.3 * np.diag(covariance)
+    covariance[unknown], covariance[:, unknown] = np.nan, np.nan
+    if unknown.any():
+        warnings.warn(
+            f"The likelihood has no clear maximum in {np.array(names)[unknown].tolist()}, so they "
+            "have no standard error. Fix them, or use fit, whose priors settle this.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    for warning in shortfalls(model, natural):
+        warnings.warn(warning, stacklevel=3)
+    return MLEFit(
+        pd.Series(natural, names),
+        pd.Series(np.sqrt(np.diag(covariance)), names),
+        pd.Series([model.spec.unit(own.unit) for own in model.spec.parameters], names),
+        pd.DataFrame(covariance, names, names),
+        maximum.loglik,
+        model.is_complete,
+        pd.Series(np.sqrt(np.diag(spread @ maximum.noise @ spread.T)), names),
+    )

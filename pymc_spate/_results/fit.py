@@ -1,0 +1,248 @@
+"""The result of `fit`."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._core.arguments import as_seed, check_choice, check_count
+from .._core.jit import Array
+from .._core.parallel import count_cores
+from .._data.domain import Domain
+from .._inference.mcmc import MCMC, Chains
+from .._inference.padding import shortfalls, warn_of_travel
+from .._model.model import Model
+from .._versions import groups_of, make_idata
+from .groups import like_data, parameter_draws, to_groups
+from .new_data import with_new_data
+from .prediction import Predictor, censored_values
+from .storage import record
+from .summary import doubts, summarise
+from .targets import choose_places, choose_times
+
+
+class Fit:
+    """The default model fitted to a grid or to stations. `fit` and `load` return one.
+
+    Attributes
+    ----------
+    idata : ArviZ result
+        A DataTree, or an InferenceData under PyMC 5. Its posterior holds ``rho0``, ``sigma2``,
+        ``zeta``, ``rho1``, ``gamma``, ``alpha``, ``mu_x``, ``mu_y`` and ``tau2`` over (chain,
+        draw), and ``intercept``, ``lam`` and ``beta`` (over ``covariate``) where the model has
+        them. Lengths are in the coordinates' unit, or kilometres for degrees. Time is in steps: the
+        data's median step.
+    """
+
+    def __init__(self, run: Chains, groups: dict[str, xr.Dataset] | None = None) -> None:
+        self._run, self._model = run, run.sampler.model
+        self.idata = make_idata(groups or to_groups(run))
+
+    @property
+    def data(self) -> xr.DataArray:
+        """The fitted data, in its own order."""
+        return self._model.spec.observations.source
+
+    @property
+    def domain(self) -> Domain:
+        """The padded rectangle that the field lives on."""
+        return self._model.support.domain
+
+    @property
+    def n_modes(self) -> int:
+        """Number of basis functions that carry the field."""
+        return self._model.support.basis.reduced.size
+
+    def __repr__(self) -> str:
+        data, domain, family = (
+            self._model.spec.observations,
+            self.domain,
+            self._model.spec.family_name,
+        )
+        pad_y, pad_x = np.subtract(domain.shape, domain.inner) * domain.spacing
+        side_y, side_x = np.multiply(domain.inner, domain.spacing)
+        where = "{} x {} cells".format(*domain.inner) if data.on_grid else f"{len(data.x)} stations"
+        return (
+            f"Fit of the {family} family to {len(data.steps)} times at {where}\n"
+            f"  domain: {side_x:.4g} by {side_y:.4g} {data.length_unit} (x by y), padded by "
+            f"{pad_x:.4g} and {pad_y:.4g}; n_modes: {self.n_modes}\n"
+            f"  step: {data.clock.describe()}; "
+            "draws: {} chains of {}".format(*self._draws().shape)
+        )
+
+    def _draws(self) -> Array:
+        """Return the parameters, shape (chain, draw, parameter)."""
+        return parameter_draws(self._model.spec, groups_of(self.idata)["posterior"])
+
+    def _thetas(self, draws: int, rng: np.random.Generator) -> Array:
+        """Return some draws of the parameters, each used once before any is used twice."""
+        flat = self._draws().reshape(-1, len(self._model.spec.parameters))
+        return flat[np.resize(rng.permutation(len(flat)), check_count("draws", draws))]
+
+    def _warnings(self) -> Iterator[UserWarning]:
+        draws, stats = self._draws(), groups_of(self.idata)["sample_stats"]
+        yield from doubts(self._model, draws, stats["diverging"].values)
+        yield from shortfalls(self._model, np.median(draws, axis=(0, 1)))
+
+    def summary(self) -> pd.DataFrame:
+        """Summarise the posterior, with units.
+
+        Returns
+        -------
+        DataFrame
+            The mean, sd, quantiles, bulk effective sample size, R-hat and unit of each parameter.
+            Further rows give the field's stationary standard deviation ``field_sd``, the forcing's
+            ``range`` (``sqrt(8 nu) rho0``), ``memory_time`` (``1 / zeta``), ``drift_speed`` and
+            ``drift_direction``: the bearing that features move toward.
+        """
+        return summarise(self._model, self._draws())
+
+    def predict(
+        self,
+        steps: int | None = None,
+        *,
+        times: Any = None,
+        points: Any = None,
+        grid: Any = None,
+        kind: str = "observation",
+        covariates: Any = None,
+        data: Any = None,
+        draws: int = 200,
+        random_seed: Any = None,
+        cores: int | None = None,
+        lazy: bool = False,
+    ) -> xr.DataArray:
+        """Fill gaps, smooth the past and forecast, carrying the parameters' uncertainty.
+
+        Each draw is exact given its parameters. Only the censored cells of the Tobit family are
+        drawn by a Markov chain.
+
+        Parameters
+        ----------
+        steps : int, optional
+            Forecast this many steps after the last time.
+        times : array_like, optional
+            Or any times, as labels like the data's. By default, the data's own.
+        points : DataFrame or dict, optional
+            Places, under the data's own coordinate names. A column named after a covariate gives
+            its value there. By default, the data's own cells or stations.
+        grid : True or dict, optional
+            Or a map: its two axes under the data's coordinate names. True covers the stations.
+        kind : {"observation", "latent"}
+            A new observation, with fresh noise even where one was made; or the mean plus the
+            field. Under the Tobit family, the latter is on the scale of ``y ** (1 / lam)``.
+        covariates : Dataset or dict of DataArrays, optional
+            Covariates at times or places where the fitted ones have none. For ``points`` and
+            ``grid`` they may be maps, which are interpolated linearly, or run over ``"point"``.
+        data : DataArray, optional
+            Frames to condition on instead of the fitted ones, with no refit: a nowcast. A grid must
+            be the same; stations may be any within the domain.
+        draws : int
+        random_seed : int or numpy.random.Generator, optional
+        cores : int, optional
+            Number of threads. The result does not depend on it.
+        lazy : bool
+            Return a Dask-backed array, to stream with ``.to_zarr()``. Needs the ``dask`` extra.
+
+        Returns
+        -------
+        DataArray
+            Over ``("draw", time, *space)`` in the data's unit. Space is the data's own dimensions
+            in their order, or ``"point"``, or the map's y and x. It is NaN only where a covariate
+            is, as on land.
+        """
+        check_choice("kind", kind, ("observation", "latent"))
+        model, rng = self._model, np.random.default_rng(as_seed(random_seed))
+        starts, thetas = censored_values(self._run), self._thetas(draws, rng)
+        if data is not None:
+            model, starts = with_new_data(model, data, covariates), None
+        places, wanted = choose_places(model, points, grid), choose_times(model, steps, times)
+        sites, observed = places.sites(covariates, wanted), kind == "observation"
+        schedule, entropy = self._run.sampler.schedule, int(rng.integers(2**63))
+        predictor = Predictor(model, schedule, starts, sites, observed, thetas, entropy)
+        warn_of_travel(model, thetas, sites.steps)
+        values = predictor.lazy() if lazy else predictor.compute(count_cores(cores))
+        result = like_data(places.label(values, wanted), self.data)
+        if not observed and model.family.latent_unit != "{}":
+            result.attrs = {"units": model.spec.unit("$value")}
+        return result.assign_attrs(kind=kind)
+
+    def extend(
+        self,
+        draws: int = 1000,
+        *,
+        cores: int | None = None,
+        progressbar: bool = True,
+        client: Any = None,
+    ) -> Fit:
+        """Continue every chain from where it stopped.
+
+        Parameters
+        ----------
+        draws : int
+            Further draws per chain.
+        cores, progressbar, client
+            As for `fit`.
+
+        Returns
+        -------
+        Fit
+            A new fit with the old draws and the new. They are the ones that a longer first run
+            would have given.
+        """
+        total = self._run.draws.shape[1] + check_count("draws", draws)
+        method = MCMC(total, cores=cores, progressbar=progressbar, client=client)
+        record.require_priors(self._model)
+        return warned(Fit(method.sample(self._run)))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, atomically, for `load`. ArviZ can open the posterior too.
+
+        Parameters
+        ----------
+        path : str or path
+            A NetCDF file, or a Zarr store if it ends in ``.zarr`` (which needs the ``zarr`` extra).
+        """
+        record.write(path, self._run, groups_of(self.idata))
+
+
+def model_of(fit: Fit) -> Model:
+    """Return what was fitted, or refuse an argument that is not a fit."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"fit must be the result of fit() or load(), not {type(fit).__name__}.")
+    return fit._model
+
+
+def warned(fit: Fit) -> Fit:
+    """Issue a fit's warnings, on behalf of the caller's caller."""
+    for warning in fit._warnings():
+        warnings.warn(warning, stacklevel=3)
+    return fit
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a saved fit, or a checkpoint that has draws.
+
+    Parameters
+    ----------
+    path : str or path
+        What `Fit.save` wrote, under this release or an earlier one.
+
+    Returns
+    -------
+    Fit
+        It predicts the same numbers for the same seed, and can be extended.
+    """
+    run, groups, _ = record.read(path)
+    if not run.draws.size:
+        raise ValueError(
+            f"{path} is a checkpoint that has not finished warming up. Resume it by calling fit "
+            "again with the same arguments."
+        )
+    return Fit(run, groups)

@@ -1,0 +1,68 @@
+"""Draws as ArviZ groups, and back."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._core.jit import Array
+from .._core.spectrum import ALPHA, MU_X, MU_Y
+from .._inference.chain import STATS
+from .._inference.mcmc import Chains
+from .._model.parts import unwrapped
+from .._model.specification import Specification
+
+
+def to_groups(run: Chains) -> dict[str, xr.Dataset]:
+    """Return the posterior, the sampler's statistics and the data."""
+    model, draws, dims = run.sampler.model, run.draws.copy(), ("chain", "draw")
+    spec, each, domain = model.spec, model.priors.each, model.support.domain
+    if each[ALPHA].kind == "normal":
+        draws[..., ALPHA] = unwrapped(draws[..., ALPHA], np.pi, -np.pi / 4)
+    # Over whole steps, a drift of one domain length is no drift. Report the copy nearest zero.
+    steps = spec.observations.steps
+    for slot, count, cell in zip((MU_Y, MU_X), domain.shape, domain.spacing, strict=True):
+        if each[slot].kind == "normal" and (steps == steps.round()).all():
+            draws[..., slot] = unwrapped(draws[..., slot], count * cell, -count * cell / 2)
+    coords = {dim: np.arange(n) for dim, n in zip(dims, draws.shape, strict=False)}
+    variables: dict[str, Any] = {}
+    for name, slot in spec.slots.items():
+        own = spec.parameters[spec.slots_of(name)[0]]
+        attrs = {} if own.dim else {"units": spec.unit(own.unit)}
+        variables[name] = ((*dims, own.dim) if own.dim else dims, draws[..., slot], attrs)
+    kinds: dict[str, type] = {"n_steps": int, "diverging": bool}
+    stats: dict[str, Any] = {
+        name: (dims, run.stats[..., i].astype(kinds.get(name, float)))
+        for i, name in enumerate(STATS)
+    }
+    about = {"inference_library": "pymc_spate", "tuning_steps": run.sampler.tune}
+    return {
+        "posterior": xr.Dataset(variables, coords | spec.coords, about),
+        "sample_stats": xr.Dataset(stats, coords),
+        "observed_data": as_group(spec.observations.source),
+    }
+
+
+def parameter_draws(spec: Specification, posterior: xr.Dataset) -> Array:
+    """Return a posterior as one array, shape (chain, draw, parameter)."""
+    return np.concatenate([np.atleast_3d(posterior[name].values) for name in spec.slots], axis=2)
+
+
+def data_name(source: xr.DataArray) -> str:
+    """Return the name that results about some data go by."""
+    taken = {*map(str, source.coords), *map(str, source.dims)}
+    name = "observed" if source.name is None or str(source.name) in taken else str(source.name)
+    while name in taken:
+        name += "_"
+    return name
+
+
+def as_group(source: xr.DataArray) -> xr.Dataset:
+    """Return a group that holds one array."""
+    return source.to_dataset(name=data_name(source))
+
+
+def like_data(draws: xr.DataArray, source: xr.DataArray) -> xr.DataArray:
+    """Give draws the data's name and unit."""
+    attrs = {key: source.attrs[key] for key in ("units", "long_name") if key in source.attrs}
+    return draws.rename(data_name(source)).assign_attrs(attrs)

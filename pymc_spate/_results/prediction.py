@@ -1,0 +1,137 @@
+"""Draws of the field and of new observations, given the data and draws of the parameters.
+
+For each draw, the missing cells of a grid are completed exactly, FFBS gives the field's
+coefficients at the data's times and the wanted ones, and the Fourier series is summed where asked.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._core import memory
+from .._core.jit import Array
+from .._core.likelihood import Gaussian
+from .._core.parallel import in_threads, optional, serial_blas
+from .._inference.imputation import Schedule
+from .._inference.mcmc import Chains
+from .._model.model import Model
+from .._model.supports import Sites
+
+# Censored cells are drawn by a Markov chain, which runs through this many draws before restarting.
+_CENSORED_BLOCK = 25
+_BLOCK_BYTES = 3e7
+
+
+class Imputer:
+    """Complete the residuals for one draw of the parameters after another.
+
+    Missing cells are drawn exactly. Censored ones follow a Markov chain, which starts at their
+    latent values ``start``, or else warms up first.
+    """
+
+    def __init__(self, model: Model, schedule: Schedule, start: Array | None) -> None:
+        self.model, self.latent, solve = model, start, bool(model.support.missing.any())
+        self.schedule = replace(schedule, solve=solve, long=max(schedule.long, 8))
+
+    def __call__(self, theta: Array, rng: np.random.Generator) -> tuple[Gaussian, Array]:
+        """Return the distribution of the residuals, and the residuals."""
+        model, censored, cold = self.model, self.model.family.censored, self.latent is None
+        gaussian, residuals, upper = model.residuals(theta)
+        if self.latent is not None:
+            residuals[censored] += self.latent
+        if not model.is_complete:
+            residuals = self.schedule.move(model, gaussian, residuals, upper, True, rng)
+        if model.is_censored:
+            for update in range(20 if cold else 2):
+                schedule = replace(self.schedule, solve=self.schedule.solve and update % 5 == 4)
+                thorough = cold or not schedule.short
+                residuals = schedule.move(model, gaussian, residuals, upper, thorough, rng)
+            self.latent = residuals[censored] - upper[censored]
+        return gaussian, residuals
+
+
+def censored_values(run: Chains) -> list[Array] | None:
+    """Return where each chain left the censored cells, in the latent variable's natural unit."""
+    model, coordinates = run.sampler.model, run.sampler.model.coordinates
+    if not model.is_censored or not len(coordinates.free):
+        return None
+    which = model.family.censored[model.unseen]
+    return [
+        own.unseen[which] * coordinates.unit(coordinates.values(own.z)[0]) for own in run.states
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """Everything that a block of draws needs. Each draw has its own parameters and seed."""
+
+    model: Model
+    schedule: Schedule
+    starts: list[Array] | None
+    sites: Sites
+    observed: bool
+    thetas: Array
+    entropy: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one draw."""
+        return len(self.sites.steps), *self.sites.shape
+
+    def blocks(self, cores: int) -> list[range]:
+        """Split the draws. The result is the same for any number of cores."""
+        total, size = len(self.thetas), _CENSORED_BLOCK
+        if not self.model.is_censored:
+            each = 8 * max(math.prod(self.shape), self.shape[0] * self.model.support.basis.size)
+            size = int(np.clip(_BLOCK_BYTES // each, 1, math.ceil(total / cores)))
+        return [range(start, min(start + size, total)) for start in range(0, total, size)]
+
+    def block(self, draws: range) -> Array:
+        """Return some draws, shape (draw, time, *space)."""
+        starts = self.starts
+        start = starts[draws[0] // _CENSORED_BLOCK % len(starts)] if starts else None
+        impute, result = (
+            Imputer(self.model, self.schedule, start),
+            np.empty((len(draws), *self.shape)),
+        )
+        with serial_blas():
+            for out, draw in zip(result, draws, strict=True):
+                theta, rng = self.thetas[draw], np.random.default_rng([self.entropy, draw])
+                out[:] = self.model.draw(theta, self.sites, impute(theta, rng), self.observed, rng)
+        return result
+
+    def compute(self, cores: int) -> Array:
+        """Return all the draws."""
+        shape = (len(self.thetas), *self.shape)
+        memory.require(
+            8.0 * math.prod(shape) + 4 * cores * _BLOCK_BYTES,
+            f"A prediction of shape {shape}",
+            "Ask for fewer draws or times, or pass lazy=True and stream it with .to_zarr().",
+        )
+        result = np.empty(shape)
+
+        def fill(draws: range) -> None:
+            result[draws.start : draws.stop] = self.block(draws)
+
+        cores = cores if self.model.unseen.size > 2e4 or self.sites.offsets is not None else 1
+        with serial_blas():
+            self.model.bands, self.sites.timeline  # noqa: B018  (built once, before the threads)
+            in_threads(fill, self.blocks(cores), cores)
+        return result
+
+    def lazy(self) -> Any:
+        """Return all the draws as a Dask array, chunked by draw."""
+        dask, array = optional("dask", "dask"), optional("dask.array", "dask")
+        shared = dask.delayed(self, traverse=False)
+        chunks = [
+            (dask.delayed(_block)(shared, one[0], one.stop), len(one)) for one in self.blocks(1)
+        ]
+        return array.concatenate(
+            [array.from_delayed(x, (n, *self.shape), float) for x, n in chunks]
+        )
+
+
+def _block(predictor: Predictor, start: int, stop: int) -> Array:
+    return predictor.block(range(start, stop))

@@ -1,0 +1,78 @@
+"""A file that a fit writes as it goes, and resumes from."""
+
+import hashlib
+import json
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._data.clock import elapsed
+from ..._inference.mcmc import Chains
+from ..._model.specification import Specification
+from ..groups import to_groups
+from . import files, record
+from .encoding import to_json
+
+
+class Checkpoint:
+    """The arguments of `fit` that ask for one. With no ``path``, it does nothing."""
+
+    def __init__(self, path: str | os.PathLike[str] | None, interval: float, seed: Any) -> None:
+        self.path, self.interval = path, 60.0 if path is None else interval
+        self.seed = seed if isinstance(seed, int) else None
+        if not self.interval > 0:
+            raise ValueError("checkpoint_interval must be a positive number of seconds.")
+        if path is not None and not Path(path).parent.is_dir():
+            raise FileNotFoundError(f"checkpoint is in a folder that does not exist: {path}")
+
+    def write(self, run: Chains) -> None:
+        """Save the chains so far."""
+        if self.path is not None:
+            record.write(self.path, run, to_groups(run), self.seed)
+
+    def resume(self, spec: Specification, chains: int) -> Chains | None:
+        """Return the saved chains, if there are any. They must come from the same call."""
+        if self.path is None:
+            return None
+        run = None
+        if files.exists(self.path):
+            run, _, seed = record.read(self.path)
+            model = run.sampler.model
+            same = {
+                "other data or covariates": _data_digest(model.spec) == _data_digest(spec),
+                "other settings or priors": _settings(model.spec) == _settings(spec),
+                "another number of chains": len(run.states) == chains,
+                "another random_seed": None in (seed, self.seed) or seed == self.seed,
+            }
+            for what, agrees in same.items():
+                if not agrees:
+                    raise ValueError(
+                        f"checkpoint {self.path} was made with {what}, and is left as it is. Give "
+                        "another path, or delete it to start again."
+                    )
+            support = replace(model.support, observations=spec.observations)
+            priors = replace(model.priors, user=spec.user_priors)
+            model = replace(model, spec=spec, support=support, priors=priors)
+            run = replace(run, sampler=replace(run.sampler, model=model))
+        files.remove_leftovers(self.path)
+        return run
+
+
+def _data_digest(spec: Specification) -> str:
+    data, digest = spec.observations, hashlib.sha256()
+    first = data.clock.times[0]
+    times = elapsed(data.clock.times, first)
+    for array in (data.values, data.seen, data.x, data.y, times, spec.design):
+        digest.update(np.nan_to_num(array).tobytes())
+    first = np.datetime_as_string(first, "auto") if isinstance(first, np.datetime64) else first
+    return f"{digest.hexdigest()} {first} {list(spec.covariates)}"
+
+
+def _settings(spec: Specification) -> Any:
+    settings = json.loads(to_json(record.describe(spec)))
+    return settings | {
+        "custom": {k: (v["recipe"], v["text"]) for k, v in settings["custom"].items()}
+    }

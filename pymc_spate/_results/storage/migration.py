@@ -1,0 +1,40 @@
+"""Bring what an earlier format holds up to date."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..._core.spectrum import PARAMETERS
+from ..._model.model import Model
+from ..._model.user_priors import PyMCDensity
+
+
+def from_format_1(record: dict[str, Any], tree: dict[str, xr.Dataset]) -> tuple[Any, Any]:
+    """Name the parameters, which were listed in one order whether the model had them or not."""
+    labels = [*PARAMETERS, "lam", "intercept", *(f"beta[{name}]" for name in record["covariates"])]
+    priors = [{"kind": prior.pop("family"), **prior} for prior in record["priors"]]
+    record["priors"] = dict(zip(labels, priors, strict=True))
+    record["guide"] = record["guide"] and dict(zip(labels, record["guide"], strict=True))
+    for name in {"lam", "intercept"} - set(tree["posterior"]):
+        del record["settings"]["fixed"][name]
+    # A coordinate with a space in its name was not marked as one.
+    data = tree["observed_data"]
+    name = "observed" if "observed" in data.data_vars else record["data_name"]
+    name = name if name in data.data_vars else name.replace("%2F", "/")
+    return record, tree | {"observed_data": data.set_coords(set(data.data_vars) - {name})}
+
+
+def cut_priors(model: Model) -> Iterator[str]:
+    """Name each prior that format 1's release cut short, at the image of 700, where it had mass."""
+    for name, prior in model.priors.user.items():
+        ends = np.array([[prior.lower], [prior.upper]]).repeat(len(prior.typical), axis=1)
+        was_cut = np.isclose(prior.upper, [700, 700 % (2 * np.pi)])
+        if was_cut.any() and prior.lower == -prior.upper and isinstance(prior.logp, PyMCDensity):
+            beyond = [prior.logp(1.001 * end) for end in ends]
+            if max(beyond) > prior.logp(np.clip(prior.typical, *ends)) - 10:
+                yield (
+                    f"this fit was drawn with the prior of {name} cut off at {prior.upper:.4g} "
+                    "either side of zero, which was a fault. Fit again."
+                )

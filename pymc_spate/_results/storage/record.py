@@ -1,0 +1,196 @@
+"""Chains and their model as a tree of groups, and back."""
+
+import json
+import os
+import warnings
+from contextlib import suppress
+from dataclasses import asdict, fields, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..._core.jit import Array
+from ..._data.clock import Clock
+from ..._data.domain import Domain
+from ..._data.labels import Projection
+from ..._data.observations import observe
+from ..._inference.chain import STATS, ChainState, Sampler
+from ..._inference.imputation import Schedule
+from ..._inference.mcmc import Chains
+from ..._model.model import Model
+from ..._model.priors import JointPrior, Prior, UserPrior
+from ..._model.specification import Specification
+from ..._model.supports import support_of
+from ..._model.user_priors import PyMCDensity, rebuild
+from ..groups import as_group, parameter_draws
+from . import files, migration
+from .encoding import from_json, to_json
+
+FORMAT, VERSION = "pymc_spate fit", 2
+_PRIVATE = "spate_"
+# Names for the axes of a chain's arrays. An array that is not listed has its axes numbered.
+_STATE_DIMS = {
+    "z": ("coordinate",),
+    "unseen": ("cell",),
+    "factor": ("coordinate", "direction"),
+    "curvatures": ("window", "coordinate", "direction"),
+    "path": ("update", "coordinate"),
+}
+
+
+def write(
+    path: str | os.PathLike[str],
+    run: Chains,
+    groups: dict[str, xr.Dataset],
+    seed: int | None = None,
+) -> None:
+    """Save chains, with the ArviZ groups made from them and the seed that they started from."""
+    model, (sampler, chains) = run.sampler.model, _describe_states(run.states)
+    spec, data, labels = model.spec, model.spec.observations, [*map(str, model.spec.parameters)]
+    record = {
+        "settings": describe(spec),
+        "priors": dict(zip(labels, map(asdict, model.priors.each), strict=True)),
+        "anisotropy": model.priors.anisotropy,
+        "domain": asdict(model.support.domain),
+        "n_modes": model.support.n_modes,
+        "step": data.clock.step,
+        "data_name": data.source.name,
+        "covariates": list(spec.covariates),
+        "guide": None if model.guide is None else dict(zip(labels, model.guide, strict=True)),
+        "plan": {"tune": run.sampler.tune, "schedule": asdict(run.sampler.schedule)},
+        "chains": chains,
+        "seed": seed,
+    }
+    tree = groups | {"observed_data": as_group(data.source), _PRIVATE + "sampler": sampler}
+    for i, covariate in enumerate(spec.covariates.values()):
+        tree[f"{_PRIVATE}covariate_{i}"] = as_group(covariate.rename("values"))
+    files.write(path, tree, {"format": FORMAT, "format_version": VERSION, "model": to_json(record)})
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Chains, dict[str, xr.Dataset], int | None]:
+    """Return saved chains, their ArviZ groups and their seed."""
+
+    def accept(attrs: dict[str, Any]) -> None:
+        version = attrs.get("format_version")
+        if str(attrs.get("format")) != FORMAT or not isinstance(version, int | np.integer):
+            raise ValueError(f"{path} is not a pymc_spate fit. Pass a file that Fit.save wrote.")
+        if version > VERSION:
+            raise ValueError(
+                f"{path} has format version {version}, and this release reads up to {VERSION}. "
+                "Upgrade pymc_spate."
+            )
+
+    tree, attrs = files.read(path, accept)
+    try:
+        record = json.loads(attrs["model"])
+        if attrs["format_version"] == 1:
+            record, tree = migration.from_format_1(record, tree)
+        run, seed = _restore_chains(_restore_model(record, tree), record, tree), record["seed"]
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is a damaged fit ({error!r}). Use another copy.") from error
+    for message in migration.cut_priors(run.sampler.model):
+        warnings.warn(f"{path}: {message}", stacklevel=3)
+    return run, {name: g for name, g in tree.items() if not name.startswith(_PRIVATE)}, seed
+
+
+def describe(spec: Specification) -> dict[str, Any]:
+    """Return all but the data of a specification."""
+    plain = ("intercept", "padding", "nu", "n_modes", "init", "fixed")
+    return {name: getattr(spec, name) for name in plain} | {
+        "family": spec.family_name,
+        "base": spec.base_priors,
+        "custom": {name: _describe_prior(prior) for name, prior in spec.user_priors.items()},
+    }
+
+
+def _restore_model(record: dict[str, Any], tree: dict[str, xr.Dataset]) -> Model:
+    settings, box = dict(record["settings"]), record["domain"]
+    projection = box["projection"] and Projection(**box["projection"])
+    (source,) = tree["observed_data"].data_vars.values()
+    data = observe(source.rename(from_json(record["data_name"])), projection)
+    data = replace(data, clock=Clock(data.clock.times, record["step"]))
+    covariates = {}
+    for i, name in enumerate(record["covariates"]):
+        (covariate,) = tree[f"{_PRIVATE}covariate_{i}"].data_vars.values()
+        covariates[name] = covariate.rename(name)
+    settings["family_name"], settings["base_priors"] = settings.pop("family"), settings.pop("base")
+    settings["fixed"] = {name: np.array(value) for name, value in settings["fixed"].items()}
+    user = {name: _restore_prior(prior) for name, prior in settings.pop("custom").items()}
+    spec = Specification(data, covariates, user_priors=user, **settings)
+    each = tuple(Prior(**record["priors"][str(own)]) for own in spec.parameters)
+    guide = record["guide"] and np.array([record["guide"][str(own)] for own in spec.parameters])
+    domain = replace(Domain(**{key: from_json(x) for key, x in box.items()}), projection=projection)
+    support = support_of(data, domain, record["n_modes"], spec.nu, spec.init)
+    return Model(spec, support, JointPrior(each, record["anisotropy"], user), guide)
+
+
+def _describe_prior(prior: UserPrior) -> dict[str, Any]:
+    if isinstance(prior.logp, _Unavailable):
+        return prior.logp.record
+    recipe = prior.logp.recipe if isinstance(prior.logp, PyMCDensity) else None
+    text = getattr(prior.logp, "__qualname__", None) or str(prior.logp)
+    if recipe is None:  # a few of its values tell it from others of its name
+        points = [np.multiply(prior.typical, 1 + step) + step for step in (0.0, 0.1, -0.03)]
+        text += f", with log densities {', '.join(f'{prior.logp(x):.6g}' for x in points)}"
+    record = {"lower": prior.lower, "upper": prior.upper, "typical": prior.typical}
+    return record | {"recipe": recipe, "text": text}
+
+
+def _restore_prior(record: dict[str, Any]) -> UserPrior:
+    logp: Any = _Unavailable(record)
+    if record["recipe"] is not None:
+        # Should a later PyMC build the distribution differently, the draws are still worth having.
+        with suppress(TypeError, ValueError, AttributeError):
+            logp = PyMCDensity(rebuild(record["recipe"]), len(record["typical"]))
+            logp.recipe = record["recipe"]
+    return UserPrior(logp, record["lower"], record["upper"], tuple(record["typical"]))
+
+
+class _Unavailable:
+    """Stands for a prior that a file could only name. Predictions do not need it."""
+
+    def __init__(self, record: dict[str, Any]) -> None:
+        self.record = record
+
+    def __call__(self, x: Array) -> float:
+        raise ValueError(
+            f"This fit has a prior ({self.record['text']}) that a file can name but not hold, so "
+            "it cannot be extended after loading. Call fit with the original arguments, more "
+            "draws, and checkpoint= set to the file."
+        )
+
+
+def require_priors(model: Model) -> None:
+    """Raise if a loaded model lacks a prior that sampling needs."""
+    for prior in model.priors.user.values():
+        if isinstance(prior.logp, _Unavailable):
+            prior.logp(np.empty(0))
+
+
+def _describe_states(states: tuple[ChainState, ...]) -> tuple[xr.Dataset, list[dict[str, Any]]]:
+    """Split the chains' states into arrays over ``chain``, and what is left for JSON."""
+    arrays, rest = {}, [asdict(state) for state in states]
+    for name, first in list(rest[0].items()):
+        if isinstance(first, np.ndarray | np.number | int | float):
+            dims = _STATE_DIMS.get(name) or [f"{name}_{i}" for i in range(np.ndim(first))]
+            arrays[name] = (("chain", *dims), np.array([own.pop(name) for own in rest]))
+    return xr.Dataset(arrays), rest
+
+
+def _build(kind: Any, record: dict[str, Any]) -> Any:
+    """Build a record of the sampler. Fields that an older file lacks take their defaults."""
+    return kind(**{own.name: record[own.name] for own in fields(kind) if own.name in record})
+
+
+def _restore_chains(model: Model, record: dict[str, Any], tree: dict[str, xr.Dataset]) -> Chains:
+    states, sampled = [], tree["sample_stats"]
+    for chain, rest in enumerate(record["chains"]):
+        parts = {name: array.values[chain] for name, array in tree[_PRIVATE + "sampler"].items()}
+        states.append(
+            _build(ChainState, rest | {n: x if x.ndim else x.item() for n, x in parts.items()})
+        )
+    absent = xr.zeros_like(sampled["diverging"], float) + np.nan
+    stats = np.stack([sampled.get(name, absent).values.astype(float) for name in STATS], axis=-1)
+    sampler = Sampler(model, _build(Schedule, record["plan"]["schedule"]), record["plan"]["tune"])
+    return Chains(sampler, tuple(states), parameter_draws(model.spec, tree["posterior"]), stats)

@@ -1,0 +1,178 @@
+"""When and where a prediction is wanted: the data's own places, some points, or a map."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from .._core.arguments import check_count
+from .._core.jit import Array
+from .._data.covariates import Covariates, design, select
+from .._data.domain import locate
+from .._model.model import Model
+from .._model.supports import Sites
+from .new_data import check_covariates, overlaid
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Positions, in the data's coordinates and from the domain's first cell, with their labels.
+
+    ``x`` and ``y`` broadcast to the result's space dimensions. They are None for the data's own.
+    """
+
+    model: Model
+    x: xr.DataArray | None = None
+    y: xr.DataArray | None = None
+    table: pd.DataFrame | None = None
+
+    def sites(self, given: Any, times: NDArray[Any]) -> Sites:
+        """Return the places at some times, with the fitted covariates or the ``given`` ones."""
+        spec, support, own = self.model.spec, self.model.support, self.x is None
+        data, steps = spec.observations, spec.observations.clock.steps(times)
+        offsets = support.offsets
+        if self.x is not None and self.y is not None:
+            y, x = xr.broadcast(self.y, self.x)
+            offsets = locate(support.domain, x.values.ravel(), y.values.ravel())
+        new = check_covariates(spec, given, data.source, not own)
+        stack = self._design(overlaid(spec.covariates, new, data.labels.time), times)
+        # Where the data is never seen, such as on land, a covariate need not exist.
+        needed = data.seen.any(axis=0) if own else self.table is not None
+        future = ~np.isin(steps, data.steps) if own else np.ones(len(times), bool)
+        for name, covariate in zip(spec.covariates, stack, strict=True):
+            if (~np.isfinite(covariate[future]) & needed).any():
+                raise ValueError(
+                    f"covariates[{name!r}] is missing at some of the times or places asked for. "
+                    "Pass covariates= with values there."
+                )
+            if gaps := int((~np.isfinite(covariate) & needed).sum()):
+                warnings.warn(
+                    f"covariates[{name!r}] is missing in {gaps} of the data's gaps, so the "
+                    "prediction is NaN there. Pass covariates= with values there.",
+                    stacklevel=3,
+                )
+        return Sites(support, steps, stack.shape[2:], offsets, stack)
+
+    def label(self, draws: Any, times: NDArray[Any]) -> xr.DataArray:
+        """Label an array of shape (draw, time, *shape)."""
+        data = self.model.spec.observations
+        if self.x is None or self.y is None:
+            return data.label(draws, times)
+        labels, space = data.labels, (self.y + self.x).dims
+        coords: dict[Any, Any] = {labels.time: times}
+        for name, axis in ((labels.x, self.x), (labels.y, self.y)):
+            coords[name] = (axis.dims, axis.values, data.source[name].attrs)
+        if self.table is not None:
+            coords["point"] = self.table.index.to_flat_index().to_numpy()
+        return xr.DataArray(draws, dims=("draw", labels.time, *space), coords=coords)
+
+    def _design(self, covariates: Covariates, times: NDArray[Any]) -> Array:
+        """Return the covariates here, shape (p, time, *shape)."""
+        data = self.model.spec.observations
+        if self.x is None or self.y is None:
+            return design(covariates, data, times)
+        labels = data.labels
+        sizes = {labels.time: len(times), **(self.y + self.x).sizes}
+        stack = np.empty((len(covariates), *sizes.values()))
+        for row, (name, covariate) in zip(stack, covariates.items(), strict=True):
+            if name in (labels.x, labels.y):
+                if self.model.spec.is_coordinate(name):
+                    covariate = self.x if name == labels.x else self.y
+                    row[...] = covariate.variable.set_dims(sizes).values
+                    continue
+            elif self.table is not None and name in self.table:
+                covariate = xr.DataArray(self.table[name].to_numpy(dtype=float), dims="point")
+            if labels.station in covariate.dims:
+                raise ValueError(
+                    f"covariates[{name!r}] is known only at the stations. Add a column {name!r} to "
+                    f"points, or pass covariates= with a map of it over {labels.y} and {labels.x}."
+                )
+            if covariate.sizes.get("point", stack.shape[2]) != stack.shape[2]:
+                raise ValueError(f"covariates[{name!r}] must have one entry for each point.")
+            covariate = select(name, covariate, {labels.time: times})
+            row[...] = self._interpolated(name, covariate).variable.set_dims(sizes).values
+        return stack
+
+    def _interpolated(self, name: str, covariate: xr.DataArray) -> xr.DataArray:
+        """Interpolate a covariate linearly along whichever of x and y it has."""
+        labels, projection = (
+            self.model.spec.observations.labels,
+            self.model.support.domain.projection,
+        )
+        where = {}
+        for dim, wanted in ((labels.x, self.x), (labels.y, self.y)):
+            if dim not in covariate.dims or wanted is None:
+                continue
+            known, values = covariate[dim].values.astype(float), wanted.values
+            if dim == labels.x and projection is not None:
+                known, values = projection.east(known), projection.east(values)
+            margin = 0.501 * np.ptp(known) / max(len(known) - 1, 1)
+            if values.min() < known.min() - margin or values.max() > known.max() + margin:
+                raise ValueError(f"covariates[{name!r}] does not cover the places along {dim!r}.")
+            covariate = covariate.assign_coords({dim: known}).sortby(dim)
+            if len(known) == 1:
+                covariate = covariate.isel({dim: 0}, drop=True)
+            else:
+                where[dim] = xr.DataArray(values.clip(known.min(), known.max()), dims=wanted.dims)
+        return covariate.interp(where) if where else covariate
+
+
+def choose_times(model: Model, steps: int | None, times: Any) -> NDArray[Any]:
+    """Check the ``steps`` and ``times`` arguments of `Fit.predict`."""
+    clock, init = model.spec.observations.clock, model.spec.init
+    if steps is not None and times is not None:
+        raise ValueError("Give steps or times, not both.")
+    if steps is not None:
+        return clock.ahead(check_count("steps", steps))
+    wanted = clock.times if times is None else clock.parse(times)
+    if not np.isfinite(clock.steps(wanted)).all():
+        raise ValueError("times has a missing entry. Drop it.")
+    if init != "stationary" and clock.steps(wanted).min() < 0:
+        raise ValueError(
+            f"times reaches before {clock.times[0]}, where the field starts under init={init!r}. "
+            "Ask for later times, or fit with init='stationary'."
+        )
+    return wanted
+
+
+def choose_places(model: Model, points: Any, grid: Any) -> Places:
+    """Check the ``points`` and ``grid`` arguments of `Fit.predict`."""
+    labels = model.spec.observations.labels
+    if points is not None and grid not in (None, False):
+        raise ValueError("Give points or grid, not both.")
+    if points is not None:
+        if isinstance(points, xr.Dataset):
+            points = {name: np.atleast_1d(points[name].values) for name in points.variables}
+        if isinstance(points, Mapping):
+            points = pd.DataFrame({name: np.atleast_1d(v) for name, v in points.items()})
+        if not isinstance(points, pd.DataFrame):
+            raise TypeError(
+                f"points must be a DataFrame or dict with columns {labels.x!r} and {labels.y!r}."
+            )
+        x, y = (
+            xr.DataArray(_column(points, n, "points"), dims="point") for n in (labels.x, labels.y)
+        )
+        return Places(model, x, y, points)
+    if grid is True and not model.spec.observations.on_grid:
+        cells = model.support.domain.coords
+        grid = {labels.x: cells["x"], labels.y: cells["y"]}
+    if grid is None or isinstance(grid, bool):
+        return Places(model)
+    if isinstance(grid, xr.DataArray | xr.Dataset):
+        grid = grid.coords
+    if not isinstance(grid, Mapping):
+        raise TypeError(f"grid must be True, or a dict of the axes {labels.x!r} and {labels.y!r}.")
+    x, y = (xr.DataArray(_column(grid, name, "grid"), dims=name) for name in (labels.x, labels.y))
+    return Places(model, x, y)
+
+
+def _column(table: Any, name: str, what: str) -> Array:
+    alike = [key for key in table if str(key).strip().lower() == name.strip().lower()]
+    if not alike:
+        raise ValueError(f"{what} needs the data's coordinate {name!r}, but has {list(table)}.")
+    return np.atleast_1d(np.asarray(table[name if name in alike else alike[0]], dtype=float))
