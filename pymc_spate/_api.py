@@ -1,5 +1,7 @@
 """The ways in to the default model. Each reads the data, describes the model, and infers."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -104,9 +106,8 @@ def fit(
     DomainWarning
         If the padding or the basis is too small for the fitted field.
     """
-    spec = specify(
-        observe(data), covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
-    )
+    choices = covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
+    spec = specify(observe(data), *choices)
     method = MCMC(draws, chains, tune, cores, progressbar, client)
     saved = Checkpoint(checkpoint, checkpoint_interval, random_seed)
     run = saved.resume(spec, chains) or method.begin(spec, as_seed(random_seed))
@@ -144,9 +145,8 @@ def fit_mle(
     MLEFit
     """
     rng = np.random.default_rng(as_seed(random_seed))
-    spec = specify(
-        observe(data), covariates, intercept, family, padding, "auto", fixed, nu, n_modes, init
-    )
+    choices = covariates, intercept, family, padding, "auto", fixed, nu, n_modes, init
+    spec = specify(observe(data), *choices)
     with serial_blas():
         start = find_start(spec, rng)
         return estimates_at(start.model, maximum_likelihood(start, rng))
@@ -180,9 +180,8 @@ def build_model(
         With the variables of ``Fit.idata``'s posterior. The Gaussian layer is ``"w"``, over
         (time, y, x) with ascending axes and the padding last, or over (time, station).
     """
-    spec = specify(
-        observe(data), covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
-    )
+    choices = covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
+    spec = specify(observe(data), *choices)
     with serial_blas():
         start = find_start(spec, np.random.default_rng(0))
         return to_pymc(start.model, start.z, start.latent)

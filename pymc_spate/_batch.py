@@ -89,14 +89,10 @@ def fit_many(
     named = dict(datasets) if isinstance(datasets, Mapping) else dict(enumerate(datasets))
     seeds = as_seed(random_seed).generate_state(len(named), np.uint64)
     options = {"progressbar": False} | ({} if client is None else {"cores": 1}) | options
-    jobs = [
-        (data, options | {"random_seed": int(seed)})
-        for data, seed in zip(named.values(), seeds, strict=True)
-    ]
+    jobs = [(named[key], options | {"random_seed": int(seeds[i])}) for i, key in enumerate(named)]
     results: list[Fit | Exception] = [InterruptedError("Stopped by Ctrl-C.")] * len(jobs)
-    done = (
-        _here(jobs, arguments.arguments["draws"]) if client is None else _on_cluster(jobs, client)
-    )
+    draws = arguments.arguments["draws"]
+    done = _here(jobs, draws) if client is None else _on_cluster(jobs, client)
     with suppress(KeyboardInterrupt), closing(done):
         for position, result in done:
             results[position] = result

@@ -4,8 +4,6 @@ PyMC has no public way to give a random variable a density that sees its Op, a d
 a printed name, nor to give a step a state.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

@@ -19,6 +19,13 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def check_positive(name: str, value: Any) -> float:
+    """Return a positive, finite number."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
     """Return one of some words, or list them."""
     if not isinstance(value, str) or value not in choices:
@@ -45,8 +52,7 @@ def check_value(where: str, name: str, value: Any, size: int = 1, positive: bool
 def check_process(nu: Any, n_modes: Any, init: Any) -> None:
     """Check the settings of the SPDE that are not parameters."""
     check_choice("init", init, INITS)
-    if not isinstance(nu, numbers.Real) or not 0 < float(nu) < math.inf:
-        raise ValueError(f"nu must be a positive number, such as 1, not {nu!r}.")
+    check_positive("nu", nu)
     if n_modes is not None:
         check_count("n_modes", n_modes)
 

@@ -22,21 +22,13 @@ _BATCH_CELLS = 16384
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Fourier modes of a grid of ``shape = (ny, nx)`` cells that measure ``spacing = (dy, dx)``.
-
-    Attributes
-    ----------
-    i, j : ndarray of int, shape (M,)
-        Cycles per domain along x and y.
-    kept : ndarray of bool, shape (M,)
-        Modes that carry the field. The others carry noise alone.
-    """
+    """Fourier modes of a grid of ``shape = (ny, nx)`` cells that measure ``spacing = (dy, dx)``."""
 
     shape: tuple[int, int]
     spacing: tuple[float, float]
-    i: Indices
-    j: Indices
-    kept: Mask
+    i: Indices  # (M,) cycles per domain along x
+    j: Indices  # (M,) and along y
+    kept: Mask  # (M,) the modes that carry the field; the others carry noise alone
 
     @cached_property
     def n_cells(self) -> int:
@@ -84,9 +76,8 @@ class Basis:
 
     def synthesise(self, coefs: Array) -> Array:
         """Turn coefficients, shape (T, K), into frames, shape (T, ny, nx)."""
-        return synthesise(
-            np.ascontiguousarray(coefs), self.slots, np.empty((len(coefs), *self.shape))
-        )
+        coefs = np.ascontiguousarray(coefs)
+        return synthesise(coefs, self.slots, np.empty((len(coefs), *self.shape)))
 
     def synthesise_in_place(self, coefs: Array) -> Array:
         """As `synthesise`, over the coefficients' own memory. The basis must be complete."""
@@ -111,13 +102,8 @@ def make_basis(
 ) -> Basis:
     """Return all modes of a grid, with the ``n_modes`` longest waves and their ties marked kept."""
     ny, nx = shape
-    rows = np.arange(ny)
-    j, i = (
-        index.ravel()
-        for index in np.meshgrid(
-            np.where(rows > ny // 2, rows - ny, rows), np.arange(nx // 2 + 1), indexing="ij"
-        )
-    )
+    rows, width = np.arange(ny), nx // 2 + 1
+    j, i = np.repeat(np.where(rows > ny // 2, rows - ny, rows), width), np.tile(range(width), ny)
     edge = 2 * i % nx == 0
     lone = edge & (2 * j % ny == 0)
     order = np.concatenate([np.flatnonzero(lone), np.flatnonzero(~lone & ~(edge & (j < 0)))])

@@ -82,8 +82,6 @@ def add_step_gradient(work: Array, d_step: Array, lo: int, n: int) -> None:
 def predict(work: Array, state: Array, m: int) -> tuple[float, float, float]:
     """Return the mean and variance of a mode one step after a filtered state."""
     g_re, g_im = work[G_RE + m], work[G_IM + m]
-    return (
-        g_re * state[RE + m] - g_im * state[IM + m],
-        g_re * state[IM + m] + g_im * state[RE + m],
-        (g_re * g_re + g_im * g_im) * state[VAR + m] + work[Q + m],
-    )
+    x_re, x_im = state[RE + m], state[IM + m]
+    variance = (g_re * g_re + g_im * g_im) * state[VAR + m] + work[Q + m]
+    return g_re * x_re - g_im * x_im, g_re * x_im + g_im * x_re, variance

@@ -15,23 +15,12 @@ from .jit import LOG_2PI, Array, Indices, Mask, kernel, summing_kernel
 
 
 class Network(NamedTuple):
-    """Who reports when. With ``n`` stations, ``P`` patterns and ``r = min(n, K)``.
+    """Who reports when. With ``n`` stations, ``P`` patterns and ``r = min(n, K)``."""
 
-    Attributes
-    ----------
-    pattern : ndarray of int, shape (T,)
-    reporting : ndarray, shape (P, n)
-        One where a station reports, or else zero.
-    collapse : ndarray, shape (P, r, n)
-        Orthonormal or zero rows that span the basis at the reporting stations.
-    design : ndarray, shape (P, r, K)
-        The basis at the stations, collapsed.
-    """
-
-    pattern: Indices
-    reporting: Array
-    collapse: Array
-    design: Array
+    pattern: Indices  # (T,)
+    reporting: Array  # (P, n) one where a station reports, or else zero
+    collapse: Array  # (P, r, n) orthonormal or zero rows that span the basis at those stations
+    design: Array  # (P, r, K) the basis at the stations, collapsed
 
 
 def make_network(functions: Array, seen: Mask) -> Network:
@@ -53,9 +42,8 @@ def check_memory(seen: Mask, size: int) -> None:
     ranks = np.minimum(n_stations, sizes)
     needed = 8 * (n_patterns * ranks * (n_stations + sizes) + 2 * n_times * (sizes + ranks) ** 2)
     fitting = int((needed < 0.8 * memory.available_bytes()).sum())
-    memory.require(
-        needed[-1], f"The dense filter with {size} basis functions", f"n_modes={fitting} would fit."
-    )
+    what = f"The dense filter with {size} basis functions"
+    memory.require(needed[-1], what, f"n_modes={fitting} would fit.")
 
 
 @kernel

@@ -21,6 +21,10 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
+# Kernels are serial and release the GIL, which is safe under fork and in threads. No flag assumes
+# finite values, because an invalid parameter must come out as NaN.
+_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy"}
+
 
 def source_digest(folders: tuple[str, ...] = ("",)) -> str:
     """Hash the loaded modules of some of the package's folders, and the FFT's version."""
@@ -40,11 +44,7 @@ def _compiler(*fastmath: str, **options: bool) -> Callable[[Any], Any]:
     """
 
     def decorate(function: Any) -> Any:
-        # Kernels are serial and release the GIL, which is safe under fork and in threads. No flag
-        # assumes finite values, because an invalid parameter must come out as NaN.
-        compiled = numba.njit(
-            function, cache=True, nogil=True, error_model="numpy", fastmath={*fastmath}, **options
-        )
+        compiled = numba.njit(function, fastmath={*fastmath}, **_OPTIONS, **options)
         if compiled is not function:  # unless NUMBA_DISABLE_JIT is set
             compiled._cache._cache_file._source_stamp = source_digest()
         return compiled

@@ -7,53 +7,14 @@ a single row stand for the same frame at every time.
 
 import numpy as np
 
+# isort: off
 from . import settled
-from .blocks import (
-    BLOCK,
-    CONSTANT,
-    D_IM,
-    D_Q,
-    D_RE,
-    D_TAU2,
-    EXPONENT,
-    G_IM,
-    G_RE,
-    IM,
-    MANTISSA,
-    OUT_IM,
-    OUT_RE,
-    PAIR,
-    R_IM,
-    R_RE,
-    R_VAR,
-    RE,
-    SETTLED,
-    SQUARES,
-    STATE,
-    VAR,
-    Q,
-    add_step_gradient,
-    fetch,
-    load_step,
-    parts,
-    predict,
-    store,
-    workspace,
-)
-from .jit import (
-    LOG_2,
-    LOG_2PI,
-    Array,
-    Indices,
-    Mask,
-    inlined,
-    inner_kernel,
-    kernel,
-    log,
-    scratch,
-    split,
-    total_of,
-)
+from .blocks import BLOCK, CONSTANT, G_IM, G_RE, IM, PAIR, Q, RE, SETTLED, STATE, VAR
+from .blocks import EXPONENT, MANTISSA, OUT_IM, OUT_RE, SQUARES
+from .blocks import D_IM, D_Q, D_RE, D_TAU2, R_IM, R_RE, R_VAR
+from .blocks import add_step_gradient, fetch, load_step, parts, predict, store, workspace
+from .jit import LOG_2, LOG_2PI, Array, Indices, Mask
+from .jit import inlined, inner_kernel, kernel, log, scratch, split, total_of
 from .settled import ERRORS, GROUP
 
 

@@ -101,9 +101,8 @@ class GridGaussian:
     def score(self, values: Array) -> Array:
         """Return minus the precision times ``values``."""
         data, spde = self.likelihood.to_data(values), self.likelihood.spde
-        kalman.loglik_gradient(
-            data, np.zeros(1), self.dynamics, spde.rows, self.tau2, self.likelihood.seen, data
-        )
+        seen = self.likelihood.seen
+        kalman.loglik_gradient(data, np.zeros(1), self.dynamics, spde.rows, self.tau2, seen, data)
         return spde.basis.synthesise_in_place(data)
 
     def covariance(self, values: Array) -> Array:
@@ -119,11 +118,9 @@ class GridGaussian:
         if not (self.dynamics[:, 2] > 0).all():
             noise = math.sqrt(self.tau2 - less) * rng.standard_normal(z.shape)
             return self.likelihood.to_values(prior_draw(z, self.dynamics, spde.rows) + noise)
-        return spde.basis.synthesise_in_place(
-            kalman.from_innovations(
-                z, self.dynamics, spde.rows, self.tau2 - less, self.likelihood.seen
-            )
-        )
+        seen = self.likelihood.seen
+        coefs = kalman.from_innovations(z, self.dynamics, spde.rows, self.tau2 - less, seen)
+        return spde.basis.synthesise_in_place(coefs)
 
     def field(self, values: Array, z: Array, rng: np.random.Generator) -> Array:
         """Draw the field's coefficients given complete values, by FFBS from the normals ``z``."""

@@ -1,13 +1,11 @@
 """Where work runs: in this thread, in a few threads, or on a Dask cluster."""
 
-from __future__ import annotations
-
 import importlib
 import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import ContextDecorator
 from dataclasses import fields
 from functools import cached_property
 from typing import Any
@@ -49,7 +47,7 @@ def check_client(client: Any) -> None:
         raise TypeError(f"client must be a dask.distributed.Client or None, not {client!r}.")
 
 
-class _SerialBlas:
+class _SerialBlas(ContextDecorator):
     """The limit is process-wide, so the first thread in sets it and the last out lifts it."""
 
     def __init__(self) -> None:
@@ -75,7 +73,7 @@ class _SerialBlas:
 _SERIAL_BLAS = _SerialBlas()
 
 
-def serial_blas() -> AbstractContextManager[None]:
+def serial_blas() -> _SerialBlas:
     """Keep BLAS to one thread, so that rounding and thus the draws do not depend on the cores."""
     return _SERIAL_BLAS
 
@@ -91,10 +89,6 @@ def in_threads(function: Callable[[Any], Any], items: Iterable[Any], cores: int)
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _itself(value: Any) -> Any:
-    return value
-
-
 def share(client: Any, value: Any) -> Any:
     """Put a value on a cluster. Unlike scattered data, it survives the loss of its worker."""
-    return client.submit(_itself, value, pure=False)
+    return client.submit(lambda same: same, value, pure=False)

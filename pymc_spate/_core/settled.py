@@ -4,40 +4,17 @@ The gain is then a constant, and what is left is a few multiplications per numbe
 time than moving the state to memory and back, so each pass over a block covers `GROUP` times.
 """
 
-from .blocks import (
-    BLOCK,
-    CONSTANT,
-    D_IM,
-    D_Q,
-    D_RE,
-    D_TAU2,
-    G_IM,
-    G_RE,
-    IM,
-    PAIR,
-    PITCH,
-    R_IM,
-    R_RE,
-    R_VAR,
-    RE,
-    SETTLED,
-    SQUARES,
-    STATE,
-    VAR,
-    WORK,
-    fetch,
-    parts,
-    predict,
-    scatter,
-)
+# isort: off
+from .blocks import BLOCK, CONSTANT, G_IM, G_RE, IM, PAIR, PITCH, RE, SETTLED, STATE, VAR, WORK
+from .blocks import D_IM, D_Q, D_RE, D_TAU2, R_IM, R_RE, R_VAR, SQUARES
+from .blocks import fetch, parts, predict, scatter
 from .jit import Array, inlined, inner_kernel, log
 
 GROUP = 4
 AHEAD = 32  # numbers to fetch of the next frames; the processor continues by itself
 ERRORS = 2 * PITCH  # the length of one time's one-step errors
-(GAIN, REST, INVERSE, FILTERED, M_RE, M_IM, SUM, SUM_OUT, SUM_VAR, H_RE, H_IM) = range(
-    SETTLED, WORK, PITCH
-)
+GAIN, REST, INVERSE, FILTERED, M_RE, M_IM = range(SETTLED, SETTLED + 6 * PITCH, PITCH)
+SUM, SUM_OUT, SUM_VAR, H_RE, H_IM = range(SETTLED + 6 * PITCH, WORK, PITCH)
 _NOTHING, _STATES, _ERRORS = range(3)
 
 
@@ -109,12 +86,8 @@ def run(
             parts(coefs, t + 2, n_modes, lo, n),
             parts(coefs, t + 3, n_modes, lo, n),
         )
-        levels = (
-            level[min(t, last)],
-            level[min(t + 1, last)],
-            level[min(t + 2, last)],
-            level[min(t + 3, last)],
-        )
+        at = min(t, last), min(t + 1, last), min(t + 2, last), min(t + 3, last)
+        levels = level[at[0]], level[at[1]], level[at[2]], level[at[3]]
         for k in range(GROUP):
             fetch(coefs, t + GROUP + k, n_modes, lo, min(n, AHEAD))
         if len(errors):

@@ -7,33 +7,10 @@ predicted one. The last time fits the same formula with ``g = 0`` and ``q = 1``.
 
 import numpy as np
 
-from .blocks import (
-    BLOCK,
-    D_IM,
-    D_Q,
-    D_RE,
-    EXPONENT,
-    G_IM,
-    G_RE,
-    IM,
-    MANTISSA,
-    OUT_IM,
-    OUT_RE,
-    PAIR,
-    R_IM,
-    R_RE,
-    R_VAR,
-    RE,
-    VAR,
-    Q,
-    add_step_gradient,
-    fetch,
-    load_step,
-    parts,
-    predict,
-    store,
-    workspace,
-)
+# isort: off
+from .blocks import BLOCK, EXPONENT, G_IM, G_RE, IM, MANTISSA, OUT_IM, OUT_RE, PAIR, Q, RE, VAR
+from .blocks import D_IM, D_Q, D_RE, R_IM, R_RE, R_VAR
+from .blocks import add_step_gradient, fetch, load_step, parts, predict, store, workspace
 from .jit import LOG_2, Array, Indices, Mask, inlined, inner_kernel, kernel, log, split
 from .kalman import filter_block
 

@@ -84,11 +84,8 @@ class Clock:
             if kind == "m":
                 return pd.to_timedelta(given).to_numpy()
             if kind == "O":
-                calendar = self.times[0].calendar
-                ranges = (
-                    xr.date_range(time, periods=1, calendar=calendar, use_cftime=True)
-                    for time in given.tolist()
-                )
+                dating: dict[str, Any] = {"calendar": self.times[0].calendar, "use_cftime": True}
+                ranges = (xr.date_range(time, periods=1, **dating) for time in given.tolist())
                 return np.array([dates[0] for dates in ranges])
         except (TypeError, ValueError) as error:
             raise ValueError(
@@ -120,13 +117,8 @@ class Clock:
             return None
         stride, cftime = int(np.sort(months)[(len(months) - 1) // 2]), self.times.dtype.kind == "O"
         last = self.times[-1] if cftime else pd.Timestamp(self.times[-1])
-        starts = xr.date_range(
-            last.replace(day=1),
-            periods=count + 1,
-            freq=f"{stride}MS",
-            calendar=last.calendar if cftime else "standard",
-            use_cftime=cftime,
-        )[1:]
+        dating: Any = {"calendar": last.calendar if cftime else "standard", "use_cftime": cftime}
+        starts = xr.date_range(last.replace(day=1), None, count + 1, f"{stride}MS", **dating)[1:]
         future = []
         for start, days in zip(starts, xr.DataArray(starts).dt.days_in_month.values, strict=True):
             # Mid-month stamps vary with the month, so copy the same month of an earlier year.

@@ -1,7 +1,5 @@
 """Covariates, matched to the data by label."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from .._core.jit import Array
+from .._core.jit import Array, Mask
 from .observations import Observations
 
 Covariates = dict[str, xr.DataArray]
@@ -30,8 +28,7 @@ def collect(
     if isinstance(covariates, str):
         covariates = [covariates]
     if isinstance(covariates, list | tuple) and all(isinstance(n, str) for n in covariates):
-        unknown = [name for name in covariates if name not in data.coords]
-        if unknown:
+        if unknown := [name for name in covariates if name not in data.coords]:
             raise ValueError(
                 f"covariates names {unknown}, but the data's coordinates are {list(data.coords)}."
             )
@@ -41,9 +38,7 @@ def collect(
             "covariates must be a Dataset, a dict of DataArrays, or a list of the data's "
             f"coordinates, not {type(covariates).__name__}. Name each one: {{'height': array}}."
         )
-    return {
-        str(name): _labelled(str(name), one, data, time, extra) for name, one in covariates.items()
-    }
+    return {str(n): _labelled(str(n), one, data, time, extra) for n, one in covariates.items()}
 
 
 def _labelled(
@@ -62,8 +57,7 @@ def _labelled(
                 f"data {data.shape}, of one frame or of the times. Pass it as a DataArray."
             )
         covariate = xr.DataArray(values, dims=fits[0])
-    foreign = [dim for dim in covariate.dims if dim not in (*data.dims, *extra)]
-    if foreign:
+    if foreign := [dim for dim in covariate.dims if dim not in (*data.dims, *extra)]:
         raise ValueError(
             f"covariates[{name!r}] has dimensions {foreign} that the data lacks. Rename them to "
             f"match {list(data.dims)}."
@@ -135,32 +129,28 @@ def design(covariates: Covariates, observations: Observations, times: NDArray[An
     return stack
 
 
-def check_design(names: list[str], stack: Array, values: Array) -> None:
+def check_design(names: list[str], stack: Array, seen: Mask) -> None:
     """Refuse covariates that are missing where the data is seen."""
-    seen = ~np.isnan(values)
     for name, covariate in zip(names, stack, strict=True):
-        lost = int((~np.isfinite(covariate) & seen).sum())
-        if lost:
+        if lost := int((~np.isfinite(covariate) & seen).sum()):
             raise ValueError(
                 f"covariates[{name!r}] is missing at {lost} places where the data is seen. Fill "
                 "it in, or mask the data there with data.where(covariate.notnull())."
             )
 
 
-def check_rank(names: list[str], stack: Array, values: Array, intercept: bool) -> None:
+def check_rank(names: list[str], stack: Array, seen: Mask, intercept: bool) -> None:
     """Refuse covariates whose effects cannot be told apart."""
     if not names:
         return
-    columns = stack[:, ~np.isnan(values)]
+    columns = stack[:, seen]
     size = np.linalg.norm(columns, axis=1, keepdims=True)
     columns = columns - columns.mean(axis=1, keepdims=True) * intercept
     spread = np.linalg.norm(columns, axis=1, keepdims=True)
     columns = np.where(spread > 1e-10 * size, columns, 0.0) / np.maximum(spread, 1e-300)
     eigenvalues, vectors = np.linalg.eigh(columns @ columns.T)
     if eigenvalues[0] < 1e-11:
-        involved = [
-            name for name, part in zip(names, vectors[:, 0], strict=True) if abs(part) > 1e-3
-        ]
+        involved = [names[i] for i in np.flatnonzero(np.abs(vectors[:, 0]) > 1e-3)]
         raise ValueError(
             f"covariates {involved} are collinear where the data is seen"
             + (", with each other or with the intercept" if intercept else "")

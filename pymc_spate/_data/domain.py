@@ -93,10 +93,7 @@ class Domain:
         if side == 0:
             raise ValueError("x and y hold a single position. Give at least two distinct points.")
         ny, nx = (math.ceil(np.ptp(axis) / side - 1e-9) + 1 for axis in (north, east))
-        y0, x0 = (
-            float(axis.min() + axis.max() - (n - 1) * side) / 2
-            for axis, n in ((north, ny), (east, nx))
-        )
+        y0, x0 = centred(north, ny, side), centred(east, nx, side)
         extra = math.ceil(padding * cells)
         shape = (ny + extra, nx + extra)
         return cls(shape, (float(side), float(side)), (ny, nx), (y0, x0), projection)
@@ -104,10 +101,7 @@ class Domain:
     @property
     def coords(self) -> dict[str, Array]:
         """Centres ``"y"`` and ``"x"`` of the unpadded cells, in the coordinates first given."""
-        y, x = (
-            start + step * np.arange(n)
-            for start, step, n in zip(self.origin, self.spacing, self.inner, strict=True)
-        )
+        y, x = (self.origin[i] + self.spacing[i] * np.arange(self.inner[i]) for i in (0, 1))
         if self.projection is not None:
             x, y = self.projection.degrees(x, y)
         return {"y": y, "x": x}
@@ -131,13 +125,9 @@ class Domain:
             return field
         observations = observe(like, self.projection)
         labels = observations.labels
-        if like.dims != (labels.time, labels.y, labels.x):
-            order = (labels.time, labels.y, labels.x)
+        if like.dims != (order := (labels.time, labels.y, labels.x)):
             raise ValueError(f"like must have dimensions {order}. Use like.transpose{order}.")
-        rows, columns = (
-            observations.ordered.indexes[dim].get_indexer(observations.source.indexes[dim])
-            for dim in labels.space
-        )
+        rows, columns = map(observations.user_order, labels.space)
         return field[..., rows, :][..., columns]
 
     def at(self, field: Any, x: ArrayLike, y: ArrayLike) -> Any:
@@ -162,13 +152,16 @@ class Domain:
 
     def _check(self, field: Any) -> None:
         shape = field.type.shape[-2:] if hasattr(field, "owner") else np.shape(field)[-2:]
-        if len(shape) < 2 or any(
-            n not in (None, m) for n, m in zip(shape, self.shape, strict=True)
-        ):
+        if len(shape) < 2 or any(shape[i] not in (None, self.shape[i]) for i in (0, 1)):
             raise ValueError(
                 f"field must end in the domain's shape {self.shape}, not {shape}. Create it with "
                 "shape=(n_times, *domain.shape)."
             )
+
+
+def centred(positions: Array, count: int, side: float) -> float:
+    """Return the first centre among ``count`` cells that lie evenly about some positions."""
+    return float(positions.min() + positions.max() - (count - 1) * side) / 2
 
 
 def _as_points(x: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
@@ -177,8 +170,7 @@ def _as_points(x: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
         raise ValueError(
             f"points need x and y as vectors of one length, not shapes {east.shape}, {north.shape}."
         )
-    lost = np.flatnonzero(~np.isfinite(east + north))
-    if len(lost):
+    if len(lost := np.flatnonzero(~np.isfinite(east + north))):
         raise ValueError(f"points {lost[:5].tolist()} have no position. Give one, or drop them.")
     return east, north
 
@@ -243,19 +235,14 @@ def open_axes(domain: Domain) -> tuple[bool, bool]:
 def padded(domain: Domain, fraction: float) -> Domain:
     """Add a fraction of each side."""
     check_padding(fraction)
-    ny, nx = (
-        n + math.ceil(fraction * n - 1e-9) * is_open
-        for n, is_open in zip(domain.inner, open_axes(domain), strict=True)
-    )
+    extra = np.ceil(fraction * np.array(domain.inner) - 1e-9).astype(int) * open_axes(domain)
+    ny, nx = (domain.inner + extra).tolist()
     return replace(domain, shape=(ny, nx))
 
 
 def padded_by(domain: Domain, lengths: Array) -> Domain:
     """Add at least the lengths ``(y, x)``, up to a size that the FFT is fast for."""
-    ny, nx = (
-        next_fast_len(n + math.ceil(length / step - 1e-6), real=True) if is_open else n
-        for n, length, step, is_open in zip(
-            domain.inner, lengths, domain.spacing, open_axes(domain), strict=True
-        )
-    )
+    least = (domain.inner + np.ceil(lengths / domain.spacing - 1e-6)).astype(int)
+    fast = [next_fast_len(n, real=True) for n in least]
+    ny, nx = np.where(open_axes(domain), fast, domain.inner).tolist()
     return replace(domain, shape=(ny, nx))

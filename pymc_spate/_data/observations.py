@@ -1,7 +1,5 @@
 """Turn what a user passes as ``data`` into arrays in working order, and results back again."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,24 +16,14 @@ from .labels import Labels, Projection, find_labels
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Labelled data, with time and the axes of a grid ascending.
+    """Labelled data, with time and the axes of a grid ascending."""
 
-    Attributes
-    ----------
-    source : DataArray
-        The data in the user's own order.
-    ordered : DataArray
-        The same over (time, y, x) or (time, station), in working order.
-    x, y : ndarray
-        Positions of the columns and rows of a grid, or of the stations, in ``length_unit``.
-    """
-
-    source: xr.DataArray
-    ordered: xr.DataArray
+    source: xr.DataArray  # in the user's own order
+    ordered: xr.DataArray  # the same over (time, y, x) or (time, station), in working order
     labels: Labels
     clock: Clock
     projection: Projection | None
-    x: Array
+    x: Array  # positions of a grid's columns, or of the stations, in `length_unit`
     y: Array
 
     @property
@@ -71,20 +59,19 @@ class Observations:
             return "km"
         return str(self.source[self.labels.x].attrs.get("units", "length"))
 
+    def user_order(self, dim: str) -> Indices:
+        """Return the positions along an axis in working order that give the user's order."""
+        return self.ordered.indexes[dim].get_indexer(self.source.indexes[dim])
+
     def label(self, draws: Any, times: NDArray[Any]) -> xr.DataArray:
         """Label (draw, time, *space) in working order, and put it in the user's order of space."""
         labels = self.labels
-        coords = {
-            name: coord
-            for name, coord in self.ordered.coords.items()
-            if labels.time not in coord.dims and name != "draw"
-        }
-        result = xr.DataArray(
-            draws, dims=("draw", labels.time, *labels.space), coords={**coords, labels.time: times}
-        )
+        timeless = self.ordered.isel({labels.time: 0}, drop=True).coords
+        coords = {name: coord for name, coord in timeless.items() if name != "draw"}
+        dims = "draw", labels.time, *labels.space
+        result = xr.DataArray(draws, {**coords, labels.time: times}, dims)
         for dim in labels.space if self.on_grid else ():
-            position = self.ordered.indexes[dim].get_indexer(self.source.indexes[dim])
-            result = result.isel({dim: _as_slice(position)})
+            result = result.isel({dim: _as_slice(self.user_order(dim))})
         space = [dim for dim in self.source.dims if dim != labels.time]
         return result.transpose("draw", labels.time, *space)
 
@@ -100,9 +87,7 @@ def _as_slice(order: Indices) -> slice | Indices:
 def as_labelled(data: xr.DataArray | ArrayLike) -> xr.DataArray:
     """Return a float64 DataArray. A plain array is (time, y, x) on the default spacing."""
     if isinstance(data, xr.Dataset):
-        raise TypeError(
-            f"data is a Dataset. Pass one of its variables {list(data.data_vars)}, as data[name]."
-        )
+        raise TypeError(f"data is a Dataset. Pass one of its variables {[*data]}, as data[name].")
     if hasattr(data, "columns"):
         raise TypeError(
             "data is a table. Convert it with from_long, from_time_wide or from_space_wide."
@@ -137,11 +122,9 @@ def observe(data: xr.DataArray | ArrayLike, projection: Projection | None = None
     if x.dtype.kind not in "iuf" or y.dtype.kind not in "iuf":
         raise ValueError(f"data must have numbers as its coordinates {labels.x} and {labels.y}.")
     _check_placed(source, labels)
-    units = {source[name].attrs.get("units") for name in (labels.x, labels.y)} - {None}
-    if len(units) > 1 and not labels.geographic:
-        raise ValueError(
-            f"data has x and y in different units, {sorted(map(str, units))}. Convert one."
-        )
+    units = [source[name].attrs.get("units") for name in (labels.x, labels.y)]
+    if len({*units} - {None}) > 1 and not labels.geographic:
+        raise ValueError(f"data has x and y in different units, {units}. Convert one.")
     east, north = x.astype(float), y.astype(float)
     if labels.geographic:
         projection = projection or Projection.around(x, y)

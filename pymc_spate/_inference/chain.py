@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._core.jit import Array
+from .._core.parallel import serial_blas
 from .._model.density import Density
 from .._model.model import Model
 from . import hmc
@@ -30,29 +31,17 @@ BETWEEN_IMPUTATIONS = 0.8
 
 @dataclass
 class ChainState:
-    """Everything that the next draw depends on.
+    """Everything that the next draw depends on."""
 
-    Attributes
-    ----------
-    iteration : int
-        Updates so far, warm-up included.
-    unseen : ndarray
-        The imputed working values. Only the latest are ever kept.
-    factor, step_size, stretch
-        The inverse metric's factor, the longest leapfrog step, and a multiplier of the length.
-    curvatures, path : ndarray
-        Hessians and positions collected during warm-up.
-    """
-
-    iteration: int
+    iteration: int  # updates so far, warm-up included
     rng: dict[str, Any]
     z: Array
-    unseen: Array
-    factor: Array
-    step_size: float
-    stretch: float
-    curvatures: Array
-    path: Array
+    unseen: Array  # the imputed working values; only the latest are ever kept
+    factor: Array  # of the inverse metric
+    step_size: float  # the longest leapfrog step
+    stretch: float  # a multiplier of a trajectory's length
+    curvatures: Array  # Hessians collected during warm-up
+    path: Array  # and positions
 
 
 def first_state(start: Start, seed: np.random.SeedSequence, factor: Array) -> ChainState:
@@ -74,6 +63,7 @@ class Sampler:
     schedule: Schedule
     tune: int
 
+    @serial_blas()
     def advance(self, state: ChainState, count: int) -> tuple[ChainState, Array, Array]:
         """Make ``count`` updates. Return the new state, and the draws and `STATS` after warm-up."""
         state, rng = replace(state), np.random.default_rng(0)
@@ -132,9 +122,8 @@ def _adapt(state: ChainState, target: Target, rate: float, tune: int, complete: 
     state.path = np.vstack([state.path, state.z])
     interval = max(tune // 10, 10)
     if state.iteration % interval == 0 and state.iteration <= 0.8 * tune:
-        state.curvatures = np.concatenate(
-            [state.curvatures, [curvature(target, state.z, state.factor)]]
-        )
+        newest = curvature(target, state.z, state.factor)
+        state.curvatures = np.concatenate([state.curvatures, [newest]])
         state.factor = whitening(state.curvatures[len(state.curvatures) // 3 :].mean(axis=0))
         if state.iteration <= 0.3 * tune:  # what an early, poor metric taught no longer holds
             state.step_size = max(state.step_size, 0.5)

@@ -50,10 +50,8 @@ def _leapfrog(
     while taken < count and error < DIVERGENT:
         _kick(momentum, factor, step / 2, gradient, step, z)
         logp, gradient = target(z)
-        error, taken = (
-            _kick(momentum, factor, step / 2, gradient, 0.0, z) - logp - energy,
-            taken + 1,
-        )
+        error = _kick(momentum, factor, step / 2, gradient, 0.0, z) - logp - energy
+        taken += 1
     return Point(z, logp, gradient), momentum, error, taken
 
 

@@ -75,9 +75,8 @@ def make_schedule(model: Model, theta: Array, latent: Array, rng: np.random.Gene
             long = math.ceil(2 * long / 3)
     if model.is_censored:
         censored = model.family.censored
-        long = max(
-            long, impute.reflections_to_forget(gaussian, residuals, upper, censored, 400, rng)
-        )
+        needed = impute.reflections_to_forget(gaussian, residuals, upper, censored, 400, rng)
+        long = max(long, needed)
     budget = max(16, 3e7 / residuals.size) if isinstance(gaussian, GridGaussian) else 60
     if cost + long <= budget:
         return Schedule(solve, long)

@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -82,19 +82,14 @@ class MCMC:
                     if client is None:
                         # Short updates are mostly Python, and threads would only fight for the GIL.
                         cores = min(count_cores(self.cores), chains) if pace > 2e-3 else 1
-                        results = in_threads(
-                            partial(_advance, run.sampler, count), run.states, cores
-                        )
+                        work = partial(run.sampler.advance, count=count)
+                        results = in_threads(work, run.states, cores)
                     else:
-                        submit = partial(client.submit, _advance, remote, count, pure=False)
-                        results = client.gather([submit(state) for state in run.states])
+                        submit = partial(client.submit, Sampler.advance, remote, pure=False)
+                        results = client.gather([submit(state, count) for state in run.states])
                     states, draws, stats = zip(*results, strict=True)
-                    run = replace(
-                        run,
-                        states=states,
-                        draws=np.concatenate([run.draws, draws], axis=1),
-                        stats=np.concatenate([run.stats, stats], axis=1),
-                    )
+                    both = (run.draws, draws), (run.stats, stats)
+                    run = Chains(run.sampler, states, *(np.hstack(pair) for pair in both))
                     now = time.monotonic()
                     pace = (now - began) / (count * chains)
                     count = int(np.clip(min(2.0, interval / 2) / (pace * chains), 1, 4 * count))
@@ -118,8 +113,3 @@ class MCMC:
         columns = BarColumn(), MofNCompleteColumn(), TimeRemainingColumn(elapsed_when_finished=True)
         hidden = not self.progressbar
         return Progress("{task.description}", *columns, disable=hidden, transient=transient)
-
-
-def _advance(sampler: Sampler, count: int, state: ChainState) -> tuple:
-    with serial_blas():
-        return sampler.advance(state, count)

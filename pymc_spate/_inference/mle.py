@@ -41,9 +41,8 @@ def _loglik(model: Model, z: Array) -> float:
     likelihood, (gaussian, residuals, _) = model.support.likelihood, model.residuals(theta)
     data = likelihood.to_data(residuals)
     jacobian = family.log_slope(family.y[family.exact], model.spec.named(theta)).sum()
-    return float(
-        likelihood.gradient(data, 0.0, gaussian.dynamics, theta[TAU2], False)[0] + jacobian
-    )
+    loglik = likelihood.gradient(data, 0.0, gaussian.dynamics, theta[TAU2], False)[0]
+    return float(loglik + jacobian)
 
 
 def _monte_carlo_newton(start: Start, rng: np.random.Generator) -> Maximum:

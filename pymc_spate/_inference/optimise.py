@@ -60,9 +60,8 @@ def maximise(target: Target, z: Array, tolerance: float = 0.05, rounds: int = 8)
         def loss(x: Array, start: Point = start, factor: Array = factor) -> tuple[float, Array]:
             nonlocal best
             trial = start.z + factor @ x
-            logp, gradient = (
-                target(trial) if np.abs(trial - start.z).max() < 50 else (-np.inf, 0 * x)
-            )
+            is_near = np.abs(trial - start.z).max() < 50
+            logp, gradient = target(trial) if is_near else (-np.inf, 0 * x)
             if logp > best.logp:
                 best = Point(trial, logp, gradient)
             if not math.isfinite(logp):  # a slope that leads back, since L-BFGS stops at infinity

@@ -10,7 +10,7 @@ import numpy as np
 from .._core.basis import make_basis
 from .._core.jit import Array
 from .._core.spectrum import MU_X, MU_Y, RHO0, ZETA, stationary_variances
-from .._data.domain import Domain, basis_of, open_axes, padded_by
+from .._data.domain import Domain, basis_of, centred, open_axes, padded_by
 from .._data.observations import Observations
 from .._model.model import Model
 from .._model.specification import Specification
@@ -38,12 +38,8 @@ def reach(theta: Array, spec: Specification, domain: Domain, level: float) -> Ar
     covariance = basis.synthesise(coefs)
     above = covariance > level * covariance[0, 0, 0]
     distance = cell * np.abs(np.fft.fftfreq(size, 1 / size))
-    return np.array(
-        [
-            (above.any(axis=other) * (distance + cell / 2 + lags[:, None] * abs(drift))).max()
-            for other, drift in ((2, theta[MU_Y]), (1, theta[MU_X]))
-        ]
-    )
+    travel = distance + cell / 2 + lags[:, None] * np.abs(theta[[MU_Y, MU_X], None, None])
+    return (np.array([above.any(axis=2), above.any(axis=1)]) * travel).max(axis=(1, 2))
 
 
 def padding_of(domain: Domain) -> Array:
@@ -68,10 +64,7 @@ def auto_padded(theta: Array, spec: Specification, domain: Domain) -> Domain:
 
 def with_padding(domain: Domain, lengths: Array) -> Domain:
     """Pad the domain of stations. Odd sides keep the Nyquist waves out of the basis."""
-    ny, nx = (
-        (n + math.ceil(length / step)) | 1
-        for n, length, step in zip(domain.inner, lengths, domain.spacing, strict=True)
-    )
+    ny, nx = ((domain.inner + np.ceil(lengths / domain.spacing)).astype(int) | 1).tolist()
     return replace(domain, shape=(ny, nx))
 
 
@@ -81,10 +74,7 @@ def station_domain(data: Observations) -> Domain:
     if side == 0:
         raise ValueError("data has all its stations at one position. At least two are needed.")
     ny, nx = (math.ceil(np.ptp(axis) / side - 1e-6) + 9 for axis in (data.y, data.x))
-    y0, x0 = (
-        float(axis.min() + axis.max() - (n - 1) * side) / 2
-        for axis, n in ((data.y, ny), (data.x, nx))
-    )
+    y0, x0 = centred(data.y, ny, side), centred(data.x, nx, side)
     return Domain((ny, nx), (side, side), (ny, nx), (y0, x0), data.projection)
 
 
@@ -95,9 +85,8 @@ def auto_modes(spec: Specification, domain: Domain) -> int:
     share = 1.0 if n_stations < FEW_STATIONS else math.prod(domain.shape) / math.prod(domain.inner)
     work = 3e7 / n_times
     affordable = max(work ** (1 / 3), math.sqrt(work / n_stations))
-    return basis_of(
-        domain, int(np.clip(n_stations * share, 9, np.clip(affordable, 29, 300)))
-    ).reduced.size
+    wanted = int(np.clip(n_stations * share, 9, np.clip(affordable, 29, 300)))
+    return basis_of(domain, wanted).reduced.size
 
 
 def shortfalls(model: Model, theta: Array) -> Iterator[DomainWarning]:

@@ -73,9 +73,8 @@ def find_start(
     else:
         if domain is None:
             inner = padding.station_domain(data)
-            length = (0.75 if isinstance(fraction, str) else fraction) * (
-                max(inner.shape) * inner.spacing[0]
-            )
+            side = max(inner.shape) * inner.spacing[0]
+            length = (0.75 if isinstance(fraction, str) else fraction) * side
             domain = padding.with_padding(inner, np.full(2, length))
         theta = _station_pilot(_pilot_model(spec, domain))
     if automatic:
@@ -131,9 +130,8 @@ def _encode(model: Model, theta: Array, slack: float = math.inf) -> Array:
         slots = model.spec.slots_of(name)
         least = prior.logp(np.array(prior.typical)) - slack if slack < math.inf else -math.inf
         if not prior.logp(coordinates.values(z)[0, slots]) > least:
-            z[np.isin(coordinates.free, slots)] = [
-                *map(coordinates.unconstrain, slots, prior.typical)
-            ]
+            centre = [*map(coordinates.unconstrain, slots, prior.typical)]
+            z[np.isin(coordinates.free, slots)] = centre
     return z
 
 
@@ -171,9 +169,7 @@ def _nearest(values: Array) -> Array:
     filled = np.zeros(values.shape)
     for frame, out in zip(values, filled, strict=True):
         if not np.isnan(frame).all():
-            where = ndimage.distance_transform_edt(
-                np.isnan(frame), return_distances=False, return_indices=True
-            )
+            where = ndimage.distance_transform_edt(np.isnan(frame), None, False, True)
             out[:] = frame[tuple(where)]
     return filled
 
@@ -189,9 +185,8 @@ def _shifts(residuals: Array, steps: Array) -> Array:
     cross, power = 0.0, 0.0
     for first, second in zip(frames[pairs], frames[pairs + 1], strict=True):
         pair = residuals[[first, second]]
-        before, after = fft.rfft2(
-            np.nan_to_num(pair - np.nanmean(pair, axis=(1, 2), keepdims=True))
-        )
+        pair = np.nan_to_num(pair - np.nanmean(pair, axis=(1, 2), keepdims=True))
+        before, after = fft.rfft2(pair)
         cross, power = cross + after * before.conj(), power + np.abs(before) * np.abs(after)
     # The plain correlation follows the large features and the whitened one the small.
     power = np.asarray(power) + 1e-300
@@ -199,9 +194,8 @@ def _shifts(residuals: Array, steps: Array) -> Array:
     fine, shifts = [n * (4 if n < 128 else 1) for n in shape], [np.zeros(2)]
     for weight in (1.0, power**-0.5, coherence**2 / power):
         spectrum = np.zeros((fine[0], fine[1] // 2 + 1), dtype=complex)
-        spectrum[np.fft.fftfreq(shape[0], 1 / shape[0]).astype(int), : shape[1] // 2 + 1] = (
-            cross * weight
-        )
+        rows = np.fft.fftfreq(shape[0], 1 / shape[0]).astype(int)
+        spectrum[rows, : shape[1] // 2 + 1] = cross * weight
         peak = np.array(np.unravel_index(fft.irfft2(spectrum, fine).argmax(), fine)) / fine
         shift = ((peak + 0.5) % 1 - 0.5) * shape * (np.array(shape) > 1) / gap
         if np.abs(shift - shifts).max(axis=1).min() > 0.75:

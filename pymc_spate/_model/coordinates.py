@@ -159,15 +159,7 @@ def _differentiate(rows: Array, units: Array, table: Array) -> tuple[Array, Arra
 
 
 class Coordinates:
-    """The map from ``z`` to parameters.
-
-    Attributes
-    ----------
-    free : list of int
-        Which parameter each coordinate stands for.
-    link_slots, free_link
-        Where the parameters of the family's link are, and whether any is free.
-    """
+    """The map from ``z`` to parameters. ``free`` lists the parameter of each coordinate."""
 
     def __init__(self, spec: Specification, priors: JointPrior) -> None:
         self.spec, self.priors = spec, priors

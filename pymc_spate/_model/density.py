@@ -21,12 +21,8 @@ def _add_product(d_z: Array, slopes: Array, d_theta: Array) -> float:
 class Density:
     """The density of the coordinates, with the field integrated out and the unseen cells held.
 
-    Parameters
-    ----------
-    latent : ndarray or None
-        The working latent values, completed at the parameters ``theta``; None if none is unseen.
-    with_prior : bool
-        False gives the likelihood alone.
+    ``latent`` has the working latent values, completed at the parameters ``theta``. It is None if
+    none is unseen. Without the prior, this is the likelihood.
     """
 
     def __init__(

@@ -35,10 +35,8 @@ class Model(Portable):
     @cached_property
     def family(self) -> Family:
         """The family, on the support's cells."""
-        cells = self.support.embed(self.spec.family.y)
-        return (
-            self.spec.family if cells is self.spec.family.y else replace(self.spec.family, y=cells)
-        )
+        family, cells = self.spec.family, self.support.embed(self.spec.family.y)
+        return family if cells is family.y else replace(family, y=cells)
 
     @cached_property
     def coordinates(self) -> Coordinates:

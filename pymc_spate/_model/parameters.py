@@ -14,30 +14,16 @@ Values = Mapping[str, Any]
 
 @dataclass(frozen=True)
 class Scales:
-    """Sizes of things in the data, which the automatic priors and the start values follow.
+    """Sizes of things in the data, which the automatic priors and the start values follow."""
 
-    Attributes
-    ----------
-    cell, extent : float
-        The shortest and the longest length.
-    mean, spread : float
-        Of the latent values, in working units.
-    covariates, slopes : ndarray, shape (p,)
-        The covariates' spreads, and their coefficients by least squares.
-    variance : float
-        What least squares leaves.
-    free_link : bool
-        Whether the latent values move with a parameter of the family.
-    """
-
-    cell: float
-    extent: float
-    mean: float
+    cell: float  # the shortest length
+    extent: float  # the longest
+    mean: float  # of the latent values, in working units
     spread: float
-    covariates: Array
-    slopes: Array
-    variance: float
-    free_link: bool = False
+    covariates: Array  # (p,) their spreads
+    slopes: Array  # (p,) their coefficients, by least squares
+    variance: float  # what least squares leaves
+    free_link: bool = False  # whether the latent values move with a parameter of the family
 
     @property
     def length(self) -> float:
@@ -47,30 +33,16 @@ class Scales:
 
 @dataclass(frozen=True)
 class Parameter:
-    """One number of the model. Its checks, PyMC variable, summary and record all come from this.
-
-    Attributes
-    ----------
-    unit : str
-        In terms of ``$length``, ``$step``, and the latent variable's ``$value`` and ``$variance``.
-    prior, start
-        The automatic prior and the value to search from, or functions of `Scales` that give them.
-    signed : bool
-        Whether it may be negative.
-    degree : int
-        Its power of the latent variable's unit: 0, 1 or 2.
-    dim, label : str, optional
-        The axis and the entry, if it is one of a vector that shares its name.
-    """
+    """One number of the model. Its checks, PyMC variable, summary and record all come from this."""
 
     name: str
-    unit: str
-    prior: Prior | Callable[[Scales], Prior]
-    start: float | Callable[[Scales], float]
-    signed: bool = False
-    degree: int = 0
-    dim: str | None = None
-    label: str | None = None
+    unit: str  # in terms of $length, $step, and the latent variable's $value and $variance
+    prior: Prior | Callable[[Scales], Prior]  # the automatic one
+    start: float | Callable[[Scales], float]  # where the search begins
+    signed: bool = False  # whether it may be negative
+    degree: int = 0  # its power of the latent variable's unit: 0, 1 or 2
+    dim: str | None = None  # the axis, if it is one of a vector that shares its name
+    label: str | None = None  # its entry on that axis
 
     def __str__(self) -> str:
         return self.name if self.dim is None else f"{self.name}[{self.label}]"

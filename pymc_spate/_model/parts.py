@@ -44,6 +44,10 @@ class Part(ABC):
         return {}
 
 
+def _forcing_prior(s: Scales) -> Prior:
+    return lognormal(s.spread**2 / 2, 2.0, relative=True)
+
+
 def _drift_prior(s: Scales) -> Prior:
     return Prior("normal", 0.0, s.extent / 2, scale=s.cell)
 
@@ -59,13 +63,7 @@ class MovingField(Part):
         own, diffusion = Parameter, "$length/sqrt($step)"
         return (
             own("rho0", "$length", lambda s: lognormal(s.length / 2, 1.5), lambda s: s.length / 3),
-            own(
-                "sigma2",
-                "$variance/$step",
-                lambda s: lognormal(s.spread**2 / 2, 2.0, relative=True),
-                lambda s: s.variance / 2,
-                degree=2,
-            ),
+            own("sigma2", "$variance/$step", _forcing_prior, lambda s: s.variance / 2, degree=2),
             own("zeta", "1/$step", lognormal(0.2, 1.5), 0.3),
             own("rho1", diffusion, lambda s: lognormal(s.length / 4, 1.5), lambda s: s.length / 8),
             own("gamma", "ratio", lognormal(1.0, 0.75), 1.2),

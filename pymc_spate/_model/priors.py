@@ -30,28 +30,19 @@ SPATE = {
 class Prior:
     """The prior of one number.
 
-    Attributes
-    ----------
-    kind : str
-        ``"fixed"`` at ``a``; ``"normal"`` or ``"lognormal"`` with location ``a`` and scale ``b``;
-        ``"power"``, proportional to ``x ** a``; ``"half_normal_sd"``, a variance whose root is
-        half-normal with scale ``b``; or a `UserPrior`, which is ``"custom"`` or ``"circular"``.
-    lower, upper : float
-        Bounds of the support.
-    centre, scale : float
-        A typical value and size, which set the sampler's coordinate and not the prior.
-    relative : bool
-        Whether the prior is on the working form of the parameter, as `coordinates` describes.
+    It is ``"fixed"`` at ``a``; ``"normal"`` or ``"lognormal"`` with location ``a`` and scale ``b``;
+    ``"power"``, proportional to ``x ** a``; ``"half_normal_sd"``, a variance whose root is
+    half-normal with scale ``b``; or a `UserPrior`, which is ``"custom"`` or ``"circular"``.
     """
 
     kind: str
     a: float = 0.0
     b: float = 1.0
-    lower: float = -math.inf
+    lower: float = -math.inf  # the bounds of the support
     upper: float = math.inf
-    centre: float = 0.0
+    centre: float = 0.0  # a typical value and size, which set the coordinate and not the prior
     scale: float = 1.0
-    relative: bool = False
+    relative: bool = False  # whether it is on the parameter's working form; see `coordinates`
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return draws from a normal, log-normal or half-normal prior."""

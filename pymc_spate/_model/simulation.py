@@ -61,19 +61,13 @@ def simulate(
     theta = np.concatenate([check_value("params", name, values[name]) for name in PARAMETERS])
     if init == "stationary" and values["zeta"] == 0:
         raise ValueError("params['zeta'] = 0 has no stationary state. Use init='innovation'.")
-    lengths = np.asarray(dt, dtype=float)
-    if (
-        lengths.shape not in ((), (n_times - 1,))
-        or not (np.isfinite(lengths) & (lengths > 0)).all()
-    ):
-        raise ValueError(
-            f"dt must be positive: one number, or one for each of {n_times - 1} steps."
-        )
-    steps = np.broadcast_to(lengths, (n_times - 1,))
+    lengths, count = np.asarray(dt, dtype=float), n_times - 1
+    if lengths.shape not in ((), (count,)) or not (np.isfinite(lengths) & (lengths > 0)).all():
+        raise ValueError(f"dt must be positive: one number, or one for each of {count} steps.")
+    steps = np.broadcast_to(lengths, (count,))
     basis = make_basis((ny, nx), check_spacing(spacing, shape), n_modes).reduced
-    spde = SPDE(
-        basis, *step_rows(steps, lengths.item() if not lengths.ndim else None), float(nu), init
-    )
+    first = None if lengths.ndim else lengths.item()
+    spde = SPDE(basis, *step_rows(steps, first), float(nu), init)
     rng = np.random.default_rng(as_seed(random_seed))
     z = rng.standard_normal((n_times, basis.size))
     xi = basis.synthesise(propagate(z, spde.dynamics(theta), spde.rows))

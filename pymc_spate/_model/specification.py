@@ -85,6 +85,10 @@ class Specification(Portable):
         """Return every position of a name in ``theta``."""
         return [slot for slot, own in enumerate(self.parameters) if own.name == name]
 
+    def entries(self, name: str) -> list[Parameter]:
+        """Return the parameter of a name, or the entries of its vector."""
+        return [own for own in self.parameters if own.name == name]
+
     def named(self, theta: Array) -> Values:
         """Return parameters by name. Any further axes of ``theta`` follow its first."""
         return {name: theta[slot] for name, slot in self.slots.items()}
@@ -184,12 +188,10 @@ class Specification(Portable):
         if not seen.any():
             raise ValueError("data is all NaN. Check your selection and mask.")
         self.family.check(to_fit)
-        covariate_tools.check_design(names, self.design, values)
+        covariate_tools.check_design(names, self.design, seen)
         if to_fit and not self.fixed.keys() >= set(PARAMETERS):
             if np.nanmin(values) == np.nanmax(values):
-                raise ValueError(
-                    "data is constant, so there is no field to fit. Check your selection."
-                )
+                raise ValueError("data is constant, so it has no field. Check your selection.")
             if seen.any(axis=tuple(range(1, values.ndim))).sum() < 2:
                 raise ValueError(
                     "data has values at a single time, which says nothing of drift or memory. Give "
@@ -197,7 +199,7 @@ class Specification(Portable):
                 )
         if to_fit and "beta" not in self.fixed:
             has_level = self.intercept and "intercept" not in self.fixed
-            covariate_tools.check_rank(names, self.design, values, has_level)
+            covariate_tools.check_rank(names, self.design, seen, has_level)
 
 
 @dataclass(frozen=True)
@@ -229,14 +231,10 @@ def specify(
         check_padding(padding)
         padding = float(padding)
     base, given = _split_priors(priors)
-    spec = Specification(
-        data, named, bool(intercept), family, padding, float(nu), n_modes, init, base
-    )
+    choices = bool(intercept), family, padding, float(nu), n_modes, init, base
+    spec = Specification(data, named, *choices)
     held = _check_fixed(spec, fixed, given)
-    user = {
-        name: as_user_prior(prior, [spec.parameters[slot] for slot in spec.slots_of(name)])
-        for name, prior in given.items()
-    }
+    user = {name: as_user_prior(prior, spec.entries(name)) for name, prior in given.items()}
     spec = replace(spec, user_priors=user, fixed=held)
     spec.check_data(to_fit=True)
     return spec
@@ -260,15 +258,13 @@ def _check_fixed(spec: Specification, fixed: Any, priors: Mapping[str, Any]) -> 
     if fixed is not None and not isinstance(fixed, Mapping):
         raise TypeError("fixed must be a dict from names to values, such as {'rho1': 0}.")
     for where, names in (("priors", priors), ("fixed", fixed or {})):
-        if unknown := [name for name in names if name not in spec.slots]:
-            raise ValueError(
-                f"{where} has unknown names {unknown}. This model has {[*spec.slots]}."
-            )
+        if wrong := [name for name in names if name not in spec.slots]:
+            raise ValueError(f"{where} has unknown names {wrong}. This model has {[*spec.slots]}.")
     values = {}
     for name, value in (fixed or {}).items():
         if name in priors:
             raise ValueError(f"{name!r} is in both priors and fixed. Remove it from one.")
-        entries = [spec.parameters[slot] for slot in spec.slots_of(name)]
+        entries = spec.entries(name)
         if entries[0].dim and isinstance(value, Mapping):
             labels = [entry.label for entry in entries]
             if set(value) != set(labels):

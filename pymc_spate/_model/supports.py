@@ -141,23 +141,13 @@ def support_of(data: Observations, *settings: Any) -> Support:
 
 @dataclass(frozen=True, eq=False)
 class Sites(Portable):
-    """Times and places at which to draw the model.
-
-    Attributes
-    ----------
-    steps : ndarray
-        The times, in steps since the data's first.
-    shape, offsets
-        The places' shape, and their flattened `Support.offsets`.
-    design : ndarray, shape (p, time, *shape)
-        The covariates there.
-    """
+    """Times and places at which to draw the model."""
 
     support: Support
-    steps: Array
-    shape: tuple[int, ...]
-    offsets: tuple[Array, Array] | None
-    design: Array
+    steps: Array  # the times, in steps since the data's first
+    shape: tuple[int, ...]  # of the places
+    offsets: tuple[Array, Array] | None  # flattened, as in `Support.offsets`
+    design: Array  # (p, time, *shape) the covariates there
 
     @cached_property
     def timeline(self) -> tuple[Likelihood, Indices, Indices]:

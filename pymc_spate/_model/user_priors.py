@@ -71,9 +71,7 @@ def _recipe(dist: Any) -> dict[str, Any] | None:
         inner = _recipe(op.base_rv_op.make_node(rng, size, *params).outputs[-1])
         bounds = [evaluate(bound).tolist() for bound in (lower, upper)]
         return inner and {"dist": "Truncated", "inner": inner, "params": bounds}
-    names = [
-        n for n in pm.distributions.__all__ if type(op) is getattr(getattr(pm, n), "rv_type", 0)
-    ]
+    names = [n for n in pm.distributions.__all__ if type(op) is getattr(vars(pm)[n], "rv_type", 0)]
     if not names or getattr(op, "extended_signature", "") is None:
         return None
     params = op.dist_params(dist.owner)

@@ -1,7 +1,5 @@
 """What every Op here shares: one kernel serves the Python, Numba and JAX backends."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -17,15 +15,21 @@ from .._versions import PortableOp
 from .kernels import link
 
 Shape = tuple[Any, ...]
+Values = Sequence[Any]
 Call = Callable[..., Any]
 _DTYPES = {"f": "float64", "i": "int64", "b": "bool"}
+
+
+def _signature(side: str, ranks: Sequence[int]) -> str:
+    axes = (",".join(f"{side}{i}_{axis}" for axis in range(rank)) for i, rank in enumerate(ranks))
+    return ",".join(f"({own})" for own in axes)
 
 
 class KernelOp(PortableOp):
     """An Op around a kernel.
 
     A subclass lists the kind and rank of its ``inputs`` (``"f2"`` is a float matrix) and the ranks
-    of its float ``outputs``, and defines `output_shapes`, `implementation` and perhaps `reverse`.
+    of its float ``outputs``, and defines `implementation`. It may redefine the other hooks.
     """
 
     __props__: tuple[str, ...] = ()
@@ -35,45 +39,36 @@ class KernelOp(PortableOp):
     def __init__(self, *values: Any) -> None:
         for name, value in zip(self.__props__, values, strict=True):
             setattr(self, name, value)
-        ranks = ([int(spec[1]) for spec in self.inputs.split()], self.outputs)
-        self.gufunc_signature = "->".join(
-            ",".join(
-                "(" + ",".join(f"{side}{i}_{axis}" for axis in range(rank)) + ")"
-                for i, rank in enumerate(own)
-            )
-            for side, own in zip("io", ranks, strict=True)
-        )
+        self.ranks = [int(spec[1]) for spec in self.inputs.split()]
+        self.gufunc_signature = f"{_signature('i', self.ranks)}->{_signature('o', self.outputs)}"
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
-        """Return the outputs' shapes, given the inputs'. A length may be symbolic or None."""
-        raise TypeError(f"{type(self).__name__} must define output_shapes")
+        """Return the outputs' shapes, given the inputs'. A length may be symbolic or None.
+
+        By default, the outputs that are not scalars have the shapes of the inputs, in their order.
+        """
+        arrays = iter(shapes)
+        return [next(arrays) if rank else () for rank in self.outputs]
 
     def implementation(self) -> Call:
         """Return a function of arrays that both Python and Numba can run. Scalars are 0-d.
 
-        It calls the wrappers in `kernels`, under their own names.
+        It calls the wrappers in `kernels`, which `link` finds by their names.
         """
         raise TypeError(f"{type(self).__name__} must define implementation")
 
-    def reverse(
-        self, call: Call, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
-    ) -> dict[int, Any]:
+    def reverse(self, call: Call, inputs: Values, outputs: Values, cotangents: Values) -> dict:
         """Return the gradients by position of input. ``call(op, *args)`` applies another Op."""
         return {}
 
-    def _cast(self, inputs: Sequence[Any]) -> list[Any]:
+    def _cast(self, inputs: Values) -> list[Any]:
         specs = self.inputs.split()
-        return [
-            pt.as_tensor(value).astype(_DTYPES[spec[0]])
-            for value, spec in zip(inputs, specs, strict=True)
-        ]
+        return [pt.as_tensor(x).astype(_DTYPES[s[0]]) for x, s in zip(inputs, specs, strict=True)]
 
     def apply(self, *inputs: Any) -> Any:
         """Apply the Op, looping over any leading batch dimensions."""
         cast = self._cast(inputs)
-        batched = any(
-            x.ndim > int(spec[1]) for x, spec in zip(cast, self.inputs.split(), strict=True)
-        )
+        batched = any(x.ndim > rank for x, rank in zip(cast, self.ranks, strict=True))
         return Blockwise(self)(*cast) if batched else self(*cast)
 
     def make_node(self, *inputs: Any) -> Apply:
@@ -81,23 +76,18 @@ class KernelOp(PortableOp):
         shapes = self.output_shapes(*(x.type.shape for x in cast))
         return Apply(self, cast, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: Values, storage: list[list[Any]]) -> None:
         results = self.implementation()(*(np.asarray(x) for x in inputs))
         for cell, result in zip(storage, results if len(storage) > 1 else [results], strict=True):
             cell[0] = result
 
-    def pullback(
-        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
-    ) -> list[Any]:
+    def pullback(self, inputs: Values, outputs: Values, cotangents: Values) -> list[Any]:
         cotangents = [
             output.zeros_like() if isinstance(cotangent.type, DisconnectedType) else cotangent
             for output, cotangent in zip(outputs, cotangents, strict=True)
         ]
         known = self.reverse(lambda op, *args: op(*args), inputs, outputs, cotangents)
-        return [
-            known[i] if i in known else grad_not_implemented(self, i, x)
-            for i, x in enumerate(inputs)
-        ]
+        return [known.get(i, grad_not_implemented(self, i, x)) for i, x in enumerate(inputs)]
 
 
 @numba_basic.register_funcify_default_op_cache_key(KernelOp)

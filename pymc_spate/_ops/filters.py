@@ -1,8 +1,5 @@
 """Ops for the likelihood, FFBS and the partly centred transform."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,21 +8,9 @@ from pytensor.tensor.rewriting.basic import register_specialize
 
 from .._core.dense import Network
 from .._core.jit import Array, Indices
-from .base import Call, KernelOp, Shape
-from .kernels import (
-    colour,
-    colour_vjp,
-    factorise,
-    ffbs,
-    flat,
-    loglik,
-    loglik_gradient,
-    solve,
-    station_gradient,
-    whiten,
-)
-
-Values = Sequence[Any]
+from . import kernels
+from .base import Call, KernelOp, Shape, Values
+from .kernels import flat
 
 
 class Likelihood(KernelOp):
@@ -39,9 +24,6 @@ class Likelihood(KernelOp):
     def gradient_op(self) -> KernelOp:
         """Return the Op that also gives the gradients."""
         raise TypeError(f"{type(self).__name__} must define gradient_op")
-
-    def output_shapes(self, *shapes: Shape) -> list[Shape]:
-        return [()]
 
     def reverse(self, call: Call, inputs: Values, outputs: Values, cotangents: Values) -> dict:
         gradients = call(self.gradient_op(), *inputs)[1:]
@@ -59,9 +41,8 @@ class GridLogLik(Likelihood):
     def implementation(self) -> Call:
         def run(coefs: Array, level: Array, dynamics: Array, tau2: Array, rows: Indices) -> Array:
             seen = np.ones(len(rows), np.bool_)
-            return np.array(
-                loglik(flat(coefs), flat(level), flat(dynamics), flat(rows), tau2.item(), seen)
-            )
+            given = flat(coefs), flat(level), flat(dynamics), flat(rows), tau2.item(), seen
+            return np.array(kernels.loglik(*given))
 
         return run
 
@@ -82,9 +63,8 @@ class GridGradient(KernelOp):
         def run(coefs: Array, level: Array, dynamics: Array, tau2: Array, rows: Indices) -> tuple:
             seen = np.ones(len(rows), np.bool_)
             d_coefs = np.empty((len(rows) if in_data else 0, coefs.shape[1]))
-            value, d_level, d_dynamics, d_tau2 = loglik_gradient(
-                flat(coefs), flat(level), flat(dynamics), flat(rows), tau2.item(), seen, d_coefs
-            )
+            given = flat(coefs), flat(level), flat(dynamics), flat(rows), tau2.item(), seen, d_coefs
+            value, d_level, d_dynamics, d_tau2 = kernels.loglik_gradient(*given)
             return np.array(value), d_coefs, d_level, d_dynamics, np.array(d_tau2)
 
         return run
@@ -101,9 +81,9 @@ class StationLogLik(Likelihood):
     def implementation(self) -> Call:
         def run(y: Any, dynamics: Any, tau2: Any, rows: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
             network = Network(flat(a), flat(b), flat(c), flat(d))
-            factors = factorise(flat(dynamics), flat(rows), tau2.item(), network)
-            terms = solve(flat(y), flat(dynamics), flat(rows), tau2.item(), network, factors)[0]
-            return np.array(terms.sum())
+            factors = kernels.factorise(flat(dynamics), flat(rows), tau2.item(), network)
+            given = flat(y), flat(dynamics), flat(rows), tau2.item(), network, factors
+            return np.array(kernels.solve(*given)[0].sum())
 
         return run
 
@@ -113,15 +93,11 @@ class StationGradient(KernelOp):
 
     inputs, outputs = StationLogLik.inputs, (0, 2, 3, 0)
 
-    def output_shapes(self, *shapes: Shape) -> list[Shape]:
-        return [(), *shapes[:3]]
-
     def implementation(self) -> Call:
         def run(y: Any, dynamics: Any, tau2: Any, rows: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
             network = Network(flat(a), flat(b), flat(c), flat(d))
-            value, d_y, d_dynamics, d_tau2 = station_gradient(
-                flat(y), flat(dynamics), flat(rows), tau2.item(), network
-            )
+            given = flat(y), flat(dynamics), flat(rows), tau2.item(), network
+            value, d_y, d_dynamics, d_tau2 = kernels.station_gradient(*given)
             return np.array(value), d_y, d_dynamics, np.array(d_tau2)
 
         return run
@@ -156,7 +132,7 @@ class FFBS(KernelOp):
         return [shapes[1]]
 
     def implementation(self) -> Call:
-        return lambda coefs, z, dynamics, tau2, rows, seen: ffbs(
+        return lambda coefs, z, dynamics, tau2, rows, seen: kernels.ffbs(
             flat(coefs), flat(z), flat(dynamics), flat(rows), tau2.item(), flat(seen)
         )[0]
 
@@ -166,12 +142,9 @@ class Colour(KernelOp):
 
     inputs, outputs = "f2 f3 f0 i1", (2, 0)
 
-    def output_shapes(self, *shapes: Shape) -> list[Shape]:
-        return [shapes[0], ()]
-
     def implementation(self) -> Call:
         def run(z: Array, dynamics: Array, s2: Array, rows: Indices) -> tuple:
-            field, log_det = colour(flat(z), flat(dynamics), flat(rows), s2.item())
+            field, log_det = kernels.colour(flat(z), flat(dynamics), flat(rows), s2.item())
             return field, np.array(log_det)
 
         return run
@@ -185,14 +158,10 @@ class ColourReverse(KernelOp):
 
     inputs, outputs = Colour.inputs + " f2 f2 f0", (2, 3, 0)
 
-    def output_shapes(self, *shapes: Shape) -> list[Shape]:
-        return list(shapes[:3])
-
     def implementation(self) -> Call:
         def run(z: Any, dynamics: Any, s2: Any, rows: Any, x: Any, d_x: Any, d_det: Any) -> Any:
-            d_z, d_dynamics, d_s2 = colour_vjp(
-                flat(z), flat(x), flat(dynamics), flat(rows), s2.item(), flat(d_x), d_det.item()
-            )
+            given = flat(z), flat(x), flat(dynamics), flat(rows), s2.item(), flat(d_x), d_det.item()
+            d_z, d_dynamics, d_s2 = kernels.colour_vjp(*given)
             return d_z, d_dynamics, np.array(d_s2)
 
         return run
@@ -203,10 +172,7 @@ class Whiten(KernelOp):
 
     inputs, outputs = Colour.inputs, (2,)
 
-    def output_shapes(self, *shapes: Shape) -> list[Shape]:
-        return [shapes[0]]
-
     def implementation(self) -> Call:
-        return lambda field, dynamics, s2, rows: whiten(
+        return lambda field, dynamics, s2, rows: kernels.whiten(
             flat(field), flat(dynamics), flat(rows), s2.item()
         )

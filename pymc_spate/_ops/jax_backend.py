@@ -4,8 +4,6 @@ JAX is imported only when a graph is compiled for it. Callbacks keep to one filt
 the CPU.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -25,9 +23,8 @@ def _callback(op: KernelOp, *inputs: Any) -> Any:
 
     shapes = op.output_shapes(*(np.shape(x) for x in inputs))
     results = tuple(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
-    return jax.pure_callback(
-        run, results if len(results) > 1 else results[0], *inputs, vmap_method="sequential"
-    )
+    wanted = results if len(results) > 1 else results[0]
+    return jax.pure_callback(run, wanted, *inputs, vmap_method="sequential")
 
 
 def _funcify(op: KernelOp, **kwargs: Any) -> Call:

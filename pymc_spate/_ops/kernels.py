@@ -5,8 +5,6 @@ For these kernels that would be most of a model's compile time. So compiled code
 address instead, as it would a C function, and each is compiled once, for one signature.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -45,9 +43,7 @@ def _compiled_flat(array):  # type: ignore[no-untyped-def]  # Numba compares the
 
 def _type_of(word: str) -> Any:
     if word == "network":
-        return types.NamedTuple(
-            [_type_of(part) for part in ("i1", "f2", "f3", "f3")], dense.Network
-        )
+        return types.NamedTuple([*map(_type_of, ("i1", "f2", "f3", "f3"))], dense.Network)
     if word == "factors":
         return _LOADERS[factorise]().return_type
     return types.Array(_SCALARS[word[0]], int(word[1]), "C") if word[1:] else _SCALARS[word]

@@ -1,8 +1,5 @@
 """Ops for the spectrum and the Fourier transform."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +7,8 @@ from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
 
 from .._core.jit import Array, Indices
-from .base import Call, KernelOp, Shape
+from .base import Call, KernelOp, Shape, Values
 from .kernels import analyse, discretise, discretise_vjp, flat, matern, matern_vjp, synthesise
-
-Values = Sequence[Any]
 
 
 class Matern(KernelOp):
@@ -39,13 +34,8 @@ class MaternReverse(KernelOp):
 
     inputs, outputs = "f1 f0 f2 f1 f1 f1", (1, 0)
 
-    def output_shapes(self, *shapes: Shape) -> list[Shape]:
-        return [shapes[0], ()]
-
     def implementation(self) -> Call:
-        def run(
-            theta: Array, nu: Array, waves: Array, f: Array, d_rate: Array, d_f: Array
-        ) -> tuple:
+        def run(theta: Any, nu: Any, waves: Any, f: Any, d_rate: Any, d_f: Any) -> tuple:
             d_theta, d_nu = matern_vjp(
                 flat(theta), nu.item(), flat(waves), flat(f), flat(d_rate), flat(d_f)
             )
@@ -83,9 +73,6 @@ class DiscretiseReverse(KernelOp):
     init: int
     inputs, outputs = "f1 f2 f1 f1 f3 f3", (1, 2, 1, 1)
 
-    def output_shapes(self, *shapes: Shape) -> list[Shape]:
-        return list(shapes[:4])
-
     def implementation(self) -> Call:
         init = self.init
         return lambda rate, rotation, forcing, dt, dynamics, d: discretise_vjp(
@@ -93,13 +80,16 @@ class DiscretiseReverse(KernelOp):
         )
 
 
-class Analyse(KernelOp):
-    """`analyse`, of frames and the basis's ``slots``."""
-
+class _Fourier(KernelOp):
     __props__ = ("ny", "nx", "size")
     ny: int
     nx: int
     size: int
+
+
+class Analyse(_Fourier):
+    """`analyse`, of frames and the basis's ``slots``."""
+
     inputs, outputs = "f3 i1", (2,)
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
@@ -119,13 +109,9 @@ class Analyse(KernelOp):
         return {0: call(Synthesise(self.ny, self.nx, self.size), cotangents[0], inputs[1])}
 
 
-class Synthesise(KernelOp):
+class Synthesise(_Fourier):
     """`synthesise`, of coefficients and the basis's ``slots``."""
 
-    __props__ = ("ny", "nx", "size")
-    ny: int
-    nx: int
-    size: int
     inputs, outputs = "f2 i1", (3,)
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:

@@ -1,7 +1,5 @@
 """Check a distribution's arguments while the model is built, and turn them into `Inputs`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -194,9 +192,7 @@ def own_spectrum(spectrum: Callable[..., Any], n_times: int) -> Modes:
     """Return the modes that a user's function of ``(kx, ky)`` gives."""
 
     def modes(basis: Basis) -> tuple[Any, Any, Any]:
-        result = (
-            spectrum(basis.waves[0].copy(), basis.waves[1].copy()) if callable(spectrum) else ()
-        )
+        result = spectrum(*basis.waves[:2].copy()) if callable(spectrum) else ()
         if not isinstance(result, tuple | list) or len(result) != 3:
             raise TypeError(
                 "spectrum must be a function of (kx, ky) that returns (decay, rotation, variance)."

@@ -35,50 +35,28 @@ class _Field(Continuous):
         return variable
 
     @classmethod
-    def _on_grid(
-        cls,
-        modes: building.Modes,
-        shape: tuple[int, ...],
-        spacing: Any,
-        n_modes: int | None,
-        tau2: Any,
-        init: str,
-        **rest: Any,
-    ) -> Any:
-        check_process(1.0, n_modes, init)
-        basis = make_basis((shape[-2], shape[-1]), building.check_spacing(spacing, shape), n_modes)
-        # Without noise the modes that are left out are absent altogether.
-        basis = basis.reduced if is_zero(building.as_float(tau2)) else basis
-        return cls._build(modes, shape, basis, None, tau2, init, **rest)
-
-    @classmethod
     def _build(
-        cls,
-        modes: building.Modes,
-        shape: tuple[int, ...],
-        basis: Any,
-        functions: Any,
-        tau2: Any,
-        init: str,
-        mean: Any,
-        dt: Any,
-        noise_hint: Any,
-        kwargs: dict[str, Any],
+        cls, modes: building.Modes, basis: Any, functions: Any, given: dict[str, Any]
     ) -> Any:
-        rank = 3 if functions is None else 2
+        """Return the variable. ``given`` has the arguments of ``dist``, and the whole ``shape``."""
+        rank, shape = 3 if functions is None else 2, given["shape"]
         batch, n_times = shape[:-rank], shape[-rank]
         rate, rotation, forcing = modes(basis)
-        dt, rows = building.steps(building.per_step("dt", dt, n_times, batch), rotation, n_times)
-        inputs = Inputs(
-            building.check_mean(mean, shape, rank),
-            building.check_batch("tau2", tau2, batch),
-            building.check_hint(noise_hint, batch),
-            rate,
-            rotation,
-            forcing,
-            dt,
-        )
-        return super().dist(list(inputs), layout=Layout(basis, rows, init, functions), **kwargs)
+        dt = building.per_step("dt", given["dt"], n_times, batch)
+        dt, rows = building.steps(dt, rotation, n_times)
+        mean = building.check_mean(given["mean"], shape, rank)
+        tau2 = building.check_batch("tau2", given["tau2"], batch)
+        hint = building.check_hint(given.get("noise_hint"), batch)
+        inputs = Inputs(mean, tau2, hint, rate, rotation, forcing, dt)
+        layout = Layout(basis, rows, given["init"], functions)
+        return super().dist(list(inputs), layout=layout, **given["kwargs"])
+
+
+def _grid_basis(shape: tuple[int, ...], spacing: Any, n_modes: Any, tau2: Any, init: str) -> Any:
+    check_process(1.0, n_modes, init)
+    basis = make_basis((shape[-2], shape[-1]), building.check_spacing(spacing, shape), n_modes)
+    # Without noise the modes that are left out are absent altogether.
+    return basis.reduced if is_zero(building.as_float(tau2)) else basis
 
 
 class SPDEAdvectionDiffusion(_Field):
@@ -167,11 +145,9 @@ class SPDEAdvectionDiffusion(_Field):
     ) -> Any:
         """Return the variable outside a model. It takes the class's parameters, and ``shape=``."""
         shape = building.stated_shape(kwargs, _GRID)
-        modes = building.advection_diffusion(
-            (rho0, sigma2, zeta, rho1, gamma, alpha, mu_x, mu_y), nu, shape[-3], shape[:-3]
-        )
-        rest = {"mean": mean, "dt": dt, "noise_hint": noise_hint, "kwargs": kwargs}
-        return cls._on_grid(modes, shape, spacing, n_modes, tau2, init, **rest)
+        params = rho0, sigma2, zeta, rho1, gamma, alpha, mu_x, mu_y
+        modes = building.advection_diffusion(params, nu, shape[-3], shape[:-3])
+        return cls._build(modes, _grid_basis(shape, spacing, n_modes, tau2, init), None, locals())
 
 
 class SpectralField(_Field):
@@ -210,8 +186,7 @@ class SpectralField(_Field):
         """Return the variable outside a model. It takes the class's parameters, and ``shape=``."""
         shape = building.stated_shape(kwargs, _GRID)
         modes = building.own_spectrum(spectrum, shape[-3])
-        rest = {"mean": mean, "dt": dt, "noise_hint": noise_hint, "kwargs": kwargs}
-        return cls._on_grid(modes, shape, spacing, n_modes, tau2, init, **rest)
+        return cls._build(modes, _grid_basis(shape, spacing, n_modes, tau2, init), None, locals())
 
 
 class SPDEStations(_Field):
@@ -288,8 +263,6 @@ class SPDEStations(_Field):
                 f"{shape[-1]}. The order is (time, station)."
             )
         dense.check_memory(np.ones(shape[-2:], dtype=bool), basis.size)
-        modes = building.advection_diffusion(
-            (rho0, sigma2, zeta, rho1, gamma, alpha, mu_x, mu_y), nu, shape[-2], shape[:-2]
-        )
-        functions = basis.at(east, north)
-        return cls._build(modes, shape, basis, functions, tau2, init, mean, dt, None, kwargs)
+        params = rho0, sigma2, zeta, rho1, gamma, alpha, mu_x, mu_y
+        modes = building.advection_diffusion(params, nu, shape[-2], shape[:-2])
+        return cls._build(modes, basis, basis.at(east, north), locals())

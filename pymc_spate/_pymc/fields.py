@@ -10,27 +10,20 @@ import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import ArrayLike
 from pymc.model.core import modelcontext
-from pymc.pytensorf import compile as compile_function
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from .._core import impute, memory
 from .._core.arguments import check_count
 from .._core.jit import Array
-from .._core.likelihood import (
-    GridGaussian,
-    GridLikelihood,
-    Likelihood,
-    StationLikelihood,
-    propagate,
-)
+from .._core.likelihood import GridGaussian, GridLikelihood, StationLikelihood, propagate
 from .._core.spectrum import SPDE
 from .._versions import groups_of, set_group
-from .layout import INTERPRETED, Inputs, Layout, evaluate
+from .layout import Inputs, Layout, evaluate, interpret
 from .variable import FieldRV
 
 
-def likelihood_of(layout: Layout, seen: Any = None) -> Likelihood:
+def likelihood_of(layout: Layout, seen: Any = None) -> GridLikelihood | StationLikelihood:
     """Return the Gaussian likelihood of a variable. Its dynamics come from the graph."""
     spde = SPDE(layout.basis, np.ones(1), layout.rows, 1.0, layout.init)
     if layout.functions is None:
@@ -50,9 +43,7 @@ def members(inputs: Inputs, batch: tuple[int, ...], rank: int) -> Iterator[tuple
 
 def dynamics_of(layout: Layout, inputs: Inputs) -> Array:
     """Return the dynamics of numerical inputs."""
-    return layout.discretise.implementation()(
-        inputs.rate, inputs.rotation, inputs.forcing, inputs.dt
-    )
+    return layout.discretise.implementation()(*inputs[3:])
 
 
 def _with_gaps(observed: Any) -> Any:
@@ -77,21 +68,17 @@ class _Replay:
             variable = _with_gaps(model[f"{name}_observed"])
         outputs = [variable, *rv.owner.inputs[2:]]
         used = set(ancestors(outputs, blockers=known + model.basic_RVs))
-        absent = [v.name for v in model.free_RVs if v in used and v not in known]
-        if absent:
+        if absent := [v.name for v in model.free_RVs if v in used and v not in known]:
             raise ValueError(f"idata lacks {absent}, which {name!r} needs. Keep them in var_names.")
         self.sources = [v for v in known if v in used]
         arguments = [v.type() for v in self.sources]
         swap = dict(zip(self.sources, arguments, strict=True))
         swap |= {v: model.rvs_to_values[v] for v in model.observed_RVs if v in used}
         outputs = clone_replace([v.copy() for v in outputs], swap)
-        self.function = compile_function(
-            arguments, outputs, mode=INTERPRETED, on_unused_input="ignore"
-        )
+        self.function = interpret(arguments, outputs)
         self.sample_shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
-        self.arrays = [
-            self.posterior[v.name].transpose("chain", "draw", ...).values for v in self.sources
-        ]
+        ordered = self.posterior.transpose("chain", "draw", ...)
+        self.arrays = [ordered[v.name].values for v in self.sources]
         first = self.function(*(array[0, 0] for array in self.arrays))[0]
         self.rank = len(self.layout.shape)
         self.batch = first.shape[: -self.rank]
@@ -220,9 +207,8 @@ def forecast_field(
         if means is not None:
             values[index] += means[index]
         else:
-            values[index] += _steady(
-                "mean", inputs.mean if replay.rank == 3 else inputs.mean.ravel()
-            )
+            level = inputs.mean if replay.rank == 3 else inputs.mean.ravel()
+            values[index] += _steady("mean", level)
     return replay.label(values, "step").assign_coords(step=np.arange(1, steps + 1))
 
 

@@ -1,7 +1,5 @@
 """What is fixed about a field in a graph, and the symbolic pieces built from it."""
 
-from __future__ import annotations
-
 import math
 import operator
 from dataclasses import dataclass
@@ -27,6 +25,11 @@ from .._ops.spectral import Analyse, Discretise, Synthesise
 INTERPRETED = Mode(linker="py", optimizer=None)
 
 
+def interpret(inputs: list[Any], outputs: Any) -> Any:
+    """Return a function that runs a graph in Python."""
+    return compile_function(inputs, outputs, mode=INTERPRETED, on_unused_input="ignore")
+
+
 def evaluate(variable: Any) -> Any:
     """Return the current value of a graph, without compiling anything."""
     return compile_function([], pt.as_tensor(variable), mode=INTERPRETED, random_seed=0)()
@@ -41,24 +44,15 @@ def is_zero(variable: Any) -> bool:
 
 
 class Inputs(NamedTuple):
-    """A field's random-variable parameters. Each may have leading batch dimensions.
+    """A field's random-variable parameters. Each may have leading batch dimensions."""
 
-    Attributes
-    ----------
-    mean : (T or 1, *space), where a space axis may also have length 1
-    tau2, hint : ()
-    rate, forcing : (M,)
-    rotation : (S or 1, M)
-    dt : (S,)
-    """
-
-    mean: Any
-    tau2: Any
-    hint: Any
-    rate: Any
-    rotation: Any
-    forcing: Any
-    dt: Any
+    mean: Any  # (T or 1, *space), where a space axis may also have length 1
+    tau2: Any  # ()
+    hint: Any  # ()
+    rate: Any  # (M,)
+    rotation: Any  # (S or 1, M)
+    forcing: Any  # (M,)
+    dt: Any  # (S,)
 
 
 @dataclass(frozen=True, eq=False)

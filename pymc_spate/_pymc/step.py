@@ -1,7 +1,5 @@
 """A Gibbs step for a latent field under a Gaussian layer."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -21,7 +19,7 @@ from .._core.jit import Array
 from .._core.likelihood import GridGaussian
 from .._versions import with_state
 from .fields import dynamics_of, likelihood_of, members
-from .layout import INTERPRETED, Inputs, Layout, is_zero
+from .layout import Inputs, Layout, interpret, is_zero
 from .variable import GridRV
 
 
@@ -74,12 +72,11 @@ class FFBSStep(BlockedStep):
         logp = sum((term.sum() for term in terms), pt.zeros(()))
         pull = pt.grad(logp, value, disconnected_inputs="ignore")
         params = replace_rvs_by_values(field.owner.inputs[2:], **maps)
-        options: dict[str, Any] = {"on_unused_input": "ignore"}
         self._names = [v.name for v in others]
-        self._pull = compile_function([value, *others], pull, **options)
-        self._inputs = compile_function(others, params, mode=INTERPRETED, **options)
+        self._pull = compile_function([value, *others], pull, on_unused_input="ignore")
+        self._inputs = interpret(others, params)
         sampled = transform.forward(value, None, None, *params) if transform else value.copy()
-        self._sampled = compile_function([value, *others], sampled, mode=INTERPRETED, **options)
+        self._sampled = interpret([value, *others], sampled)
 
         point = model.initial_point(random_seed=0)
         self._shape = (*point[self.vars[0].name].shape[: field.ndim - 3], *self.layout.shape)

@@ -7,8 +7,6 @@ together with the modes that the data pins down. It is a change of variables, so
 exact for any hint.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

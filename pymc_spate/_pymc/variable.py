@@ -1,8 +1,5 @@
 """The random variables behind the distributions: how they are drawn, and their density."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -83,17 +80,12 @@ def _on_layout(value: Any, layout: Layout) -> Any:
     known = value.type.shape[-len(core) :]
     if len(known) < len(core) or any(n not in (None, m) for n, m in zip(known, core, strict=True)):
         raise ValueError(f"The value must end in the field's shape {core}, not {value.type.shape}.")
-    return (
-        value
-        if known == core
-        else pt.specify_shape(value, (None,) * (value.ndim - len(core)) + core)
-    )
+    batch = (None,) * (value.ndim - len(core))
+    return value if known == core else pt.specify_shape(value, batch + core)
 
 
 @register_logp(GridRV)
-def _grid_logp(
-    op: GridRV, values: Sequence[Any], rng: Any, size: Any, *params: Any, **_: Any
-) -> Any:
+def _grid_logp(op: GridRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Any:
     layout, inputs = op.layout, Inputs(*params)
     value = _on_layout(values[0], layout)
     if isinstance(value, Constant) and np.isnan(value.data).any():
@@ -116,9 +108,7 @@ def _grid_logp(
 
 
 @register_logp(StationRV)
-def _station_logp(
-    op: StationRV, values: Sequence[Any], rng: Any, size: Any, *params: Any, **_: Any
-) -> Any:
+def _station_logp(op: StationRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Any:
     layout, inputs = op.layout, Inputs(*params)
     value = _on_layout(values[0], layout)
     seen = np.ones(layout.shape, dtype=bool)
@@ -130,7 +120,6 @@ def _station_logp(
     assert layout.functions is not None
     network = make_network(layout.functions, seen)
     residual = pt.switch(seen, pt.switch(seen, value, 0.0) - inputs.mean, 0.0)
-    logp = StationLogLik().apply(
-        residual, layout.dynamics(inputs), inputs.tau2, layout.rows, *network
-    )
+    dynamics = layout.dynamics(inputs)
+    logp = StationLogLik().apply(residual, dynamics, inputs.tau2, layout.rows, *network)
     return check_parameters(logp, ~pt.isnan(logp), inputs.tau2 > 0, msg=_VALID + "; tau2 > 0")

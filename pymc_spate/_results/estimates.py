@@ -74,12 +74,8 @@ def estimates_at(model: Model, maximum: Maximum) -> MLEFit:
         )
     for warning in shortfalls(model, natural):
         warnings.warn(warning, stacklevel=3)
-    return MLEFit(
-        pd.Series(natural, names),
-        pd.Series(np.sqrt(np.diag(covariance)), names),
-        pd.Series([model.spec.unit(own.unit) for own in model.spec.parameters], names),
-        pd.DataFrame(covariance, names, names),
-        maximum.loglik,
-        model.is_complete,
-        pd.Series(np.sqrt(np.diag(spread @ maximum.noise @ spread.T)), names),
-    )
+    matrices = covariance, spread @ maximum.noise @ spread.T
+    se, noise = (pd.Series(np.sqrt(np.diag(matrix)), names) for matrix in matrices)
+    units = pd.Series([model.spec.unit(own.unit) for own in model.spec.parameters], names)
+    estimates, table = pd.Series(natural, names), pd.DataFrame(covariance, names, names)
+    return MLEFit(estimates, se, units, table, maximum.loglik, model.is_complete, noise)

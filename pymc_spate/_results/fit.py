@@ -60,11 +60,8 @@ class Fit:
         return self._model.support.basis.reduced.size
 
     def __repr__(self) -> str:
-        data, domain, family = (
-            self._model.spec.observations,
-            self.domain,
-            self._model.spec.family_name,
-        )
+        spec, domain = self._model.spec, self.domain
+        data, family = spec.observations, spec.family_name
         pad_y, pad_x = np.subtract(domain.shape, domain.inner) * domain.spacing
         side_y, side_x = np.multiply(domain.inner, domain.spacing)
         where = "{} x {} cells".format(*domain.inner) if data.on_grid else f"{len(data.x)} stations"

@@ -27,14 +27,12 @@ def to_groups(run: Chains) -> dict[str, xr.Dataset]:
     coords = {dim: np.arange(n) for dim, n in zip(dims, draws.shape, strict=False)}
     variables: dict[str, Any] = {}
     for name, slot in spec.slots.items():
-        own = spec.parameters[spec.slots_of(name)[0]]
+        own = spec.entries(name)[0]
         attrs = {} if own.dim else {"units": spec.unit(own.unit)}
         variables[name] = ((*dims, own.dim) if own.dim else dims, draws[..., slot], attrs)
     kinds: dict[str, type] = {"n_steps": int, "diverging": bool}
-    stats: dict[str, Any] = {
-        name: (dims, run.stats[..., i].astype(kinds.get(name, float)))
-        for i, name in enumerate(STATS)
-    }
+    columns = zip(STATS, np.moveaxis(run.stats, 2, 0), strict=True)
+    stats = {name: (dims, x.astype(kinds.get(name, float))) for name, x in columns}
     about = {"inference_library": "pymc_spate", "tuning_steps": run.sampler.tune}
     return {
         "posterior": xr.Dataset(variables, coords | spec.coords, about),

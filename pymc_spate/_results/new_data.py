@@ -40,11 +40,10 @@ def overlaid(earlier: Covariates, later: Covariates, time: str) -> Covariates:
 
 def with_new_data(model: Model, data: Any, covariates: Any) -> Model:
     """Return the fitted model with other frames in place of its own, on the same domain."""
-    spec, old = model.spec, model.spec.observations
+    spec, old, time = model.spec, model.spec.observations, model.spec.observations.labels.time
     if not isinstance(data, xr.DataArray) and np.shape(data)[1:] == old.source.shape[1:]:
-        template = old.source.isel({old.labels.time: 0}, drop=True)
+        template = old.source.isel({time: 0}, drop=True)
         data = xr.DataArray(data, dims=old.source.dims, coords=template.coords)
-    time = old.labels.time
     if isinstance(data, xr.DataArray) and time in data.dims and time not in data.indexes:
         if any(time in covariate.dims for covariate in spec.covariates.values()):
             raise ValueError(

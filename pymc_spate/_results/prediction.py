@@ -58,9 +58,8 @@ def censored_values(run: Chains) -> list[Array] | None:
     if not model.is_censored or not len(coordinates.free):
         return None
     which = model.family.censored[model.unseen]
-    return [
-        own.unseen[which] * coordinates.unit(coordinates.values(own.z)[0]) for own in run.states
-    ]
+    units = [coordinates.unit(coordinates.values(state.z)[0]) for state in run.states]
+    return [state.unseen[which] * unit for state, unit in zip(run.states, units, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,10 +91,8 @@ class Predictor:
         """Return some draws, shape (draw, time, *space)."""
         starts = self.starts
         start = starts[draws[0] // _CENSORED_BLOCK % len(starts)] if starts else None
-        impute, result = (
-            Imputer(self.model, self.schedule, start),
-            np.empty((len(draws), *self.shape)),
-        )
+        impute = Imputer(self.model, self.schedule, start)
+        result = np.empty((len(draws), *self.shape))
         with serial_blas():
             for out, draw in zip(result, draws, strict=True):
                 theta, rng = self.thetas[draw], np.random.default_rng([self.entropy, draw])
@@ -125,13 +122,5 @@ class Predictor:
         """Return all the draws as a Dask array, chunked by draw."""
         dask, array = optional("dask", "dask"), optional("dask.array", "dask")
         shared = dask.delayed(self, traverse=False)
-        chunks = [
-            (dask.delayed(_block)(shared, one[0], one.stop), len(one)) for one in self.blocks(1)
-        ]
-        return array.concatenate(
-            [array.from_delayed(x, (n, *self.shape), float) for x, n in chunks]
-        )
-
-
-def _block(predictor: Predictor, start: int, stop: int) -> Array:
-    return predictor.block(range(start, stop))
+        blocks = [(shared.block(draws), (len(draws), *self.shape)) for draws in self.blocks(1)]
+        return array.concatenate([array.from_delayed(*block, float) for block in blocks])

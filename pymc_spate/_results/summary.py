@@ -20,11 +20,9 @@ class ConvergenceWarning(UserWarning):
 
 def _columns(model: Model, draws: Array) -> dict[str, Array]:
     """Return the draws by label, with angles on a circle gathered round their mean."""
-    columns = zip(model.spec.parameters, model.priors.each, np.moveaxis(draws, 2, 0), strict=True)
-    return {
-        str(own): unwrapped(values, 2 * np.pi, -np.pi) if prior.kind == "circular" else values
-        for own, prior, values in columns
-    }
+    circular = [prior.kind == "circular" for prior in model.priors.each]
+    columns = zip(model.spec.parameters, circular, np.moveaxis(draws, 2, 0), strict=True)
+    return {str(own): unwrapped(x, 2 * np.pi, -np.pi) if wraps else x for own, wraps, x in columns}
 
 
 def _mixing(values: Array) -> tuple[float, float]:
@@ -57,10 +55,7 @@ def doubts(model: Model, draws: Array, diverging: Any) -> Iterator[ConvergenceWa
     """Yield a warning if the chains disagree, are too short, or often went astray."""
     columns = list(_columns(model, draws).items())
     mixing = {columns[slot][0]: _mixing(columns[slot][1]) for slot in model.coordinates.free}
-    poor = [
-        n for n, (ess, r_hat) in mixing.items() if not (ess >= LEAST_ESS and r_hat <= MAX_R_HAT)
-    ]
-    if poor:
+    if poor := [name for name, (n, r) in mixing.items() if not (n >= LEAST_ESS and r <= MAX_R_HAT)]:
         ess, r_hat = np.array([mixing[name] for name in poor]).T
         yield ConvergenceWarning(
             f"The chains have not converged for {', '.join(poor)}: R-hat is up to "

@@ -100,10 +100,8 @@ class Places:
 
     def _interpolated(self, name: str, covariate: xr.DataArray) -> xr.DataArray:
         """Interpolate a covariate linearly along whichever of x and y it has."""
-        labels, projection = (
-            self.model.spec.observations.labels,
-            self.model.support.domain.projection,
-        )
+        labels = self.model.spec.observations.labels
+        projection = self.model.support.domain.projection
         where = {}
         for dim, wanted in ((labels.x, self.x), (labels.y, self.y)):
             if dim not in covariate.dims or wanted is None:
@@ -143,6 +141,7 @@ def choose_times(model: Model, steps: int | None, times: Any) -> NDArray[Any]:
 def choose_places(model: Model, points: Any, grid: Any) -> Places:
     """Check the ``points`` and ``grid`` arguments of `Fit.predict`."""
     labels = model.spec.observations.labels
+    axes = labels.x, labels.y
     if points is not None and grid not in (None, False):
         raise ValueError("Give points or grid, not both.")
     if points is not None:
@@ -154,9 +153,7 @@ def choose_places(model: Model, points: Any, grid: Any) -> Places:
             raise TypeError(
                 f"points must be a DataFrame or dict with columns {labels.x!r} and {labels.y!r}."
             )
-        x, y = (
-            xr.DataArray(_column(points, n, "points"), dims="point") for n in (labels.x, labels.y)
-        )
+        x, y = (xr.DataArray(_column(points, name, "points"), dims="point") for name in axes)
         return Places(model, x, y, points)
     if grid is True and not model.spec.observations.on_grid:
         cells = model.support.domain.coords
@@ -167,7 +164,7 @@ def choose_places(model: Model, points: Any, grid: Any) -> Places:
         grid = grid.coords
     if not isinstance(grid, Mapping):
         raise TypeError(f"grid must be True, or a dict of the axes {labels.x!r} and {labels.y!r}.")
-    x, y = (xr.DataArray(_column(grid, name, "grid"), dims=name) for name in (labels.x, labels.y))
+    x, y = (xr.DataArray(_column(grid, name, "grid"), dims=name) for name in axes)
     return Places(model, x, y)
 
 

@@ -57,26 +57,18 @@ def log_likelihood(fit: Fit, draws: int | None = None) -> xr.DataArray:
     chains, total = thetas.shape[:2]
     count = total if draws is None else min(check_count("draws", draws), total)
     chosen = np.linspace(0, total - 1, count).round().astype(int)
-    distinct, which = np.unique(
-        thetas[:, chosen].reshape(chains * count, -1), return_inverse=True, axis=0
-    )
+    flat = thetas[:, chosen].reshape(chains * count, -1)
+    distinct, which = np.unique(flat, return_inverse=True, axis=0)
     if support.missing.any() or not data.on_grid:
         _check_cost(support, len(distinct) if draws is None else 0, chains)
     with serial_blas():
         likelihood = _as_stations(support) if support.missing.any() else support.likelihood
         terms = np.array([_terms(model, likelihood, theta) for theta in distinct])
     posterior, time = fit.idata.posterior, data.labels.time
-    return xr.DataArray(
-        terms[which.reshape(chains, count)],
-        {
-            "chain": posterior["chain"].values,
-            "draw": posterior["draw"].values[chosen],
-            time: data.clock.times,
-        },
-        ("chain", "draw", time),
-        name="log_likelihood",
-        attrs={"long_name": _MEANING},
-    )
+    coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values[chosen]}
+    coords[time] = data.clock.times
+    values, attrs = terms[which.reshape(chains, count)], {"long_name": _MEANING}
+    return xr.DataArray(values, coords, list(coords), "log_likelihood", attrs)
 
 
 def _check_cost(support: Support, count: int, chains: int) -> None:

@@ -108,12 +108,7 @@ def _by_wavenumber(support: Support, white: Array, reporting: Mask | None) -> xr
         turn = (own[1:] * own[:-1].conj()).sum(axis=0)
         if reporting is None:
             expected, pairs = 2.0 * own.size, 2.0 * (len(own) - 1)
-            variances = [
-                2 * expected,
-                pairs * len(east),
-                pairs * east @ east,
-                pairs * north @ north,
-            ]
+            variances = [2 * expected, *pairs * np.array([len(east), east @ east, north @ north])]
         else:
             expected = float(reporting.sum() * len(east))
             variances = _station_variances(phases[:, inside], east, north, reporting)

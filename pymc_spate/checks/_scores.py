@@ -65,8 +65,7 @@ def _matched(draws: xr.DataArray, truth: xr.DataArray) -> tuple[Array, Array]:
     if samples:
         picked = {dim for dim in truth.dims if dim in draws.coords and not draws[dim].ndim}
         draws = draws.expand_dims(list(picked))
-    extra = [dim for dim in draws.dims if dim not in (*samples, *truth.dims)]
-    if extra:
+    if extra := [dim for dim in draws.dims if dim not in (*samples, *truth.dims)]:
         raise ValueError(f"draws has dimensions {extra} that truth, over {truth.dims}, lacks.")
     draws, truth = (array.reset_coords(drop=True) for array in (draws, truth))
     shared = xr.align(draws, truth, join="inner", copy=False)

@@ -60,23 +60,18 @@ def rolling_origin(
     names = {end: f"up to {observations.clock.times[end - 1]}" for end in ends}
     fitted = {names[end]: past[end] for end in (ends if refit else ends[:1])}
     fits, sums = _fits(fitted, rng, options), np.zeros((steps, 2, 4))
+    how: dict[str, Any] = {"draws": samples, "random_seed": rng, "cores": options.get("cores")}
     before = _latest(values)
     for end in ends:
         fit = fits.get(names[end if refit else ends[0]])
         if fit is None:
             continue
-        draws = fit.predict(
-            times=observations.clock.times[end : end + steps],
-            data=None if names[end] in fits else past[end],
-            draws=samples,
-            random_seed=rng,
-            cores=options.get("cores"),
-        ).values
+        times, known = observations.clock.times[end : end + steps], past[end]
+        draws = fit.predict(times=times, data=None if names[end] in fits else known, **how).values
         for lead in range(steps):
             sums[lead] += _alike([draws[:, lead], before[None, end - 1]], values[end + lead])
-    index = pd.MultiIndex.from_product(
-        [range(1, steps + 1), ["model", "persistence"]], names=["lead", "forecast"]
-    )
+    levels = [range(1, steps + 1), ["model", "persistence"]]
+    index = pd.MultiIndex.from_product(levels, names=["lead", "forecast"])
     return _table(sums.reshape(-1, 4), index)
 
 

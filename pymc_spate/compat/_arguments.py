@@ -1,9 +1,6 @@
 """R's kinds of argument: whole numbers held as floats, named vectors, indices from 1, seeds."""
 
-from __future__ import annotations
-
 import math
-import numbers
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.arguments import as_seed, check_count, check_value
+from .._core.arguments import as_seed, check_count, check_positive, check_value
 from .._core.jit import Array, Indices
 from .._core.spectrum import PARAMETERS
 
@@ -21,6 +18,7 @@ PAR_NAMES = ("rho0", "sigma2", "zeta", "rho1", "gamma", "alpha", "muX", "muY", "
 ROW_NAMES = ("rho_0", "sigma^2", "zeta", "rho_1", "gamma", "alpha", "mu_x", "mu_y", "tau^2")
 LOG_IND = (1, 2, 3, 4, 5, 9)
 DATA_MODELS = ("Normal", "SkewTobit")
+positive = check_positive
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:
@@ -36,13 +34,6 @@ def side(n: Any) -> int:
     if n % 2:
         raise ValueError(f"n must be even, not {n}. For an odd or oblong grid, use pymc_spate.fit.")
     return n
-
-
-def positive(name: str, value: Any) -> float:
-    """Return a positive, finite number."""
-    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-        raise ValueError(f"{name} must be a positive number, not {value!r}.")
-    return float(value)
 
 
 def array(name: str, value: Any, ndim: int | None = None, gaps: bool = False) -> Array:
@@ -79,12 +70,9 @@ def shaped(name: str, value: Any, shape: tuple[int, ...], says: str, gaps: bool 
 def indices(name: str, value: Any, most: float = math.inf) -> Indices:
     """Turn indices that count from 1 into ones that count from 0."""
     values = vector(name, value)
-    wrong = values[(values != np.round(values)) | (values < 1) | (values > most)]
-    if len(wrong):
-        limit = f" to {most}" if math.isfinite(most) else ""
-        raise ValueError(
-            f"{name} must hold whole numbers from 1{limit}, as in R, not {wrong[0]:g}."
-        )
+    if len(wrong := values[(values != np.round(values)) | (values < 1) | (values > most)]):
+        span = f"from 1 to {most}" if math.isfinite(most) else "from 1"
+        raise ValueError(f"{name} must hold whole numbers {span}, as in R, not {wrong[0]:g}.")
     return values.astype(np.int64) - 1
 
 

@@ -139,10 +139,8 @@ def blocks(Gvec: Any, size: int) -> tuple[Array, Array, Array]:
     if not isinstance(Gvec, Mapping) or not {"G11C", "G11", "G12"} <= Gvec.keys():
         raise ValueError("Gvec must be a dict with G11C, G11 and G12, as get_propagator_vec gives.")
     lone, diagonal = (check.vector(f"Gvec[{key!r}]", Gvec[key]) for key in ("G11C", "G11"))
-    if len(lone) + 2 * len(diagonal) != size:
-        raise ValueError(
-            f"Gvec is for {len(lone) + 2 * len(diagonal)} coefficients, but there are {size}."
-        )
+    if (count := len(lone) + 2 * len(diagonal)) != size:
+        raise ValueError(f"Gvec is for {count} coefficients, but there are {size}.")
     return lone, diagonal, check.vector("Gvec['G12']", Gvec["G12"], len(diagonal))
 
 

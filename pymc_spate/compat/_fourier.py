@@ -56,9 +56,7 @@ def wave_matrix(wave: ArrayLike) -> Array:
     """Check the ``wave`` argument."""
     values = check.array("wave", wave, 2)
     if len(values) != 2:
-        raise ValueError(
-            f"wave must have shape (2, NF), as wave_numbers gives, not {values.shape}."
-        )
+        raise ValueError(f"wave must have shape (2, NF), as from wave_numbers, not {values.shape}.")
     return values
 
 

@@ -41,15 +41,9 @@ def vnorm(v: ArrayLike) -> float:
 
 def side_lengths(coord: Array, lengthx: float | None, lengthy: float | None) -> Array:
     """Return the lengths that coordinates are divided by."""
-    given = (("lengthx", lengthx), ("lengthy", lengthy))
-    return np.array(
-        [
-            check.positive(
-                f"{name}, by default the largest coordinate,", top if own is None else own
-            )
-            for (name, own), top in zip(given, coord.max(axis=0).tolist(), strict=True)
-        ]
-    )
+    says, tops = "length{}, by default the largest coordinate,", coord.max(axis=0).tolist()
+    lengths = (tops[0] if lengthx is None else lengthx, tops[1] if lengthy is None else lengthy)
+    return np.array([*map(check.positive, map(says.format, "xy"), lengths)])
 
 
 def nearest_cells(positions: Array, n: int) -> Indices:
@@ -110,27 +104,14 @@ def map_obs_to_grid(
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """The data, covariates and model that `spate_mcmc` and `spate_predict` are given.
+    """The data, covariates and model that `spate_mcmc` and `spate_predict` are given."""
 
-    Attributes
-    ----------
-    y : ndarray, shape (T, N)
-    cells : ndarray of int, shape (N,), or None
-        The cell of each column among the n * n, if the columns are not simply all of them.
-    lengths : ndarray, shape (2,), or None
-        The sides in the unit of ``coord``, if that was given.
-    x : ndarray, shape (p, T or more, n * n)
-        Covariates on the grid, NaN where they are not known.
-    own_x : ndarray, shape (p, T or more, N), or None
-        Covariates at the stations, if they were given there.
-    """
-
-    y: Array
+    y: Array  # (T, N)
     n: int
-    cells: Indices | None
-    lengths: Array | None
-    x: Array
-    own_x: Array | None
+    cells: Indices | None  # (N,) each column's cell among the n * n, unless they are all of them
+    lengths: Array | None  # (2,) the sides in the unit of `coord`, if that was given
+    x: Array  # (p, T or more, n * n) covariates on the grid, NaN where they are not known
+    own_x: Array | None  # (p, T or more, N) covariates at the stations, if they were given there
     incidence: bool
     padding: bool
     tobit: bool
@@ -142,11 +123,6 @@ class Survey:
         """The unit square, whose low corner holds the data if it is padded."""
         size = self.n * (1 + self.padding)
         return Domain((size, size), (1 / size, 1 / size), (self.n, self.n), (0.0, 0.0))
-
-    @property
-    def n_rows(self) -> int:
-        """Number of rows of ``Post``."""
-        return len(self.rows)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -179,18 +155,11 @@ class Survey:
             x = x[..., self.cells] if self.own_x is None else self.own_x
         elif self.cells is not None:
             y = averaged(y, self.cells, self.n)
-        return specify(
-            observe(self._labelled(y)),
-            covariates={f"Cov {i}": self._labelled(one[: len(y)]) for i, one in enumerate(x, 1)},
-            intercept=False,
-            family="tobit" if self.tobit else "normal",
-            padding=0,
-            priors=priors,
-            fixed=fixed,
-            nu=self.nu,
-            n_modes=self.n_modes,
-            init="spate",
-        )
+        named = {f"Cov {i}": self._labelled(one[: len(y)]) for i, one in enumerate(x, 1)}
+        data, family = observe(self._labelled(y)), "tobit" if self.tobit else "normal"
+        spates: dict[str, Any] = {"intercept": False, "padding": 0, "init": "spate"}
+        chosen = {"priors": priors, "fixed": fixed, "nu": self.nu, "n_modes": self.n_modes}
+        return specify(data, named, family=family, **spates, **chosen)
 
 
 def read_survey(given: dict[str, Any]) -> Survey:
@@ -215,9 +184,8 @@ def read_survey(given: dict[str, Any]) -> Survey:
 def _read_places(given: dict[str, Any], count: int) -> tuple[int, Indices | None, Array | None]:
     coord, Sind, n = given["coord"], given["Sind"], given["n"]
     if coord is None and Sind is None:
-        n = check.side(
-            math.isqrt(count) if n is None and math.isqrt(count) ** 2 == count else n or 2
-        )
+        root = math.isqrt(count)
+        n = check.side(root if n is None and root**2 == count else n or 2)
         if n * n != count:
             raise ValueError(
                 f"y has {count} columns, which are not an n by n grid. It needs a row per time. "

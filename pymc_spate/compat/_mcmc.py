@@ -24,14 +24,12 @@ from ._results import spateMCMC, warn_if_unmixed
 from ._samplers import FastSampler, WalkSampler, first_proposal
 
 Prior = Callable[..., Any]
-_SV = MappingProxyType(
-    dict(zip(check.PAR_NAMES, (0.2, 0.1, 0.25, 0.2, 1, 0.3, 0, 0, 0.005), strict=True))
-)
+_STARTS = 0.2, 0.1, 0.25, 0.2, 1, 0.3, 0, 0, 0.005
+_SV = MappingProxyType(dict(zip(check.PAR_NAMES, _STARTS, strict=True)))
 _ADAPTATION = "NCovEst BurnInCovEst MultCov MultStdDevLambda"
 _WALK = f"RWCov betaSV lambdaSV sdlambda FixEffMetrop adaptive printRWCov logInd {_ADAPTATION}"
-_OUTPUT = (
-    "SaveToFile PlotToFile saveProcess plotHist plotPairs trueVal plotObsLocations monitorProcess"
-)
+_PLOTS = "plotHist plotPairs trueVal plotObsLocations monitorProcess"
+_OUTPUT = f"SaveToFile PlotToFile saveProcess {_PLOTS}"
 _MODEL = "SV indEst Separable Drift Diffusion sampler " + " ".join(priors.ARGUMENTS.values())
 
 
@@ -244,9 +242,7 @@ def _warn_of_idle(given: dict[str, Any], survey: Survey, plan: _Estimation | Non
         idle["with parh"] = f"{_MODEL} {_WALK} {_OUTPUT} Nsave path file tProcess sProcess"
     else:
         fast, writes = given["sampler"] == "hmc", given["SaveToFile"] or given["PlotToFile"]
-        held = [
-            priors.ARGUMENTS[survey.names[row]] for row in range(9) if row not in plan.estimated
-        ]
+        held = [priors.ARGUMENTS[survey.names[i]] for i in range(9) if i not in plan.estimated]
         idle |= {
             "without x": "betaSV FixEffMetrop" * (not len(survey.x)),
             "without DataModel='SkewTobit'": "lambdaSV sdlambda P_lambda MultStdDevLambda"
@@ -271,9 +267,8 @@ def _warn_of_idle(given: dict[str, Any], survey: Survey, plan: _Estimation | Non
         said.update(names)
         if names:
             verb = "has" if len(names) == 1 else "have"
-            note = " SV still sets the parameters that are not estimated." * (
-                "SV" in names and plan is not None
-            )
+            holds = "SV" in names and plan is not None
+            note = " SV still sets the parameters that are not estimated." * holds
             warnings.warn(f"{', '.join(names)} {verb} no effect {reason}.{note}", stacklevel=3)
 
 
@@ -325,7 +320,6 @@ def _sample(
             RWCov[np.ix_(walked, walked)] = chain.walk.RWCov
         yield spateMCMC(
             Post=Post,
-            xiPost=None,
             RWCov=_suggested(Post, size, walked, given["BurnIn"]) if RWCov is None else RWCov,
             BurnIn=int(given["BurnIn"]),
             Padding=survey.padding,

@@ -167,18 +167,15 @@ def spate_plot(
     width = math.isqrt(size) if nx is None else check.whole("nx", nx)
     if size % width or (nx is None and width**2 != size):
         raise ValueError(f"xi has {size} columns. Give an nx that divides them into rows.")
-    times = check.indices(
-        "whichT", range(1, len(values) + 1) if whichT is None else whichT, len(values)
-    )
+    whichT = range(1, len(values) + 1) if whichT is None else whichT
+    times = check.indices("whichT", whichT, len(values))
     titles = [f"t = {t + 1}" for t in times] if main is None else np.atleast_1d(main)
     if len(titles) not in (1, len(times), len(values)):
         raise ValueError(f"main must hold one title or {len(times)}, not {len(titles)}.")
     titles = np.resize(titles, len(values))[times] if len(titles) != len(times) else titles
     stem = check.stem(path, file, "spate") if ToFile else None
-    pixels, frames = (
-        check.vector("imagesize", imagesize, 2),
-        values[times].reshape(len(times), -1, width),
-    )
+    pixels = check.vector("imagesize", imagesize, 2)
+    frames = values[times].reshape(len(times), -1, width)
     labels = {"xlabel": options.pop("xlab", ""), "ylabel": options.pop("ylab", "")}
     style: dict[str, Any] = {"cmap": ListedColormap(options.pop("col", cols())), "origin": "lower"}
     style |= {k: v for k, v in options.items() if not k.startswith(_LAYOUT_OPTIONS)}
@@ -248,7 +245,7 @@ def chain_figures(
     true: Array,
     BurnInAdaptive: int | None,
     medianHist: bool = True,
-) -> dict[str, Figure]:
+) -> dict[str, Any]:
     """Return figures of the estimated parameters. ``true`` has an entry for every row."""
     table, true = estimated_rows(run), true[check.indices("indEst", run["indEst"])]
     kept, figures = table.iloc[:, run["BurnIn"] :], {}
@@ -306,9 +303,7 @@ def plot_spateMCMC(
         raise TypeError(f"{list(options)} are only for spate_plot, with postProcess=True.")
     stem = check.stem(path, file, "spateMCMC") if ToFile else None
     marks = true_values("true", true, len(x["Post"]))
-    figures: dict[str, Any] = chain_figures(
-        x, trace, hist, pairs, marks, BurnInAdaptive, medianHist
-    )
+    figures = chain_figures(x, trace, hist, pairs, marks, BurnInAdaptive, medianHist)
     if ToFile:
         save(figures, stem)
     if postProcess:

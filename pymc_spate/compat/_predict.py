@@ -21,9 +21,9 @@ from ._grid import Survey, nearest_cells, read_survey
 def read_draws(name: str, columns: ArrayLike, survey: Survey) -> Array:
     """Check draws of the parameters, which have the rows of ``Post``."""
     draws = check.array(name, columns, 2)
-    if len(draws) != survey.n_rows or not draws.size:
+    if len(draws) != (count := len(survey.rows)) or not draws.size:
         raise ValueError(
-            f"{name} has shape {draws.shape}, but this model has {survey.n_rows} parameters: nine, "
+            f"{name} has shape {draws.shape}, but this model has {count} parameters: nine, "
             "one per covariate, and lambda under SkewTobit. Give the x and DataModel of the fit."
         )
     check.checked(name, survey.thetas(draws).min(axis=0))
@@ -43,9 +43,8 @@ def draw_field(
     typical = np.median(thetas, axis=0)
     fixed = dict(zip(survey.names, typical, strict=False))
     fixed |= {"beta": typical[count:]} if len(survey.x) else {}
-    sampler = (
-        MCMC(1).begin(survey.specify("spate", fixed), check.seed_sequence(rng), domain).sampler
-    )
+    spec = survey.specify("spate", fixed)
+    sampler = MCMC(1).begin(spec, check.seed_sequence(rng), domain).sampler
     shape: tuple[int, ...] = domain.shape if cells is None else domain.inner
     offsets, wanted = None, slice(None) if cells is None else cells
     if cells is not None and len(cells) < survey.n:
@@ -54,10 +53,9 @@ def draw_field(
         shape, wanted = (len(cells),), slice(None)
     sites = Sites(sampler.model.support, times.astype(float), shape, offsets, np.empty(0))
     entropy = int(rng.integers(2**63))
-    draws = Predictor(sampler.model, sampler.schedule, None, sites, False, thetas, entropy).compute(
-        1
-    )
-    return np.moveaxis(draws.reshape(len(thetas), len(times), -1)[..., wanted], 0, -1)
+    predictor = Predictor(sampler.model, sampler.schedule, None, sites, False, thetas, entropy)
+    draws = predictor.compute(1).reshape(len(thetas), len(times), -1)
+    return np.moveaxis(draws[..., wanted], 0, -1)
 
 
 def read_targets(survey: Survey, tPred: Any, sPred: Any) -> tuple[Indices, Indices]:
@@ -93,9 +91,8 @@ def spread_over(Post: Array, BurnIn: int, count: int) -> Array:
 
 
 def _cells_at(survey: Survey, xPred: Any, yPred: Any, count: int) -> Indices:
-    points = np.column_stack(
-        [check.vector("xPred", xPred, count), check.vector("yPred", yPred, count)]
-    )
+    x, y = check.vector("xPred", xPred, count), check.vector("yPred", yPred, count)
+    points = np.column_stack([x, y])
     if np.isin(points, np.arange(1, survey.n + 1)).all():
         if survey.lengths is not None:
             warnings.warn(
@@ -177,10 +174,8 @@ def spate_predict(
     check_choice("DataModel", DataModel, check.DATA_MODELS)
     for name, default in (("DataModel", "Normal"), ("nu", 1)):
         fitted = np.asarray(spateMCMC.get(name, given[name])).item()
-        if given[name] not in (default, fitted):
-            raise ValueError(
-                f"{name} is {given[name]!r}, but spateMCMC was fitted with {fitted!r}."
-            )
+        if (asked := given[name]) not in (default, fitted):
+            raise ValueError(f"{name} is {asked!r}, but spateMCMC was fitted with {fitted!r}.")
         given[name] = fitted
     survey = read_survey(given | {"Padding": spateMCMC.get("Padding", False)})
     Post = read_draws("spateMCMC['Post']", spateMCMC["Post"], survey)
@@ -195,9 +190,8 @@ def spate_predict(
             raise ValueError("Give sPred, or xPred and yPred, not both.")
         wanted = check.indices("tPred", tPred)
         tPred, time_of = np.unique(wanted + 1, return_inverse=True)
-        sPred, cell_of = np.unique(
-            _cells_at(survey, xPred, yPred, len(wanted)) + 1, return_inverse=True
-        )
+        nearest = _cells_at(survey, xPred, yPred, len(wanted))
+        sPred, cell_of = np.unique(nearest + 1, return_inverse=True)
     times, cells = read_targets(survey, tPred, sPred)
     if trace:
         print(f"Drawing {Nsim} predictions at {len(times)} times and {len(cells)} cells")

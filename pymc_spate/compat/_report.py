@@ -1,18 +1,18 @@
 """What `spate_mcmc` prints, saves and plots as it runs."""
 
-from __future__ import annotations
-
 import time
+from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 
+from .._results.storage.files import replacing
 from . import _arguments as check
 from . import _plots
 from ._grid import Survey
 from ._predict import draw_field
-from ._results import spateMCMC, write
+from ._results import spateMCMC
 
 # Seconds between plots of an unfinished run.
 _PLOT_INTERVAL = 30.0
@@ -26,7 +26,7 @@ class Report:
         self.plotted = self.began
         writes = given["SaveToFile"] or given["PlotToFile"]
         self.stem = check.stem(given["path"], given["file"], "spateMCMC") if writes else None
-        self.true = _plots.true_values("trueVal", given["trueVal"], survey.n_rows)
+        self.true = _plots.true_values("trueVal", given["trueVal"], len(survey.rows))
         if given["monitorProcess"]:
             if given["tProcess"] is None and given["sProcess"] is None:
                 raise ValueError("monitorProcess=True needs tProcess or sProcess.")
@@ -61,19 +61,15 @@ class Report:
 
     def _save(self, result: spateMCMC) -> None:
         if self.given["SaveToFile"]:
-            write(result, f"{self.stem}.npz")
+            with replacing(Path(f"{self.stem}.npz")) as new, new.open("wb") as file:
+                np.savez(file, **{key: value for key, value in result.items() if value is not None})
 
     def _plot(self, result: spateMCMC) -> None:
         given, survey = self.given, self.survey
         adapted = given["sampler"] == "random_walk" and given["adaptive"]
-        figures = _plots.chain_figures(
-            result,
-            given["plotTrace"],
-            given["plotHist"],
-            given["plotPairs"],
-            self.true,
-            BurnInAdaptive=given["BurnInCovEst"] if adapted else None,
-        )
+        trace, hist, pairs = given["plotTrace"], given["plotHist"], given["plotPairs"]
+        skipped = given["BurnInCovEst"] if adapted else None
+        figures = _plots.chain_figures(result, trace, hist, pairs, self.true, skipped)
         if given["plotObsLocations"]:
             figures["locations"] = _plots.locations(survey)
         if given["monitorProcess"]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -103,12 +102,8 @@ class spateMCMC(dict[str, Any]):
             {"chain": [0], "draw": np.arange(Post.shape[2])},
         )
         names = _plots.row_names(self)
-        covariates = [name for name in names[9:] if name != "lambda"]
-        if covariates:
-            posterior["beta"] = (
-                (*dims, "covariate"),
-                Post[9:][: len(covariates)].transpose(1, 2, 0),
-            )
+        if covariates := [name for name in names[9:] if name != "lambda"]:
+            posterior["beta"] = (*dims, "covariate"), np.dstack(Post[9 : 9 + len(covariates)])
             posterior.coords["covariate"] = covariates
         if "lambda" in names:
             posterior["lam"] = (dims, Post[-1])
@@ -130,13 +125,6 @@ def print_spateMCMC(x: Mapping[str, Any]) -> None:
     print(spateMCMC(x))
 
 
-def write(result: spateMCMC, path: str) -> None:
-    """Write a result as plain arrays. An earlier file stays whole until the new one is."""
-    with open(f"{path}.part", "wb") as handle:
-        np.savez(handle, **{key: value for key, value in result.items() if value is not None})
-    os.replace(f"{path}.part", path)
-
-
 def warn_if_unmixed(result: spateMCMC) -> None:
     """Warn of a run that is long enough to be trusted, but has few effective draws."""
     kept = result._kept()
@@ -146,8 +134,7 @@ def warn_if_unmixed(result: spateMCMC) -> None:
         name: float(az.ess((row[None] - row.mean()) / row.std())) if np.ptp(row) else 1.0
         for name, row in zip(kept.index, kept.to_numpy(), strict=True)
     }
-    poor = [name for name, size in sizes.items() if not size >= LEAST_ESS]
-    if poor:
+    if poor := [name for name, size in sizes.items() if not size >= LEAST_ESS]:
         warnings.warn(
             f"The chain has as few as {min(sizes.values()):.0f} effective draws of "
             f"{', '.join(poor)} (should be over {LEAST_ESS}). Raise Nmc, or leave out of indEst "

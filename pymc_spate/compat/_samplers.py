@@ -1,7 +1,5 @@
 """The two samplers of `spate_mcmc`. Both give parameters in the model's order, not spate's."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 
@@ -56,15 +54,8 @@ class FastSampler:
 class WalkSampler:
     """Spate's sampler on the PyMC model: random walks, and Gibbs steps for what they leave.
 
-    Parameters
-    ----------
-    theta : ndarray
-        Start values.
-    walked : ndarray of int
-        The parameters that walk together. ``lam`` walks alone, and other coefficients are drawn
-        from their full conditional.
-    joint, power : dict
-        Arguments of the two walks.
+    It starts at ``theta``. The parameters ``walked`` move together, with the arguments ``joint``.
+    ``lam`` walks alone, with ``power``, and other coefficients come from their full conditional.
     """
 
     def __init__(

@@ -18,7 +18,7 @@ from pytensor.graph.replace import graph_replace
 
 from .._core.jit import Array
 from .._core.spectrum import PARAMETERS
-from .._pymc.layout import INTERPRETED
+from .._pymc.layout import interpret
 from .._versions import with_state
 from . import _arguments as check
 
@@ -106,9 +106,7 @@ class AdaptiveRandomWalk(BlockedStep):
         self._names = [value.name for value in model.value_vars]
         self._others = [value.name for value in model.value_vars if value not in self.vars]
         natural = model.replace_rvs_by_values(rvs)
-        self._decode = compile_function(
-            model.value_vars, natural, mode=INTERPRETED, on_unused_input="ignore"
-        )
+        self._decode = interpret(model.value_vars, natural)
         first = model.initial_point(random_seed=0)
         shapes = [own.shape for own in self._decode(*(first[name] for name in self._names))]
         owners = np.repeat([rv.name for rv in rvs], [math.prod(shape) for shape in shapes])
@@ -143,11 +141,8 @@ class AdaptiveRandomWalk(BlockedStep):
 
     def _catch_up(self, point: dict[str, Array]) -> None:
         """Take in whatever other steps have changed since the last call."""
-        changed = {
-            name
-            for name in self._names
-            if not np.array_equal(point[name], self._last.get(name, np.nan))
-        }
+        last = self._last
+        changed = {n for n in self._names if not np.array_equal(point[n], last.get(n, np.nan))}
         if changed - {*self._others}:
             values = self._decode(*(point[name] for name in self._names))
             self.position = np.concatenate([np.ravel(value) for value in values])

@@ -98,18 +98,15 @@ def covariogram(
     divisor = np.where(pairs > 0, pairs, np.nan)
     dims, squared = ("lag", "distance"), units_of(data, 2)
     length_units = {"units": "km"} if labels.geographic else units_of(data[labels.x])
-    return xr.Dataset(
-        {
-            "covariance": (dims, products / divisor, squared),
-            "semivariance": (dims, np.maximum(squares / 2 - products, 0) / divisor, squared),
-            "pairs": (dims, pairs.astype(np.int64)),
-        },
-        {
-            "lag": ("lag", np.arange(len(lags)), {"units": "time steps"}),
-            "distance": ("distance", lengths.sum(axis=0) / pairs.sum(axis=0), length_units),
-        },
-        {} if direction is None else {"direction": float(direction)},
-    )
+    variables = {
+        "covariance": (dims, products / divisor, squared),
+        "semivariance": (dims, np.maximum(squares / 2 - products, 0) / divisor, squared),
+        "pairs": (dims, pairs.astype(np.int64)),
+    }
+    lag = "lag", np.arange(len(lags)), {"units": "time steps"}
+    mean = "distance", lengths.sum(axis=0) / pairs.sum(axis=0), length_units
+    attrs = {} if direction is None else {"direction": float(direction)}
+    return xr.Dataset(variables, {"lag": lag, "distance": mean}, attrs)
 
 
 def _positions(data: xr.DataArray, labels: Labels) -> tuple[Array, Array]:

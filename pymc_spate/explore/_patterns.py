@@ -114,10 +114,11 @@ def cca(
     left, correlation, right = np.linalg.svd(early.scores.T @ late.scores / (rows[0].size - 1))
     signs = _signs(early, early.scores @ left)
     shared = {"correlation": ("mode", correlation)}
-    return (
-        _describe(early, early.scores @ left * signs).assign(shared),
-        _describe(late, late.scores @ right.T * signs).assign(shared),
+    pairs = (
+        _describe(early, early.scores @ left * signs),
+        _describe(late, late.scores @ right.T * signs),
     )
+    return pairs[0].assign(shared), pairs[1].assign(shared)
 
 
 def _decompose(
@@ -167,10 +168,6 @@ def _describe(parts: _Components, scores: Array) -> xr.Dataset:
     patterns = np.full((n_modes, parts.seen.size), np.nan)
     patterns[:, parts.seen] = scores.T @ parts.anomaly / (n_times - 1)
     patterns = patterns.reshape(n_modes, *data.shape[1:])
-    return xr.Dataset(
-        {
-            "pattern": (("mode", *labels.space), patterns, units_of(data)),
-            "score": ((labels.time, "mode"), scores),
-        },
-        {**data.coords.variables, "mode": np.arange(1, n_modes + 1)},
-    )
+    pattern = ("mode", *labels.space), patterns, units_of(data)
+    coords = {**data.coords.variables, "mode": np.arange(1, n_modes + 1)}
+    return xr.Dataset({"pattern": pattern, "score": ((labels.time, "mode"), scores)}, coords)

@@ -39,9 +39,8 @@ def plot_residuals(residuals: xr.Dataset, ax: Any = None) -> NDArray:
     values = np.sort(residuals["residual"].values, axis=None)[: int(residuals["time_count"].sum())]
     count = len(values)
     ranks = np.unique(np.ceil(count * stats.norm.cdf(np.linspace(-6, 6, 240))).astype(int))
-    low, middle, high = stats.norm.ppf(
-        stats.beta.ppf([[0.025], [0.5], [0.975]], ranks, count + 1 - ranks)
-    )
+    shares = stats.beta.ppf([[0.025], [0.5], [0.975]], ranks, count + 1 - ranks)
+    low, middle, high = stats.norm.ppf(shares)
     normal.fill_between(middle, low, high, **_BAND)
     normal.plot(middle, middle, color="0.5", linewidth=0.8)
     normal.plot(middle, values[ranks - 1], "o", color=MODEL, markersize=2.5)

@@ -44,9 +44,8 @@ def plot_drift(
     if time is None:
         which = np.nonzero(data.seen)[0][-1:]
     else:
-        which = np.flatnonzero(
-            np.isin(data.steps, data.clock.steps(data.clock.parse(time, "time")))
-        )
+        wanted = data.clock.steps(data.clock.parse(time, "time"))
+        which = np.flatnonzero(np.isin(data.steps, wanted))
         if len(which) != 1:
             raise ValueError(f"time must be one of the data's, such as {data.clock.times[-1]}.")
     drift, diffusion = _motion(fit._draws())
@@ -68,18 +67,8 @@ def plot_drift(
     ax = plot_maps(data.ordered.isel({data.labels.time: which}), ax=ax, **style)[0]
     halo: dict[str, Any] = {"path_effects": [patheffects.withStroke(linewidth=4, foreground="w")]}
     ax.plot(*points[2:].T, color="k", linewidth=1.2, label="spread", **halo)
-    arrow = FancyArrowPatch(
-        points[0],
-        points[1],
-        arrowstyle="-|>",
-        mutation_scale=16,
-        shrinkA=0,
-        shrinkB=0,
-        color="k",
-        linewidth=1.8,
-        zorder=3,
-        **halo,
-    )
+    head: dict[str, Any] = {"arrowstyle": "-|>", "mutation_scale": 16, "shrinkA": 0, "shrinkB": 0}
+    arrow = FancyArrowPatch(points[0], points[1], color="k", lw=1.8, zorder=3, **head, **halo)
     ax.add_patch(arrow)
     label = f"{speed:.3g} {data.length_unit}/step"
     ax.plot([], [], color="k", marker=">", linewidth=1.8, label=label)

@@ -48,17 +48,13 @@ def plot_field(
     except ValueError:
         pass  # no time is left; plot_maps judges the other dimensions
     else:
-        if draws.sizes[time] > 1:
-            raise ValueError(
-                f"draws has {draws.sizes[time]} times. Pick one, as in draws.isel({time}=-1)."
-            )
+        if (count := draws.sizes[time]) > 1:
+            raise ValueError(f"draws has {count} times. Pick one, as in draws.isel({time}=-1).")
     usual: dict[str, Any]
     name, units = draws.name or "value", draws.attrs.get("units")
     if statistic == "exceedance":
         if not isinstance(threshold, Real) or np.isnan(threshold):
-            raise ValueError(
-                f"statistic='exceedance' needs a number as threshold, not {threshold}."
-            )
+            raise ValueError(f"statistic='exceedance' needs a numeric threshold, not {threshold}.")
         field = (draws > threshold).mean("draw").where(draws.notnull().all("draw"))
         name, units = f"P({name} > {threshold:g}{f' {units}' if units else ''})", None
         usual = {"cmap": "YlGnBu", "vmin": 0, "vmax": 1}

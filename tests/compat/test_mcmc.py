@@ -1,5 +1,6 @@
 """`spate_mcmc` and `spate_predict`: against R's long runs, and against the dense Gaussian."""
 
+import sys
 import warnings
 
 import arviz as az
@@ -290,6 +291,16 @@ def test_a_run_with_everything_on(tmp_path, capsys):
     assert list(figures) == ["trace", "hist", "pairs", "process"]
     drift = figures["trace"].axes[1]
     assert (drift.get_title(), drift.lines[1].get_ydata()[0]) == ("mu_x", PAR[6])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there are no such permissions")
+def test_saving_a_run_again_keeps_the_permissions(tmp_path):
+    (path := tmp_path / "spateMCMC.npz").touch(0o600)
+    quiet = {"plotTrace": False, "trace": False}
+    compat.spate_mcmc(W, Nmc=3, BurnIn=1, seed=1, SaveToFile=True, path=tmp_path, **quiet)
+    with np.load(path) as saved:
+        assert saved["Post"].shape == (9, 3)
+    assert path.stat().st_mode & 0o777 == 0o600
 
 
 def test_each_runs_trace_plot_replaces_the_last():

@@ -89,11 +89,11 @@ def test_a_lazy_prediction_on_a_cluster_equals_the_eager_one(client, rain, tmp_p
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGKILL")
-@pytest.mark.parametrize("task", ["_advance", "_attempt"])
+@pytest.mark.parametrize("task", ["advance", "_attempt"])
 def test_a_killed_worker_changes_nothing(client, task):
     def work(where):
         options = QUICK | {"draws": 150, "client": where}
-        if task == "_advance":
+        if task == "advance":
             return [ps.fit(field(), **options)]
         return ps.fit_many([field(1), field(2), field(3)], **options).values()
 

@@ -34,9 +34,7 @@ class Family(ABC):
 
     y: Array
 
-    noise: ClassVar = Parameter(
-        "tau2", "$variance", _noise_prior, lambda s: s.variance / 8, degree=2
-    )
+    noise = Parameter("tau2", "$variance", _noise_prior, lambda s: s.variance / 8, degree=2)
     # The parameters of the function from ``w`` to ``y``. Their starts are plain numbers.
     link: ClassVar[tuple[Parameter, ...]] = ()
     # The unit of ``w``, where ``{}`` is the data's.

@@ -35,9 +35,7 @@ class Tobit(Family):
                 "use family='normal'."
             )
         if to_fit and not self.exact.any():
-            raise ValueError(
-                "data is all dry: it has no positive value. Choose a period with rain."
-            )
+            raise ValueError("data is all dry, with no positive value. Choose a period with rain.")
 
     @cached_property
     def censored(self) -> Mask:

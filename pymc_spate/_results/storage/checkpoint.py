@@ -73,6 +73,5 @@ def _data_digest(spec: Specification) -> str:
 
 def _settings(spec: Specification) -> Any:
     settings = json.loads(to_json(record.describe(spec)))
-    return settings | {
-        "custom": {k: (v["recipe"], v["text"]) for k, v in settings["custom"].items()}
-    }
+    priors = {name: (own["recipe"], own["text"]) for name, own in settings["custom"].items()}
+    return settings | {"custom": priors}

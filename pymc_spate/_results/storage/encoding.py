@@ -17,9 +17,7 @@ _ATTRS, _NAMES = "pymc_spate_attrs", "pymc_spate_names"
 # Safe in a path, and unlike a substitute. A coordinate also has no space, since those divide them.
 _PLAIN_NAME = re.compile(r"(?!.*(__\d|%2F|json$))[^\W_][^/\\]{0,58}(?<![ .])")
 # Not one that xarray acts on. Those of HDF5 and NetCDF do not start with a small letter.
-_PLAIN_KEY = re.compile(
-    r"(?!pymc_spate|dtype$|coordinates$|missing_|scale_f|add_off|bounds$)[a-z]\w*"
-)
+_PLAIN_KEY = re.compile(r"(?!pymc_spate|dtype|coordinates|missing_|scale_|add_|bounds)[a-z]\w*")
 _UNITS = {"days": "D", "hours": "h", "minutes": "m", "seconds": "s"}
 _UNITS |= {"milliseconds": "ms", "microseconds": "us", "nanoseconds": "ns"}
 
@@ -28,9 +26,8 @@ def to_json(value: Any) -> str:
     """Return JSON, with NumPy's numbers as plain ones and anything else as text."""
 
     def plain(x: Any) -> Any:
-        return (
-            x.tolist() if getattr(x, "dtype", np.dtype("O")).char in "?bhilqBHILQefdU" else str(x)
-        )
+        is_simple = isinstance(x, np.ndarray | np.generic) and x.dtype.char in "?bhilqBHILQefdU"
+        return x.tolist() if is_simple else str(x)
 
     return json.dumps(value, default=plain, skipkeys=True)
 
@@ -48,13 +45,11 @@ def encode(group: xr.Dataset) -> xr.Dataset:
     names = {}
     for i, name in enumerate({**group.sizes, **group.variables}):
         plain = isinstance(name, str) and name.isprintable() and _PLAIN_NAME.fullmatch(name)
-        names[name] = (
-            name if plain and not (name in group.coords and " " in str(name)) else f"name__{i}"
-        )
-    variables = {
-        names[name]: ([names[dim] for dim in own.dims], *_encode_values(own))
-        for name, own in group.variables.items()
-    }
+        spaced = name in group.coords and " " in str(name)
+        names[name] = name if plain and not spaced else f"name__{i}"
+    variables = {}
+    for name, own in group.variables.items():
+        variables[names[name]] = [names[dim] for dim in own.dims], *_encode_values(own)
     note = to_json([[(new, old) for old, new in names.items() if new != old], levels])
     encoded = xr.Dataset(variables, attrs=_encode_attrs(group.attrs) | {_NAMES: note})
     return encoded.set_coords([names[name] for name in group.coords])
@@ -97,35 +92,29 @@ def _encode_values(variable: xr.Variable) -> tuple[Any, dict[str, Any]]:
 def decode(stored: xr.Dataset, known: Mapping[str, str]) -> xr.Dataset:
     """Undo `encode`, on a group as the file has it.
 
-    Format 1 has no list of names. It wrote "/" as "%2F", so only ``known`` ones can keep the latter.
+    Format 1 has no list of names. It wrote "/" as "%2F", which only the ``known`` ones keep.
     """
     hidden = {}  # from xarray, since format 1 wrote a user's attributes of these names as they were
     for name, own in stored.variables.items():
         own.attrs.pop("_FillValue", None)
         hidden[name] = {k: own.attrs.pop(k) for k in ("dtype", "_Encoding") if k in own.attrs}
     stored = xr.decode_cf(stored, mask_and_scale=False, decode_times=False, decode_timedelta=False)
-    names = {
-        n: known.get(n, n.replace("%2F", "/")) for n in map(str, {*stored.dims, *stored.variables})
-    }
+    keys: set[Any] = {*stored.dims, *stored.variables}
+    names = {key: known.get(key, key.replace("%2F", "/")) for key in keys}
     changed, levels = from_json(json.loads(stored.attrs.pop(_NAMES, "[[], []]")))
     names |= dict(changed)
-    variables = {
-        names[str(name)]: (
-            [names[str(dim)] for dim in own.dims],
-            *_decode_values(own, hidden[name]),
-        )
-        for name, own in stored.variables.items()
-    }
+    variables = {}
+    for name, own in stored.variables.items():
+        variables[names[name]] = [names[d] for d in own.dims], *_decode_values(own, hidden[name])
     group = xr.Dataset(variables, attrs=_decode_attrs(stored.attrs))
-    group = group.set_coords([names[str(name)] for name in stored.coords])
+    group = group.set_coords([names[name] for name in stored.coords])
     for own in levels:
         group = group.set_xindex(list(own))
     return group
 
 
 def _decode_attrs(attrs: dict[Any, Any]) -> dict[Any, Any]:
-    rest = json.loads(attrs.pop(_ATTRS, "{}"))
-    return attrs | rest
+    return {key: attrs[key] for key in attrs if key != _ATTRS} | json.loads(attrs.get(_ATTRS, "{}"))
 
 
 def _decode_values(variable: xr.Variable, hidden: dict[str, Any]) -> tuple[Any, dict[Any, Any]]:

@@ -34,10 +34,8 @@ def _checksums(groups: dict[str, xr.Dataset]) -> dict[str, int]:
 def write(
     path: str | os.PathLike[str], groups: dict[str, xr.Dataset], attrs: dict[str, Any]
 ) -> None:
-    """Write beside the target and then rename, so that a kill leaves the old file or the new."""
-    path = Path(path)
-    if path.is_symlink():  # replace what it points to, and not the link
-        path = path.resolve()
+    """Write a NetCDF file, or a Zarr store if the name says so."""
+    path = Path(path).resolve()  # replace what a link points to, and not the link
     is_zarr = path.suffix == ".zarr"
     if not path.parent.is_dir():
         raise FileNotFoundError(f"path is in {path.parent}, which does not exist. Create it first.")
@@ -49,9 +47,7 @@ def write(
     groups = {name: encode(group) for name, group in groups.items()}
     root = xr.Dataset(attrs=attrs | {"checksums": json.dumps(_checksums(groups))})
     tree = xr.DataTree.from_dict({"/": root} | groups)
-    # No other user can look into this folder, before the file has its permissions.
-    with tempfile.TemporaryDirectory(".partial", f".{path.name}.", path.parent) as folder:
-        new = Path(folder) / path.name
+    with replacing(path) as new:
         if is_zarr:
             optional("zarr", "zarr")
             with warnings.catch_warnings():
@@ -59,11 +55,19 @@ def write(
                 tree.to_zarr(new, consolidated=False, zarr_format=3)
         else:
             tree.to_netcdf(new, engine="h5netcdf")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a name to write to, then rename it, so that a kill leaves the old file or the new."""
+    # No other user can look into this folder, before the file has its permissions.
+    with tempfile.TemporaryDirectory(".partial", f".{path.name}.", path.parent) as folder:
+        yield (new := Path(folder) / path.name)
         for entry in [*new.rglob("*"), new]:
             _sync(entry)
         if exists(path):
             _copy_access(_source(path), new)
-        if is_zarr and path.exists():  # a folder takes two renames, and `read` knows of both names
+        if new.is_dir() and path.exists():  # a folder takes two renames; `read` knows both names
             _remove(_aside(path))
             path.rename(_aside(path))
         new.replace(path)
@@ -87,10 +91,9 @@ def _sync(path: Path) -> None:
 
 def _copy_access(old: Path, new: Path) -> None:
     """Give a new file the old one's permissions, and its group and owner where that is allowed."""
-    status = old.stat()
     with suppress(AttributeError, OSError):
-        os.chown(new, -1, status.st_gid)
-        os.chown(new, status.st_uid, -1)
+        os.chown(new, -1, old.stat().st_gid)
+        os.chown(new, old.stat().st_uid, -1)
     if old.is_dir() == new.is_dir():
         shutil.copymode(old, new)
 
@@ -150,16 +153,13 @@ def read(
     path: str | os.PathLike[str], accept: Callable[[dict[Any, Any]], None]
 ) -> tuple[dict[str, xr.Dataset], dict[Any, Any]]:
     """Return a file's groups and attributes. ``accept`` may refuse it before any array is read."""
-    if not exists(path):
+    if not (source := _source(Path(path))).exists():
         raise FileNotFoundError(f"path {path} does not exist.")
-    source = _source(Path(path))
     if source.is_dir():
         optional("zarr", "zarr")
     with _reading(path), _open(source, None) as root:
-        attrs, names = (
-            dict(root.get_attrs()),
-            [*(root.ds.group_keys() if source.is_dir() else root.ds.groups)],
-        )
+        attrs = dict(root.get_attrs())
+        names = list(root.ds.group_keys() if source.is_dir() else root.ds.groups)
     accept(attrs)
     with _reading(path):
         stored, known = {}, {}

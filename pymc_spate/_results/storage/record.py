@@ -187,9 +187,8 @@ def _restore_chains(model: Model, record: dict[str, Any], tree: dict[str, xr.Dat
     states, sampled = [], tree["sample_stats"]
     for chain, rest in enumerate(record["chains"]):
         parts = {name: array.values[chain] for name, array in tree[_PRIVATE + "sampler"].items()}
-        states.append(
-            _build(ChainState, rest | {n: x if x.ndim else x.item() for n, x in parts.items()})
-        )
+        arrays = {name: x if x.ndim else x.item() for name, x in parts.items()}
+        states.append(_build(ChainState, rest | arrays))
     absent = xr.zeros_like(sampled["diverging"], float) + np.nan
     stats = np.stack([sampled.get(name, absent).values.astype(float) for name in STATS], axis=-1)
     sampler = Sampler(model, _build(Schedule, record["plan"]["schedule"]), record["plan"]["tune"])
