@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -80,7 +81,9 @@ class Clock:
             if numeric != (kind in "iuf") or given.ndim != 1 or not len(given):
                 raise TypeError
             if kind == "M":
-                return pd.to_datetime(given, format="ISO8601").to_numpy()
+                with suppress(pd.errors.OutOfBoundsDatetime):  # pandas 2 spans 1677 to 2262 here
+                    return pd.to_datetime(given, format="ISO8601").to_numpy()
+                return np.array([pd.Timestamp(time).asm8 for time in given.tolist()])
             if kind == "m":
                 return pd.to_timedelta(given).to_numpy()
             if kind == "O":
