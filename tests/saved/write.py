@@ -44,7 +44,7 @@ def awkward():
         data = ps.simulate(TRUTH, (4, 4, 5), 0)["w"].rename("rain%2Fday")
         data["time"] = np.datetime64(f"{year}-01-01", "s") + np.arange(4) * np.timedelta64(1, "D")
         data.coords["height above ground"] = ((), 2.0, {"_Encoding": "utf-8"})
-        data.coords["land"] = data["x"] > 0.3
+        data.coords["land"] = ("x", data["x"].values > 0.3, data["x"].attrs)
         yield f"awkward{suffix}", data.assign_attrs(dtype="bool")
 
 
