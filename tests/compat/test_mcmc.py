@@ -87,6 +87,7 @@ def test_posterior_is_rs(name, options):
         assert min(map(ess, run["Post"])) > 40
 
 
+@pytest.mark.slow
 def test_random_walk_gives_the_papers_posterior():
     RWCov = np.diag([5, 5, 50, 5, 5, 1, 0.2, 0.2, 0.2]) / 1000
     run = compat.spate_mcmc(table("paper"), RWCov=RWCov, Nmc=15000, BurnIn=2000, **WALK, **QUIET)
@@ -169,6 +170,7 @@ def test_the_samplers_agree_on_censored_data(places, no_compiler):
         assert abs(fast.mean() - slow.mean()) < 4 * error < 0.6 * fast.std()
 
 
+@pytest.mark.versions
 def test_the_step_serves_pm_sample(no_compiler):
     with pm.Model():
         a, b = pm.Gamma("a", 5, 1), pm.Uniform("b", 0, pm.Gamma("top", 50, 25))
@@ -245,6 +247,7 @@ def test_every_way_to_name_a_place():
     np.testing.assert_allclose(given, whole)
 
 
+@pytest.mark.versions
 def test_a_run_with_everything_on(tmp_path, capsys):
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)

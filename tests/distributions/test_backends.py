@@ -20,7 +20,7 @@ import pymc_spate as ps
 from pymc_spate._core.spectrum import matern
 from pymc_spate._ops.spectral import Matern
 
-pytestmark = pytest.mark.usefixtures("interpreted")
+pytestmark = [pytest.mark.versions, pytest.mark.usefixtures("interpreted")]
 Field = ps.SPDEAdvectionDiffusion
 SHAPE, DIMS, NOISE = (3, 3, 4), ("time", "y", "x"), 0.3
 COORDS = {dim: range(n) for dim, n in zip(DIMS, SHAPE, strict=True)}
@@ -86,6 +86,7 @@ def test_nutpie_finds_the_exact_posterior_in_both_forms_for_any_hint(exact):
         assert_posterior(posterior, "latent", exact)
 
 
+@pytest.mark.slow
 def test_numpyro_finds_the_exact_posterior_in_both_forms(exact):
     pytest.importorskip("numpyro")
     with gaussian_model("integrated", "latent"):

@@ -16,7 +16,7 @@ from pymc.logprob.utils import ParameterValueError
 import pymc_spate as ps
 from pymc_spate._versions import make_idata
 
-pytestmark = pytest.mark.usefixtures("interpreted")
+pytestmark = [pytest.mark.versions, pytest.mark.usefixtures("interpreted")]
 Field = ps.SPDEAdvectionDiffusion
 SHAPE = (3, 3, 4)
 DIMS = ("time", "y", "x")

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import pymc_spate as ps
 from pymc_spate._versions import make_idata
 
-pytestmark = pytest.mark.usefixtures("interpreted")
+pytestmark = [pytest.mark.versions, pytest.mark.usefixtures("interpreted")]
 Field = ps.SPDEAdvectionDiffusion
 SHAPE = (3, 3, 4)
 LATENT = PARAMS | {"tau2": 0}

@@ -12,7 +12,7 @@ from pymc.distributions.distribution import support_point
 import pymc_spate as ps
 from pymc_spate._ops.spectral import Matern
 
-pytestmark = pytest.mark.usefixtures("interpreted")
+pytestmark = [pytest.mark.versions, pytest.mark.usefixtures("interpreted")]
 SHAPE = (3, 4, 4)
 VALUES = np.random.default_rng(0).standard_normal(SHAPE)
 

@@ -145,6 +145,7 @@ def test_coefficients_with_gaps_match_generalised_least_squares():
 
 
 @pytest.mark.parametrize("family", ["normal", "tobit"])
+@pytest.mark.slow
 def test_simulation_based_calibration(family):
     script = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "calibrate.py"))
     names = ["sigma2", "intercept", "lam" if family == "tobit" else "mu_x"]

@@ -10,6 +10,7 @@ from scipy import stats
 import pymc_spate as ps
 
 pytestmark = [
+    pytest.mark.versions,
     pytest.mark.usefixtures("third_family"),
     pytest.mark.filterwarnings("ignore::pymc_spate.ConvergenceWarning"),
 ]

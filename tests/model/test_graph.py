@@ -18,6 +18,7 @@ from pymc_spate._model.graph import to_pymc
 from pymc_spate._model.specification import specify
 from pymc_spate._pymc.layout import INTERPRETED
 
+pytestmark = pytest.mark.versions
 RNG = np.random.default_rng(0)
 GRID = ps.simulate(dense.PARAMS, (6, 5, 6), 1, dt=[1, 1, 2, 1, 0.5])["w"] + 0.3
 HEIGHT = {"height": GRID.copy(data=2 + RNG.normal(size=GRID.shape))}

@@ -139,6 +139,7 @@ def test_predictive_panels(fit, data):
     assert (axes[1].get_title(), axes[1].get_xlabel()) == ("100% above the data", "mean [mm]")
 
 
+@pytest.mark.versions
 def test_arviz_plots_the_posterior(fit):
     names = ["plot_trace", "plot_forest", "plot_pair", "plot_rank"]
     for name in [*names, "plot_posterior" if hasattr(az, "plot_posterior") else "plot_dist"]:

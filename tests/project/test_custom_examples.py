@@ -19,6 +19,7 @@ NAMES = sorted(path.stem for path in FOLDER.glob("*.py") if path.stem != "common
 
 @pytest.mark.usefixtures("interpreted")
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.versions
 def test_example_runs(name, request, tmp_path, monkeypatch):
     data = [str(request.getfixturevalue("data_dir") / FILES[name])] if name in FILES else []
     monkeypatch.syspath_prepend(FOLDER)

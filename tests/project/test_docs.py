@@ -28,6 +28,7 @@ def short_sample(sample, draws=None, step=None, var_names=None, random_seed=0, *
 @pytest.mark.usefixtures("interpreted")
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("page", PAGES)
+@pytest.mark.versions
 def test_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(ps, "fit", partial(ps.fit, draws=10, tune=10, chains=2))

@@ -54,6 +54,7 @@ def test_sydney_drift_without_padding(data_dir):
 
 
 @pytest.mark.filterwarnings("ignore::pymc_spate.ConvergenceWarning")
+@pytest.mark.slow
 def test_sydney_forecast_from_defaults_and_its_drift_in_other_units(run):
     fit, scores = run("sydney", ["sydney_radar.nc"])
     assert (scores.loc["model", "rmse"] < [5.0, 6.3]).all()

@@ -13,6 +13,7 @@ import xarray as xr
 import pymc_spate as ps
 
 pytestmark = [
+    pytest.mark.versions,
     pytest.mark.filterwarnings("ignore::pymc_spate.ConvergenceWarning"),
     pytest.mark.filterwarnings("ignore::pymc_spate.DomainWarning"),
 ]

@@ -8,7 +8,7 @@ from dense import PARAMS
 
 import pymc_spate as ps
 
-pytestmark = [pytest.mark.versions, pytest.mark.filterwarnings("ignore::pymc_spate.DomainWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_spate.DomainWarning")
 NAMES = ["height above ground", "a%2Fb", "a/b", "a/%2F", "", " ", ".", "..", "zarr.json", "_hidden"]
 NAMES += ["__meta", "température", "雨", "tab\there", "nul\0", "\udc80", "back\\slash", "long" * 90]
 NAMES += ["observed", "values", "chain", "covariate", "posterior", "name__1", "NAME", 7, ("a", 1)]

@@ -185,6 +185,7 @@ def test_stations_match_the_dense_conditional_at_new_points_and_ahead():
 
 @pytest.mark.filterwarnings("ignore::pymc_spate.ConvergenceWarning")
 @pytest.mark.parametrize("family", ["normal", "tobit"])
+@pytest.mark.slow
 def test_a_station_fit_finds_the_drift_and_a_coefficient(family):
     data = stations(14, 60, 30)
     height = xr.DataArray(np.random.default_rng(15).normal(size=30), dims="station")

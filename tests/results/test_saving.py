@@ -96,6 +96,7 @@ def contents(path):
     [(name, ".nc") for name in ("grid", "tobit", "covariates", "stations", "priors", "fixed")]
     + [(name, ".zarr") for name in ("covariates", "stations")],
 )
+@pytest.mark.versions
 def test_a_loaded_fit_is_the_same_fit(fitted, tmp_path, name, suffix):
     if suffix == ".zarr":
         pytest.importorskip("zarr")
@@ -120,6 +121,7 @@ def test_extending_gives_the_draws_of_a_longer_run(fitted, name):
     assert fitted(name).idata.posterior.sizes["draw"] == 8
 
 
+@pytest.mark.versions
 def test_arviz_opens_the_posterior_and_added_groups_are_kept(fitted, tmp_path):
     fit = fitted("covariates").extend(1, progressbar=False)
     set_group(fit.idata, "log_likelihood", ps.checks.log_likelihood(fit).to_dataset())
@@ -131,6 +133,7 @@ def test_arviz_opens_the_posterior_and_added_groups_are_kept(fitted, tmp_path):
     xr.testing.assert_identical(kept, groups_of(fit.idata)["log_likelihood"])
 
 
+@pytest.mark.versions
 def test_a_prior_that_a_file_cannot_hold_still_predicts_and_resumes(tmp_path):
     parts = [pm.Normal.dist(-0.1, 0.2), pm.Normal.dist(0.1, 0.2)]
     options = {"priors": {"mu_x": pm.Mixture.dist([0.5, 0.5], parts)}, "padding": 0}
