@@ -134,9 +134,11 @@ class Specification(Portable):
     def least_squares(self) -> tuple[float, Array, Array]:
         """Return the mean of the working values, the slopes, and the residuals (NaN in gaps)."""
         seen, slopes = self.observations.seen, np.empty(0)
-        residuals = np.where(seen, self.family.working(self.link_start), np.nan)
+        residuals = self.family.working(self.link_start)
+        residuals[~seen] = np.nan
         residuals -= (mean := float(residuals[seen].mean()) * self.intercept)
-        if len(columns := self.design[:, seen] - self.averages[:, None]):
+        if self.covariates:
+            columns = self.design[:, seen] - self.averages[:, None]
             slopes = np.linalg.lstsq(columns.T, residuals[seen])[0].astype(float)
             residuals[seen] -= slopes @ columns
         return mean, slopes, residuals
