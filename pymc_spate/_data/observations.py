@@ -66,8 +66,8 @@ class Observations:
     def label(self, draws: Any, times: NDArray[Any]) -> xr.DataArray:
         """Label (draw, time, *space) in working order, and put it in the user's order of space."""
         labels = self.labels
-        timeless = self.ordered.isel({labels.time: 0}, drop=True).coords
-        coords = {name: coord for name, coord in timeless.items() if name != "draw"}
+        coords = {name: c for name, c in self.ordered.coords.items() if labels.time not in c.dims}
+        coords.pop("draw", None)
         dims = "draw", labels.time, *labels.space
         result = xr.DataArray(draws, {**coords, labels.time: times}, dims)
         for dim in labels.space if self.on_grid else ():

@@ -207,3 +207,12 @@ def test_a_basis_too_coarse_warns_and_one_too_large_is_refused(monkeypatch):
     monkeypatch.setattr("pymc_spate._core.memory.available_bytes", lambda: 1e7)
     with pytest.raises(MemoryError, match=r"n_modes=\d+ would fit"):
         ps.fit(data, n_modes=1000, **QUIET)
+
+
+def test_a_coordinate_that_changes_with_time_does_not_label_a_forecast():
+    data = ps.simulate(PARAMS, (4, 3, 3), 0)["w"]
+    data.coords["quality"] = data.dims, np.arange(data.size).reshape(data.shape)
+    data.coords["height"] = ("y", "x"), np.ones((3, 3))
+    forecast = ps.fit(data, **KRIGING).predict(steps=1, draws=2)
+    assert "height" in forecast.coords
+    assert "quality" not in forecast.coords
