@@ -121,7 +121,8 @@ class Clock:
         stride, cftime = int(np.sort(months)[(len(months) - 1) // 2]), self.times.dtype.kind == "O"
         last = self.times[-1] if cftime else pd.Timestamp(self.times[-1])
         dating: Any = {"calendar": last.calendar if cftime else "standard", "use_cftime": cftime}
-        starts = xr.date_range(last.replace(day=1), None, count + 1, f"{stride}MS", **dating)[1:]
+        month = last.replace(day=1)
+        starts = xr.date_range(month, periods=count + 1, freq=f"{stride}MS", **dating)[1:]
         future = []
         for start, days in zip(starts, xr.DataArray(starts).dt.days_in_month.values, strict=True):
             # Mid-month stamps vary with the month, so copy the same month of an earlier year.

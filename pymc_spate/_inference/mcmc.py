@@ -87,9 +87,9 @@ class MCMC:
                     else:
                         submit = partial(client.submit, Sampler.advance, remote, pure=False)
                         results = client.gather([submit(state, count) for state in run.states])
-                    states, draws, stats = zip(*results, strict=True)
-                    both = (run.draws, draws), (run.stats, stats)
-                    run = Chains(run.sampler, states, *(np.hstack(pair) for pair in both))
+                    states, drawn, noted = zip(*results, strict=True)
+                    draws, stats = np.hstack([run.draws, drawn]), np.hstack([run.stats, noted])
+                    run = Chains(run.sampler, states, draws, stats)
                     now = time.monotonic()
                     pace = (now - began) / (count * chains)
                     count = int(np.clip(min(2.0, interval / 2) / (pace * chains), 1, 4 * count))

@@ -168,9 +168,9 @@ def _nearest(values: Array) -> Array:
     """Fill each frame's NaN with the nearest value."""
     filled = np.zeros(values.shape)
     for frame, out in zip(values, filled, strict=True):
-        if not np.isnan(frame).all():
-            where = ndimage.distance_transform_edt(np.isnan(frame), None, False, True)
-            out[:] = frame[tuple(where)]
+        if not (gaps := np.isnan(frame)).all():
+            at = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
+            out[:] = frame[tuple(at)]
     return filled
 
 

@@ -41,9 +41,10 @@ def vnorm(v: ArrayLike) -> float:
 
 def side_lengths(coord: Array, lengthx: float | None, lengthy: float | None) -> Array:
     """Return the lengths that coordinates are divided by."""
-    says, tops = "length{}, by default the largest coordinate,", coord.max(axis=0).tolist()
-    lengths = (tops[0] if lengthx is None else lengthx, tops[1] if lengthy is None else lengthy)
-    return np.array([*map(check.positive, map(says.format, "xy"), lengths)])
+    (x, y), hint = coord.max(axis=0).tolist(), "by default the largest coordinate"
+    x = check.positive(f"lengthx, {hint},", x if lengthx is None else lengthx)
+    y = check.positive(f"lengthy, {hint},", y if lengthy is None else lengthy)
+    return np.array([x, y])
 
 
 def nearest_cells(positions: Array, n: int) -> Indices:

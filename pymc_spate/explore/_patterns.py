@@ -114,11 +114,10 @@ def cca(
     left, correlation, right = np.linalg.svd(early.scores.T @ late.scores / (rows[0].size - 1))
     signs = _signs(early, early.scores @ left)
     shared = {"correlation": ("mode", correlation)}
-    pairs = (
-        _describe(early, early.scores @ left * signs),
-        _describe(late, late.scores @ right.T * signs),
+    return (
+        _describe(early, early.scores @ left * signs).assign(shared),
+        _describe(late, late.scores @ right.T * signs).assign(shared),
     )
-    return pairs[0].assign(shared), pairs[1].assign(shared)
 
 
 def _decompose(
