@@ -1,13 +1,12 @@
 """The least bulk effective draws a second, beside nutpie on the same posterior. One core each."""
 
 import importlib.util
-import time
 import warnings
 from functools import partial
 
 import numpy as np
 from measure import PAPER, show
-from sampling import SEEDS, SPATE, least_ess, native, read
+from sampling import SPATE, native, over_seeds, read
 
 import pymc_spate as ps
 
@@ -15,12 +14,7 @@ import pymc_spate as ps
 def per_second(sample):
     """Over several seeds, with warm-up and without compilation."""
     sample(0)
-    took, ess = 0.0, 0.0
-    for seed in SEEDS:
-        began = time.perf_counter()
-        draws = sample(seed)
-        took += time.perf_counter() - began
-        ess += least_ess(draws)
+    took, ess = over_seeds(sample)
     return ess / took
 
 

@@ -3,6 +3,7 @@
 import json
 import time
 import warnings
+from functools import partial
 
 import arviz as az
 import numpy as np
@@ -27,6 +28,17 @@ def read(name):
 def least_ess(draws):
     """Of (parameter, chain, draw) values."""
     return min(float(az.ess(values)) for values in draws)
+
+
+def over_seeds(sample):
+    """Return the total seconds and the total least ESS of `sample(seed)`."""
+    took, ess = 0.0, 0.0
+    for seed in SEEDS:
+        began = time.perf_counter()
+        draws = sample(seed)
+        took += time.perf_counter() - began
+        ess += least_ess(draws)
+    return took, ess
 
 
 def r_run(name):
@@ -82,12 +94,7 @@ def main():
             warnings.simplefilter("ignore")
             sampler(name, 0, **({"draws": 5} if sampler is native else {"Nmc": 9, "BurnIn": 0}))
         r_time, r_ess, r_best = theirs[name] = theirs.get(name) or r_run(name)
-        took, ess = 0.0, 0.0
-        for seed in SEEDS:
-            began = time.perf_counter()
-            draws = sampler(name, seed)
-            took += time.perf_counter() - began
-            ess += least_ess(draws)
+        took, ess = over_seeds(partial(sampler, name))
         label = f"{name}, {'fit' if sampler is native else 'spate_mcmc'}"
         print(f"{label}: {ess / took:.0f} effective draws a second", flush=True)
         rows[label] = {
