@@ -8,8 +8,8 @@ from ._api import build_model, fit, fit_mle
 from ._batch import fit_many
 from ._core.impute import SolverError
 from ._data.domain import Domain
+from ._data.padding import DomainWarning
 from ._data.tables import from_long, from_space_wide, from_time_wide
-from ._inference.padding import DomainWarning
 from ._model.simulation import simulate
 from ._pymc.distributions import SPDEAdvectionDiffusion, SPDEStations, SpectralField
 from ._pymc.fields import forecast_field, sample_field

@@ -12,7 +12,7 @@ import xarray as xr
 from ._api import fit
 from ._core.arguments import as_seed
 from ._core.parallel import check_client, optional
-from ._inference.padding import DomainWarning
+from ._data.padding import DomainWarning
 from ._results.fit import Fit
 from ._results.summary import ConvergenceWarning
 

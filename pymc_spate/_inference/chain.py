@@ -44,15 +44,43 @@ class ChainState:
     path: Array  # and positions
 
 
-def first_state(start: Start, seed: np.random.SeedSequence, factor: Array) -> ChainState:
-    """Start a chain about two standard deviations from the start, in a random direction."""
-    rng, target, z = np.random.default_rng(seed), start.density(), start.z
+def scattered(target: Target, z: Array, factor: Array, rng: np.random.Generator) -> ChainState:
+    """Start a chain about two standard deviations from ``z``, in a random direction."""
     jump, top = 2 * factor @ rng.standard_normal(len(z)), target(z)[0]
     while target(z + jump)[0] < top - 5 * len(z) - 20:
         jump /= 2
-    unseen = np.empty(0) if start.latent is None else start.latent[start.model.unseen]
-    empty = np.empty((0, len(z), len(z))), np.empty((0, len(z)))
-    return ChainState(0, dict(rng.bit_generator.state), z + jump, unseen, factor, 0.6, 1.0, *empty)
+    return ChainState(
+        iteration=0,
+        rng=dict(rng.bit_generator.state),
+        z=z + jump,
+        unseen=np.empty(0),
+        factor=factor,
+        step_size=0.6,
+        stretch=1.0,
+        curvatures=np.empty((0, len(z), len(z))),
+        path=np.empty((0, len(z))),
+    )
+
+
+def first_state(start: Start, seed: np.random.SeedSequence, factor: Array) -> ChainState:
+    """Start a chain near a model's start, with the unseen cells as they are there."""
+    state = scattered(start.density(), start.z, factor, np.random.default_rng(seed))
+    if start.latent is not None:
+        state.unseen = start.latent[start.model.unseen]
+    return state
+
+
+def trajectory_length(
+    state: ChainState, unseen_share: float, every: int | None, rng: np.random.Generator
+) -> float:
+    """Return how far to go. Give ``every`` for an update between imputations that far apart.
+
+    Half of a half turn gives an independent draw. A whole one mirrors the position, which offsets
+    the pull of imputed cells toward the values that drew them.
+    """
+    middle = min(0.6 + unseen_share, 1.0)
+    length = math.pi * state.stretch * (middle - SPREAD + 2 * SPREAD * rng.random())
+    return length if every is None else BETWEEN_IMPUTATIONS / math.sqrt(every - 1)
 
 
 @dataclass(frozen=True)
@@ -77,9 +105,6 @@ class Sampler:
         else:
             target = Density(model, None, theta)
             point = Point(state.z, *target(state.z))
-        # Lengths are in half turns. Half of one gives an independent draw, and a whole one mirrors
-        # the position, which offsets the pull of imputed cells toward the values that drew them.
-        middle = min(0.6 + model.unseen_share, 1.0)
         draws, stats = [], []
         for update in range(count):
             thorough = state.iteration % schedule.every == 0
@@ -91,9 +116,9 @@ class Sampler:
                 point = Point(state.z, *target(state.z))
             result = hmc.Transition(point, 1.0, 0, False)
             if len(state.z):
-                length = math.pi * state.stretch * (middle - SPREAD + 2 * SPREAD * rng.random())
-                if imputing and not moves and state.iteration >= self.tune:
-                    length = BETWEEN_IMPUTATIONS / math.sqrt(schedule.every - 1)
+                between = imputing and not moves and state.iteration >= self.tune
+                every = schedule.every if between else None
+                length = trajectory_length(state, model.unseen_share, every, rng)
                 result = hmc.transition(target, point, state.factor, state.step_size, length, rng)
             point = result.point
             state.z, state.iteration = point.z, state.iteration + 1
@@ -106,14 +131,14 @@ class Sampler:
                 draws.append(natural)
                 stats.append((point.logp, *result[1:], state.step_size))
             elif len(state.z):
-                _adapt(state, target, result.acceptance_rate, self.tune, model.is_complete)
+                adapt(state, target, result.acceptance_rate, self.tune, model.is_complete)
         if imputing:
             state.unseen = latent[model.unseen]
         state.rng = dict(rng.bit_generator.state)
         return state, np.reshape(draws, (-1, len(natural))), np.reshape(stats, (-1, len(STATS)))
 
 
-def _adapt(state: ChainState, target: Target, rate: float, tune: int, complete: bool) -> None:
+def adapt(state: ChainState, target: Target, rate: float, tune: int, complete: bool) -> None:
     """Tune the step size at every update, and the metric at each tenth of the warm-up."""
     gain = 0.5 if state.iteration < 0.2 * tune else (0.15 if state.iteration < 0.8 * tune else 0.06)
     wanted = ACCEPTANCE_COMPLETE if complete else ACCEPTANCE_IMPUTING

@@ -2,13 +2,28 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .._core import bands, impute
-from .._core.jit import Array
+from .._core.jit import Array, Mask
 from .._core.likelihood import Gaussian, GridGaussian
 from .._model.model import Model
+
+
+class Unseen(NamedTuple):
+    """The cells to impute, and the solver's preconditioner for the missing ones."""
+
+    missing: Mask
+    preconditioner: bands.Bands | None
+    censored: Mask | None = None
+
+    @classmethod
+    def of(cls, model: Model) -> "Unseen":
+        """Return those of a model."""
+        censored = model.family.censored if model.is_censored else None
+        return cls(model.support.missing, model.bands, censored)
 
 
 @dataclass(frozen=True)
@@ -26,7 +41,7 @@ class Schedule:
 
     def move(
         self,
-        model: Model,
+        unseen: Unseen,
         gaussian: Gaussian,
         residuals: Array,
         upper: Array,
@@ -36,9 +51,9 @@ class Schedule:
         """Move the unseen residuals from the mean."""
         if thorough and self.solve:
             assert isinstance(gaussian, GridGaussian)
-            missing = model.support.missing
-            residuals = impute.redraw(gaussian, residuals, missing, rng, model.bands)[0]
-            if not model.is_censored:
+            missing, preconditioner, censored = unseen
+            residuals = impute.redraw(gaussian, residuals, missing, rng, preconditioner)[0]
+            if censored is None:
                 return residuals
         most = self.long if thorough else self.short
         count = int(rng.integers(most // 2, most + 1))
@@ -49,23 +64,31 @@ class Schedule:
     ) -> Array:
         """Return the working latent values after one update of the unseen ones."""
         gaussian, mean, upper = model.around_mean(theta)
-        moved = self.move(model, gaussian, latent - mean, upper, thorough, rng)
+        moved = self.move(Unseen.of(model), gaussian, latent - mean, upper, thorough, rng)
         return np.where(model.unseen, moved + mean, latent)
 
 
 def make_schedule(model: Model, theta: Array, latent: Array, rng: np.random.Generator) -> Schedule:
+    """Return the schedule that suits a model's working values, completed at ``theta``."""
+    gaussian, mean, upper = model.around_mean(theta)
+    return plan(Unseen.of(model), gaussian, latent - mean, upper, rng)
+
+
+def plan(
+    unseen: Unseen, gaussian: Gaussian, residuals: Array, upper: Array, rng: np.random.Generator
+) -> Schedule:
     """Choose the cheaper way to forget the unseen cells, by trying both.
 
     Costs are counted in reflections and not in seconds, so that a seed gives the same draws on
     any machine.
     """
-    (gaussian, mean, upper), missing = model.around_mean(theta), model.support.missing
-    residuals, cost, long, solve = latent - mean, 0.0, 0, False
+    missing, preconditioner, censored = unseen
+    cost, long, solve = 0.0, 0, False
     if isinstance(gaussian, GridGaussian) and missing.any():
-        residuals, iterations = impute.redraw(gaussian, residuals, missing, rng, model.bands)
+        residuals, iterations = impute.redraw(gaussian, residuals, missing, rng, preconditioner)
         each = 2.0
-        if model.bands is not None:
-            each = bands.iteration_cost(model.bands.where.shape[1], missing.shape)
+        if preconditioner is not None:
+            each = bands.iteration_cost(preconditioner.where.shape[1], missing.shape)
         # Reflections forget only about half of what an exact draw does.
         limit = math.ceil(iterations * each / 2)
         long = impute.reflections_to_forget(gaussian, residuals, upper, missing, limit, rng)
@@ -73,8 +96,7 @@ def make_schedule(model: Model, theta: Array, latent: Array, rng: np.random.Gene
             cost, long, solve = iterations * each, 0, True
         elif long > 4:  # the last third of the forgetting is worth less than a fresh start
             long = math.ceil(2 * long / 3)
-    if model.is_censored:
-        censored = model.family.censored
+    if censored is not None:
         needed = impute.reflections_to_forget(gaussian, residuals, upper, censored, 400, rng)
         long = max(long, needed)
     budget = max(16, 3e7 / residuals.size) if isinstance(gaussian, GridGaussian) else 60

@@ -15,13 +15,13 @@ from scipy import fft, ndimage
 
 from .._core.jit import Array
 from .._core.spectrum import ALPHA, MU_X, MU_Y, RHO1, TAU2
-from .._data.domain import Domain, grid_domain, padded
+from .._data import padding
+from .._data.domain import Domain, grid_domain
 from .._model.density import Density
 from .._model.model import Model
 from .._model.parameters import scaled
 from .._model.specification import Specification
 from .._model.supports import support_of
-from . import padding
 from .imputation import Schedule, make_schedule
 from .optimise import maximise
 
@@ -52,7 +52,7 @@ def place(spec: Specification, domain: Domain) -> Model:
     """Put a specification on a domain, if there is the memory for it."""
     data, n_modes = spec.observations, spec.n_modes
     if n_modes is None and not data.on_grid:
-        n_modes = padding.auto_modes(spec, domain)
+        n_modes = padding.auto_modes(data, domain)
     support = support_of(data, domain, n_modes, spec.nu, spec.init)
     support.check_memory(bool(spec.family.censored.any()), len(spec.covariates))
     return Model(spec, support, spec.priors())
@@ -62,30 +62,19 @@ def find_start(
     spec: Specification, rng: np.random.Generator, domain: Domain | None = None
 ) -> Start:
     """Return where to start sampling, on the given domain or on one that suits the data."""
-    data, fraction = spec.observations, spec.padding
-    automatic = domain is None and fraction == "auto"
-    if data.on_grid:
-        inner = grid_domain(data)
-        if domain is None:
-            domain = inner if isinstance(fraction, str) else padded(inner, fraction)
-        place(spec, domain)  # refuses what is too large, before the pilot
-        theta = _grid_pilot(_pilot_model(spec, inner))
-    else:
-        if domain is None:
-            inner = padding.station_domain(data)
-            side = max(inner.shape) * inner.spacing[0]
-            length = (0.75 if isinstance(fraction, str) else fraction) * side
-            domain = padding.with_padding(inner, np.full(2, length))
-        theta = _station_pilot(_pilot_model(spec, domain))
+    data, automatic = spec.observations, domain is None and spec.padding == "auto"
+    domain = domain or padding.first_domain(data, spec.padding)
+    place(spec, domain)  # refuses what is too large, before the pilot
+    theta = pilot(spec, domain)
     if automatic:
-        domain = padding.auto_padded(theta, spec, domain)
+        domain = padding.auto_padded(theta, spec.nu, data, domain)
     model = place(spec, domain)
-    if not model.is_complete:  # the pilot's rough filling shows less noise than there is
-        theta[TAU2] = max(theta[TAU2], 1e-3 * spec.scales.spread**2)
+    if not model.is_complete:
+        theta = with_some_noise(theta, spec)
         if spec.base_priors == "spate":
             theta = _summit(_tamed(model), theta, rng).theta
     for start in _climb(model, theta, rng):
-        wanted = padding.auto_padded(start.theta, spec, domain) if automatic else domain
+        wanted = padding.auto_padded(start.theta, spec.nu, data, domain) if automatic else domain
         if (padding.padding_of(wanted) > 1.3 * padding.padding_of(domain)).any():
             start = _summit(place(spec, wanted), start.theta, rng)
             break
@@ -93,6 +82,20 @@ def find_start(
         return start
     model, latent = _guided(start.model, start.theta, start.latent)
     return Start(model, start.z, latent, make_schedule(model, start.theta, latent, rng))
+
+
+def pilot(spec: Specification, domain: Domain) -> Array:
+    """Return rough working parameters, with the drift on its best peak."""
+    if spec.observations.on_grid:
+        return _grid_pilot(_pilot_model(spec, grid_domain(spec.observations)))
+    return _station_pilot(_pilot_model(spec, domain))
+
+
+def with_some_noise(theta: Array, spec: Specification) -> Array:
+    """Keep ``tau2`` off zero: the pilot's rough filling shows less noise than there is."""
+    noisy = theta.copy()
+    noisy[TAU2] = max(theta[TAU2], 1e-3 * spec.scales.spread**2)
+    return noisy
 
 
 def _tamed(model: Model) -> Model:
@@ -119,7 +122,7 @@ def _guess(spec: Specification) -> Array:
     return np.array([scaled(start, spec.scales) for start in starts])
 
 
-def _encode(model: Model, theta: Array, slack: float = math.inf) -> Array:
+def encode(model: Model, theta: Array, slack: float = math.inf) -> Array:
     """Return coordinates near some working parameters.
 
     One goes to the centre of a user's prior, if its log density falls ``slack`` short of that.
@@ -138,7 +141,7 @@ def _encode(model: Model, theta: Array, slack: float = math.inf) -> Array:
 def _best(model: Model, latent: Array | None, candidates: list[Array]) -> Array:
     """Optimise from each of several working parameters, and return the best result."""
     target = Density(model, latent, candidates[0])
-    starts = (_encode(model, theta, slack) for theta in candidates for slack in (math.inf, _FAR))
+    starts = (encode(model, theta, slack) for theta in candidates for slack in (math.inf, _FAR))
     points = [maximise(target, z, 0.5, rounds=3) for z in {z.tobytes(): z for z in starts}.values()]
     best = max(points, key=lambda point: point.logp)
     if not math.isfinite(best.logp):
@@ -210,13 +213,13 @@ def _station_pilot(model: Model) -> Array:
     sharp[RHO1] /= 2
     half, grid = np.multiply(domain.shape, domain.spacing) / 2, np.linspace(-0.8, 0.8, 9)
     scan = [_with_drift(sharp, half * (y, x)) for y in grid for x in grid if x or y]
-    scan.sort(key=lambda candidate: -target(_encode(model, candidate))[0])
+    scan.sort(key=lambda candidate: -target(encode(model, candidate))[0])
     return _best(model, None, [theta, *scan[:2]])
 
 
 def _climb(model: Model, theta: Array, rng: np.random.Generator) -> Iterator[Start]:
     """Yield ever better starts. With unseen cells, climb and draw them in turn, until it stays."""
-    z, missing = _encode(model, theta), model.support.missing
+    z, missing = encode(model, theta), model.support.missing
     if model.is_complete:
         yield Start(model, maximise(Density(model, None, theta), z).z, None)
         return

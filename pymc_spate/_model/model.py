@@ -1,5 +1,6 @@
 """A specification on a support: the arrays that every method and prediction works from."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from .._core.bands import Bands, choose
 from .._core.jit import Array, Mask
 from .._core.likelihood import Gaussian, GridGaussian, gaussian_at
 from .._core.parallel import Portable
+from .._data.padding import DomainWarning, coarse_basis, short_padding
 from .coordinates import Coordinates
 from .families import Family
 from .parts import Given
@@ -93,6 +95,13 @@ class Model(Portable):
         for term in others:
             signal += term
         return self.family.draw(signal, p, rng) if observed else signal
+
+    def shortfalls(self, theta: Array) -> Iterator[DomainWarning]:
+        """Yield a warning for padding or a basis that is too small for some parameters."""
+        spec, data = self.spec, self.spec.observations
+        if spec.padding != 0:
+            yield from short_padding(theta, spec.nu, data, self.support.domain)
+        yield from coarse_basis(theta, spec.nu, self.support.basis, data.length_unit)
 
     @cached_property
     def _guided(self) -> GridGaussian | None:

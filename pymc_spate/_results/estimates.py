@@ -9,7 +9,6 @@ import pandas as pd
 from .._core.spectrum import ALPHA
 from .._inference.mle import Maximum
 from .._inference.optimise import whitening
-from .._inference.padding import shortfalls
 from .._model.model import Model
 from .._model.parts import unwrapped
 from .summary import ConvergenceWarning
@@ -72,7 +71,7 @@ def estimates_at(model: Model, maximum: Maximum) -> MLEFit:
             ConvergenceWarning,
             stacklevel=3,
         )
-    for warning in shortfalls(model, natural):
+    for warning in model.shortfalls(natural):
         warnings.warn(warning, stacklevel=3)
     matrices = covariance, spread @ maximum.noise @ spread.T
     se, noise = (pd.Series(np.sqrt(np.diag(matrix)), names) for matrix in matrices)

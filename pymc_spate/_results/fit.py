@@ -15,8 +15,8 @@ from .._core.arguments import as_seed, check_choice, check_count
 from .._core.jit import Array
 from .._core.parallel import count_cores
 from .._data.domain import Domain
+from .._data.padding import warn_of_travel
 from .._inference.mcmc import MCMC, Chains
-from .._inference.padding import shortfalls, warn_of_travel
 from .._model.model import Model
 from .._versions import groups_of, make_idata
 from .groups import like_data, parameter_draws, to_groups
@@ -85,7 +85,7 @@ class Fit:
     def _warnings(self) -> Iterator[UserWarning]:
         draws, stats = self._draws(), groups_of(self.idata)["sample_stats"]
         yield from doubts(self._model, draws, stats["diverging"].values)
-        yield from shortfalls(self._model, np.median(draws, axis=(0, 1)))
+        yield from self._model.shortfalls(np.median(draws, axis=(0, 1)))
 
     def summary(self) -> pd.DataFrame:
         """Summarise the posterior, with units.
@@ -163,7 +163,7 @@ class Fit:
         sites, observed = places.sites(covariates, wanted), kind == "observation"
         schedule, entropy = self._run.sampler.schedule, int(rng.integers(2**63))
         predictor = Predictor(model, schedule, starts, sites, observed, thetas, entropy)
-        warn_of_travel(model, thetas, sites.steps)
+        warn_of_travel(model.spec.observations, self.domain, thetas, sites.steps)
         values = predictor.lazy() if lazy else predictor.compute(count_cores(cores))
         result = like_data(places.label(values, wanted), self.data)
         if not observed and model.family.latent_unit != "{}":

@@ -14,7 +14,7 @@ from .._core import memory
 from .._core.jit import Array
 from .._core.likelihood import Gaussian
 from .._core.parallel import in_threads, optional, serial_blas
-from .._inference.imputation import Schedule
+from .._inference.imputation import Schedule, Unseen
 from .._inference.mcmc import Chains
 from .._model.model import Model
 from .._model.supports import Sites
@@ -38,16 +38,16 @@ class Imputer:
     def __call__(self, theta: Array, rng: np.random.Generator) -> tuple[Gaussian, Array]:
         """Return the distribution of the residuals, and the residuals."""
         model, censored, cold = self.model, self.model.family.censored, self.latent is None
-        gaussian, residuals, upper = model.residuals(theta)
+        (gaussian, residuals, upper), unseen = model.residuals(theta), Unseen.of(model)
         if self.latent is not None:
             residuals[censored] += self.latent
         if not model.is_complete:
-            residuals = self.schedule.move(model, gaussian, residuals, upper, True, rng)
+            residuals = self.schedule.move(unseen, gaussian, residuals, upper, True, rng)
         if model.is_censored:
             for update in range(20 if cold else 2):
                 schedule = replace(self.schedule, solve=self.schedule.solve and update % 5 == 4)
                 thorough = cold or not schedule.short
-                residuals = schedule.move(model, gaussian, residuals, upper, thorough, rng)
+                residuals = schedule.move(unseen, gaussian, residuals, upper, thorough, rng)
             self.latent = residuals[censored] - upper[censored]
         return gaussian, residuals
 

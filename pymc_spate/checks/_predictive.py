@@ -12,7 +12,7 @@ from .._core import memory
 from .._core.arguments import as_seed, check_count
 from .._core.jit import Array
 from .._core.parallel import serial_blas
-from .._inference.padding import DomainWarning
+from .._data.padding import DomainWarning
 from .._model.model import Model
 from .._model.supports import Sites
 from .._results.fit import Fit, model_of

@@ -7,13 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.basis import make_basis
+from .._core.basis import Basis, make_basis
 from .._core.jit import Array
 from .._core.spectrum import MU_X, MU_Y, RHO0, ZETA, stationary_variances
-from .._data.domain import Domain, basis_of, centred, open_axes, padded_by
-from .._data.observations import Observations
-from .._model.model import Model
-from .._model.specification import Specification
+from .domain import Domain, basis_of, centred, grid_domain, open_axes, padded, padded_by
+from .observations import Observations
 
 # Padding is chosen to bring the correlation between opposite edges, at any lag, below the first
 # level. A warning comes when the fitted one is above the second.
@@ -25,13 +23,13 @@ class DomainWarning(UserWarning):
     """The padding or the basis is too small for the fitted field."""
 
 
-def reach(theta: Array, spec: Specification, domain: Domain, level: float) -> Array:
+def reach(theta: Array, nu: float, data: Observations, domain: Domain, level: float) -> Array:
     """Return the distances ``(y, x)`` beyond which the correlation is below a level at all lags."""
-    size, span = 256, float(spec.observations.steps[-1])
+    size, span = 256, float(data.steps[-1])
     cell = 6 * max(np.multiply(domain.inner, domain.spacing)) / size
     basis, theta = make_basis((size, size), (cell, cell)), theta.copy()
     theta[ZETA] = max(theta[ZETA], 0.5 / (span + 1))  # slower decay than this has not shown itself
-    rate, variance = stationary_variances(theta, spec.nu, basis)
+    rate, variance = stationary_variances(theta, nu, basis)
     lags = np.unique(np.minimum([0, *1.5 ** np.arange(16)], span))
     coefs = np.zeros((len(lags), basis.size))
     coefs[:, : len(rate)] = variance * np.exp(-np.outer(lags, rate))
@@ -48,16 +46,16 @@ def padding_of(domain: Domain) -> Array:
     return np.where(open_axes(domain), lengths, np.inf)
 
 
-def auto_padded(theta: Array, spec: Specification, domain: Domain) -> Domain:
+def auto_padded(theta: Array, nu: float, data: Observations, domain: Domain) -> Domain:
     """Pad a domain for the given parameters, within limits that keep the fit affordable."""
     sides, cells = np.multiply(domain.inner, domain.spacing), np.array(domain.spacing)
-    wanted = reach(theta, spec, domain, PAD_LEVEL)
-    if spec.observations.on_grid:
+    wanted = reach(theta, nu, data, domain, PAD_LEVEL)
+    if data.on_grid:
         ahead = np.abs(theta[[MU_Y, MU_X]]) * 3 + 2 * cells  # room for a short forecast
-        most = sides * np.interp(spec.observations.seen.size, [1e5, 3e5, 1e6], [1.0, 0.5, 0.25])
+        most = sides * np.interp(data.seen.size, [1e5, 3e5, 1e6], [1.0, 0.5, 0.25])
         return padded_by(domain, np.minimum(np.maximum(wanted, ahead), most))
     # At stations, padding spreads a fixed number of modes over more area, so resolution pays.
-    few = len(spec.observations.x) < FEW_STATIONS
+    few = len(data.x) < FEW_STATIONS
     lengths = np.clip(wanted, 0.25 * sides.max(), (3.0 if few else 0.75) * sides.max())
     return with_padding(domain, lengths)
 
@@ -78,9 +76,18 @@ def station_domain(data: Observations) -> Domain:
     return Domain((ny, nx), (side, side), (ny, nx), (y0, x0), data.projection)
 
 
-def auto_modes(spec: Specification, domain: Domain) -> int:
+def first_domain(data: Observations, padding: float | str) -> Domain:
+    """Return the domain for a fraction of padding; for "auto", one to find the parameters on."""
+    if data.on_grid:
+        return padded(grid_domain(data), 0.0 if isinstance(padding, str) else padding)
+    inner = station_domain(data)
+    side = max(inner.shape) * inner.spacing[0]
+    return with_padding(inner, np.full(2, (0.75 if isinstance(padding, str) else padding) * side))
+
+
+def auto_modes(data: Observations, domain: Domain) -> int:
     """Return one function per station's share of the domain, as far as the dense filter affords."""
-    n_times, n_stations = spec.observations.seen.shape
+    n_times, n_stations = data.seen.shape
     # A few stations cannot tell more functions than that from each site's own quirks.
     share = 1.0 if n_stations < FEW_STATIONS else math.prod(domain.shape) / math.prod(domain.inner)
     work = 3e7 / n_times
@@ -89,15 +96,15 @@ def auto_modes(spec: Specification, domain: Domain) -> int:
     return basis_of(domain, wanted).reduced.size
 
 
-def shortfalls(model: Model, theta: Array) -> Iterator[DomainWarning]:
-    """Yield a warning if the fitted field wraps round its padding, or is finer than its basis."""
-    spec, domain = model.spec, model.support.domain
-    unit = spec.observations.length_unit
-    needed, have = reach(theta, spec, domain, WARN_LEVEL), padding_of(domain)
-    if spec.padding != 0 and (needed > have + np.array(domain.spacing)).any():
-        axis = int(np.argmax(needed - have))
+def short_padding(
+    theta: Array, nu: float, data: Observations, domain: Domain
+) -> Iterator[DomainWarning]:
+    """Yield a warning if the fitted field wraps round its padding."""
+    needed, have = reach(theta, nu, data, domain, WARN_LEVEL), padding_of(domain)
+    if (needed > have + np.array(domain.spacing)).any():
+        axis, unit = int(np.argmax(needed - have)), data.length_unit
         sides = np.multiply(domain.inner, domain.spacing)
-        side = sides[axis] if spec.observations.on_grid else sides.max()
+        side = sides[axis] if data.on_grid else sides.max()
         yield DomainWarning(
             f"The fitted field is still correlated over {needed[axis]:.3g} {unit} along "
             f"{'yx'[axis]}, counting its drift, but the padding there is {have[axis]:.3g} {unit}. "
@@ -105,9 +112,13 @@ def shortfalls(model: Model, theta: Array) -> Iterator[DomainWarning]:
             f"padding={min(1.3 * needed[axis] / side, 10):.2g}, or add covariates that explain the "
             "largest scales."
         )
-    basis = model.support.basis.reduced
+
+
+def coarse_basis(theta: Array, nu: float, basis: Basis, unit: str) -> Iterator[DomainWarning]:
+    """Yield a warning if the fitted field is finer than the modes that are kept."""
+    basis = basis.reduced
     finest = np.hypot(basis.waves[0], basis.waves[1]).max()
-    lost = (1 + (finest * theta[RHO0]) ** 2) ** -spec.nu
+    lost = (1 + (finest * theta[RHO0]) ** 2) ** -nu
     if basis.size < basis.n_cells and lost > 0.25:
         yield DomainWarning(
             f"The basis is too coarse for the fitted range: its {basis.size} functions leave out "
@@ -116,9 +127,8 @@ def shortfalls(model: Model, theta: Array) -> Iterator[DomainWarning]:
         )
 
 
-def warn_of_travel(model: Model, thetas: Array, steps: Array) -> None:
+def warn_of_travel(data: Observations, domain: Domain, thetas: Array, steps: Array) -> None:
     """Warn if features that leave by one edge come back by the other within a forecast."""
-    data, domain = model.spec.observations, model.support.domain
     lead, have = steps.max() - data.steps[-1], padding_of(domain)
     travel = np.abs(np.median(thetas[:, [MU_Y, MU_X]], axis=0)) * lead
     excess = travel - have - np.array(domain.spacing) / 2
