@@ -10,6 +10,8 @@ from ._core.impute import SolverError
 from ._data.domain import Domain
 from ._data.padding import DomainWarning
 from ._data.tables import from_long, from_space_wide, from_time_wide
+from ._defaults import default_parameters
+from ._inference import steps as _steps  # noqa: F401  (offers them to pm.sample)
 from ._model.simulation import simulate
 from ._pymc.distributions import SPDEAdvectionDiffusion, SPDEStations, SpectralField
 from ._pymc.fields import forecast_field, sample_field
@@ -32,6 +34,7 @@ __all__ = [
     "SolverError",
     "SpectralField",
     "build_model",
+    "default_parameters",
     "fit",
     "fit_many",
     "fit_mle",

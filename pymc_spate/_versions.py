@@ -1,11 +1,14 @@
 """What differs between PyMC 5 (PyTensor 2, ArviZ 0) and 6 (PyTensor 3, ArviZ 1), or is private.
 
 PyMC has no public way to give a random variable a density that sees its Op, a default transform or
-a printed name, nor to give a step a state.
+a printed name, nor to give a step a state. Nor does it tell a step how sampling was asked for, tell
+a density what it is wanted for, or let a variable stay out of the trace by default.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from types import FrameType
+from typing import Any, NamedTuple
 
 import arviz as az
 import pytensor
@@ -39,6 +42,73 @@ def with_state(state: type) -> Callable[[Any], Any]:
         return step
 
     return decorate
+
+
+def _callers() -> Iterator[tuple[str, FrameType]]:
+    """Yield the module and the frame of each call that led here."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        yield frame.f_globals.get("__name__", ""), frame
+        frame = frame.f_back
+
+
+_PURPOSES = {
+    "pymc.stats.log_density": "pointwise",
+    "pymc.tuning.starting": "optimiser",
+    "pymc.variational": "optimiser",
+    "pymc.sampling.jax": "nuts",
+    "nutpie": "nuts",
+}
+
+
+def called_for() -> str | None:
+    """Say what a density is being built for, if that is one of `_PURPOSES`."""
+    for module, _ in _callers():
+        for prefix, purpose in _PURPOSES.items():
+            if module.startswith(prefix):
+                return purpose
+    return None
+
+
+class SamplingCall(NamedTuple):
+    """What `pm.sample` was asked for."""
+
+    model: Any
+    tune: int | None
+    nuts_alone: bool  # PyMC refuses these arguments if any variable has another step
+    chose_steps: bool  # it was given steps, or options for them
+
+
+def sampling_call() -> SamplingCall | None:
+    """Return the arguments of the call that is assigning or making steps, if there is one."""
+    given: dict[str, Any] = {}
+    for module, frame in _callers():
+        if module == "pymc.sampling.mcmc" and frame.f_code.co_name in _ASSIGNING:
+            given = {**frame.f_locals, **given}
+    if not given:
+        return None
+    options = given.get("kwargs", {})
+    external = given.get("nuts_sampler") not in (None, "pymc")
+    alone = external or not all(isinstance(value, dict) for value in options.values())
+    chose_steps = bool(options) or given.get("step") is not None
+    return SamplingCall(given["model"], given.get("tune"), alone, chose_steps)
+
+
+_ASSIGNING = ("sample", "assign_step_methods")
+
+
+def leave_out_of_trace(model: Any, is_left_out: Callable[[Any], Any]) -> None:
+    """Make a model store some of its free variables only if ``var_names`` asks for them."""
+    base = type(model)
+    if hasattr(base, "leaves_out"):
+        return
+
+    def stored(self: Any) -> list[Any]:
+        hidden = [self.rvs_to_values[rv] for rv in self.free_RVs if is_left_out(rv)]
+        return [x for x in base.unobserved_value_vars.fget(self) if x not in hidden]
+
+    own = {"unobserved_value_vars": property(stored), "leaves_out": True}
+    model.__class__ = type(base)(base.__name__, (base,), own)
 
 
 class PortableOp(Op):

@@ -71,12 +71,12 @@ class Observations:
         dims = "draw", labels.time, *labels.space
         result = xr.DataArray(draws, {**coords, labels.time: times}, dims)
         for dim in labels.space if self.on_grid else ():
-            result = result.isel({dim: _as_slice(self.user_order(dim))})
+            result = result.isel({dim: as_slice(self.user_order(dim))})
         space = [dim for dim in self.source.dims if dim != labels.time]
         return result.transpose("draw", labels.time, *space)
 
 
-def _as_slice(order: Indices) -> slice | Indices:
+def as_slice(order: Indices) -> slice | Indices:
     """Express a permutation as a slice where possible, so that indexing copies nothing."""
     for direction in (1, -1):
         if (order == np.arange(len(order))[::direction]).all():
@@ -133,7 +133,7 @@ def observe(data: xr.DataArray | ArrayLike, projection: Projection | None = None
     if labels.station is None:
         order[labels.x], order[labels.y] = np.argsort(east), np.argsort(north)
         east, north = _even(east, x, labels.x), _even(north, y, labels.y)
-    ordered = source.isel({dim: _as_slice(index) for dim, index in order.items()})
+    ordered = source.isel({dim: as_slice(index) for dim, index in order.items()})
     ordered = ordered.transpose(labels.time, *labels.space)
     clock = Clock.of(times[order[labels.time]])
     return Observations(source, ordered, labels, clock, projection, east, north)

@@ -14,6 +14,7 @@ from pytensor.graph.op import Op
 
 from .._core.jit import Array
 from .._core.spectrum import ALPHA, GAMMA, RHO1
+from .._pymc.starts import start_at
 from .model import Model
 from .parameters import Values
 from .user_priors import PyMCDensity, register
@@ -55,7 +56,7 @@ def to_pymc(model: Model, z: Array, latent: Array | None) -> pm.Model:
     """Return the PyMC model, which starts at ``z`` and at the working values completed there."""
     spec, support = model.spec, model.support
     with pm.Model(coords=spec.coords, model=None) as graph:
-        p = _add_parameters(model, z)
+        p = add_parameters(model, z, {}, tuple(spec.slots))
         gaussian, arguments = support.distribution()
         design = (model.design.T + spec.averages).T
         for part in spec.parts:
@@ -65,15 +66,18 @@ def to_pymc(model: Model, z: Array, latent: Array | None) -> pm.Model:
     return graph
 
 
-def _add_parameters(model: Model, z: Array) -> Values:
-    """Add each parameter. One whose prior is on its working form is derived from that."""
+def add_parameters(model: Model, z: Array, given: Values, names: tuple[str, ...]) -> Values:
+    """Add the named parameters that are not given, starting at ``z``.
+
+    One whose prior is on its working form is derived from that.
+    """
     spec, each = model.spec, model.priors.each
     natural, working = model.coordinates.values(z)
     p = {own.name: _variable(model, own.name, own.name, natural) for own in spec.family.link}
-    unit = spec.family.unit(p)
+    unit, p = spec.family.unit(p), {**p, **given}
     if model.priors.anisotropy == "plane":
         p |= _add_anisotropy(model, z, natural)
-    for name in sorted(spec.slots, key=lambda name: name == "intercept"):  # which needs beta
+    for name in sorted(names, key=lambda name: name == "intercept"):  # which needs beta
         slot = spec.slots_of(name)[0]
         own, shifted = spec.parameters[slot], name == "intercept" and "beta" in p
         if name in p:
@@ -89,7 +93,8 @@ def _add_parameters(model: Model, z: Array) -> Values:
 
 def _add_anisotropy(model: Model, z: Array, natural: Array) -> dict[str, Any]:
     point = z[np.isin(model.coordinates.free, (GAMMA, ALPHA))] + 1e-9
-    plane = pm.Normal("anisotropy", 0, model.priors.each[GAMMA].b, shape=2, initval=point)
+    plane = pm.Normal("anisotropy", 0, model.priors.each[GAMMA].b, shape=2)
+    start_at(plane, point, model.spec.observations.length_unit)
     p = {"gamma": pm.Deterministic("gamma", pt.exp(pt.sqrt(pt.square(plane).sum())))}
     # The cut in the angle is put opposite its start, where draws seldom go.
     centre = (natural[ALPHA] + np.pi / 4) % np.pi - np.pi / 4
@@ -104,6 +109,13 @@ def _add_anisotropy(model: Model, z: Array, natural: Array) -> dict[str, Any]:
 
 def _variable(model: Model, name: str, own: str, start: Array) -> Any:
     """Add the variable ``name``, with the prior and the start of the parameter ``own``."""
+    variable = _with_prior(model, name, own)
+    if variable in pm.modelcontext(None).free_RVs:
+        start_at(variable, start[model.spec.slots[own]], model.spec.observations.length_unit)
+    return variable
+
+
+def _with_prior(model: Model, name: str, own: str) -> Any:
     slots, where = model.spec.slots_of(own), model.spec.slots[own]
     first, dim = model.priors.each[slots[0]], model.spec.parameters[slots[0]].dim
     a, b = np.array([(prior.a, prior.b) for prior in model.priors.each])[where].T
@@ -111,7 +123,6 @@ def _variable(model: Model, name: str, own: str, start: Array) -> Any:
     options: dict[str, Any] = {"dims": dim} if dim else {}
     if first.kind == "fixed":
         return pm.Deterministic(name, pt.as_tensor(np.asarray(a)).copy(), **options)
-    options["initval"] = start[where]
     if own in ("mu_x", "mu_y"):
         options["transform"] = _Scaled(0.05 * first.scale if first.kind == "normal" else 0.02)
     density = model.priors.user[own].logp if own in model.priors.user else None

@@ -1,23 +1,22 @@
-"""Check a distribution's arguments while the model is built, and turn them into `Inputs`."""
+"""Check a distribution's arguments while the model is built."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.shape_utils import convert_shape, convert_size
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import graph_inputs
+from pytensor.raise_op import CheckAndRaise
 
-from .._core.basis import Basis, default_spacing
+from .._core.basis import default_spacing
 from .._core.jit import Indices
-from .._core.spectrum import PARAMETERS, step_rows
+from .._core.spectrum import step_rows
 from .._data.labels import find_labels
-from .._ops.spectral import Matern
 from .layout import evaluate, require_double_precision
-
-# Given a basis, the decay rate, rotation and forcing variance of its modes.
-Modes = Callable[[Basis], tuple[Any, Any, Any]]
+from .starts import random_in
 
 
 def as_float(value: Any) -> Any:
@@ -78,19 +77,23 @@ def check_observed(observed: Any) -> None:
     _check_order("observed", observed)
 
 
-def _check_order(name: str, value: Any) -> None:
-    if not isinstance(value, xr.DataArray):
-        return
+def is_ordered(data: xr.DataArray) -> bool:
+    """Say whether reading data by position would agree with any labels that it has."""
     try:
-        labels = find_labels(value)
+        labels = find_labels(data)
     except ValueError:
-        return
+        return True
     order = (labels.time, *labels.space)
-    axes = [value.indexes[dim] for dim in order if dim in value.indexes and dim != labels.station]
-    if value.dims != order or not all(axis.is_monotonic_increasing for axis in axes):
+    axes = [data.indexes[dim] for dim in order if dim in data.indexes and dim != labels.station]
+    return data.dims == order and all(axis.is_monotonic_increasing for axis in axes)
+
+
+def _check_order(name: str, value: Any) -> None:
+    if isinstance(value, xr.DataArray) and not is_ordered(value):
         raise ValueError(
-            f"{name} must be ordered {order} with ascending coordinates. Use .transpose() and "
-            ".sortby(), or for a grid Domain.from_grid(data).pad(data)."
+            f"{name} must be ordered by time and then space, with y before x and ascending "
+            "coordinates. Use .transpose() and .sortby(), or give SPDEAdvectionDiffusion labelled "
+            "data, with no spacing= or dt=."
         )
 
 
@@ -110,10 +113,20 @@ def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     return len(shape) <= len(target) and all(n in (1, m) for n, m in pairs)
 
 
-def _with_static(tensor: Any, shape: tuple[int, ...], rank: int) -> Any:
-    """Give the last ``rank`` axes their static lengths, so that those of length one broadcast."""
-    wanted = (*tensor.type.shape[: len(shape) - rank], *shape[len(shape) - rank :])
-    return tensor if wanted == tensor.type.shape else pt.specify_shape(tensor, wanted)
+def with_static(name: str, tensor: Any, shape: tuple[int, ...], rank: int) -> Any:
+    """Hold the last ``rank`` axes to their lengths. Those of length one can then broadcast."""
+    first = len(shape) - rank
+    wanted = (*tensor.type.shape[:first], *shape[first:])
+    if wanted == tensor.type.shape:
+        return tensor
+    if any(isinstance(x, SharedVariable) for x in graph_inputs([tensor], random_in([tensor]))):
+        message = (
+            f"{name} no longer has the shape {shape} that the field was built for. pm.set_data "
+            "can change values only: for other times or places, use ps.predict."
+        )
+        same = pt.eq(tensor.shape[first:], shape[first:]).all()
+        tensor = CheckAndRaise(ValueError, message)(tensor, same)
+    return pt.specify_shape(tensor, wanted)
 
 
 def per_step(name: str, value: Any, n_times: int, batch: tuple[int, ...]) -> Any:
@@ -128,7 +141,7 @@ def per_step(name: str, value: Any, n_times: int, batch: tuple[int, ...]) -> Any
             f"{name}[..., None] for the first, or {name}[None, :] for the second."
         )
     if over_steps and shape[-1] > 0:
-        return _with_static(tensor, shape, 1)
+        return with_static(name, tensor, shape, 1)
     if over_batch:
         return tensor[..., None]
     raise ValueError(
@@ -138,8 +151,16 @@ def per_step(name: str, value: Any, n_times: int, batch: tuple[int, ...]) -> Any
 
 
 def check_mean(mean: Any, shape: tuple[int, ...], rank: int) -> Any:
-    """Return a mean with at least the field's rank."""
+    """Return a mean that is read by position, with at least the field's rank."""
     _check_order("mean", mean)
+    tensor = as_float(mean)
+    if isinstance(tensor, Constant) and rank == 3 and not np.isfinite(tensor.data).all():
+        raise ValueError("mean must be finite everywhere. Fill the gaps of its covariates.")
+    return broadcastable_mean(tensor, shape, rank)
+
+
+def broadcastable_mean(mean: Any, shape: tuple[int, ...], rank: int) -> Any:
+    """Return a mean that broadcasts to a shape, with at least the field's rank."""
     tensor = as_float(mean)
     own = shape_of(tensor)
     if not _broadcasts(own, shape):
@@ -147,9 +168,7 @@ def check_mean(mean: Any, shape: tuple[int, ...], rank: int) -> Any:
             f"mean has shape {own}, which does not broadcast to the field's {shape}. A mean that "
             f"varies in time alone needs trailing axes: mean[:{', None' * (rank - 1)}]."
         )
-    if isinstance(tensor, Constant) and rank == 3 and not np.isfinite(tensor.data).all():
-        raise ValueError("mean must be finite everywhere. Fill the gaps of its covariates.")
-    return pt.atleast_Nd(_with_static(tensor, own, min(rank, len(own))), n=rank)
+    return pt.atleast_Nd(with_static("mean", tensor, own, min(rank, len(own))), n=rank)
 
 
 def check_hint(noise_hint: Any, batch: tuple[int, ...]) -> Any:
@@ -169,45 +188,3 @@ def steps(dt: Any, rotation: Any, n_times: int) -> tuple[Any, Indices]:
     if varying and dt.type.shape[-1] == 1:
         dt = dt * np.ones(n_times - 1)
     return dt, np.minimum(np.arange(n_times), dt.type.shape[-1])
-
-
-def advection_diffusion(
-    params: tuple[Any, ...], nu: Any, n_times: int, batch: tuple[int, ...]
-) -> Modes:
-    """Return the modes of the SPDE, from the first eight of `PARAMETERS`."""
-    named = list(zip(PARAMETERS, params, strict=False))
-    scalars = [check_batch(name, value, batch) for name, value in named[:6]]
-    theta = pt.stack(pt.broadcast_arrays(*scalars) if batch else scalars, axis=-1)
-    nu = check_batch("nu", nu, batch)
-    mu_x, mu_y = (per_step(name, value, n_times, batch) for name, value in named[6:])
-
-    def modes(basis: Basis) -> tuple[Any, Any, Any]:
-        rate, forcing = Matern(basis.n_cells).apply(theta, nu, basis.waves)
-        return rate, mu_x[..., None] * basis.waves[0] + mu_y[..., None] * basis.waves[1], forcing
-
-    return modes
-
-
-def own_spectrum(spectrum: Callable[..., Any], n_times: int) -> Modes:
-    """Return the modes that a user's function of ``(kx, ky)`` gives."""
-
-    def modes(basis: Basis) -> tuple[Any, Any, Any]:
-        result = spectrum(*basis.waves[:2].copy()) if callable(spectrum) else ()
-        if not isinstance(result, tuple | list) or len(result) != 3:
-            raise TypeError(
-                "spectrum must be a function of (kx, ky) that returns (decay, rotation, variance)."
-            )
-        tensors, ones = [], np.ones(len(basis.i))
-        for name, value in zip(("decay", "rotation", "variance"), result, strict=True):
-            tensor, rank = as_float(value), 2 if name == "rotation" else 1
-            shape = (1,) * (rank - tensor.ndim) + shape_of(tensor)
-            if shape[-1] not in (1, len(ones)) or (rank == 2 and shape[-2] not in (1, n_times - 1)):
-                raise ValueError(
-                    f"spectrum gave a {name} of shape {shape}. Its last axis must run over the "
-                    f"{len(ones)} modes; a rotation may have one over the {n_times - 1} steps "
-                    "before that."
-                )
-            tensors.append(_with_static(pt.atleast_Nd(tensor, n=rank), shape, rank) * ones)
-        return tensors[0], tensors[1], tensors[2] * basis.kept
-
-    return modes

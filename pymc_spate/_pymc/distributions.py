@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from inspect import signature
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from numpy.typing import ArrayLike
 from pymc.distributions.distribution import Continuous
+from pymc.distributions.shape_utils import convert_dims, shape_from_dims
 
 from .._core import dense
 from .._core.arguments import check_count, check_process
-from .._core.basis import make_basis
 from .._data.domain import Domain, basis_of, locate
-from . import building
-from .layout import Inputs, Layout, is_zero
+from . import building, placed
+from .field import Field
+from .process import AdvectionDiffusion, OwnSpectrum
 from .variable import GridRV, StationRV
 
 _GRID = ("time", "y", "x")
 
 
 class _Field(Continuous):
-    """What the distributions share."""
+    """A field that is read by position."""
 
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
         building.check_observed(observed)
@@ -34,33 +38,39 @@ class _Field(Continuous):
                 raise ValueError(f"observed has shape {shape}, but shape or dims say {core}.")
         return variable
 
-    @classmethod
-    def _build(
-        cls, modes: building.Modes, basis: Any, functions: Any, given: dict[str, Any]
-    ) -> Any:
-        """Return the variable. ``given`` has the arguments of ``dist``, and the whole ``shape``."""
-        rank, shape = 3 if functions is None else 2, given["shape"]
-        batch, n_times = shape[:-rank], shape[-rank]
-        rate, rotation, forcing = modes(basis)
-        dt = building.per_step("dt", given["dt"], n_times, batch)
-        dt, rows = building.steps(dt, rotation, n_times)
-        mean = building.check_mean(given["mean"], shape, rank)
-        tau2 = building.check_batch("tau2", given["tau2"], batch)
-        hint = building.check_hint(given.get("noise_hint"), batch)
-        inputs = Inputs(mean, tau2, hint, rate, rotation, forcing, dt)
-        layout = Layout(basis, rows, given["init"], functions)
-        return super().dist(list(inputs), layout=layout, **given["kwargs"])
+
+class _Placeable(_Field):
+    """A field that also takes labelled data, and pads it."""
+
+    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
+        given = signature(cls.dist).bind_partial(*args, **kwargs).arguments
+        if not placed.is_wanted(observed, given):
+            return super().__new__(cls, name, *args, observed=observed, **kwargs)
+        options = {key: kwargs.pop(key) for key in placed.REGISTERING if key in kwargs}
+        like = kwargs.pop("like", None)
+        if observed is not None:
+            like, kwargs["observed"] = placed.template(observed, like), True
+        elif like is None and "shape" not in kwargs and options.get("dims") is not None:
+            kwargs["shape"] = shape_from_dims(convert_dims(options["dims"]), pm.modelcontext(None))
+        variable = cls.dist(*args, like=like, **kwargs)
+        return placed.register(name, variable, observed, isinstance(like, xr.DataArray), **options)
+
+    @staticmethod
+    def _variable(field: Field, like: Any, padding: Any, **kwargs: Any) -> Any:
+        check_process(1.0, field.n_modes, field.init)
+        if like is not None:
+            return placed.build(field, like, padding, kwargs.pop("observed", False), **kwargs)
+        shape = building.stated_shape(kwargs, _GRID)
+        if padding is not None:
+            return placed.build(field, np.zeros(shape), padding, False, **kwargs)
+        if field.spacing is None:
+            placed.check_unit(field, "side")
+        spacing = building.check_spacing(field.spacing, shape)
+        return field.variable(field.grid_basis((shape[-2], shape[-1]), spacing), shape, **kwargs)
 
 
-def _grid_basis(shape: tuple[int, ...], spacing: Any, n_modes: Any, tau2: Any, init: str) -> Any:
-    check_process(1.0, n_modes, init)
-    basis = make_basis((shape[-2], shape[-1]), building.check_spacing(spacing, shape), n_modes)
-    # Without noise the modes that are left out are absent altogether.
-    return basis.reduced if is_zero(building.as_float(tau2)) else basis
-
-
-class SPDEAdvectionDiffusion(_Field):
-    r"""A field that drifts, spreads and decays on a periodic grid, plus a mean and white noise.
+class SPDEAdvectionDiffusion(_Placeable):
+    r"""A field that drifts, spreads and decays, plus a mean and white noise.
 
     The field solves
 
@@ -68,15 +78,19 @@ class SPDEAdvectionDiffusion(_Field):
         - \zeta \xi + \epsilon,
 
     where the forcing :math:`\epsilon` is white in time and Matérn in space. The variable is
-    ``mean + xi + noise``, over ``(time, y, x)`` with both space axes ascending. It is sized by
-    ``shape=``, ``dims=`` or ``observed=``; further leading axes are a batch of independent fields.
+    ``mean + xi + noise``. When it is observed, the field is integrated out exactly, and gaps and
+    padding are imputed. When it is not, it is a latent field.
 
-    When it is observed, the field is integrated out exactly, and NaN cells are imputed. When it is
-    not, it is a latent field, sampled through a partly centred transform.
+    Give it a DataArray, a grid or stations as for `fit`, as ``observed=`` or ``like=``. The
+    variable then has that data's dimensions, in their order. Lengths are in the coordinates' unit
+    (kilometres for degrees), and time is in median steps.
 
-    Lengths are in the unit of ``spacing``, and times in that of ``dt``. All parameters but
-    ``spacing``, ``n_modes`` and ``init`` may be expressions. An invalid value has a log density of
-    minus infinity.
+    A plain array, ``shape=`` or ``dims=`` is read as ``(time, y, x)`` with ascending axes. Lengths
+    are then in the unit of ``spacing``, and times in that of ``dt``.
+
+    Further leading axes are independent replicates. A parameter is shared by them, or has one value
+    for each. All but ``spacing``, ``n_modes``, ``init`` and ``padding`` may be expressions. An
+    invalid value has a log density of minus infinity.
 
     Parameters
     ----------
@@ -96,22 +110,30 @@ class SPDEAdvectionDiffusion(_Field):
         Drift (length / time), constant or one value per step.
     tau2 : tensor_like
         Variance of the white noise.
-    mean : tensor_like, broadcast to (..., T, ny, nx)
-        Mean of the variable. A latent field mixes best with its intercept here.
+    mean : tensor_like or DataArray, broadcast to the variable
+        Mean of the variable, on its own cells. A DataArray is matched by label. A latent field
+        mixes best with its intercept here.
     nu : tensor_like
         Smoothness of the forcing.
     dt : tensor_like, scalar or shape (..., T - 1)
-        Length of each step.
+        Length of each step, for data without labels.
     spacing : tuple of float, optional
-        ``(dy, dx)``. By default both are ``1 / max(ny, nx)``.
+        ``(dy, dx)``, for data without labels. By default both are ``1 / max(ny, nx)``.
     n_modes : int, optional
-        Keep this many of the longest waves, and their ties. By default, all.
+        Keep this many of the longest waves, and their ties. By default all on a grid, and
+        chosen from the stations' number.
     init : {"stationary", "spate", "innovation"}
         Variance at the first time: the stationary one, that of R spate's likelihood, or one step's.
     noise_hint : tensor_like, optional
         For a latent field, the rough variance of one observation on the field's scale, such as
-        ``1 / mean count``. It affects the speed of sampling and never the posterior. The default
-        of 1 suits a log or logit link; ``np.inf`` is the non-centred form.
+        ``1 / mean count``; ``np.inf`` is the non-centred form. It affects the speed of sampling and
+        never the posterior. By default the field tunes itself to the model's likelihood.
+    like : DataArray or array, optional
+        Data whose times, places and labels a latent field takes. Beside ``observed``, it labels
+        a plain array or a `pm.Data`, and marks the latter's gaps.
+    padding : "auto" or float, optional
+        Hidden space that keeps opposite edges apart, as for `fit`. "auto" follows the range and
+        drift at the parameters' start values. By default there is none: the field is periodic.
 
     References
     ----------
@@ -141,16 +163,18 @@ class SPDEAdvectionDiffusion(_Field):
         n_modes: int | None = None,
         init: str = "stationary",
         noise_hint: Any = None,
+        *,
+        like: Any = None,
+        padding: float | str | None = None,
         **kwargs: Any,
     ) -> Any:
         """Return the variable outside a model. It takes the class's parameters, and ``shape=``."""
-        shape = building.stated_shape(kwargs, _GRID)
-        params = rho0, sigma2, zeta, rho1, gamma, alpha, mu_x, mu_y
-        modes = building.advection_diffusion(params, nu, shape[-3], shape[:-3])
-        return cls._build(modes, _grid_basis(shape, spacing, n_modes, tau2, init), None, locals())
+        process = AdvectionDiffusion((rho0, sigma2, zeta, rho1, gamma, alpha, mu_x, mu_y), nu)
+        field = Field(process, tau2, mean, dt, spacing, n_modes, init, noise_hint)
+        return cls._variable(field, like, padding, **kwargs)
 
 
-class SpectralField(_Field):
+class SpectralField(_Placeable):
     """Like `SPDEAdvectionDiffusion`, with your own decay, rotation and variance for each mode.
 
     Over a step ``dt``, a mode shrinks by ``exp(-decay * dt)`` and turns by ``rotation * dt``. It is
@@ -163,8 +187,8 @@ class SpectralField(_Field):
         ``(decay, rotation, variance)``, each per unit time and broadcast to (M,). The rotation may
         have shape (T - 1, M). The basis is orthonormal, so a cell's variance is about the mean of
         the modes' variances. Modes that are their own conjugate do not rotate.
-    tau2, mean, dt, spacing, n_modes, init, noise_hint
-        As for `SPDEAdvectionDiffusion`.
+    tau2, mean, dt, spacing, n_modes, init, noise_hint, like, padding
+        As for `SPDEAdvectionDiffusion`. Here "auto" pads by a half.
     """
 
     rv_type = GridRV
@@ -181,12 +205,14 @@ class SpectralField(_Field):
         n_modes: int | None = None,
         init: str = "stationary",
         noise_hint: Any = None,
+        *,
+        like: Any = None,
+        padding: float | str | None = None,
         **kwargs: Any,
     ) -> Any:
         """Return the variable outside a model. It takes the class's parameters, and ``shape=``."""
-        shape = building.stated_shape(kwargs, _GRID)
-        modes = building.own_spectrum(spectrum, shape[-3])
-        return cls._build(modes, _grid_basis(shape, spacing, n_modes, tau2, init), None, locals())
+        field = Field(OwnSpectrum(spectrum), tau2, mean, dt, spacing, n_modes, init, noise_hint)
+        return cls._variable(field, like, padding, **kwargs)
 
 
 class SPDEStations(_Field):
@@ -263,6 +289,6 @@ class SPDEStations(_Field):
                 f"{shape[-1]}. The order is (time, station)."
             )
         dense.check_memory(np.ones(shape[-2:], dtype=bool), basis.size)
-        params = rho0, sigma2, zeta, rho1, gamma, alpha, mu_x, mu_y
-        modes = building.advection_diffusion(params, nu, shape[-2], shape[:-2])
-        return cls._build(modes, basis, basis.at(east, north), locals())
+        process = AdvectionDiffusion((rho0, sigma2, zeta, rho1, gamma, alpha, mu_x, mu_y), nu)
+        field = Field(process, tau2, mean, dt, spacing, n_modes, init)
+        return field.variable(basis, shape, basis.at(east, north), **kwargs)

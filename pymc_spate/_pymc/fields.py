@@ -6,85 +6,20 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import ArrayLike
-from pymc.model.core import modelcontext
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors
 
-from .._core import impute, memory
+from .._core import memory
 from .._core.arguments import check_count
 from .._core.jit import Array
-from .._core.likelihood import GridGaussian, GridLikelihood, StationLikelihood, propagate
-from .._core.spectrum import SPDE
-from .._versions import groups_of, set_group
-from .layout import Inputs, Layout, evaluate, interpret
-from .variable import FieldRV
+from .._core.likelihood import propagate
+from .._versions import set_group
+from .layout import Inputs
+from .replay import Index, Replay, dynamics_of
 
 
-def likelihood_of(layout: Layout, seen: Any = None) -> GridLikelihood | StationLikelihood:
-    """Return the Gaussian likelihood of a variable. Its dynamics come from the graph."""
-    spde = SPDE(layout.basis, np.ones(1), layout.rows, 1.0, layout.init)
-    if layout.functions is None:
-        return GridLikelihood(spde, np.ones(len(layout.rows), dtype=bool))
-    return StationLikelihood.of(spde, layout.functions, seen)
-
-
-def members(inputs: Inputs, batch: tuple[int, ...], rank: int) -> Iterator[tuple[tuple, Inputs]]:
-    """Yield the index and the numerical inputs of each field in a batch."""
-    whole = [
-        np.broadcast_to(x, batch + np.shape(x)[np.ndim(x) - core :])
-        for x, core in zip(inputs, (rank, 0, 0, 1, 2, 1, 1), strict=True)
-    ]
-    for index in np.ndindex(batch):
-        yield index, Inputs(*(np.array(x[index]) for x in whole))
-
-
-def dynamics_of(layout: Layout, inputs: Inputs) -> Array:
-    """Return the dynamics of numerical inputs."""
-    return layout.discretise.implementation()(*inputs[3:])
-
-
-def _with_gaps(observed: Any) -> Any:
-    """Return the whole value of a partly observed variable, with NaN in the imputed cells."""
-    missing = evaluate(observed.owner.inputs[1])
-    return pt.as_tensor(np.full(missing.shape, np.nan))[np.nonzero(~missing)].set(observed)
-
-
-class _Replay:
-    """A field variable of a model, and the posterior to evaluate it at."""
-
-    def __init__(self, idata: Any, name: str, model: Any) -> None:
-        self.model = model = modelcontext(model)
-        variable = model.named_vars.get(name)
-        rv = model[f"{name}_observed"].owner.inputs[0] if f"{name}_observed" in model else variable
-        if rv is None or rv.owner is None or not isinstance(rv.owner.op, FieldRV):
-            fields = [v.name for v in model.basic_RVs if isinstance(v.owner.op, FieldRV)]
-            raise ValueError(f"name must be that of a field in the model, {fields}, not {name!r}.")
-        self.layout, self.posterior = rv.owner.op.layout, groups_of(idata)["posterior"]
-        known = [v for v in model.free_RVs + model.deterministics if v.name in self.posterior]
-        if rv is not variable and not {variable, model[f"{name}_unobserved"]} & set(known):
-            variable = _with_gaps(model[f"{name}_observed"])
-        outputs = [variable, *rv.owner.inputs[2:]]
-        used = set(ancestors(outputs, blockers=known + model.basic_RVs))
-        if absent := [v.name for v in model.free_RVs if v in used and v not in known]:
-            raise ValueError(f"idata lacks {absent}, which {name!r} needs. Keep them in var_names.")
-        self.sources = [v for v in known if v in used]
-        arguments = [v.type() for v in self.sources]
-        swap = dict(zip(self.sources, arguments, strict=True))
-        swap |= {v: model.rvs_to_values[v] for v in model.observed_RVs if v in used}
-        outputs = clone_replace([v.copy() for v in outputs], swap)
-        self.function = interpret(arguments, outputs)
-        self.sample_shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
-        ordered = self.posterior.transpose("chain", "draw", ...)
-        self.arrays = [ordered[v.name].values for v in self.sources]
-        first = self.function(*(array[0, 0] for array in self.arrays))[0]
-        self.rank = len(self.layout.shape)
-        self.batch = first.shape[: -self.rank]
-        self.seen = ~np.isnan(first[(0,) * len(self.batch)])
-        given = model.named_vars_to_dims.get(name) or (None,) * first.ndim
-        self.dims = [dim or f"{name}_dim_{i}" for i, dim in enumerate(given)]
+class _WholeField(Replay):
+    """A field on all its cells, padding included, at every draw."""
 
     def allocate(self, n_times: int) -> Array:
         shape = (*self.sample_shape, *self.batch, n_times, *self.layout.basis.shape)
@@ -92,23 +27,24 @@ class _Replay:
         memory.require(8.0 * np.prod(shape), f"A result of shape {shape}", advice)
         return np.empty(shape)
 
-    def fields(self, rng: np.random.Generator) -> Iterator[tuple[tuple, Inputs, Array]]:
+    def fields(self, rng: np.random.Generator) -> Iterator[tuple[Index, Inputs, Array]]:
         """Yield each draw's index, inputs and the coefficients of its field."""
-        likelihood = likelihood_of(self.layout, self.seen)
         for draw in np.ndindex(self.sample_shape):
-            value, *params = self.function(*(array[draw] for array in self.arrays))
-            for index, inputs in members(Inputs(*params), self.batch, self.rank):
-                gaussian = likelihood.at(dynamics_of(self.layout, inputs), float(inputs.tau2))
+            for index, inputs, residuals in self.members(draw):
+                gaussian = self.gaussian(inputs)
                 z = rng.standard_normal((len(self.layout.rows), self.layout.basis.size))
-                missing = np.isnan(value[index])
-                residual = np.where(missing, 0.0, value[index] - inputs.mean)
-                if isinstance(gaussian, GridGaussian) and missing.any():
-                    residual = impute.redraw(gaussian, residual, missing, rng)[0]
-                yield draw + index, inputs, gaussian.field(residual, z, rng)
+                residuals = self.completed(gaussian, residuals, rng)
+                yield draw + index, inputs, gaussian.field(residuals, z, rng)
 
     def label(self, values: Array, time: str | None = None) -> xr.DataArray:
-        head, own_time = self.dims[: -self.rank], self.dims[-self.rank]
-        space = self.dims[-2:] if self.rank == 3 else ["domain_y", "domain_x"]
+        placement, ndim = self.layout.placement, len(self.batch) + self.rank
+        given = self.model.named_vars_to_dims.get(self.name) or (None,) * ndim
+        own = [dim or f"{self.name}_dim_{i}" for i, dim in enumerate(given)]
+        head, (own_time, *space) = own[: len(self.batch)], own[len(self.batch) :]
+        if placement is not None and not placement.in_order:
+            own_time, space = "domain_time", []
+        if len(space) != 2 or (placement is not None and placement.is_padded):
+            space = ["domain_y", "domain_x"]
         dims = ["chain", "draw", *head, time or own_time, *space]
         known = self.model.coords
         coords: dict[str, Any] = {dim: list(known[dim]) for dim in dims if known.get(dim)}
@@ -138,7 +74,7 @@ def sample_field(
         ``idata`` itself. Its posterior gains ``name + "_field"``, shape (chain, draw, T, ny, nx):
         the field without the mean and the noise. For stations it covers the whole padded domain.
     """
-    replay = _Replay(idata, name, model)
+    replay = _WholeField(idata, name, model)
     values = replay.allocate(len(replay.layout.rows))
     for index, _, coefs in replay.fields(np.random.default_rng(random_seed)):
         values[index] = replay.layout.basis.synthesise(coefs)
@@ -184,7 +120,7 @@ def forecast_field(
         The mean plus the field, without noise, on the whole padded domain. ``step`` counts from 1.
     """
     steps = check_count("steps", steps)
-    replay, rng = _Replay(idata, name, model), np.random.default_rng(random_seed)
+    replay, rng = _WholeField(idata, name, model), np.random.default_rng(random_seed)
     basis, values = replay.layout.basis, replay.allocate(steps)
     if (mu_x is None) != (mu_y is None):
         raise ValueError("Give both mu_x and mu_y, or neither.")

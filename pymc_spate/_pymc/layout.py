@@ -13,12 +13,14 @@ from pymc.pytensorf import compile as compile_function
 from pytensor import scalar
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.exceptions import NotScalarConstantError
 
 from .._core.basis import Basis
 from .._core.jit import Array, Indices
 from .._core.spectrum import INITS
+from .._data.placement import Placement
 from .._ops.spectral import Analyse, Discretise, Synthesise
 
 # For graphs that run a few times: compiling them would take longer.
@@ -57,12 +59,14 @@ class Inputs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A field's basis and times. ``functions`` is the basis at stations, and None on a grid."""
+    """A field's basis and times."""
 
     basis: Basis
     rows: Indices
     init: str
-    functions: Array | None = None
+    functions: Array | None = None  # the basis at stations; None on a grid
+    placement: Placement | None = None  # None if the field was read by position
+    self_tuned: bool = False  # whether no noise hint was given
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -91,13 +95,14 @@ class Layout:
             return coefs @ np.ascontiguousarray(self.functions.T)
         return Synthesise(*self.basis.shape, self.basis.size).apply(coefs, self.basis.slots)
 
-    def residual(self, value: Any, mean: Any) -> tuple[Any, Any]:
+    def residual(self, value: Any, mean: Any, apart: bool = False) -> tuple[Any, Any]:
         """Return the coefficients of a value less the mean, and a level still to take from them.
 
         Fixed data is transformed apart from the mean, and so is each fixed array in a mean such as
-        ``a + b * x``. PyTensor then does those transforms once, when it compiles.
+        ``a + b * x``. PyTensor then does those transforms once, when it compiles. Data that changes
+        seldom can ask to be kept ``apart`` too.
         """
-        if value.owner is not None:
+        if value.owner is not None and not apart:
             return self.analyse(value - mean), pt.zeros(1)
         parts, level = self.split(mean)
         return reduce(operator.sub, parts, self.analyse(value)), level
@@ -105,7 +110,7 @@ class Layout:
     def split(self, mean: Any) -> tuple[list[Any], Any]:
         """Return arrays that add up to a mean's coefficients, and the rest of its constant mode."""
         parts, level = [], pt.zeros(1)
-        for weight, term in _terms(mean):
+        for weight, term in terms(mean):
             if term is None:
                 level = level + weight[..., 0, 0] * math.sqrt(self.basis.n_cells)
             else:
@@ -113,30 +118,35 @@ class Layout:
         return parts, level
 
 
-def _terms(mean: Any) -> list[tuple[Any, Any]]:
+def terms(mean: Any, space: tuple[int, ...] = (-2, -1)) -> list[tuple[Any, Any]]:
     """Write a mean as a sum of weights that are uniform in space, times arrays or None for one."""
-    if mean.type.shape[-2:] == (1, 1):
+
+    def varies(x: Any) -> bool:
+        return any(x.type.shape[axis] != 1 for axis in space)
+
+    if not varies(mean):
         return [(mean, None)]
     node, one = mean.owner, pt.ones((1,) * mean.ndim)
-    kind = node.op.scalar_op if node is not None and isinstance(node.op, Elemwise) else None
+    while node and isinstance(node.op, DimShuffle) and node.op.is_left_expand_dims:
+        node = node.inputs[0].owner
+    if node is None or not isinstance(node.op, Elemwise):
+        return [(one, mean)]
+    kind, inputs = node.op.scalar_op, [pt.atleast_Nd(x, n=mean.ndim) for x in node.inputs]
     if isinstance(kind, scalar.Add | scalar.Sub):
-        signs = [1, -1] if isinstance(kind, scalar.Sub) else [1] * len(node.inputs)
-        parts = zip(signs, node.inputs, strict=True)
-        terms = [(sign * weight, term) for sign, x in parts for weight, term in _terms(x)]
-        if sum(term is not None and not _is_fixed(term) for _, term in terms) <= 1:
-            return terms
-    if isinstance(kind, scalar.Mul):
-        varying = [x for x in node.inputs if x.type.shape[-2:] != (1, 1)]
-        if len(varying) == 1:
-            factor = pt.mul(one, *(x for x in node.inputs if x is not varying[0]))
-            return [(factor * weight, term) for weight, term in _terms(varying[0])]
+        signs = [1, -1] if isinstance(kind, scalar.Sub) else [1] * len(inputs)
+        parts = zip(signs, inputs, strict=True)
+        found = [(sign * weight, term) for sign, x in parts for weight, term in terms(x, space)]
+        if sum(term is not None and not is_fixed(term) for _, term in found) <= 1:
+            return found
+    if isinstance(kind, scalar.Mul) and len(varying := list(filter(varies, inputs))) == 1:
+        factor = pt.mul(one, *(x for x in inputs if x is not varying[0]))
+        return [(factor * weight, term) for weight, term in terms(varying[0], space)]
     return [(one, mean)]
 
 
-def _is_fixed(variable: Any) -> bool:
-    if variable.owner is None:
-        return isinstance(variable, Constant)
-    return all(_is_fixed(x) for x in variable.owner.inputs)
+def is_fixed(variable: Any) -> bool:
+    """Say whether a tensor depends on constants alone."""
+    return all(isinstance(x, Constant) for x in graph_inputs([variable]))
 
 
 def require_double_precision() -> None:

@@ -18,8 +18,8 @@ from .._core.basis import make_basis
 from .._core.jit import Array
 from .._core.likelihood import GridGaussian
 from .._versions import with_state
-from .fields import dynamics_of, likelihood_of, members
 from .layout import Inputs, Layout, interpret, is_zero
+from .replay import dynamics_of, likelihood_of, members
 from .variable import GridRV
 
 

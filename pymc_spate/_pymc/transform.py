@@ -11,16 +11,13 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
-from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.transforms import Transform
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
 
 from .._core.jit import Array
 from .._ops.filters import Colour, Whiten
 from .._versions import register_transform
-from .layout import Inputs, Layout, evaluate, is_zero
+from .layout import Inputs, Layout, is_zero
+from .starts import at_start, random_in
 from .variable import GridRV
 
 
@@ -78,19 +75,8 @@ class PartlyCentred(Transform):
 
 @register_transform(GridRV)
 def _field_transform(op: GridRV, rv: Any) -> PartlyCentred:
-    return PartlyCentred(op.layout, _typical(Inputs(*rv.owner.inputs[2:]).mean))
-
-
-def _typical(mean: Any) -> Array | None:
-    """Evaluate a mean with its random variables at the centres of their priors, if it has any."""
-    known = mean
-    while random := [
-        x for x in ancestors([known]) if x.owner and isinstance(x.owner.op, MeasurableOp)
-    ]:
-        try:
-            point = pt.as_tensor(support_point(random[0])).astype(random[0].dtype)
-        except NotImplementedError:
-            return None
-        known = point if known is random[0] else graph_replace(known, {random[0]: point})
-    value = None if known is mean else evaluate(known)
-    return value if value is not None and np.isfinite(value).all() else None
+    mean = Inputs(*rv.owner.inputs[2:]).mean
+    centre = at_start(mean) if random_in([mean]) else None
+    return PartlyCentred(
+        op.layout, centre if centre is not None and np.isfinite(centre).all() else None
+    )

@@ -1,5 +1,6 @@
 """The random variables behind the distributions: how they are drawn, and their density."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,14 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from .._core.dense import make_network
 from .._ops.filters import FFBS, GridLogLik, StationLogLik
-from .._versions import PrintedAsSPDE, apply_random, register_logp, register_support_point
+from .._versions import (
+    PrintedAsSPDE,
+    apply_random,
+    called_for,
+    register_logp,
+    register_support_point,
+)
+from .building import with_static
 from .layout import Inputs, Layout
 
 _VALID = "rho0, sigma2, gamma, nu, dt > 0; zeta, rho1, tau2 >= 0; every variance finite"
@@ -80,12 +88,20 @@ def _on_layout(value: Any, layout: Layout) -> Any:
     known = value.type.shape[-len(core) :]
     if len(known) < len(core) or any(n not in (None, m) for n, m in zip(known, core, strict=True)):
         raise ValueError(f"The value must end in the field's shape {core}, not {value.type.shape}.")
-    batch = (None,) * (value.ndim - len(core))
-    return value if known == core else pt.specify_shape(value, batch + core)
+    return with_static("The value", value, (*value.type.shape[: -len(core)], *core), len(core))
+
+
+def _warn_if_pointwise(logp: Any) -> None:
+    if logp.ndim == 0 and called_for() == "pointwise":
+        warnings.warn(
+            "A field is one joint observation, so this gives one term a draw, which az.loo cannot "
+            "use. ps.checks.log_likelihood(idata, name=...) gives a term for each time.",
+            stacklevel=1,
+        )
 
 
 @register_logp(GridRV)
-def _grid_logp(op: GridRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Any:
+def _grid_logp(op: GridRV, values: Any, rng: Any, size: Any, *params: Any, **how: Any) -> Any:
     layout, inputs = op.layout, Inputs(*params)
     value = _on_layout(values[0], layout)
     if isinstance(value, Constant) and np.isnan(value.data).any():
@@ -93,7 +109,7 @@ def _grid_logp(op: GridRV, values: Any, rng: Any, size: Any, *params: Any, **_: 
             "The value contains NaN. Gaps in a grid are imputed only when a NumPy array or a "
             "DataArray is passed as observed=."
         )
-    coefs, level = layout.residual(value, inputs.mean)
+    coefs, level = layout.residual(value, inputs.mean, how.get("apart", False))
     dynamics = layout.dynamics(inputs)
     logp = GridLogLik().apply(coefs, level, dynamics, inputs.tau2, layout.rows)
     if len(layout.rows) == 1:
@@ -104,6 +120,7 @@ def _grid_logp(op: GridRV, values: Any, rng: Any, size: Any, *params: Any, **_: 
         field = value - inputs.mean
         rest = pt.abs(field - layout.to_values(layout.analyse(field))).max(axis=(-3, -2, -1))
         logp = pt.switch(rest <= 1e-9 * pt.abs(value).max(axis=(-3, -2, -1)), logp, -np.inf)
+    _warn_if_pointwise(logp)
     return check_parameters(logp, ~pt.isnan(logp), msg=_VALID)
 
 
@@ -122,4 +139,5 @@ def _station_logp(op: StationRV, values: Any, rng: Any, size: Any, *params: Any,
     residual = pt.switch(seen, pt.switch(seen, value, 0.0) - inputs.mean, 0.0)
     dynamics = layout.dynamics(inputs)
     logp = StationLogLik().apply(residual, dynamics, inputs.tau2, layout.rows, *network)
+    _warn_if_pointwise(logp)
     return check_parameters(logp, ~pt.isnan(logp), inputs.tau2 > 0, msg=_VALID + "; tau2 > 0")

@@ -1,0 +1,126 @@
+"""The default model's priors and start values, for a user's own model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.typing import ArrayLike
+from pymc.distributions.distribution import support_point
+
+from ._core.parallel import serial_blas
+from ._core.spectrum import PARAMETERS
+from ._data.clock import Clock
+from ._data.observations import Observations, observe
+from ._data.padding import first_domain
+from ._data.placement import read, unlabelled
+from ._inference.start import encode, pilot, place, with_some_noise
+from ._model.graph import add_parameters
+from ._model.specification import specify
+from ._model.user_priors import register
+from ._pymc.layout import evaluate
+from ._pymc.starts import random_in
+
+# The search for start values looks at replicates until it has this many values.
+_ENOUGH = 200_000
+
+
+def default_parameters(
+    data: xr.DataArray | ArrayLike, *, covariates: Any = None, **overrides: Any
+) -> dict[str, Any]:
+    """Add the priors of `fit` to the enclosing model, as variables that start near the mode.
+
+    The priors scale with the data. The start comes from the quick search that `fit` begins with,
+    which finds the right one among the many peaks of the drift's likelihood.
+
+    Parameters
+    ----------
+    data : DataArray or array
+        What `fit` takes, with any replicates on leading axes. For a latent field, give rough values
+        on the field's scale, such as ``np.log(counts + 0.5)``.
+    covariates : Dataset, dict or list of str, optional
+        As for `fit`. They are taken out of the data before the search, and add no variable.
+    **overrides
+        In place of any of the nine parameters: a distribution made with ``.dist()``, a constant, or
+        an expression of other variables.
+
+    Returns
+    -------
+    dict
+        ``rho0``, ``sigma2``, ``zeta``, ``rho1``, ``gamma``, ``alpha``, ``mu_x``, ``mu_y`` and
+        ``tau2``, in the units of `fit`. Unpack it into `SPDEAdvectionDiffusion` with ``**``. The
+        intercept is yours to give, as ``mean=``.
+    """
+    graph = pm.modelcontext(None)
+    if unknown := [name for name in overrides if name not in PARAMETERS]:
+        raise TypeError(f"default_parameters has no {unknown}. The parameters are {PARAMETERS}.")
+    priors, fixed, own = _sorted(overrides, graph)
+    if taken := [n for n in PARAMETERS if n not in own | fixed and graph.name_for(n) in graph]:
+        raise ValueError(
+            f"The model already has {taken}. To use such a variable, pass it as an override. For a "
+            "second field, call default_parameters within `with pm.Model('second'):`."
+        )
+    observations = _pooled(data, covariates)
+    spec = specify(observations, covariates, priors=priors, fixed=fixed)
+    with serial_blas():
+        model = place(spec, first_domain(observations, "auto"))
+        theta = with_some_noise(pilot(spec, model.support.domain), spec)
+    found = spec.named(theta)
+    model = replace(model, priors=spec.priors(held={name: found[name] for name in own}))
+    for name, value in own.items():
+        if _is_dist(value, graph):
+            own[name] = register(value, name, graph)
+    given = {name: float(value[0]) for name, value in spec.fixed.items()} | own
+    variables = add_parameters(model, encode(model, theta), given, PARAMETERS)
+    return {name: variables[name] for name in PARAMETERS}
+
+
+def _is_dist(value: Any, graph: pm.Model) -> bool:
+    """Say whether a value is a random variable that is not yet in the model."""
+    return any(x is value for x in random_in([value])) and value not in graph.root.basic_RVs
+
+
+def _sorted(overrides: dict[str, Any], graph: pm.Model) -> tuple[dict, dict, dict]:
+    """Return the priors and the constants that the search can use, and the other overrides."""
+    priors, fixed, own = {}, {}, {}
+    for name, value in overrides.items():
+        if _is_dist(value, graph):
+            is_plain = len(random_in([value])) == 1 or not _has_parents(value, graph)
+            (priors if is_plain and evaluate(support_point(value)).ndim == 0 else own)[name] = value
+        elif isinstance(value, str) or value is None:
+            raise TypeError(
+                f"{name} must be a distribution, a number or an expression, not {value!r}."
+            )
+        # The data shows noise and decay, even where the field is to have none.
+        elif np.isscalar(value) and (value != 0 or name not in ("tau2", "zeta")):
+            fixed[name] = value
+        else:
+            own[name] = value
+    return priors, fixed, own
+
+
+def _has_parents(dist: Any, graph: pm.Model) -> bool:
+    return not set(random_in([dist])).isdisjoint(graph.root.basic_RVs)
+
+
+def _pooled(data: Any, covariates: Any) -> Observations:
+    """Return the data, with any replicates one after another and too far apart to be related."""
+    if not isinstance(data, xr.DataArray) and np.ndim(data) <= 3:
+        return observe(data)
+    source, first = read(data if isinstance(data, xr.DataArray) else unlabelled(data, None, None))
+    if source.ndim == first.source.ndim:
+        return first
+    if covariates is not None:
+        raise ValueError("covariates cannot go with replicates. Take their effect out of data.")
+    time, steps = first.labels.time, first.steps
+    replicates = source.values.reshape(-1, *first.source.shape)[: _ENOUGH // first.values.size + 1]
+    in_steps = first.clock.steps(first.source[time].values)
+    pieces = [
+        first.source.copy(data=values).assign_coords({time: in_steps + 1e3 * i * (steps[-1] + 1)})
+        for i, values in enumerate(replicates)
+    ]
+    pooled = observe(xr.concat(pieces, time, coords="minimal", compat="override"))
+    return replace(pooled, clock=Clock(pooled.clock.times, 1.0))

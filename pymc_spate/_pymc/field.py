@@ -1,0 +1,72 @@
+"""A field as its distribution's arguments describe it, and the random variable that follows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pymc.distributions.distribution import Continuous
+
+from .._core.basis import Basis, make_basis
+from .._core.jit import Array
+from .._data.placement import Placement
+from . import building
+from .layout import Inputs, Layout, is_zero
+from .process import Process
+from .starts import Started, random_in
+from .variable import GridRV, StationRV
+
+
+class _OnGrid(Continuous):
+    rv_type = GridRV
+    rv_op = GridRV.rv_op
+
+
+class _AtStations(Continuous):
+    rv_type = StationRV
+    rv_op = StationRV.rv_op
+
+
+@dataclass(frozen=True)
+class Field:
+    """The arguments that all the distributions share."""
+
+    process: Process
+    tau2: Any
+    mean: Any
+    dt: Any
+    spacing: Any
+    n_modes: int | None
+    init: str
+    noise_hint: Any = None
+
+    def grid_basis(self, shape: tuple[int, int], spacing: tuple[float, float]) -> Basis:
+        """Return a grid's basis. Without noise, the modes that are left out are absent."""
+        basis = make_basis(shape, spacing, self.n_modes)
+        return basis.reduced if is_zero(building.as_float(self.tau2)) else basis
+
+    def variable(
+        self,
+        basis: Basis,
+        whole: tuple[int, ...],
+        functions: Array | None = None,
+        placement: Placement | None = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Return the variable of a ``whole`` shape: on a grid, or where the basis is given."""
+        rank = 3 if functions is None else 2
+        batch, n_times = whole[:-rank], whole[-rank]
+        rate, rotation, forcing = self.process.modes(basis, n_times, batch)
+        dt = building.per_step("dt", self.dt, n_times, batch)
+        dt, rows = building.steps(dt, rotation, n_times)
+        mean = building.check_mean(self.mean, whole, rank)
+        tau2 = building.check_batch("tau2", self.tau2, batch)
+        hint = building.check_hint(self.noise_hint, batch)
+        inputs = Inputs(mean, tau2, hint, rate, rotation, forcing, dt)
+        layout = Layout(basis, rows, self.init, functions, placement, self.noise_hint is None)
+        kind = _OnGrid if functions is None else _AtStations
+        return kind.dist(list(inputs), layout=layout, **kwargs | {"shape": whole})
+
+
+def length_units(arguments: list[Any]) -> set[str]:
+    """Return the length units of those arguments that come from `default_parameters`."""
+    ops = (variable.owner.op for variable in random_in(arguments))
+    return {op.length_unit for op in ops if isinstance(op, Started)}

@@ -1,0 +1,60 @@
+"""Where variables start, and the value of an expression there.
+
+PyMC's ``initval`` would do, but `pm.do`, `pm.observe` and `pm.compute_log_likelihood` refuse a
+model that has any. So a variable carries its start as its support point.
+"""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
+from pymc.logprob.abstract import MeasurableOp
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+
+from .._core.jit import Array
+from .._versions import register_support_point
+from .layout import evaluate
+
+
+class Started:
+    """The Op of a variable that starts at a value found from data, in that data's length unit."""
+
+    start: ClassVar[Array]
+    length_unit: ClassVar[str]
+
+
+@register_support_point(Started)
+def _start(op: Started, rv: Any, *inputs: Any) -> Any:
+    return pt.as_tensor(op.start).astype(rv.dtype)
+
+
+def start_at(variable: Any, value: Any, length_unit: str) -> Any:
+    """Give a new random variable a start. Its distribution stays as it is."""
+    op, own = variable.owner.op, {"start": np.array(value), "length_unit": length_unit}
+    variable.owner.op = object.__new__(type(type(op).__name__, (Started, type(op)), own))
+    vars(variable.owner.op).update(vars(op))
+    return variable
+
+
+def random_in(variables: list[Any]) -> list[Any]:
+    """Return the random variables that some expressions depend on, themselves included."""
+    tensors = [x for x in variables if hasattr(x, "owner")]
+    return [
+        x
+        for x in ancestors(tensors)
+        if x.owner and isinstance(x.owner.op, MeasurableOp) and isinstance(x, pt.TensorVariable)
+    ]
+
+
+def at_start(expression: Any) -> Array | None:
+    """Evaluate an expression with its random variables at their starts; None if one has none."""
+    while random := random_in([expression]):
+        try:
+            point = pt.as_tensor(support_point(random[0])).astype(random[0].dtype)
+        except NotImplementedError:  # PyMC knows no support point for it
+            return None
+        is_whole = expression is random[0]
+        expression = point if is_whole else graph_replace(expression, {random[0]: point})
+    return np.asarray(evaluate(expression))

@@ -1,0 +1,221 @@
+"""What the user sees of a field whose cells are padded, or in another order, or not all seen."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV, support_point
+from pymc.logprob.abstract import MeasurableOp, ValuedRV
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
+
+from .._core.jit import Mask
+from .._data.placement import Placement
+from .._versions import PortableOp, PrintedAsSPDE, called_for, register_logp, register_support_point
+from . import building
+from .layout import evaluate
+from .variable import FieldRV, GridRV
+
+_MANY_CELLS = 1000
+
+
+class SeenRV(PrintedAsSPDE):
+    """Split an observed field into the user's own cells and, if there are any, its unseen cells.
+
+    The two share one density, which the first output carries.
+    """
+
+    name = "spde"
+
+    def __init__(self, *args: Any, placement: Placement, **kwargs: Any) -> None:
+        self.placement = placement
+        super().__init__(*args, **kwargs)
+
+    @classmethod
+    def of(cls, field: Any, placement: Placement) -> list[Any]:
+        """Return the outputs."""
+        cells, unseen = field.type(), _unseen(placement)
+        outputs = [pt.specify_shape(placement.outward(cells), placement.source.shape)]
+        if unseen.any():
+            outputs.append(pt.specify_shape(cells.ravel()[np.flatnonzero(unseen)], unseen.sum()))
+        op = cls(inputs=[cells], outputs=outputs, ndim_supp=placement.rank, placement=placement)
+        return op(field, return_list=True)
+
+
+def _unseen(placement: Placement) -> Mask:
+    """Return the cells to impute. The filter at stations leaves out their gaps by itself."""
+    return np.isnan(placement.values) & placement.data.on_grid
+
+
+@register_support_point(SeenRV)
+def _seen_support_point(op: SeenRV, rv: Any, field: Any) -> Any:
+    point = support_point(field)
+    if rv.index == 0:
+        return op.placement.outward(point)
+    return point.ravel()[np.flatnonzero(_unseen(op.placement))]
+
+
+@register_logp(SeenRV)
+def _seen_logp(op: SeenRV, values: Any, field: Any, **_: Any) -> Any:
+    placement, unseen = op.placement, _unseen(op.placement)
+    if len(values) != 1 + unseen.any():
+        raise ValueError(
+            "A field with gaps or padding cannot be parted from its imputed cells. Build the model "
+            "again with the observed= that you want, or use ps.predict."
+        )
+    cells = own_cells(values[0], placement)
+    if not unseen.any():
+        return pm.logp(field, cells, warn_rvs=False)
+    _advise(int(unseen.sum()))
+    logp = pm.logp(field, fill(cells, unseen, values[1]), warn_rvs=False, apart=True)
+    return logp, pt.zeros((0,))
+
+
+def own_cells(value: Any, placement: Placement) -> Any:
+    """Put the user's values on the cells. What the unseen ones hold has no meaning."""
+    shape = placement.source.shape
+    if not isinstance(value, Constant):
+        value = placement.inward(building.with_static("observed", value, shape, len(shape)))
+        if not placement.is_padded:
+            return value
+        return placement.crop(pt.zeros(placement.values.shape)).set(value)
+    if value.data.shape != shape or (np.isnan(value.data) != placement.source.isnull()).any():
+        raise ValueError(
+            "The observed value must have the shape and the gaps that the field was built for. "
+            "Build the model again, with the new data as observed=."
+        )
+    cells = placement.values.copy()
+    placement.crop(cells)[...] = placement.inward(value.data)
+    return pt.as_tensor(np.nan_to_num(cells) if placement.data.on_grid else cells)
+
+
+def fill(cells: Any, unseen: Mask, imputed: Any) -> Any:
+    """Return the cells with values in the unseen ones."""
+    return cells.ravel()[np.flatnonzero(unseen)].set(imputed).reshape(unseen.shape)
+
+
+def _advise(count: int) -> None:
+    """Say what goes wrong when imputed cells are taken for parameters."""
+    purpose = called_for()
+    if purpose == "pointwise":
+        raise ValueError(
+            "A field with gaps or padding has no pointwise density: its imputed cells are in it. "
+            "Use ps.checks.log_likelihood(idata, name=...), or hold out data and use ps.predict "
+            "with ps.checks.score."
+        )
+    if purpose == "optimiser":
+        warnings.warn(
+            f"This optimises {count} imputed cells along with the parameters, which biases the "
+            "variances downward. Use pm.sample(), or ps.fit_mle for the default model.",
+            stacklevel=1,
+        )
+    if purpose == "nuts":
+        warn_of_cost(count)
+
+
+def warn_of_cost(count: int) -> None:
+    """Warn if NUTS is to sample many imputed cells."""
+    if count >= _MANY_CELLS:
+        warnings.warn(
+            f"NUTS will sample {count} imputed cells as variables. The posterior is the same, but "
+            "expect hundreds of gradients a draw, at least ten times the wait, and up to "
+            f"{8e-3 * count:.0f} MB for each thousand draws. A plain pm.sample() draws those cells "
+            "exactly, in a step of their own.",
+            stacklevel=1,
+        )
+
+
+class Gaps(NamedTuple):
+    """A gridded field that is partly observed, and the cells that its free variable holds."""
+
+    field: Any
+    seen: Any  # the observed variable
+    free: Any
+    unseen: Mask
+
+    def cells(self, seen: Any, imputed: Any) -> Any:
+        """Return all the cells, given values of the two variables."""
+        if isinstance(op := self.seen.owner.op, SeenRV):
+            return fill(own_cells(seen, op.placement), self.unseen, imputed)
+        return fill(fill(pt.zeros(self.unseen.shape), ~self.unseen, seen), self.unseen, imputed)
+
+
+def gaps_of(variable: Any) -> Gaps | None:
+    """Recognise either part of a partly observed field, whether split here or by PyMC."""
+    node = variable.owner
+    if node is None or not isinstance(node.op, SeenRV | PartialObservedRV) or len(node.outputs) < 2:
+        return None
+    field = node.inputs[0]
+    if field.owner is None or not isinstance(field.owner.op, GridRV):
+        return None
+    if isinstance(node.op, SeenRV):
+        return Gaps(field, *node.outputs, _unseen(node.op.placement))
+    return Gaps(field, *node.outputs, evaluate(node.inputs[1]))
+
+
+def is_hidden(variable: Any) -> bool:
+    """Say whether a free variable holds imputed cells that are not stored by default."""
+    return isinstance(variable.owner.op, SeenRV)
+
+
+class View(MeasurableOp, PortableOp):
+    """Return the first input: a latent field on the user's cells. The rest record what it is from.
+
+    They are the field's variable and, at stations, the part of the mean that varies between them,
+    ``tau2``, and the standard normals behind the noise if there is any.
+    """
+
+    __props__ = ()
+    view_map = {0: [0]}  # noqa: RUF012
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, list(inputs), [inputs[0].type()])
+
+    def perform(self, node: Apply, inputs: Any, storage: Any) -> None:
+        storage[0][0] = inputs[0]
+
+    def output_shapes(self, *shapes: Any) -> list[Any]:
+        return [shapes[0]]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[i == 0] for i in range(len(node.inputs))]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return [cotangents[0], *(DisconnectedType()() for _ in inputs[1:])]
+
+
+@register_useless
+@register_canonicalize("fast_compile")
+@node_rewriter([View])
+def drop_view(fgraph: Any, node: Apply) -> list[Any] | None:
+    """Leave no trace of a view in compiled code. One that is observed stays, to refuse that."""
+    users = [user for user, _ in fgraph.clients[node.outputs[0]]]
+    copies = [user.outputs[0] for user in users if len(user.inputs) == len(user.outputs) == 1]
+    users += [user for copy in copies for user, _ in fgraph.clients[copy]]
+    return None if any(isinstance(user.op, ValuedRV) for user in users) else [node.inputs[0]]
+
+
+@register_logp(View)
+def _view_logp(op: View, *_: Any, **__: Any) -> Any:
+    raise ValueError(
+        "A latent field that is padded, reordered or at stations has no density on its own cells. "
+        "Build the model with the data as observed=, in place of like=."
+    )
+
+
+@register_support_point(View)
+def _view_support_point(op: View, rv: Any, value: Any, *_: Any) -> Any:
+    return value
+
+
+def view_of(variable: Any) -> Apply | None:
+    """Return the `View` that a deterministic variable holds."""
+    while variable.owner is not None and not isinstance(variable.owner.op, View | FieldRV):
+        if len(variable.owner.inputs) != 1:
+            return None
+        variable = variable.owner.inputs[0]
+    return variable.owner if variable.owner and isinstance(variable.owner.op, View) else None
