@@ -70,6 +70,32 @@ class GridGradient(KernelOp):
         return run
 
 
+class Score(KernelOp):
+    """Minus the precision times some coefficients, of those, the dynamics, ``tau2`` and rows."""
+
+    inputs, outputs = "f2 f3 f0 i1", (2,)
+
+    def implementation(self) -> Call:
+        def run(coefs: Array, dynamics: Array, tau2: Array, rows: Indices) -> Array:
+            score, seen = np.empty(coefs.shape), np.ones(len(rows), np.bool_)
+            given = flat(coefs), np.zeros(1), flat(dynamics), flat(rows), tau2.item(), seen, score
+            kernels.loglik_gradient(*given)
+            return score
+
+        return run
+
+    def reverse(self, call: Call, inputs: Values, outputs: Values, cotangents: Values) -> dict:
+        # The log-likelihood is quadratic in the coefficients, so a central difference along the
+        # cotangent is exact. A step as large as the coefficients keeps all the digits.
+        (coefs, dynamics, tau2, rows), along = inputs, cotangents[0]
+        step = ((coefs**2 + tau2).sum() / ((along**2).sum() + 1e-200)) ** 0.5
+        up, down = (
+            call(GridGradient(True), coefs + sign * step * along, np.zeros(1), dynamics, tau2, rows)
+            for sign in (1, -1)
+        )
+        return {i: (up[own] - down[own]) / (2 * step) for i, own in enumerate((1, 3, 4))}
+
+
 class StationLogLik(Likelihood):
     """The dense filter's log-likelihood, of the values, dynamics, ``tau2``, rows and `Network`."""
 

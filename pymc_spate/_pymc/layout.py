@@ -28,13 +28,14 @@ INTERPRETED = Mode(linker="py", optimizer=None)
 
 
 def interpret(inputs: list[Any], outputs: Any) -> Any:
-    """Return a function that runs a graph in Python."""
-    return compile_function(inputs, outputs, mode=INTERPRETED, on_unused_input="ignore")
+    """Return a function that runs a graph in Python. Any random draws in it are seeded."""
+    options: dict[str, Any] = {"mode": INTERPRETED, "on_unused_input": "ignore", "random_seed": 0}
+    return compile_function(inputs, outputs, **options)
 
 
 def evaluate(variable: Any) -> Any:
     """Return the current value of a graph, without compiling anything."""
-    return compile_function([], pt.as_tensor(variable), mode=INTERPRETED, random_seed=0)()
+    return interpret([], pt.as_tensor(variable))()
 
 
 def is_zero(variable: Any) -> bool:

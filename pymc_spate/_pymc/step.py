@@ -4,9 +4,6 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
-import pytensor.tensor as pt
-from pymc.logprob.basic import transformed_conditional_logp
-from pymc.logprob.utils import replace_rvs_by_values
 from pymc.model.core import modelcontext
 from pymc.pytensorf import compile as compile_function
 from pymc.step_methods.arraystep import BlockedStep
@@ -20,6 +17,7 @@ from .._core.likelihood import GridGaussian
 from .._versions import with_state
 from .layout import Inputs, Layout, interpret, is_zero
 from .replay import dynamics_of, likelihood_of, members
+from .tuning import Natural
 from .variable import GridRV
 
 
@@ -59,21 +57,12 @@ class FFBSStep(BlockedStep):
         self.vars, self.rng = [model.rvs_to_values[field]], get_random_generator(rng)
         self.layout, transform = field.owner.op.layout, model.rvs_to_transforms[field]
 
-        # The model's graphs with the field on its natural scale. A copy of the model would have
-        # its own pm.Data, and miss later changes.
-        value = field.type(name=field.name)
-        maps = {
-            "rvs_to_values": {**model.rvs_to_values, field: value},
-            "rvs_to_transforms": {**model.rvs_to_transforms, field: None},
-        }
-        others = [v for v in model.value_vars if v is not self.vars[0]]
-        terms = transformed_conditional_logp([v for v in model.basic_RVs if v is not field], **maps)
-        terms += replace_rvs_by_values(model.potentials, **maps)
-        logp = sum((term.sum() for term in terms), pt.zeros(()))
-        pull = pt.grad(logp, value, disconnected_inputs="ignore")
-        params = replace_rvs_by_values(field.owner.inputs[2:], **maps)
+        natural = Natural(model, [field])
+        value, others, params = natural.values[field], natural.others, natural.params(field)
         self._names = [v.name for v in others]
-        self._pull = compile_function([value, *others], pull, on_unused_input="ignore")
+        self._pull = compile_function(
+            [value, *others], natural.pull(field), on_unused_input="ignore"
+        )
         self._inputs = interpret(others, params)
         sampled = transform.forward(value, None, None, *params) if transform else value.copy()
         self._sampled = interpret([value, *others], sampled)
