@@ -17,6 +17,7 @@ from ._pymc.distributions import SPDEAdvectionDiffusion, SPDEStations, SpectralF
 from ._pymc.fields import forecast_field, sample_field
 from ._pymc.natural import natural_parameters
 from ._pymc.step import FFBSStep
+from ._results.custom.prediction import predict
 from ._results.estimates import MLEFit
 from ._results.fit import Fit, load
 from ._results.summary import ConvergenceWarning
@@ -44,6 +45,7 @@ __all__ = [
     "from_time_wide",
     "load",
     "natural_parameters",
+    "predict",
     "sample_field",
     "simulate",
 ]

@@ -32,6 +32,7 @@ class Support(Portable, ABC):
     n_modes: int | None
     nu: float
     init: str
+    own_basis: Basis | None = None  # in place of the domain's, with the same period
 
     @abstractmethod
     def embed(self, values: Array) -> Array:
@@ -51,7 +52,7 @@ class Support(Portable, ABC):
     @cached_property
     def basis(self) -> Basis:
         """The functions that the likelihood works in."""
-        return basis_of(self.domain, self.n_modes)
+        return self.own_basis or basis_of(self.domain, self.n_modes)
 
     @property
     def offsets(self) -> tuple[Array, Array] | None:
@@ -111,7 +112,7 @@ class Stations(Support):
 
     @cached_property
     def basis(self) -> Basis:
-        return basis_of(self.domain, self.n_modes).reduced
+        return self.own_basis or basis_of(self.domain, self.n_modes).reduced
 
     @property
     def offsets(self) -> tuple[Array, Array]:
@@ -150,11 +151,16 @@ class Sites(Portable):
     design: Array  # (p, time, *shape) the covariates there
 
     @cached_property
+    def merged(self) -> tuple[Array, Indices, Indices]:
+        """The data's times and the wanted ones together, and where each are among them."""
+        own = self.support.observations.steps
+        steps = np.union1d(own, self.steps)
+        return steps, np.searchsorted(steps, own), np.searchsorted(steps, self.steps)
+
+    @cached_property
     def timeline(self) -> tuple[Likelihood, Indices, Indices]:
-        """The likelihood on the data's times and the wanted ones, and where each are in it."""
-        data = self.support.observations
-        steps = np.union1d(data.steps, self.steps)
-        at_data, wanted = np.searchsorted(steps, data.steps), np.searchsorted(steps, self.steps)
+        """As `merged`, with the likelihood on all those times in place of the times."""
+        data, (steps, at_data, wanted) = self.support.observations, self.merged
         seen = np.zeros((len(steps), *data.seen.shape[1:]), dtype=bool)
         seen[at_data] = data.seen
         return self.support.likelihood_at(steps, seen), at_data, wanted

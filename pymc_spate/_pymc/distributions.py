@@ -36,6 +36,8 @@ class _Field(Continuous):
             shape = building.shape_of(building.as_float(observed))
             if shape[-len(core) :] != core:
                 raise ValueError(f"observed has shape {shape}, but shape or dims say {core}.")
+        if isinstance(observed, xr.DataArray):
+            variable.tag.labelled = observed  # for predictions
         return variable
 
 
@@ -291,4 +293,5 @@ class SPDEStations(_Field):
         dense.check_memory(np.ones(shape[-2:], dtype=bool), basis.size)
         process = AdvectionDiffusion((rho0, sigma2, zeta, rho1, gamma, alpha, mu_x, mu_y), nu)
         field = Field(process, tau2, mean, dt, spacing, n_modes, init)
-        return field.variable(basis, shape, basis.at(east, north), **kwargs)
+        stations = domain, np.array(x, dtype=float).ravel(), np.array(y, dtype=float).ravel()
+        return field.variable(basis, shape, basis.at(east, north), None, stations, **kwargs)

@@ -7,6 +7,7 @@ from pymc.distributions.distribution import Continuous
 
 from .._core.basis import Basis, make_basis
 from .._core.jit import Array
+from .._data.domain import Domain
 from .._data.placement import Placement
 from . import building
 from .layout import Inputs, Layout, is_zero
@@ -49,6 +50,7 @@ class Field:
         whole: tuple[int, ...],
         functions: Array | None = None,
         placement: Placement | None = None,
+        stations: tuple[Domain, Array, Array] | None = None,
         **kwargs: Any,
     ) -> Any:
         """Return the variable of a ``whole`` shape: on a grid, or where the basis is given."""
@@ -61,7 +63,8 @@ class Field:
         tau2 = building.check_batch("tau2", self.tau2, batch)
         hint = building.check_hint(self.noise_hint, batch)
         inputs = Inputs(mean, tau2, hint, rate, rotation, forcing, dt)
-        layout = Layout(basis, rows, self.init, functions, placement, self.noise_hint is None)
+        self_tuned = self.noise_hint is None
+        layout = Layout(basis, rows, self.init, functions, placement, self_tuned, stations)
         kind = _OnGrid if functions is None else _AtStations
         return kind.dist(list(inputs), layout=layout, **kwargs | {"shape": whole})
 

@@ -20,6 +20,7 @@ from pytensor.tensor.exceptions import NotScalarConstantError
 from .._core.basis import Basis
 from .._core.jit import Array, Indices
 from .._core.spectrum import INITS
+from .._data.domain import Domain
 from .._data.placement import Placement
 from .._ops.spectral import Analyse, Discretise, Synthesise
 
@@ -68,6 +69,7 @@ class Layout:
     functions: Array | None = None  # the basis at stations; None on a grid
     placement: Placement | None = None  # None if the field was read by position
     self_tuned: bool = False  # whether no noise hint was given
+    stations: tuple[Domain, Array, Array] | None = None  # their domain, x and y, if not placed
 
     @property
     def shape(self) -> tuple[int, ...]:

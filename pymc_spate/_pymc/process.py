@@ -102,3 +102,11 @@ class OwnSpectrum:
 
 
 Process = AdvectionDiffusion | OwnSpectrum
+
+
+def matern_arguments(rate: Any) -> list[Any] | None:
+    """Return the six parameters and ``nu`` behind a field's decay rate, if it is the SPDE's."""
+    while rate.owner is not None and len(rate.owner.inputs) == 1:
+        rate = rate.owner.inputs[0]
+    op = rate.owner and rate.owner.op
+    return rate.owner.inputs[:2] if isinstance(getattr(op, "core_op", op), Matern) else None

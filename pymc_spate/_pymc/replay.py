@@ -84,7 +84,7 @@ class Replay:
         self.sample_shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
         self._known = [v for v in model.free_RVs + model.deterministics if v.name in self.posterior]
         self._evaluate = self.function([self._cells(variable), *self.rv.owner.inputs[2:]])
-        first = self._evaluate((0, 0))[0]
+        first = self.cells((0, 0))
         self.rank = len(self.layout.shape)
         self.batch: Index = first.shape[: -self.rank]
         self.likelihood = likelihood_of(self.layout, ~np.isnan(first[(0,) * len(self.batch)]))
@@ -126,6 +126,10 @@ class Replay:
                 return function(*(array[draw] for array in arrays))
 
         return at
+
+    def cells(self, draw: Index) -> Array:
+        """Return the variable on all its cells, with NaN in those that are not known."""
+        return self._evaluate(draw)[0]
 
     def members(self, draw: Index) -> Iterator[tuple[Index, Inputs, Array]]:
         """Yield each replicate's index, inputs and residuals from the mean: NaN where unseen."""

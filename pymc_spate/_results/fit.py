@@ -159,8 +159,9 @@ class Fit:
         starts, thetas = censored_values(self._run), self._thetas(draws, rng)
         if data is not None:
             model, starts = with_new_data(model, data, covariates), None
-        places, wanted = choose_places(model, points, grid), choose_times(model, steps, times)
-        sites, observed = places.sites(covariates, wanted), kind == "observation"
+        places = choose_places(model.support, points, grid)
+        wanted = choose_times(model.support, steps, times)
+        sites, observed = places.sites(model.spec, covariates, wanted), kind == "observation"
         schedule, entropy = self._run.sampler.schedule, int(rng.integers(2**63))
         predictor = Predictor(model, schedule, starts, sites, observed, thetas, entropy)
         warn_of_travel(model.spec.observations, self.domain, thetas, sites.steps)

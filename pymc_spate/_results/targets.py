@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,8 @@ from .._core.arguments import check_count
 from .._core.jit import Array
 from .._data.covariates import Covariates, design, select
 from .._data.domain import locate
-from .._model.model import Model
-from .._model.supports import Sites
+from .._model.specification import Specification
+from .._model.supports import Sites, Support
 from .new_data import check_covariates, overlaid
 
 
@@ -26,24 +26,35 @@ class Places:
     ``x`` and ``y`` broadcast to the result's space dimensions. They are None for the data's own.
     """
 
-    model: Model
+    support: Support
     x: xr.DataArray | None = None
     y: xr.DataArray | None = None
     table: pd.DataFrame | None = None
 
-    def sites(self, given: Any, times: NDArray[Any]) -> Sites:
-        """Return the places at some times, with the fitted covariates or the ``given`` ones."""
-        spec, support, own = self.model.spec, self.model.support, self.x is None
-        data, steps = spec.observations, spec.observations.clock.steps(times)
-        offsets = support.offsets
+    @property
+    def dims(self) -> tuple[Any, ...]:
+        """The space dimensions, in working order."""
+        if self.x is None or self.y is None:
+            return self.support.observations.labels.space
+        return (self.y + self.x).dims
+
+    def bare(self, times: NDArray[Any]) -> Sites:
+        """Return the places at some times, with no covariates."""
+        support, data = self.support, self.support.observations
+        shape, offsets = data.values.shape[1:], support.offsets
         if self.x is not None and self.y is not None:
             y, x = xr.broadcast(self.y, self.x)
-            offsets = locate(support.domain, x.values.ravel(), y.values.ravel())
+            shape, offsets = x.shape, locate(support.domain, x.values.ravel(), y.values.ravel())
+        return Sites(support, data.clock.steps(times), shape, offsets, np.empty(0))
+
+    def sites(self, spec: Specification, given: Any, times: NDArray[Any]) -> Sites:
+        """Return the places at some times, with the fitted covariates or the ``given`` ones."""
+        data, sites, own = spec.observations, self.bare(times), self.x is None
         new = check_covariates(spec, given, data.source, not own)
-        stack = self._design(overlaid(spec.covariates, new, data.labels.time), times)
+        stack = self._design(spec, overlaid(spec.covariates, new, data.labels.time), times)
         # Where the data is never seen, such as on land, a covariate need not exist.
         needed = data.seen.any(axis=0) if own else self.table is not None
-        future = ~np.isin(steps, data.steps) if own else np.ones(len(times), bool)
+        future = ~np.isin(sites.steps, data.steps) if own else np.ones(len(times), bool)
         for name, covariate in zip(spec.covariates, stack, strict=True):
             if (~np.isfinite(covariate[future]) & needed).any():
                 raise ValueError(
@@ -56,24 +67,24 @@ class Places:
                     "prediction is NaN there. Pass covariates= with values there.",
                     stacklevel=3,
                 )
-        return Sites(support, steps, stack.shape[2:], offsets, stack)
+        return replace(sites, design=stack)
 
     def label(self, draws: Any, times: NDArray[Any]) -> xr.DataArray:
         """Label an array of shape (draw, time, *shape)."""
-        data = self.model.spec.observations
+        data = self.support.observations
         if self.x is None or self.y is None:
             return data.label(draws, times)
-        labels, space = data.labels, (self.y + self.x).dims
+        labels = data.labels
         coords: dict[Any, Any] = {labels.time: times}
         for name, axis in ((labels.x, self.x), (labels.y, self.y)):
             coords[name] = (axis.dims, axis.values, data.source[name].attrs)
         if self.table is not None:
             coords["point"] = self.table.index.to_flat_index().to_numpy()
-        return xr.DataArray(draws, dims=("draw", labels.time, *space), coords=coords)
+        return xr.DataArray(draws, dims=("draw", labels.time, *self.dims), coords=coords)
 
-    def _design(self, covariates: Covariates, times: NDArray[Any]) -> Array:
+    def _design(self, spec: Specification, covariates: Covariates, times: NDArray[Any]) -> Array:
         """Return the covariates here, shape (p, time, *shape)."""
-        data = self.model.spec.observations
+        data = self.support.observations
         if self.x is None or self.y is None:
             return design(covariates, data, times)
         labels = data.labels
@@ -81,7 +92,7 @@ class Places:
         stack = np.empty((len(covariates), *sizes.values()))
         for row, (name, covariate) in zip(stack, covariates.items(), strict=True):
             if name in (labels.x, labels.y):
-                if self.model.spec.is_coordinate(name):
+                if spec.is_coordinate(name):
                     covariate = self.x if name == labels.x else self.y
                     row[...] = covariate.variable.set_dims(sizes).values
                     continue
@@ -95,13 +106,14 @@ class Places:
             if covariate.sizes.get("point", stack.shape[2]) != stack.shape[2]:
                 raise ValueError(f"covariates[{name!r}] must have one entry for each point.")
             covariate = select(name, covariate, {labels.time: times})
-            row[...] = self._interpolated(name, covariate).variable.set_dims(sizes).values
+            covariate = self.interpolated(f"covariates[{name!r}]", covariate)
+            row[...] = covariate.variable.set_dims(sizes).values
         return stack
 
-    def _interpolated(self, name: str, covariate: xr.DataArray) -> xr.DataArray:
+    def interpolated(self, what: str, covariate: xr.DataArray) -> xr.DataArray:
         """Interpolate a covariate linearly along whichever of x and y it has."""
-        labels = self.model.spec.observations.labels
-        projection = self.model.support.domain.projection
+        labels = self.support.observations.labels
+        projection = self.support.domain.projection
         where = {}
         for dim, wanted in ((labels.x, self.x), (labels.y, self.y)):
             if dim not in covariate.dims or wanted is None:
@@ -111,7 +123,7 @@ class Places:
                 known, values = projection.east(known), projection.east(values)
             margin = 0.501 * np.ptp(known) / max(len(known) - 1, 1)
             if values.min() < known.min() - margin or values.max() > known.max() + margin:
-                raise ValueError(f"covariates[{name!r}] does not cover the places along {dim!r}.")
+                raise ValueError(f"{what} does not cover the places along {dim!r}.")
             covariate = covariate.assign_coords({dim: known}).sortby(dim)
             if len(known) == 1:
                 covariate = covariate.isel({dim: 0}, drop=True)
@@ -120,9 +132,9 @@ class Places:
         return covariate.interp(where) if where else covariate
 
 
-def choose_times(model: Model, steps: int | None, times: Any) -> NDArray[Any]:
+def choose_times(support: Support, steps: int | None, times: Any) -> NDArray[Any]:
     """Check the ``steps`` and ``times`` arguments of `Fit.predict`."""
-    clock, init = model.spec.observations.clock, model.spec.init
+    clock, init = support.observations.clock, support.init
     if steps is not None and times is not None:
         raise ValueError("Give steps or times, not both.")
     if steps is not None:
@@ -138,9 +150,9 @@ def choose_times(model: Model, steps: int | None, times: Any) -> NDArray[Any]:
     return wanted
 
 
-def choose_places(model: Model, points: Any, grid: Any) -> Places:
+def choose_places(support: Support, points: Any, grid: Any) -> Places:
     """Check the ``points`` and ``grid`` arguments of `Fit.predict`."""
-    labels = model.spec.observations.labels
+    labels = support.observations.labels
     axes = labels.x, labels.y
     if points is not None and grid not in (None, False):
         raise ValueError("Give points or grid, not both.")
@@ -154,18 +166,18 @@ def choose_places(model: Model, points: Any, grid: Any) -> Places:
                 f"points must be a DataFrame or dict with columns {labels.x!r} and {labels.y!r}."
             )
         x, y = (xr.DataArray(_column(points, name, "points"), dims="point") for name in axes)
-        return Places(model, x, y, points)
-    if grid is True and not model.spec.observations.on_grid:
-        cells = model.support.domain.coords
+        return Places(support, x, y, points)
+    if grid is True and not support.observations.on_grid:
+        cells = support.domain.coords
         grid = {labels.x: cells["x"], labels.y: cells["y"]}
     if grid is None or isinstance(grid, bool):
-        return Places(model)
+        return Places(support)
     if isinstance(grid, xr.DataArray | xr.Dataset):
         grid = grid.coords
     if not isinstance(grid, Mapping):
         raise TypeError(f"grid must be True, or a dict of the axes {labels.x!r} and {labels.y!r}.")
     x, y = (xr.DataArray(_column(grid, name, "grid"), dims=name) for name in axes)
-    return Places(model, x, y)
+    return Places(support, x, y)
 
 
 def _column(table: Any, name: str, what: str) -> Array:

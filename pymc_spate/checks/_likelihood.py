@@ -2,17 +2,26 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .._core import memory
 from .._core.arguments import check_count
-from .._core.jit import Array
-from .._core.likelihood import GridGaussian, Likelihood, StationLikelihood, gaussian_at
+from .._core.jit import Array, Indices, Mask
+from .._core.likelihood import (
+    Gaussian,
+    GridGaussian,
+    GridLikelihood,
+    Likelihood,
+    StationLikelihood,
+    gaussian_at,
+)
 from .._core.parallel import serial_blas
-from .._model.model import Model
 from .._model.supports import Support
+from .._pymc.replay import dynamics_of
+from .._results.custom.field import OwnField, own_field
 from .._results.fit import Fit, model_of
 
 _MOST_WORK = 1e12  # multiplications: a minute or two
@@ -20,7 +29,9 @@ _MEANING = "log p(data at this time | data at earlier times, parameters)"
 _INSTEAD = "Or compare forecasts with checks.rolling_origin, which serves every fit."
 
 
-def log_likelihood(fit: Fit, draws: int | None = None) -> xr.DataArray:
+def log_likelihood(
+    fit: Any, draws: int | None = None, *, name: str | None = None, model: Any = None
+) -> xr.DataArray:
     """Return the log density of each time's data, given the earlier times and the parameters.
 
     The field, gaps and padding are integrated out exactly, so the terms add up to the likelihood,
@@ -32,48 +43,99 @@ def log_likelihood(fit: Fit, draws: int | None = None) -> xr.DataArray:
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or ArviZ result
     draws : int, optional
         How many draws of each chain to use, evenly spaced. By default all, unless that would take
         minutes: an error then says how many would not.
+    name, model : optional
+        With the result of `pm.sample`: the field's name, and the model if not the enclosing one.
 
     Returns
     -------
     DataArray, shape (chain, draw, time)
-        In nats, for a density in the data's unit. A time without data has zero.
+        In nats, for a density in the data's unit. A time without data has zero. Any replicates
+        come before time.
 
     Raises
     ------
     ValueError
         If the fit has censored values, whose terms have no closed form.
     """
-    model = model_of(fit)
-    support, data, thetas = model.support, model.spec.observations, fit._draws()
+    field = own_field(fit, name, model)
+    support = field.support if field else model_of(fit).support
+    posterior, data = field.posterior if field else fit.idata.posterior, support.observations
+    total = posterior.sizes["draw"]
+    count = total if draws is None else min(check_count("draws", draws), total)
+    chosen = np.linspace(0, total - 1, count).round().astype(int)
+    with serial_blas():
+        values = (
+            _of_own(field, chosen, draws is None) if field else _of_fit(fit, chosen, draws is None)
+        )
+    coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values[chosen]}
+    if field:
+        source = field.placement.source
+        coords |= {dim: source[dim].values for dim in source.dims[: len(field.batch)]}
+    coords[data.labels.time] = data.clock.times
+    return xr.DataArray(values, coords, list(coords), "log_likelihood", {"long_name": _MEANING})
+
+
+def _of_fit(fit: Fit, chosen: Indices, limited: bool) -> Array:
+    model, thetas = model_of(fit), fit._draws()[:, chosen]
+    spec, support = model.spec, model.support
     if model.is_censored:
         raise ValueError(
             "fit has censored values, whose likelihood has no closed form, so there are no exact "
             "terms. Compare forecasts with checks.rolling_origin instead."
         )
-    chains, total = thetas.shape[:2]
-    count = total if draws is None else min(check_count("draws", draws), total)
-    chosen = np.linspace(0, total - 1, count).round().astype(int)
-    flat = thetas[:, chosen].reshape(chains * count, -1)
-    distinct, which = np.unique(flat, return_inverse=True, axis=0)
-    if support.missing.any() or not data.on_grid:
-        _check_cost(support, len(distinct) if draws is None else 0, chains)
-    with serial_blas():
-        likelihood = _as_stations(support) if support.missing.any() else support.likelihood
-        terms = np.array([_terms(model, likelihood, theta) for theta in distinct])
-    posterior, time = fit.idata.posterior, data.labels.time
-    coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values[chosen]}
-    coords[time] = data.clock.times
-    values, attrs = terms[which.reshape(chains, count)], {"long_name": _MEANING}
-    return xr.DataArray(values, coords, list(coords), "log_likelihood", attrs)
+    distinct, which = np.unique(np.vstack(list(thetas)), return_inverse=True, axis=0)
+    cost = len(distinct) * limited, len(thetas)
+    likelihood, terms = _exact(support, support.likelihood, spec.observations.seen, *cost), []
+    for theta in distinct:
+        slopes = spec.family.log_slope(spec.family.y, spec.named(theta))
+        slopes = np.where(spec.family.exact, slopes, 0.0).reshape(len(spec.family.y), -1)
+        gaussian = gaussian_at(likelihood, theta)
+        terms.append(_terms(gaussian, spec.residuals(theta)) + slopes.sum(axis=1))
+    return np.array(terms)[which.reshape(thetas.shape[:2])]
 
 
-def _check_cost(support: Support, count: int, chains: int) -> None:
-    seen = support.observations.seen.reshape(len(support.observations.seen), -1)
-    (n_times, n_places), size = seen.shape, support.basis.reduced.size
+def _of_own(field: OwnField, chosen: Indices, limited: bool) -> Array:
+    field.require_observed("Use pm.compute_log_likelihood for the data above it.")
+    placement, layout, chains = field.placement, field.layout, field.sample_shape[0]
+    seen, copies = ~np.isnan(placement.crop(placement.values)), chains * math.prod(field.batch)
+    likelihoods = {
+        index: _exact(
+            field.support, field.likelihood, seen[index], copies * len(chosen) * limited, copies
+        )
+        for index in np.ndindex(field.batch)
+    }
+    terms = np.empty((chains, len(chosen), *field.batch, len(layout.rows)))
+    for chain, i in np.ndindex(terms.shape[:2]):
+        for index, inputs, values in field.members((chain, chosen[i])):
+            dynamics, likelihood = dynamics_of(layout, inputs), likelihoods[index]
+            if likelihood.spde.basis.size < layout.basis.size:
+                dynamics = np.ascontiguousarray(dynamics[..., layout.basis.kept])
+            values = np.where(seen[index], placement.crop(values), 0.0)
+            terms[chain, i][index] = _terms(likelihood.at(dynamics, float(inputs.tau2)), values)
+    return terms
+
+
+def _exact(support: Support, own: Likelihood, seen: Mask, count: int, chains: int) -> Likelihood:
+    """Return a likelihood that leaves out what is not seen, if ``count`` draws can afford it."""
+    domain, seen = support.domain, seen.reshape(len(seen), -1)
+    frames = seen.any(axis=1)
+    if isinstance(own, GridLikelihood) and domain.shape == domain.inner and seen[frames].all():
+        return replace(own, seen=frames)
+    basis = support.basis.reduced
+    _check_cost(seen, basis.size, count, chains)
+    if isinstance(own, StationLikelihood):
+        return own
+    # The filter for stations drops missing values exactly, so treat the cells as stations.
+    y, x = np.indices(domain.inner).reshape(2, -1) * np.array(domain.spacing)[:, None]
+    return StationLikelihood.of(replace(own.spde, basis=basis), basis.at(x, y), seen)
+
+
+def _check_cost(seen: Mask, size: int, count: int, chains: int) -> None:
+    n_times, n_places = seen.shape
     rank, patterns = min(n_places, size), len({row.tobytes() for row in seen})
     memory.require(
         8.0 * (n_times * (size + rank) ** 2 + patterns * rank * (n_places + size)),
@@ -89,20 +151,8 @@ def _check_cost(support: Support, count: int, chains: int) -> None:
         )
 
 
-def _as_stations(support: Support) -> StationLikelihood:
-    """Treat a grid's cells as stations, for the filter that drops missing values exactly."""
-    basis, seen, domain = support.basis.reduced, support.observations.seen, support.domain
-    y, x = np.indices(domain.inner).reshape(2, -1) * np.array(domain.spacing)[:, None]
-    spde = replace(support.likelihood.spde, basis=basis)
-    return StationLikelihood.of(spde, basis.at(x, y), seen.reshape(len(seen), -1))
-
-
-def _terms(model: Model, likelihood: Likelihood, theta: Array) -> Array:
-    spec, gaussian = model.spec, gaussian_at(likelihood, theta)
-    values = np.ascontiguousarray(np.nan_to_num(spec.residuals(theta)))
+def _terms(gaussian: Gaussian, residuals: Array) -> Array:
+    values = np.ascontiguousarray(np.nan_to_num(residuals))
     if isinstance(gaussian, GridGaussian):
-        terms = gaussian.innovations(model.support.embed(values))[1]
-    else:
-        terms = gaussian.solve(values.reshape(len(values), -1))[0]
-    slopes = spec.family.log_slope(spec.family.y, spec.named(theta))
-    return terms + np.where(spec.family.exact, slopes, 0.0).reshape(len(terms), -1).sum(axis=1)
+        return gaussian.innovations(values)[1]
+    return gaussian.solve(values.reshape(len(values), -1))[0]

@@ -11,16 +11,27 @@ from .. import _api
 from .._core import memory
 from .._core.arguments import as_seed, check_count
 from .._core.jit import Array
+from .._core.likelihood import prior_draw
 from .._core.parallel import serial_blas
 from .._data.padding import DomainWarning
 from .._model.model import Model
 from .._model.supports import Sites
+from .._pymc.replay import Index, dynamics_of
+from .._results.custom.field import OwnField, own_field
 from .._results.fit import Fit, model_of
 from .._results.groups import like_data
 from .._results.summary import ConvergenceWarning
+from .._results.targets import Places
 
 
-def posterior_predictive(fit: Fit, draws: int = 100, random_seed: Any = None) -> xr.DataArray:
+def posterior_predictive(
+    fit: Any,
+    draws: int = 100,
+    random_seed: Any = None,
+    *,
+    name: str | None = None,
+    model: Any = None,
+) -> xr.DataArray:
     """Simulate data sets like the fitted one, each from its own posterior draw of the parameters.
 
     Each has a new field. So they should share the data's character, and not its features, which
@@ -28,18 +39,22 @@ def posterior_predictive(fit: Fit, draws: int = 100, random_seed: Any = None) ->
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or ArviZ result
     draws : int
         Number of data sets.
     random_seed : int or numpy.random.Generator, optional
+    name, model : optional
+        With the result of `pm.sample`: the field's name, and the model if not the enclosing one.
 
     Returns
     -------
     DataArray, shape (draw, time, ...)
         In the data's unit, with the data's gaps.
     """
-    model, rng = model_of(fit), np.random.default_rng(as_seed(random_seed))
-    return _replicate(model, fit._thetas(draws, rng), rng)
+    rng = np.random.default_rng(as_seed(random_seed))
+    if field := own_field(fit, name, model):
+        return _replicate_own(field, field.choose(draws, rng), rng)
+    return _replicate(model_of(fit), fit._thetas(draws, rng), rng)
 
 
 def prior_predictive(
@@ -87,3 +102,20 @@ def _replicate(model: Model, thetas: Array, rng: np.random.Generator) -> xr.Data
             out[:] = model.draw(theta, sites, None, True, rng)
     result[:, ~data.seen] = np.nan
     return like_data(data.label(result, data.clock.times), data.source)
+
+
+@serial_blas()
+def _replicate_own(field: OwnField, draws: list[Index], rng: np.random.Generator) -> xr.DataArray:
+    field.require_observed("Use pm.sample_posterior_predictive for the data above it.")
+    data, layout = field.placement.data, field.layout
+    shape = (len(draws), *field.batch, *data.seen.shape)
+    memory.require(8.0 * math.prod(shape), f"Data sets of shape {shape}", "Ask for fewer draws.")
+    sites, result = Places(field.support).bare(data.clock.times), np.empty(shape)
+    for out, draw in zip(result, draws, strict=True):
+        for index, inputs, _ in field.members(draw):
+            z = rng.standard_normal((len(layout.rows), layout.basis.size))
+            values = sites.evaluate(prior_draw(z, dynamics_of(layout, inputs), layout.rows))
+            mean, tau2 = field.around(draw, index, inputs)
+            out[index] = rng.normal(mean + values, math.sqrt(tau2))
+    result[:, np.isnan(field.placement.crop(field.placement.values))] = np.nan
+    return field.label(data.label(result.reshape(-1, *data.seen.shape), data.clock.times), draws)

@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from .._core import dense
 from .._core.arguments import as_seed
 from .._core.jit import Array, Mask
-from .._core.likelihood import GridGaussian, StationGaussian
+from .._core.likelihood import Gaussian, GridGaussian, StationGaussian
 from .._core.parallel import serial_blas
 from .._model.supports import Support
+from .._results.custom.field import OwnField, own_field
 from .._results.fit import Fit, model_of
 from .._results.prediction import Imputer, censored_values
 
@@ -19,7 +20,9 @@ _RINGS = 8
 _STATISTICS = ["power", "memory", "drift_x", "drift_y"]
 
 
-def residuals(fit: Fit, random_seed: Any = None) -> xr.Dataset:
+def residuals(
+    fit: Any, random_seed: Any = None, *, name: str | None = None, model: Any = None
+) -> xr.Dataset:
     """Return one-step-ahead errors, which are independent standard normals if the model is right.
 
     Each time's error from the forecast made at the time before is multiplied by the symmetric
@@ -31,9 +34,11 @@ def residuals(fit: Fit, random_seed: Any = None) -> xr.Dataset:
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or ArviZ result
     random_seed : int or numpy.random.Generator, optional
         Picks the posterior draw. A real misfit shows for every seed.
+    name, model : optional
+        With the result of `pm.sample`: the field's name, and the model if not the enclosing one.
 
     Returns
     -------
@@ -43,26 +48,53 @@ def residuals(fit: Fit, random_seed: Any = None) -> xr.Dataset:
         one under the model. ``z`` over (statistic, wavenumber): departures from the model in
         standard errors, for that ``"power"``, for ``"memory"`` (correlation with the time before)
         and for ``"drift_x"`` and ``"drift_y"`` (motion that is left, positive along the axis).
-        The attribute ``imputed_share`` is the share of values that were drawn.
+        The attribute ``imputed_share`` is the share of values that were drawn. Any replicates
+        come first in each variable.
     """
-    model, rng = model_of(fit), np.random.default_rng(as_seed(random_seed))
-    run, support, data = fit._run, model.support, model.spec.observations
-    theta, starts, start, seen = fit._thetas(1, rng)[0], censored_values(run), None, data.seen
+    rng = np.random.default_rng(as_seed(random_seed))
+    field = own_field(fit, name, model)
+    with serial_blas():
+        return _of_own(field, rng) if field else _of_fit(fit, rng)
+
+
+def _of_fit(fit: Fit, rng: np.random.Generator) -> xr.Dataset:
+    model, run = model_of(fit), fit._run
+    theta, starts, start = fit._thetas(1, rng)[0], censored_values(run), None
     if starts:  # censored values belong with the draw at which their chain stopped
         chain = int(rng.integers(len(starts)))
         theta, start = run.draws[chain, -1], starts[chain]
-    active = seen.reshape(len(seen), -1).any(axis=1)
-    with serial_blas():
-        gaussian, values = Imputer(model, run.sampler.schedule, start)(theta, rng)
-        if isinstance(gaussian, GridGaussian):
-            coefs, used = gaussian.innovations(values)[0], values[active].size
-            white = support.domain.crop(support.basis.synthesise(np.nan_to_num(coefs)))
-            by_wavenumber = _by_wavenumber(support, coefs[active], None)
-        else:
-            white, used = _whiten_stations(gaussian, values), int(seen.sum())
-            by_wavenumber = _by_wavenumber(support, white[active], seen[active])
+    gaussian, values = Imputer(model, run.sampler.schedule, start)(theta, rng)
+    return _summarise(model.support, gaussian, values, model.spec.observations.seen, model.unseen)
+
+
+def _of_own(field: OwnField, rng: np.random.Generator) -> xr.Dataset:
+    field.require_observed("Check the data above it with pm.sample_posterior_predictive.")
+    placement, each = field.placement, []
+    for index, inputs, values in field.members(field.choose(1, rng)[0]):
+        gaussian, unseen = field.gaussian(inputs), np.isnan(placement.values[index])
+        values, seen = field.completed(gaussian, values, rng), ~placement.crop(unseen)
+        each.append(
+            _summarise(field.support, gaussian, values, seen, unseen & placement.data.on_grid)
+        )
+    share = float(np.mean([one.attrs["imputed_share"] for one in each]))
+    together = xr.concat(each, "draw").map(placement.with_batch).isel(draw=0)
+    return together.assign_attrs(imputed_share=share)
+
+
+def _summarise(
+    support: Support, gaussian: Gaussian, values: Array, seen: Mask, imputed: Mask
+) -> xr.Dataset:
+    """Whiten complete residuals from the mean, and summarise them."""
+    data, active = support.observations, seen.reshape(len(seen), -1).any(axis=1)
+    if isinstance(gaussian, GridGaussian):
+        coefs, used = gaussian.innovations(values)[0], values[active].size
+        white = support.domain.crop(support.basis.synthesise(np.nan_to_num(coefs)))
+        by_wavenumber = _by_wavenumber(support, coefs[active], None)
+    else:
+        white, used = _whiten_stations(gaussian, values), int(seen.sum())
+        by_wavenumber = _by_wavenumber(support, white[active], seen[active])
     residual = data.label(np.where(seen, white, np.nan)[None], data.clock.times).isel(draw=0)
-    space, share = data.labels.space, float(model.unseen.sum() / used)
+    space, share = data.labels.space, float(imputed[active].sum() / used)
     summaries = {
         "residual": residual,
         "time_mean": residual.mean(space),

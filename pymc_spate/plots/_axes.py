@@ -15,13 +15,19 @@ from ..explore._plots import _label, _titles
 MODEL, DATA = "#2a6fb0", "0.1"
 
 
-def check_draws(draws: xr.DataArray, argument: str = "draws") -> None:
-    """Refuse anything but labelled draws."""
+def as_draws(draws: xr.DataArray, argument: str = "draws") -> xr.DataArray:
+    """Return labelled draws with any chains end to end, and refuse anything else."""
     if not isinstance(draws, xr.DataArray) or "draw" not in draws.dims:
         raise TypeError(
             f"{argument} must be a DataArray with a 'draw' dimension, such as fit.predict() "
             "returns. For data, use explore.plot_maps."
         )
+    if "chain" not in draws.dims:
+        return draws
+    return xr.concat(
+        [chain.drop_vars("chain", errors="ignore") for chain in draws.transpose("chain", ...)],
+        "draw",
+    )
 
 
 def panels(ax: Any, rows: int, columns: int, size: tuple[float, float]) -> NDArray:

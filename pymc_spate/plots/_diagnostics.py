@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from .._core.jit import Array, Indices
 from .._data.observations import Observations, observe
 from ..explore._plots import _label
-from ._axes import DATA, MODEL, check_draws, panels, time_axis
+from ._axes import DATA, MODEL, as_draws, panels, time_axis
 
 _BAND: dict[str, Any] = {"color": "0.88", "linewidth": 0, "zorder": 0}
 
@@ -34,6 +34,9 @@ def plot_residuals(residuals: xr.Dataset, ax: Any = None) -> NDArray:
     """
     if not isinstance(residuals, xr.Dataset) or "imputed_share" not in residuals.attrs:
         raise TypeError("residuals must be the result of checks.residuals(fit).")
+    if residuals["time_count"].ndim > 1:
+        pick = ", ".join(f"{dim}=0" for dim in residuals["time_count"].dims[:-1])
+        raise ValueError(f"residuals has replicates. Pick one, as in residuals.isel({pick}).")
     normal, by_time, by_wavenumber = axes = panels(ax, 1, 3, (11, 3.3))
 
     values = np.sort(residuals["residual"].values, axis=None)[: int(residuals["time_count"].sum())]
@@ -76,7 +79,8 @@ def plot_predictive(replicates: xr.DataArray, data: Any, ax: Any = None) -> NDAr
     Parameters
     ----------
     replicates : DataArray, shape (draw, time, ...)
-        The result of `checks.posterior_predictive` or `checks.prior_predictive`.
+        The result of `checks.posterior_predictive` or `checks.prior_predictive`, or PyMC's own
+        predictive draws of a variable.
     data : DataArray or array
         The data that they imitate.
     ax : sequence of six Axes, optional
@@ -86,7 +90,7 @@ def plot_predictive(replicates: xr.DataArray, data: Any, ax: Any = None) -> NDAr
     -------
     ndarray of Axes, shape (6,)
     """
-    check_draws(replicates, "replicates")
+    replicates = as_draws(replicates, "replicates")
     observations = observe(data)
     ordered = observations.ordered
     try:

@@ -11,13 +11,24 @@ from matplotlib.patches import FancyArrowPatch
 from .._core.arguments import check_choice, check_count
 from .._core.jit import Array
 from .._core.spectrum import ALPHA, GAMMA, MU_X, MU_Y, RHO1
-from .._results.fit import Fit, model_of
+from .._data.observations import Observations
+from .._results.custom.field import OwnField, own_field
+from .._results.fit import model_of
 from ..checks import posterior_predictive
 from ..explore import covariogram, plot_covariogram, plot_maps
 
+_DRAWS = 400
+
 
 def plot_drift(
-    fit: Fit, time: Any = None, steps: int | None = None, ax: Axes | None = None, **style: Any
+    fit: Any,
+    time: Any = None,
+    steps: int | None = None,
+    ax: Axes | None = None,
+    *,
+    name: str | None = None,
+    model: Any = None,
+    **style: Any,
 ) -> Axes:
     """Draw the drift as an arrow, and the diffusion as an ellipse, over a frame of the data.
 
@@ -26,13 +37,15 @@ def plot_drift(
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or ArviZ result
     time : label, optional
         The frame to show. By default the last that has data.
     steps : int, optional
         The time steps that the arrow and the ellipse span. By default enough to see them.
     ax : Axes, optional
         By default a new figure is made.
+    name, model : optional
+        With the result of `pm.sample`: the field's name, and the model if not the enclosing one.
     **style
         As in `explore.plot_maps`.
 
@@ -40,7 +53,8 @@ def plot_drift(
     -------
     Axes
     """
-    data = model_of(fit).spec.observations
+    field = own_field(fit, name, model)
+    data, thetas = _own_motion(field) if field else (model_of(fit).spec.observations, fit._draws())
     if time is None:
         which = np.nonzero(data.seen)[0][-1:]
     else:
@@ -48,7 +62,7 @@ def plot_drift(
         which = np.flatnonzero(np.isin(data.steps, wanted))
         if len(which) != 1:
             raise ValueError(f"time must be one of the data's, such as {data.clock.times[-1]}.")
-    drift, diffusion = _motion(fit._draws())
+    drift, diffusion = _motion(thetas)
     variances, axes = np.linalg.eigh(2 * diffusion)
     speed, room = float(np.hypot(*drift)), min(np.ptp(data.x), np.ptp(data.y)) / 3
     if steps is None:
@@ -77,6 +91,15 @@ def plot_drift(
     return ax
 
 
+def _own_motion(field: OwnField) -> tuple[Observations, Array]:
+    """Return a field's data, and draws of its parameters."""
+    field.require_single()
+    found = field.parameters(field.choose(_DRAWS, np.random.default_rng(0)))
+    if found is None:
+        raise ValueError(f"{field.name!r} has its own spectrum, and so no one drift or diffusion.")
+    return field.placement.data, found[0]
+
+
 def _motion(draws: Array) -> tuple[Array, Array]:
     """Return the mean drift (x, y) and the mean diffusion matrix."""
     theta = draws.reshape(-1, draws.shape[-1]).T
@@ -86,12 +109,14 @@ def _motion(draws: Array) -> tuple[Array, Array]:
 
 
 def plot_covariance(
-    fit: Fit,
+    fit: Any,
     quantity: str = "covariance",
     *,
     draws: int = 40,
     random_seed: Any = None,
     ax: Axes | None = None,
+    name: str | None = None,
+    model: Any = None,
     **binning: Any,
 ) -> Axes:
     """Draw the data's covariogram as dots, and the model's as lines with 90% bands.
@@ -101,13 +126,15 @@ def plot_covariance(
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or ArviZ result
     quantity : {"covariance", "semivariance"}
     draws : int
         Number of simulated data sets.
     random_seed : int or numpy.random.Generator, optional
     ax : Axes, optional
         By default a new figure is made.
+    name, model : optional
+        With the result of `pm.sample`: the field's name, and the model if not the enclosing one.
     **binning
         Passed to `explore.covariogram`: ``max_lag`` (2 by default), ``bins``, ``max_distance``,
         and ``direction``, which shows the drift.
@@ -116,15 +143,17 @@ def plot_covariance(
     -------
     Axes
     """
-    span = int(model_of(fit).spec.observations.steps[-1])
-    binning = {"max_lag": min(2, span)} | binning
     check_choice("quantity", quantity, ("covariance", "semivariance"))
-    estimate = covariogram(fit.data, **binning)
-    replicates = posterior_predictive(fit, draws, random_seed)
-    model = xr.concat([covariogram(one, **binning)[quantity] for one in replicates], "draw")
+    if field := own_field(fit, name, model):
+        field.require_single()
+    data = field.placement.data if field else model_of(fit).spec.observations
+    binning = {"max_lag": min(2, int(data.steps[-1]))} | binning
+    replicates = posterior_predictive(fit, draws, random_seed, name=name, model=model)
+    estimate = covariogram(data.source, **binning)
+    simulated = xr.concat([covariogram(one, **binning)[quantity] for one in replicates], "draw")
     ax = plot_covariogram(estimate, quantity, ax=ax, linestyle="none", markersize=4)
     lines = ax.lines[-estimate.sizes["lag"] :]
-    for dots, values in zip(lines, model.transpose("lag", ...).values, strict=True):
+    for dots, values in zip(lines, simulated.transpose("lag", ...).values, strict=True):
         low, median, high = np.quantile(values, [0.05, 0.5, 0.95], axis=0)
         colour = dots.get_color()
         ax.fill_between(estimate["distance"], low, high, color=colour, alpha=0.18, linewidth=0)

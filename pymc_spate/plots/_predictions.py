@@ -11,7 +11,7 @@ from .._core.arguments import check_choice
 from .._data.labels import _find, find_labels
 from ..explore import plot_maps
 from ..explore._plots import _label
-from ._axes import DATA, MODEL, check_draws, panels, time_axis
+from ._axes import DATA, MODEL, as_draws, panels, time_axis
 
 
 def plot_field(
@@ -26,7 +26,7 @@ def plot_field(
     Parameters
     ----------
     draws : DataArray, shape (draw, y, x), (draw, station) or (draw, point)
-        One time of `Fit.predict`'s result. A time dimension of length one may remain.
+        One time of a prediction, or of a posterior. A time dimension of length one may remain.
     statistic : {"mean", "sd", "exceedance"}
     threshold : float, optional
         For "exceedance": the map is the probability of a value above this, in the data's unit.
@@ -39,7 +39,7 @@ def plot_field(
     -------
     Axes
     """
-    check_draws(draws)
+    draws = as_draws(draws)
     check_choice("statistic", statistic, ("mean", "sd", "exceedance"))
     if statistic != "exceedance" and threshold is not None:
         raise ValueError("threshold goes with statistic='exceedance'. Pass that, or drop it.")
@@ -79,7 +79,7 @@ def plot_forecast(
     Parameters
     ----------
     draws : DataArray, shape (draw, time)
-        One place of `Fit.predict`'s result, picked with ``.sel`` or ``.isel``.
+        One place of a prediction, or of a posterior, picked with ``.sel`` or ``.isel``.
     data : DataArray, optional
         Values to draw as dots. If they cover many places, the draws' place is picked by label.
     ax : Axes, optional
@@ -89,7 +89,7 @@ def plot_forecast(
     -------
     Axes
     """
-    check_draws(draws)
+    draws = as_draws(draws)
     time = _find(draws, "T", [str(dim) for dim in draws.dims if dim != "draw"])
     space = [dim for dim in draws.dims if dim not in ("draw", time)]
     if any(draws.sizes[dim] > 1 for dim in space):

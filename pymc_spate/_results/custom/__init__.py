@@ -1,0 +1,1 @@
+"""Results for a field in a user's own PyMC model."""

@@ -1,0 +1,179 @@
+"""A sampled field of a user's own model, with labels, as predictions and checks need it."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..._core.arguments import check_count
+from ..._core.jit import Array
+from ..._core.spectrum import MU_X, MU_Y, RHO0, RHO1, SIGMA2, ZETA
+from ..._data.domain import grid_domain
+from ..._data.observations import observe
+from ..._data.padding import DomainWarning, coarse_basis, short_padding
+from ..._data.placement import Placement, read, unlabelled
+from ..._model.supports import Support, support_of
+from ..._pymc.building import is_ordered
+from ..._pymc.layout import Inputs
+from ..._pymc.process import matern_arguments
+from ..._pymc.replay import Index, Replay, member
+from ..fit import Fit
+from ..groups import like_data
+
+
+class OwnField(Replay):
+    """A field and its posterior. One that was read by position gets what labels the model has."""
+
+    @cached_property
+    def placement(self) -> Placement:
+        """The data, or what stands for it, and the domain."""
+        if self.layout.placement is not None:
+            return self.layout.placement
+        values, lengths = self.cells((0, 0)), self.lengths(next(self.members((0, 0)))[1])
+        times = np.cumsum([0, *lengths]) if (lengths != 1).any() else np.arange(len(lengths) + 1)
+        if self.layout.stations is not None:
+            return self._at_stations(values, times)
+        source, data = read(unlabelled(values, self.layout.basis.spacing, times))
+        with suppress(TypeError, ValueError):
+            if is_ordered((own := read(self._with_labels(values)))[1].source) and own[1].on_grid:
+                source, data = own
+        return Placement(source, data, grid_domain(data), 0)
+
+    def _with_labels(self, values: Array) -> xr.DataArray:
+        if (observed := getattr(self.model[self.name].tag, "labelled", None)) is not None:
+            return observed.copy(data=values)
+        dims, known = self.model.named_vars_to_dims.get(self.name), self.model.coords
+        coords = {dim: list(known[dim]) for dim in dims or () if known.get(dim)}
+        return xr.DataArray(values, coords, dims)
+
+    def _at_stations(self, values: Array, times: Array) -> Placement:
+        assert self.layout.stations is not None
+        domain, x, y = self.layout.stations
+        names = ("x", "y") if domain.projection is None else ("lon", "lat")
+        dims = (*(f"replicate_{i}" for i in range(len(self.batch))), "time", "station")
+        coords = {"time": times, "station": np.arange(len(x))}
+        source = xr.DataArray(values, coords, dims).assign_coords(
+            {name: ("station", axis) for name, axis in zip(names, (x, y), strict=True)}
+        )
+        return Placement(
+            source, observe(source[(0,) * len(self.batch)], domain.projection), domain, 0
+        )
+
+    @cached_property
+    def support(self) -> Support:
+        """The data's places, with the field's basis in the unit of their labels."""
+        data, domain, basis = self.placement.data, self.placement.domain, self.layout.basis
+        dy, dx = (np.multiply(domain.shape, domain.spacing) / basis.shape).tolist()
+        return support_of(
+            data, domain, None, 1.0, self.layout.init, replace(basis, spacing=(dy, dx))
+        )
+
+    def require_observed(self, instead: str) -> None:
+        """Refuse a latent field."""
+        if not self.is_observed:
+            raise ValueError(
+                f"name must be an observed field, but {self.name!r} is latent. {instead}"
+            )
+
+    def require_single(self) -> None:
+        """Refuse replicates."""
+        if self.batch:
+            raise ValueError(
+                f"name must be a single field, but {self.name!r} has replicates. Pick one from the "
+                "result of ps.predict or checks.posterior_predictive, and plot that."
+            )
+
+    def choose(self, draws: int, rng: np.random.Generator) -> list[Index]:
+        """Return the (chain, draw) of some draws, each used once before any is used twice."""
+        every = list(np.ndindex(self.sample_shape))
+        return [
+            every[i] for i in np.resize(rng.permutation(len(every)), check_count("draws", draws))
+        ]
+
+    def lengths(self, inputs: Inputs) -> Array:
+        """Return the length of each step between the data's times, in the model's unit."""
+        return inputs.dt[self.layout.rows[1:] - 1]
+
+    def paces(self, inputs: Inputs) -> Array:
+        """Return the model's time for one step of the labels, between each two of their times."""
+        steps = self.placement.data.steps
+        return self.lengths(inputs) / np.diff(steps) if len(steps) > 1 else inputs.dt[:1]
+
+    @cached_property
+    def _beside(self) -> Any:
+        """What a latent field at stations adds to its variable: more of the mean, and noise."""
+        return None if self.rank == self.placement.rank else self.function(self.view.inputs[2:4])
+
+    def around(self, draw: Index, index: Index, inputs: Inputs) -> tuple[Array, float]:
+        """Return a replicate's mean on the data's places, in working order, and its ``tau2``."""
+        placement, (mean, tau2) = self.placement, inputs[:2]
+        if self._beside is not None:
+            rest, noise = self._beside(draw)
+            mean = mean[..., 0] + member(rest, self.batch, index, 2)
+            tau2 = member(noise, self.batch, index, 0)
+        mean = placement.crop(mean)
+        if placement.blank is not None:
+            mean = np.where(placement.blank[index], np.nan, mean)
+        return mean, float(tau2)
+
+    def parameters(self, draws: list[Index]) -> tuple[Array, float] | None:
+        """Return the SPDE's parameters, shape (draw * replicate, 8), and a typical ``nu``.
+
+        They are in the units of the labels, with the drift averaged over time, and ``sigma2`` is
+        one. A `SpectralField` has none.
+        """
+        if (arguments := matern_arguments(Inputs(*self.rv.owner.inputs[2:]).rate)) is None:
+            return None
+        at, basis, thetas, nus = self.function(arguments), self.support.basis, [], []
+        stretch = basis.spacing[1] / self.layout.basis.spacing[1]
+        to_drift = np.linalg.pinv(basis.waves[:2])
+        for draw in draws:
+            six, nu = at(draw)
+            for index, inputs, _ in self.members(draw):
+                theta = np.append(
+                    member(six, self.batch, index, 1), inputs.rotation.mean(0) @ to_drift
+                )
+                pace = self.paces(inputs).mean()
+                theta[[ZETA, MU_X, MU_Y]] *= pace
+                theta[[RHO0, RHO1]] *= stretch * np.sqrt([1, pace])
+                theta[SIGMA2] = 1.0
+                thetas.append(theta)
+                nus.append(member(nu, self.batch, index, 0))
+        return np.array(thetas), float(np.median(nus))
+
+    def shortfalls(self, theta: Array, nu: float) -> Iterator[DomainWarning]:
+        """Yield a warning for padding or a basis that is too small for some parameters."""
+        placement, basis = self.placement, self.support.basis
+        if placement.padding != 0:
+            yield from short_padding(theta, nu, placement.data, placement.domain)
+        yield from coarse_basis(theta, nu, basis, placement.data.length_unit)
+
+    def label(self, flat: xr.DataArray, draws: list[Index]) -> xr.DataArray:
+        """Split the replicates from the draws, and say which of the posterior's each is from."""
+        source = self.placement.source
+        result = self.placement.with_batch(flat)
+        if set(result.dims) == {"draw", *source.dims}:
+            result = result.transpose("draw", *source.dims)
+        for dim, positions in zip(("chain", "draw"), np.transpose(draws), strict=True):
+            result.coords[f"from_{dim}"] = "draw", self.posterior[dim].values[positions]
+        if not self.is_observed:  # which is not in the unit of the data that it is like
+            return result.rename(self.name)
+        return like_data(result, source).rename(source.name or self.name)
+
+
+def own_field(fit: Any, name: str | None, model: Any) -> OwnField | None:
+    """Return the field that a check or a plot is given; None if it is given a `Fit` instead."""
+    if name is None and model is None and not hasattr(fit, "posterior"):
+        return None
+    if isinstance(fit, Fit):
+        raise ValueError("name and model are for a model of your own. Drop them for a Fit.")
+    if name is None:
+        raise TypeError(
+            "fit must be the result of fit() or load(). With the result of pm.sample, also pass "
+            "the field's name=."
+        )
+    return OwnField(fit, name, model)

@@ -1,0 +1,174 @@
+"""Predict a field of a user's own model."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..._core import memory
+from ..._core.arguments import as_seed, check_choice
+from ..._core.jit import Array
+from ..._core.parallel import count_cores, in_threads, serial_blas
+from ..._data.padding import warn_of_travel
+from ..._model.supports import Sites
+from ..._pymc.replay import Index
+from ..targets import Places, choose_places, choose_times
+from .field import OwnField
+from .given import AtDraw, at_draws
+from .timeline import Timeline
+
+# This many draws are enough to judge the padding by.
+_TYPICAL_DRAWS = 25
+
+
+def predict(
+    idata: Any,
+    name: str,
+    steps: int | None = None,
+    *,
+    times: Any = None,
+    points: Any = None,
+    grid: Any = None,
+    kind: str = "observation",
+    mean: Any = None,
+    mu_x: Any = None,
+    mu_y: Any = None,
+    draws: int = 200,
+    model: Any = None,
+    random_seed: Any = None,
+    cores: int | None = None,
+) -> xr.DataArray:
+    """Fill gaps, interpolate and forecast a field of your own model, as `Fit.predict` does.
+
+    Each draw is exact, given one draw of the posterior.
+
+    Parameters
+    ----------
+    idata : ArviZ result
+        From sampling the model. A latent field must be in it; imputed cells need not be.
+    name : str
+        An `SPDEAdvectionDiffusion`, `SpectralField` or `SPDEStations` variable, observed or latent.
+    steps, times, points, grid
+        When and where, as for `Fit.predict`. By default, the data's own times and places.
+    kind : {"observation", "latent"}
+        With fresh noise of variance ``tau2``; or the mean plus the field.
+    mean : tensor_like or DataArray, optional
+        The mean at what is predicted, in place of the model's. It is required at new times if that
+        varies in time, and at new places if it differs between stations. Give an expression of the
+        model's variables, such as ``a + b * future``; a DataArray, which is matched by label and
+        may run over ``chain`` and ``draw``; or an array that broadcasts to one draw of the result.
+    mu_x, mu_y : tensor_like or DataArray, optional
+        The drift on the way to each wanted time after the data's last, in order, given like
+        ``mean``. A forecast requires both if the model's drift varies in time.
+    draws : int
+    model : pm.Model, optional
+        By default the enclosing one.
+    random_seed : int or numpy.random.Generator, optional
+    cores : int, optional
+        Number of threads. The result does not depend on it.
+
+    Returns
+    -------
+    DataArray
+        Over ``"draw"`` and then the data's dimensions, on the field's scale. For ``points`` and
+        ``grid`` those end in time, and ``"point"`` or the map's y and x. It is NaN only where the
+        mean is. The coordinates ``from_chain`` and ``from_draw`` give each draw's place in the
+        posterior, to combine it with other variables.
+    """
+    check_choice("kind", kind, ("observation", "latent"))
+    field, rng = OwnField(idata, name, model), np.random.default_rng(as_seed(random_seed))
+    chosen, entropy, cores = field.choose(draws, rng), rng.integers(2**63), count_cores(cores)
+    support, batch = field.support, field.batch
+    places, wanted = choose_places(support, points, grid), choose_times(support, steps, times)
+    timeline = Timeline(field, places.bare(wanted))
+    shape = (len(chosen), *batch, len(wanted), *timeline.sites.shape)
+    memory.require(
+        16.0 * math.prod(shape), f"A prediction of shape {shape}", "Ask for fewer draws."
+    )
+
+    def label(values: Array) -> xr.DataArray:
+        flat = values.reshape(-1, *shape[1 + len(batch) :])
+        return field.label(places.label(flat, wanted), chosen[: len(values)])
+
+    like = label(np.zeros((1, *shape[1:]))).isel(draw=0, drop=True)
+    if isinstance(mean, xr.DataArray) and places.x is not None:
+        mean = places.interpolated("mean", mean)
+    given = None if mean is None else at_draws("mean", mean, field, like)
+    drift, values = _drift(mu_x, mu_y, timeline, like), np.empty(shape)
+
+    def fill(i: int) -> None:
+        rng, draw = np.random.default_rng([entropy, i]), chosen[i]
+        ahead = None if drift is None else drift(draw)
+        for index, inputs, residuals in field.members(draw):
+            own, tau2 = field.around(draw, index, inputs)
+            out = values[i][index]
+            out[:] = 0.0 if given else _carried(own, places, timeline.sites)
+            out += timeline.draw(inputs, residuals, None if ahead is None else ahead[index], rng)
+            if kind == "observation":
+                out += math.sqrt(tau2) * rng.standard_normal(out.shape)
+
+    with serial_blas():
+        fill(0)  # builds what the threads share
+        in_threads(fill, range(1, len(chosen)), cores if field.layout.basis.size > 500 else 1)
+    if found := field.parameters(chosen[:_TYPICAL_DRAWS]):
+        for warning in field.shortfalls(np.median(found[0], axis=0), found[1]):
+            warnings.warn(warning, stacklevel=2)
+        if field.placement.padding != 0:
+            warn_of_travel(support.observations, support.domain, found[0], timeline.sites.steps)
+    result = label(values)
+    for out, draw in zip(result.values, chosen, strict=True):
+        out += given(draw) if given else 0.0
+    return result.assign_attrs(kind=kind)
+
+
+def _carried(mean: Array, places: Places, sites: Sites) -> Array:
+    """Return the model's own mean at the sites, as far as it says what that is."""
+    data = places.support.observations
+    if np.array_equal(mean, np.broadcast_to(mean[:1], mean.shape), equal_nan=True):
+        mean = mean[:1]
+    elif np.isin(sites.steps, data.steps).all():
+        mean = mean[np.searchsorted(data.steps, sites.steps)]
+    else:
+        raise ValueError("The model's mean varies in time. Pass mean= for the times asked for.")
+    if places.x is None:
+        return mean
+    flat = mean.reshape(len(mean), -1)
+    if (flat == flat[:, :1]).all():
+        return flat[:, 0].reshape(-1, *[1] * len(sites.shape))
+    if not data.on_grid:
+        raise ValueError(
+            "The model's mean differs by station. Pass mean= for the places asked for."
+        )
+    coords = {dim: data.ordered[dim].values for dim in data.labels.space}
+    cells = np.broadcast_to(mean, (len(mean), *data.values.shape[1:]))
+    on_map = places.interpolated("mean", xr.DataArray(cells, coords, data.ordered.dims))
+    return on_map.transpose(data.labels.time, *places.dims).values
+
+
+def _drift(mu_x: Any, mu_y: Any, timeline: Timeline, like: xr.DataArray) -> AtDraw | None:
+    """Return the drift of the steps ahead at a draw, shape (*batch, 2, step), if one is given."""
+    if mu_x is None and mu_y is None:
+        return None
+    if mu_x is None or mu_y is None:
+        raise ValueError("Give both mu_x and mu_y, or neither.")
+    field, steps = timeline.field, timeline.sites.steps
+    data = field.placement.data
+    if not len(timeline.ahead):
+        raise ValueError("mu_x and mu_y are for times after the data's last. Drop them.")
+    later = np.unique(steps, return_index=True)[1][-len(timeline.ahead) :]
+    batch, time = like.dims[: len(field.batch)], data.labels.time
+    place = {dim: 0 for dim in like.dims if dim not in (*batch, time)}
+    like = like.isel({time: later, **place}, drop=True)
+    pair = [at_draws(what, value, field, like) for what, value in (("mu_x", mu_x), ("mu_y", mu_y))]
+
+    def at(draw: Index) -> Array:
+        values = np.stack([axis(draw) for axis in pair], axis=-2)
+        if not np.isfinite(values).all():
+            raise ValueError("mu_x and mu_y must be finite. Fill their gaps.")
+        return values
+
+    return at

@@ -1,0 +1,82 @@
+"""Carry a field's dynamics from the data's times to those and the wanted ones together."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._core.jit import Array, Indices
+from ..._core.likelihood import Gaussian, GridLikelihood, Likelihood
+from ..._core.spectrum import step_rows
+from ..._model.supports import Sites
+from ..._pymc.layout import Inputs
+from ..._pymc.replay import dynamics_of
+from .field import OwnField
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The field, and where it is wanted."""
+
+    field: OwnField
+    sites: Sites
+
+    @cached_property
+    def _within(self) -> Indices:
+        """The data's step that holds each step: -1 before them all, and T - 1 after."""
+        steps, at_data, _ = self.sites.merged
+        return np.searchsorted(at_data, np.arange(len(steps) - 1), side="right") - 1
+
+    @cached_property
+    def ahead(self) -> Indices:
+        """The steps that come after the data's last time."""
+        return np.flatnonzero(self._within == len(self.field.layout.rows) - 1)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The likelihood on all the times. Its steps are set for each draw."""
+        own, (steps, at_data, _) = self.field.likelihood, self.sites.merged
+        if not isinstance(own, GridLikelihood):
+            return self.sites.timeline[0]
+        return GridLikelihood(own.spde, np.isin(np.arange(len(steps)), at_data))
+
+    def draw(
+        self, inputs: Inputs, residuals: Array, drift: Array | None, rng: np.random.Generator
+    ) -> Array:
+        """Draw one replicate's field at the sites, given the drift (x, y) of the steps `ahead`."""
+        field, (steps, at_data, wanted) = self.field, self.sites.merged
+        gaussian = field.gaussian(inputs)
+        values = field.completed(gaussian, residuals, rng)
+        if len(steps) > len(at_data):
+            gaussian, seen = self._gaussian(inputs, drift), values
+            values = np.zeros((len(steps), *seen.shape[1:]))
+            values[at_data] = seen
+        z = rng.standard_normal((len(steps), field.layout.basis.size))
+        return self.sites.evaluate(gaussian.field(values, z, rng)[wanted])
+
+    def _gaussian(self, inputs: Inputs, drift: Array | None) -> Gaussian:
+        layout, paces = self.field.layout, self.field.paces(inputs)
+        within, last = self._within, len(layout.rows) - 1
+        if np.ptp(paces) > 1e-6 * paces.max() and ((within < 0) | (within == last)).any():
+            raise ValueError(
+                "dt is uneven and the labels do not say how, so times must lie within the data's. "
+                "To go beyond, use ps.forecast_field with dt=."
+            )
+        lengths = np.diff(self.sites.merged[0]) * paces[within.clip(0, len(paces) - 1)]
+        rotation, is_steady = inputs.rotation, (inputs.rotation == inputs.rotation[0]).all()
+        if is_steady and drift is None:
+            rotation, (dt, rows) = rotation[:1], step_rows(lengths.round(12), inputs.dt[0])
+        else:
+            if not is_steady and ((within < 0).any() or (drift is None and len(self.ahead))):
+                raise ValueError(
+                    "The model's drift varies in time. Pass mu_x= and mu_y= for the times after "
+                    "the data's last, and ask for none before its first."
+                )
+            # The first step leads into no time. It only sets the variance at the start.
+            dt, rows = np.append(inputs.dt[0], lengths), np.append(0, np.arange(len(lengths)) + 2)
+            rotation = rotation[np.append(0, within.clip(0, len(rotation) - 1))]
+            if drift is not None:
+                rotation[self.ahead + 1] = drift.T @ layout.basis.waves[:2]
+        likelihood = replace(self.likelihood, spde=replace(self.likelihood.spde, rows=rows))
+        dynamics = dynamics_of(layout, inputs._replace(rotation=rotation, dt=dt))
+        return likelihood.at(dynamics, float(inputs.tau2))
