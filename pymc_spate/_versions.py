@@ -53,7 +53,6 @@ def _callers() -> Iterator[tuple[str, FrameType]]:
 
 
 _PURPOSES = {
-    "pymc.stats.log_density": "pointwise",
     "pymc.tuning.starting": "optimiser",
     "pymc.variational": "optimiser",
     "pymc.sampling.jax": "nuts",
@@ -67,6 +66,25 @@ def called_for() -> str | None:
         for prefix, purpose in _PURPOSES.items():
             if module.startswith(prefix):
                 return purpose
+    return None
+
+
+class PointwiseCall(NamedTuple):
+    """What `pm.compute_log_likelihood`, or its like for the prior, was asked for."""
+
+    observed: list[Any]  # those of the wanted variables that are
+    free: list[Any]  # all of which it takes from the posterior
+    stored: Any  # the posterior
+
+
+def pointwise_call() -> PointwiseCall | None:
+    """Return the arguments of the call that a density is being built for, if it is one of those."""
+    for module, frame in _callers():
+        if (module, frame.f_code.co_name) == ("pymc.stats.log_density", "compute_log_density"):
+            model, wanted, stored = (frame.f_locals[key] for key in ("umodel", "vars", "posterior"))
+            return PointwiseCall(
+                [x for x in wanted if x in model.observed_RVs], model.free_RVs, stored
+            )
     return None
 
 
@@ -104,6 +122,8 @@ def leave_out_of_trace(model: Any, is_left_out: Callable[[Any], Any]) -> None:
         return
 
     def stored(self: Any) -> list[Any]:
+        if called_for() == "optimiser":  # which evaluates these from all of its inputs
+            return base.unobserved_value_vars.fget(self)
         hidden = [self.rvs_to_values[rv] for rv in self.free_RVs if is_left_out(rv)]
         return [x for x in base.unobserved_value_vars.fget(self) if x not in hidden]
 

@@ -15,10 +15,11 @@ from pymc.util import get_random_generator
 from pytensor.graph.traversal import ancestors
 
 from .._core.parallel import serial_blas
+from .._pymc import advice
 from .._pymc.building import shape_of
 from .._pymc.layout import Inputs
 from .._pymc.starts import random_in
-from .._pymc.views import Gaps, gaps_of, is_hidden, warn_of_cost
+from .._pymc.views import Gaps, gaps_of, is_hidden
 from .._versions import leave_out_of_trace, sampling_call, with_state
 from . import hmc
 from .chain import STATS, ChainState, adapt, scattered, trajectory_length
@@ -77,7 +78,7 @@ def _step_for(variable: Any) -> type | None:
     own = [gaps for gaps in fields if gaps.free is variable]
     if call.nuts_alone:
         for gaps in own:
-            warn_of_cost(int(gaps.unseen.sum()))
+            advice.of_nuts(int(gaps.unseen.sum()))
         return None
     parameters = [] if call.chose_steps else _parameters(call.model, fields)
     if own or variable in parameters:

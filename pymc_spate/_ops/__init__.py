@@ -1,3 +1,3 @@
 """PyTensor Ops around the kernels of the spectral core."""
 
-from . import jax_backend  # noqa: F401  (registers the Ops with JAX, when that is used)
+from . import batches, jax_backend  # noqa: F401  (they register the Ops with C and JAX)

@@ -90,6 +90,11 @@ class KernelOp(PortableOp):
         return [known.get(i, grad_not_implemented(self, i, x)) for i, x in enumerate(inputs)]
 
 
+def core_op(node: Apply | None) -> Any:
+    """Return a node's Op, or the one that it applies to each of a batch."""
+    return node and getattr(node.op, "core_op", node.op)
+
+
 @numba_basic.register_funcify_default_op_cache_key(KernelOp)
 def _numba_funcify(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Call, int]:
     function = op.implementation()

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.rewriting.basic import register_specialize
 
 from .._core.dense import Network
 from .._core.jit import Array, Indices
 from . import kernels
-from .base import Call, KernelOp, Shape, Values
+from .base import Call, KernelOp, Shape, Values, core_op
 from .kernels import flat
 
 
@@ -130,22 +131,27 @@ class StationGradient(KernelOp):
 
 
 @register_specialize
-@node_rewriter([GridLogLik, StationLogLik])
+@node_rewriter([GridLogLik, StationLogLik, Blockwise])
 def share_pass_with_gradient(fgraph: Any, node: Any) -> list[Any] | None:
     """Take the value from the gradient's own pass, so that both cost one kernel call."""
+    if not isinstance(core_op(node), Likelihood):
+        return None
     for client, _ in fgraph.clients[node.inputs[0]]:
-        if isinstance(client.op, GridGradient | StationGradient) and client.inputs == node.inputs:
+        if (
+            isinstance(core_op(client), GridGradient | StationGradient)
+            and client.inputs == node.inputs
+        ):
             return [client.outputs[0]]
     return None
 
 
 @register_specialize
-@node_rewriter([GridGradient])
+@node_rewriter([GridGradient, Blockwise])
 def skip_unused_data_gradient(fgraph: Any, node: Any) -> dict[Any, Any] | None:
     """Do not write a gradient as large as the data when the data is fixed."""
-    if not node.op.in_data or fgraph.clients[node.outputs[1]]:
+    if core_op(node) != GridGradient(True) or fgraph.clients[node.outputs[1]]:
         return None
-    pairs = zip(node.outputs, GridGradient(False)(*node.inputs), strict=True)
+    pairs = zip(node.outputs, GridGradient(False).apply(*node.inputs), strict=True)
     return {old: new for old, new in pairs if fgraph.clients[old]}
 
 

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
 
 from .._core.jit import Array, Indices
-from .base import Call, KernelOp, Shape, Values
+from .base import Call, KernelOp, Shape, Values, core_op
 from .kernels import analyse, discretise, discretise_vjp, flat, matern, matern_vjp, synthesise
 
 
@@ -129,10 +130,11 @@ class Synthesise(_Fourier):
 
 @register_canonicalize
 @register_specialize
-@node_rewriter([Analyse])
+@node_rewriter([Analyse, Blockwise])
 def cancel_round_trip(fgraph: Any, node: Any) -> list[Any] | None:
     """Spare a latent field's density the transform that undoes the one that built it."""
     inner = node.inputs[0].owner
-    if inner and isinstance(inner.op, Synthesise) and inner.inputs[1] is node.inputs[1]:
+    is_pair = isinstance(core_op(node), Analyse) and isinstance(core_op(inner), Synthesise)
+    if is_pair and inner.inputs[1] is node.inputs[1]:
         return [inner.inputs[0]]
     return None

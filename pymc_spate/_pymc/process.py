@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from .._core.basis import Basis
 from .._core.jit import Array
 from .._core.spectrum import PARAMETERS
+from .._ops.base import core_op
 from .._ops.spectral import Matern
 from .building import as_float, check_batch, per_step, shape_of, with_static
 from .starts import at_start
@@ -108,5 +109,4 @@ def matern_arguments(rate: Any) -> list[Any] | None:
     """Return the six parameters and ``nu`` behind a field's decay rate, if it is the SPDE's."""
     while rate.owner is not None and len(rate.owner.inputs) == 1:
         rate = rate.owner.inputs[0]
-    op = rate.owner and rate.owner.op
-    return rate.owner.inputs[:2] if isinstance(getattr(op, "core_op", op), Matern) else None
+    return rate.owner.inputs[:2] if isinstance(core_op(rate.owner), Matern) else None

@@ -46,7 +46,7 @@ class SelfTuned(Transform):
 
     def _current(self) -> PartlyCentred:
         model = self.model
-        if (count := len(model.observed_RVs + model.potentials)) != self.tuned_for:
+        if (count := len({*model.observed_RVs, *model.potentials})) != self.tuned_for:
             own = {rv: t for rv, t in model.rvs_to_transforms.items() if isinstance(t, SelfTuned)}
             if self in own.values():
                 for transform in own.values():

@@ -1,6 +1,5 @@
 """The random variables behind the distributions: how they are drawn, and their density."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -16,10 +15,10 @@ from .._ops.filters import FFBS, GridLogLik, StationLogLik
 from .._versions import (
     PrintedAsSPDE,
     apply_random,
-    called_for,
     register_logp,
     register_support_point,
 )
+from . import advice
 from .building import with_static
 from .layout import Inputs, Layout
 
@@ -91,15 +90,6 @@ def _on_layout(value: Any, layout: Layout) -> Any:
     return with_static("The value", value, (*value.type.shape[: -len(core)], *core), len(core))
 
 
-def _warn_if_pointwise(logp: Any) -> None:
-    if logp.ndim == 0 and called_for() == "pointwise":
-        warnings.warn(
-            "A field is one joint observation, so this gives one term a draw, which az.loo cannot "
-            "use. ps.checks.log_likelihood(idata, name=...) gives a term for each time.",
-            stacklevel=1,
-        )
-
-
 @register_logp(GridRV)
 def _grid_logp(op: GridRV, values: Any, rng: Any, size: Any, *params: Any, **how: Any) -> Any:
     layout, inputs = op.layout, Inputs(*params)
@@ -120,7 +110,7 @@ def _grid_logp(op: GridRV, values: Any, rng: Any, size: Any, *params: Any, **how
         field = value - inputs.mean
         rest = pt.abs(field - layout.to_values(layout.analyse(field))).max(axis=(-3, -2, -1))
         logp = pt.switch(rest <= 1e-9 * pt.abs(value).max(axis=(-3, -2, -1)), logp, -np.inf)
-    _warn_if_pointwise(logp)
+    advice.of_pointwise(logp.ndim == 0)
     return check_parameters(logp, ~pt.isnan(logp), msg=_VALID)
 
 
@@ -139,5 +129,5 @@ def _station_logp(op: StationRV, values: Any, rng: Any, size: Any, *params: Any,
     residual = pt.switch(seen, pt.switch(seen, value, 0.0) - inputs.mean, 0.0)
     dynamics = layout.dynamics(inputs)
     logp = StationLogLik().apply(residual, dynamics, inputs.tau2, layout.rows, *network)
-    _warn_if_pointwise(logp)
+    advice.of_pointwise(logp.ndim == 0)
     return check_parameters(logp, ~pt.isnan(logp), inputs.tau2 > 0, msg=_VALID + "; tau2 > 0")

@@ -1,6 +1,5 @@
 """What the user sees of a field whose cells are padded, or in another order, or not all seen."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV, support_point
 from pymc.logprob.abstract import MeasurableOp, ValuedRV
+from pymc.logprob.rewriting import measurable_ir_rewrites_db
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.rewriting.basic import node_rewriter
@@ -15,12 +15,10 @@ from pytensor.tensor.rewriting.basic import register_canonicalize, register_usel
 
 from .._core.jit import Mask
 from .._data.placement import Placement
-from .._versions import PortableOp, PrintedAsSPDE, called_for, register_logp, register_support_point
-from . import building
+from .._versions import PortableOp, PrintedAsSPDE, register_logp, register_support_point
+from . import advice, building
 from .layout import evaluate
 from .variable import FieldRV, GridRV
-
-_MANY_CELLS = 1000
 
 
 class SeenRV(PrintedAsSPDE):
@@ -29,7 +27,7 @@ class SeenRV(PrintedAsSPDE):
     The two share one density, which the first output carries.
     """
 
-    name = "spde"
+    name, splits_field = "spde", True
 
     def __init__(self, *args: Any, placement: Placement, **kwargs: Any) -> None:
         self.placement = placement
@@ -70,7 +68,7 @@ def _seen_logp(op: SeenRV, values: Any, field: Any, **_: Any) -> Any:
     cells = own_cells(values[0], placement)
     if not unseen.any():
         return pm.logp(field, cells, warn_rvs=False)
-    _advise(int(unseen.sum()))
+    advice.of_imputing(int(unseen.sum()))
     logp = pm.logp(field, fill(cells, unseen, values[1]), warn_rvs=False, apart=True)
     return logp, pt.zeros((0,))
 
@@ -96,37 +94,6 @@ def own_cells(value: Any, placement: Placement) -> Any:
 def fill(cells: Any, unseen: Mask, imputed: Any) -> Any:
     """Return the cells with values in the unseen ones."""
     return cells.ravel()[np.flatnonzero(unseen)].set(imputed).reshape(unseen.shape)
-
-
-def _advise(count: int) -> None:
-    """Say what goes wrong when imputed cells are taken for parameters."""
-    purpose = called_for()
-    if purpose == "pointwise":
-        raise ValueError(
-            "A field with gaps or padding has no pointwise density: its imputed cells are in it. "
-            "Use ps.checks.log_likelihood(idata, name=...), or hold out data and use ps.predict "
-            "with ps.checks.score."
-        )
-    if purpose == "optimiser":
-        warnings.warn(
-            f"This optimises {count} imputed cells along with the parameters, which biases the "
-            "variances downward. Use pm.sample(), or ps.fit_mle for the default model.",
-            stacklevel=1,
-        )
-    if purpose == "nuts":
-        warn_of_cost(count)
-
-
-def warn_of_cost(count: int) -> None:
-    """Warn if NUTS is to sample many imputed cells."""
-    if count >= _MANY_CELLS:
-        warnings.warn(
-            f"NUTS will sample {count} imputed cells as variables. The posterior is the same, but "
-            "expect hundreds of gradients a draw, at least ten times the wait, and up to "
-            f"{8e-3 * count:.0f} MB for each thousand draws. A plain pm.sample() draws those cells "
-            "exactly, in a step of their own.",
-            stacklevel=1,
-        )
 
 
 class Gaps(NamedTuple):
@@ -162,7 +129,7 @@ def is_hidden(variable: Any) -> bool:
     return isinstance(variable.owner.op, SeenRV)
 
 
-class View(MeasurableOp, PortableOp):
+class View(PortableOp):
     """Return the first input: a latent field on the user's cells. The rest record what it is from.
 
     They are the field's variable and, at stations, the part of the mean that varies between them,
@@ -191,25 +158,32 @@ class View(MeasurableOp, PortableOp):
 @register_useless
 @register_canonicalize("fast_compile")
 @node_rewriter([View])
-def drop_view(fgraph: Any, node: Apply) -> list[Any] | None:
-    """Leave no trace of a view in compiled code. One that is observed stays, to refuse that."""
-    users = [user for user, _ in fgraph.clients[node.outputs[0]]]
-    copies = [user.outputs[0] for user in users if len(user.inputs) == len(user.outputs) == 1]
-    users += [user for copy in copies for user, _ in fgraph.clients[copy]]
-    return None if any(isinstance(user.op, ValuedRV) for user in users) else [node.inputs[0]]
+def drop_view(fgraph: Any, node: Apply) -> list[Any]:
+    """Leave no trace of a view in compiled code."""
+    return [node.inputs[0]]
 
 
-@register_logp(View)
+class _ObservedView(MeasurableOp, View):
+    """A view that `pm.observe` gave a value. It is there to refuse that."""
+
+
+@node_rewriter([View])
+def find_observed_view(fgraph: Any, node: Apply) -> list[Any] | None:
+    """Mark a view that a density is asked of."""
+    is_observed = any(isinstance(user.op, ValuedRV) for user, _ in fgraph.clients[node.outputs[0]])
+    is_new = is_observed and not isinstance(node.op, _ObservedView)
+    return [_ObservedView()(*node.inputs)] if is_new else None
+
+
+measurable_ir_rewrites_db.register("find_observed_view", find_observed_view, "basic")
+
+
+@register_logp(_ObservedView)
 def _view_logp(op: View, *_: Any, **__: Any) -> Any:
     raise ValueError(
         "A latent field that is padded, reordered or at stations has no density on its own cells. "
         "Build the model with the data as observed=, in place of like=."
     )
-
-
-@register_support_point(View)
-def _view_support_point(op: View, rv: Any, value: Any, *_: Any) -> Any:
-    return value
 
 
 def view_of(variable: Any) -> Apply | None:

@@ -211,7 +211,7 @@ def test_data_of_another_size_is_refused():
     with gaussian_model("integrated") as model:
         logp, point = model.compile_logp(), model.initial_point()
         pm.set_data({"data": DATA[:2]}, coords={"time": range(2)})
-    with pytest.raises(AssertionError, match="SpecifyShape"):
+    with pytest.raises(ValueError, match=r"use ps\.predict"):
         logp(point)
 
 

@@ -26,7 +26,8 @@ def breaks(old, new):
     positional = [one for one in old if one[1].startswith("POSITIONAL")]
     moved = [a for a, b in zip(positional, new, strict=False) if a[0] != b[0]]
     required = [one for one in new if one[2] is None and not one[1].startswith("VAR")]
-    return moved + [one for one in old if one not in new] + [x for x in required if x not in old]
+    kept = new + [[name, kind, None] for name, kind, _ in new]  # a required one may gain a default
+    return moved + [one for one in old if one not in kept] + [x for x in required if x not in old]
 
 
 def test_every_released_name_and_signature_still_works():
@@ -41,6 +42,8 @@ def test_every_released_name_and_signature_still_works():
     ("function", "compatible"),
     [
         (lambda a, b=1, c=2, *, d=3: None, True),
+        (lambda a=0, b=1: None, True),
+        (lambda a, b: None, False),
         (lambda a, c=2, b=1: None, False),
         (lambda a, b=2: None, False),
         (lambda a, *, b=1: None, False),
