@@ -11,6 +11,7 @@ from types import FrameType
 from typing import Any, NamedTuple
 
 import arviz as az
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
@@ -92,7 +93,7 @@ class SamplingCall(NamedTuple):
     """What `pm.sample` was asked for."""
 
     model: Any
-    tune: int | None
+    tune: int | None  # None for the default
     nuts_alone: bool  # PyMC refuses these arguments if any variable has another step
     chose_steps: bool  # it was given steps, or options for them
 
@@ -108,11 +109,16 @@ def sampling_call() -> SamplingCall | None:
     options = given.get("kwargs", {})
     external = given.get("nuts_sampler") not in (None, "pymc")
     alone = external or not all(isinstance(value, dict) for value in options.values())
-    chose_steps = bool(options) or given.get("step") is not None
-    return SamplingCall(given["model"], given.get("tune"), alone, chose_steps)
+    asked = {key: given[key] for key in _OPTIONS if given.get(key, _OPTIONS[key]) != _OPTIONS[key]}
+    tune = asked.pop("tune", None)
+    return SamplingCall(given["model"], tune, alone, bool(options or asked))
 
 
 _ASSIGNING = ("sample", "assign_step_methods")
+_OPTIONS = {
+    key: inspect.signature(pm.sample).parameters[key].default
+    for key in ("tune", "step", "init", "nuts_sampler")
+}
 
 
 def leave_out_of_trace(model: Any, is_left_out: Callable[[Any], Any]) -> None:

@@ -130,7 +130,7 @@ class Parameters:
         given = [x.type() for x in held]
         logp = rewrite_pregrad(graph_replace(logp, dict(zip(held, given, strict=True))))
         self._names = [value.name for value in others]
-        self._hold = _compiled(others, held, options)
+        self._hold = _compiled(others, held, options) if held else lambda *_: []
         self._density = _compiled([z, *given], [logp, pt.grad(logp, z)], options)
 
     def _split(self, z: Any) -> list[Any]:

@@ -1,7 +1,7 @@
-"""The steps that `pm.sample` assigns by itself to a field with gaps or padding.
+"""The steps that `pm.sample` assigns by itself to a model with an observed field.
 
-They make the updates of `fit`: the unseen cells exactly, and then the parameters by its HMC. Where
-that HMC may not suit the parameters, they are left to PyMC's NUTS.
+They make the updates of `fit`: any unseen cells exactly, and then the parameters by its HMC. Where
+that HMC may not suit the parameters, they are left to NUTS.
 """
 
 from typing import Any, ClassVar
@@ -18,8 +18,9 @@ from .._core.parallel import serial_blas
 from .._pymc import advice
 from .._pymc.building import shape_of
 from .._pymc.layout import Inputs
-from .._pymc.starts import random_in
-from .._pymc.views import Gaps, gaps_of, is_hidden
+from .._pymc.starts import Started, random_in
+from .._pymc.variable import FieldRV
+from .._pymc.views import Gaps, SeenRV, gaps_of, is_hidden
 from .._versions import leave_out_of_trace, sampling_call, with_state
 from . import hmc
 from .chain import STATS, ChainState, adapt, scattered, trajectory_length
@@ -52,14 +53,14 @@ def _imputable(model: Any) -> list[Gaps]:
     return fields
 
 
-def _parameters(model: Any, fields: list[Gaps]) -> list[Any]:
+def _parameters(model: Any, fields: list[Any]) -> list[Any]:
     """Return the variables that the fields depend on, if they are few and none is pooled."""
 
     def behind(inputs: list[Any]) -> list[Any]:
         found = set(random_in(inputs))
         return [rv for rv in model.free_RVs if rv in found]
 
-    inputs = [Inputs(*gaps.field.owner.inputs[2:]) for gaps in fields]
+    inputs = [Inputs(*field.owner.inputs[2:]) for field in fields]
     every = behind([x for own in inputs for x in own])
     if not all(rv.dtype == "float64" and not behind(rv.owner.inputs) for rv in every):
         return []
@@ -69,18 +70,31 @@ def _parameters(model: Any, fields: list[Gaps]) -> list[Any]:
     return [] if is_pooled or sum(sizes.values()) > _MOST_NUMBERS else every
 
 
+def _is_like_fit(model: Any) -> bool:
+    """Say whether a model is labelled fields with nothing to impute, and default parameters."""
+    fields = [
+        rv.owner.inputs[0] if isinstance(rv.owner.op, SeenRV) else rv for rv in model.observed_RVs
+    ]
+    return (
+        all(isinstance(rv.owner.op, FieldRV) and rv.owner.op.layout.placement for rv in fields)
+        and any(isinstance(rv.owner.op, Started) for rv in model.free_RVs)
+        and _parameters(model, fields) == model.free_RVs
+    )
+
+
 def _step_for(variable: Any) -> type | None:
     """Return which of these steps should take a variable, in the call that is assigning steps."""
-    call = sampling_call()
-    fields = _imputable(call.model) if call else []
-    if call is None or not fields:
+    if (call := sampling_call()) is None:
         return None
+    is_plain = not (call.nuts_alone or call.chose_steps)
+    if not (fields := _imputable(call.model)):
+        return JointStep if is_plain and _is_like_fit(call.model) else None
     own = [gaps for gaps in fields if gaps.free is variable]
     if call.nuts_alone:
         for gaps in own:
             advice.of_nuts(int(gaps.unseen.sum()))
         return None
-    parameters = [] if call.chose_steps else _parameters(call.model, fields)
+    parameters = _parameters(call.model, [gaps.field for gaps in fields]) if is_plain else []
     if own or variable in parameters:
         return JointStep if parameters else ImputationStep
     return None
@@ -136,7 +150,7 @@ class ImputationStep(BlockedStep):
 
 
 class JointStep(ImputationStep):
-    """Update the unseen cells of fields exactly, and then their parameters by HMC."""
+    """Update any unseen cells of fields exactly, and then their parameters by HMC."""
 
     name = "imputation_and_hmc"
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
@@ -154,6 +168,9 @@ class JointStep(ImputationStep):
         values = [x for x in self.vars if gaps_of(model.values_to_rvs[x]) is None]
         self._parameters = Parameters(values, model, point, self._options)
         self._warm_up = (call and call.tune) or self.default_tune_steps
+        # PyMC 5 tunes for longer by default. A step that is alone sits that out.
+        self._may_rest = call is not None and len(self.vars) == len(model.value_vars)
+        self._stats: Stats = []
 
     def _begin(self, point: Values) -> tuple[Values, ChainState]:
         """Climb and impute in turn until the mode stays, as `fit` does. Then start near it."""
@@ -180,19 +197,24 @@ class JointStep(ImputationStep):
         """Return the next point, and the step's statistics."""
         if self._iteration == 0:
             point, self._state = self._begin(point)
+        if self._may_rest and self.tune and self._iteration == self._warm_up:
+            return point, self._stats
         state, fields, (point, imputed) = self._state, self._fields, self._impute(point)
         target, z = self._parameters.given(point), self._parameters.position(point)
         warming = self.tune and self._iteration < self._warm_up
-        every = None if imputed or warming else min(field.every for field in fields)
-        length = trajectory_length(state, max(field.share for field in fields), every, self.rng)
+        between = fields and not (imputed or warming)
+        every = min(field.every for field in fields) if between else None
+        share = max((field.share for field in fields), default=0.0)
+        length = trajectory_length(state, share, every, self.rng)
         start = Point(z, *target(z))
         result = hmc.transition(target, start, state.factor, state.step_size, length, self.rng)
         self._iteration += 1
         state.z, state.iteration = result.point.z, self._iteration
         if warming:
-            adapt(state, target, result.acceptance_rate, self._warm_up, complete=False)
+            adapt(state, target, result.acceptance_rate, self._warm_up, complete=not fields)
         stats = result.point.logp, *result[1:], state.step_size
-        return self._parameters.moved(point, state.z), [dict(zip(STATS, stats, strict=True))]
+        self._stats = [dict(zip(STATS, stats, strict=True))]
+        return self._parameters.moved(point, state.z), self._stats
 
 
 STEP_METHODS.extend([ImputationStep, JointStep])
