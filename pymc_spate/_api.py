@@ -167,7 +167,8 @@ def build_model(
     """Return the model that `fit` samples, to inspect or extend.
 
     It has the same posterior, and starts at the same values. Gaps, padding and censored cells are
-    free variables here, so ``pm.sample`` is much slower on them than `fit`, and stores them.
+    free variables here, which ``pm.sample`` stores. With censored cells, it is far slower than
+    `fit`.
 
     Parameters
     ----------

@@ -85,7 +85,9 @@ def _is_dist(value: Any, graph: pm.Model) -> bool:
 
 def _sorted(overrides: dict[str, Any], graph: pm.Model) -> tuple[dict, dict, dict]:
     """Return the priors and the constants that the search can use, and the other overrides."""
-    priors, fixed, own = {}, {}, {}
+    priors: dict[str, Any] = {}
+    fixed: dict[str, Any] = {}
+    own: dict[str, Any] = {}
     for name, value in overrides.items():
         if _is_dist(value, graph):
             is_plain = len(random_in([value])) == 1 or not _has_parents(value, graph)

@@ -134,7 +134,8 @@ def leave_out_of_trace(model: Any, is_left_out: Callable[[Any], Any]) -> None:
         return [x for x in base.unobserved_value_vars.fget(self) if x not in hidden]
 
     own = {"unobserved_value_vars": property(stored), "leaves_out": True}
-    model.__class__ = type(base)(base.__name__, (base,), own)
+    metaclass: Any = type(base)
+    model.__class__ = metaclass(base.__name__, (base,), own)
 
 
 class PortableOp(Op):

@@ -4,6 +4,8 @@ import pytensor
 import pytest
 from pytensor.compile.mode import Mode
 
+from pymc_spate._ops.base import core_op
+
 # Every rewrite that shapes a compiled graph, but run by Python.
 REWRITTEN = Mode("py", "fast_run").excluding("fusion")
 
@@ -15,4 +17,4 @@ def interpreted():
 
 
 def op_names(function):
-    return [type(node.op).__name__ for node in function.maker.fgraph.apply_nodes]
+    return [type(core_op(node)).__name__ for node in function.maker.fgraph.apply_nodes]

@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 
 
 def options(argv, doc, name, data=None):
@@ -22,13 +23,12 @@ def options(argv, doc, name, data=None):
     return parser.parse_args(argv)
 
 
-def sample(args, draws=1000, **more):
+def sample(args):
     """Call pm.sample in the enclosing model."""
     if args.quick:
         step = pm.NUTS(max_treedepth=2, early_max_treedepth=2)
-        more = {"tune": 5, "step": step, "var_names": more.get("var_names")}
-        return pm.sample(5, chains=2, cores=1, random_seed=1, progressbar=False, **more)
-    return pm.sample(draws, chains=2, cores=args.cores, random_seed=1, **more)
+        return pm.sample(5, tune=5, chains=2, cores=1, random_seed=1, step=step, progressbar=False)
+    return pm.sample(chains=2, cores=args.cores, random_seed=1)
 
 
 def report(idata, names):
@@ -49,20 +49,22 @@ def report(idata, names):
     return table
 
 
-def maps(domain, panels, shared=0, columns=None):
-    """Draw a map of each (ny, nx) array of a dict. The first ``shared`` have one colour scale."""
-    count = columns or len(panels)
-    figure, axes = plt.subplots(1, count, figsize=(3.8 * count, 3.2), layout="constrained")
-    first = np.array(list(panels.values())[:shared])
-    for i, (axis, (title, values)) in enumerate(zip(axes, panels.items(), strict=False)):
-        limits = {"vmin": first.min(), "vmax": first.max()} if i < shared else {}
-        mesh = axis.pcolormesh(domain.coords["x"], domain.coords["y"], values, **limits)
-        figure.colorbar(mesh, ax=axis, shrink=0.8)
-        axis.set(title=title, aspect="equal")
-    return figure, axes
+def stations(rng, count, n_times):
+    """Return labelled zeros, at stations that are scattered over a square of 100 km."""
+    places = {name: ("station", rng.uniform(0, 100, count), {"units": "km"}) for name in "xy"}
+    return xr.DataArray(np.zeros((n_times, count)), places, ("time", "station"))
 
 
-def save(figure, args):
-    figure.savefig(args.out, dpi=110)
-    plt.close(figure)
+def simulate(dist, like, seed):
+    """Draw labelled data."""
+    return like.copy(data=pm.draw(dist, random_seed=seed, mode="FAST_COMPILE"))
+
+
+def panels(count):
+    return plt.subplots(1, count, figsize=(4.4 * count, 3.6), layout="constrained")[1]
+
+
+def save(args):
+    plt.savefig(args.out, dpi=110)
+    plt.close()
     print("Wrote", args.out)

@@ -1,7 +1,6 @@
 """Another spectrum: fractional diffusion, where a wave decays at a power of its wavenumber."""
 
 import common
-import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 
@@ -37,14 +36,12 @@ def main(argv=None):
 
     k = np.linspace(0, np.pi, 50)
     draws = {name: idata.posterior[name].values.reshape(-1, 1) for name in TRUTH}
-    figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.2), layout="constrained")
-    left.pcolormesh(values[-1])
-    left.set(title="Last frame", aspect="equal")
-    right.fill_between(k, *np.quantile(decay(k, draws), [0.025, 0.975], axis=0), alpha=0.4)
-    right.plot(k, decay(k, TRUTH), "k--")
-    right.set(xlabel="Wavenumber (radians a cell)", ylabel="Decay rate (1 / step)")
-    right.legend(["95% interval", "Truth"])
-    common.save(figure, args)
+    axis = common.panels(1)
+    axis.fill_between(k, *np.quantile(decay(k, draws), [0.025, 0.975], axis=0), alpha=0.4)
+    axis.plot(k, decay(k, TRUTH), "k--")
+    axis.set(xlabel="Wavenumber (radians a cell)", ylabel="Decay rate (1 / step)")
+    axis.legend(["95% interval", "Truth"])
+    common.save(args)
     return common.report(idata, TRUTH)
 
 

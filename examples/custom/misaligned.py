@@ -6,52 +6,39 @@ import pymc as pm
 
 import pymc_spate as ps
 
-TRUTH = {"range": 60.0, "memory": 3.0, "sd_covariate": 1.0, "sd_rest": 0.6, "beta": 0.8}
-TRUTH |= {"intercept": 1.0, "noise_covariate": 0.6, "noise_response": 0.7}
+TRUTH = {"range": 60.0, "memory": 3.0, "sd": 1.0, "sd_rest": 0.6, "beta": 0.8, "noise": 0.6}
+GAUGES, PLOTS = np.s_[:, :40], np.s_[:, 40:]
+
+
+def joint_model(p, like, measured=None, response=None):
+    theta = {"range": p["range"], "memory": p["memory"], "n_modes": 49}
+    covariate, rest = (
+        ps.SPDEAdvectionDiffusion(
+            name, **ps.natural_parameters(**theta, sd=sd), like=like, padding=0.5
+        )
+        for name, sd in (("covariate", p["sd"]), ("rest", p["sd_rest"]))
+    )
+    pm.Normal("measured", covariate[GAUGES], p["noise"], observed=measured)
+    pm.Normal("response", (p["beta"] * covariate + rest)[PLOTS], p["noise"], observed=response)
 
 
 def main(argv=None):
     args = common.options(argv, __doc__, "misaligned")
-    rng = np.random.default_rng(5)
-    gauges, plots = rng.uniform(0, 100, (2, 2, 40))
-    domain = ps.Domain.from_points(*np.hstack([gauges, plots]), cells=8)
-    shape = (2, 10, *domain.shape)  # a batch of two fields, which share a range and a memory
-
-    def process(p):
-        sd = pm.math.stack([p["sd_covariate"], p["sd_rest"]])
-        return ps.natural_parameters(
-            range=p["range"], sd=sd, memory=p["memory"], shape=shape, spacing=domain.spacing
-        )
-
-    def means(fields, p):
-        response = p["intercept"] + domain.at(p["beta"] * fields[0] + fields[1], *plots)
-        return {"covariate": domain.at(fields[0], *gauges), "response": response}
-
-    true = ps.SPDEAdvectionDiffusion.dist(**process(TRUTH), shape=shape)
-    true = pm.draw(true, random_seed=5, mode="FAST_COMPILE")
-    data = {name: rng.normal(mu, TRUTH[f"noise_{name}"]) for name, mu in means(true, TRUTH).items()}
+    like = common.stations(np.random.default_rng(5), 80, 10)
+    with pm.Model() as true:
+        joint_model(TRUTH, like)
+    data = pm.draw([true["measured"], true["response"]], random_seed=5, mode="FAST_COMPILE")
 
     with pm.Model():
-        p = {name: pm.HalfNormal(name, 2) for name in TRUTH if name.startswith(("sd", "noise"))}
-        p["range"] = pm.LogNormal("range", np.log(50), 0.5)
-        p["memory"] = pm.LogNormal("memory", np.log(3), 0.7)
-        p["beta"], p["intercept"] = pm.Normal("beta", 0, 2), pm.Normal("intercept", 0, 5)
-        fields = ps.SPDEAdvectionDiffusion("fields", **process(p), noise_hint=1.5, shape=shape)
-        for name, mu in means(fields, p).items():
-            pm.Normal(name, mu, p[f"noise_{name}"], observed=data[name])
+        p = {name: pm.HalfNormal(name, 2) for name in ("sd", "sd_rest", "noise")}
+        p |= {"range": pm.LogNormal("range", 4, 0.5), "memory": pm.LogNormal("memory", 1, 0.7)}
+        joint_model(p | {"beta": pm.Normal("beta", 0, 2)}, like, *data)
         idata = common.sample(args)
+        last = ps.predict(idata, "covariate", times=9, grid=True, random_seed=1)
 
-    last = domain.crop(idata.posterior["fields"][:, :, 0, -1])
-    panels = {
-        "True covariate at the last time": domain.crop(true[0, -1]),
-        "Posterior mean": last.mean(("chain", "draw")),
-        "Posterior sd": last.std(("chain", "draw")),
-    }
-    figure, axes = common.maps(domain, panels, shared=2)
-    axes[2].plot(*gauges, "w.", label="covariate measured")
-    axes[2].plot(*plots, "rx", markersize=4, label="response measured")
-    figure.legend(loc="outside lower right", ncols=2, facecolor="lightgrey")
-    common.save(figure, args)
+    for statistic, axis in zip(("mean", "sd"), common.panels(2), strict=True):
+        ps.plots.plot_field(last, statistic, ax=axis).plot(like[GAUGES].x, like[GAUGES].y, "w.")
+    common.save(args)
     return common.report(idata, TRUTH)
 
 

@@ -6,51 +6,38 @@ import pymc as pm
 
 import pymc_spate as ps
 
-TRUTH = {"range": 6.0, "sd": 1.0, "memory": 10.0, "coupling": 0.7, "noise": 0.3}
+TRUTH = {"range": 0.25, "sd": 1.0, "memory": 10.0, "coupling": 0.7, "noise": 0.3}
+ANGLE = np.linspace(0, 1.5 * np.pi, 22)
+
+
+def drift(p, steps):
+    speed = p["coupling"] / 12  # the wind blows a twelfth of the map a step
+    return {"mu_x": speed * np.cos(ANGLE[steps]), "mu_y": speed * np.sin(ANGLE[steps])}
+
+
+def process(p, steps):
+    theta = ps.natural_parameters(range=p["range"], sd=p["sd"], memory=p["memory"])
+    return theta | drift(p, steps) | {"tau2": p["noise"] ** 2}
 
 
 def main(argv=None):
     args = common.options(argv, __doc__, "wind")
-    n_past, n_ahead, grid = 20, 3, {"shape": (24, 24), "spacing": (1.0, 1.0)}
-    angle = np.linspace(0, 1.5 * np.pi, n_past + n_ahead - 1)
-    u, v = 2 * np.cos(angle), 2 * np.sin(angle)  # cells a step; a value for each step
-
-    true = ps.natural_parameters(**{k: TRUTH[k] for k in ("range", "sd", "memory")}, **grid)
-    drift = {"mu_x": TRUTH["coupling"] * u, "mu_y": TRUTH["coupling"] * v}
-    field = ps.SPDEAdvectionDiffusion.dist(**true, **drift, shape=(n_past + n_ahead, 24, 24))
-    field = pm.draw(field, random_seed=2, mode="FAST_COMPILE")
-    values = np.random.default_rng(2).normal(field[:n_past], TRUTH["noise"])
+    true = ps.SPDEAdvectionDiffusion.dist(**process(TRUTH, np.s_[:]), shape=(23, 24, 24))
+    values = pm.draw(true, random_seed=2, mode="FAST_COMPILE")
 
     with pm.Model():
-        process = ps.natural_parameters(
-            range=pm.LogNormal("range", np.log(5), 0.7),
-            sd=pm.HalfNormal("sd", 3),
-            memory=pm.LogNormal("memory", np.log(5), 1),
-            **grid,
-        )
-        coupling = pm.Beta("coupling", 2, 2)
-        ps.SPDEAdvectionDiffusion(
-            "w",
-            **process,
-            mu_x=coupling * u[: n_past - 1],
-            mu_y=coupling * v[: n_past - 1],
-            tau2=pm.HalfNormal("noise", 1) ** 2,
-            observed=values,
-        )
+        p = {name: pm.LogNormal(name, 0, 1.5) for name in ("range", "sd", "memory", "noise")}
+        p["coupling"] = pm.Beta("coupling", 2, 2)
+        ps.SPDEAdvectionDiffusion("w", **process(p, np.s_[:19]), observed=values[:20])
         idata = common.sample(args)
-        share = idata.posterior["coupling"].values[..., None]
-        coming = {"mu_x": share * u[-n_ahead:], "mu_y": share * v[-n_ahead:]}
-        forecast = ps.forecast_field(idata, "w", n_ahead, **coming, random_seed=2)
+        ahead = ps.predict(idata, "w", 3, **drift(p, np.s_[19:]), random_seed=2)
 
-    panels = {
-        "Last data": values[-1],
-        f"Forecast, {n_ahead} steps on": forecast.sel(step=n_ahead).mean(("chain", "draw")),
-        "What came": field[-1],
-    }
-    figure, axes = common.maps(ps.Domain.from_grid(values, padding=0), panels, shared=3)
-    travel = TRUTH["coupling"] * np.array([u[-n_ahead:].sum(), v[-n_ahead:].sum()]) / 24
-    axes[0].arrow(0.5, 0.5, *travel, width=0.012, color="white", length_includes_head=True)
-    common.save(figure, args)
+    (left, right), style = common.panels(2), {"vmin": -3, "vmax": 3}
+    ps.plots.plot_field(ahead[:, -1], ax=left, **style)
+    ps.explore.plot_maps(
+        ahead[:, -1].mean("draw").copy(data=values[-1]).rename("what came"), ax=right, **style
+    )
+    common.save(args)
     return common.report(idata, TRUTH)
 
 

@@ -130,7 +130,7 @@ class Parameters:
         given = [x.type() for x in held]
         logp = rewrite_pregrad(graph_replace(logp, dict(zip(held, given, strict=True))))
         self._names = [value.name for value in others]
-        self._hold = _compiled(others, held, options) if held else lambda *_: []
+        self._hold: Any = _compiled(others, held, options) if held else lambda *_: []
         self._density = _compiled([z, *given], [logp, pt.grad(logp, z)], options)
 
     def _split(self, z: Any) -> list[Any]:
@@ -160,7 +160,8 @@ class Parameters:
 
 def _held(output: Any, z: Any, others: list[Any]) -> list[Any]:
     """Return the largest parts of a graph that depend on some other variables, and not on ``z``."""
-    moving, held = {z}, {}
+    moving = {z}
+    held: dict[Any, None] = {}
     for node in toposort([output]):
         if not moving.isdisjoint(node.inputs):
             moving.update(node.outputs)

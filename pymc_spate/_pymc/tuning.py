@@ -224,7 +224,7 @@ def _ascend(density: Callable[[Array], tuple[float, Array]], start: Array) -> Ar
         logp, gradient = density(x.copy())
         if not math.isfinite(logp + gradient.sum()):  # a slope that leads back
             away = x - (start if best is None else best)
-            return (0.0 if best is None else abs(top) - top) + 1 + away @ away, 2 * away
+            return (0.0 if best is None else abs(top) - top) + 1 + float(away @ away), 2 * away
         if logp > top:
             best, top = x.copy(), logp
         return -logp, -gradient

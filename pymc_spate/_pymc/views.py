@@ -119,9 +119,10 @@ def gaps_of(variable: Any) -> Gaps | None:
     field = node.inputs[0]
     if field.owner is None or not isinstance(field.owner.op, GridRV):
         return None
+    seen, free = node.outputs
     if isinstance(node.op, SeenRV):
-        return Gaps(field, *node.outputs, _unseen(node.op.placement))
-    return Gaps(field, *node.outputs, evaluate(node.inputs[1]))
+        return Gaps(field, seen, free, _unseen(node.op.placement))
+    return Gaps(field, seen, free, evaluate(node.inputs[1]))
 
 
 def is_hidden(variable: Any) -> bool:

@@ -74,7 +74,7 @@ def log_likelihood(
     coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values[chosen]}
     if field:
         source = field.placement.source
-        coords |= {dim: source[dim].values for dim in source.dims[: len(field.batch)]}
+        coords |= {str(dim): source[dim].values for dim in source.dims[: len(field.batch)]}
     coords[data.labels.time] = data.clock.times
     return xr.DataArray(values, coords, list(coords), "log_likelihood", {"long_name": _MEANING})
 
@@ -110,7 +110,7 @@ def _of_own(field: OwnField, chosen: Indices, limited: bool) -> Array:
     }
     terms = np.empty((chains, len(chosen), *field.batch, len(layout.rows)))
     for chain, i in np.ndindex(terms.shape[:2]):
-        for index, inputs, values in field.members((chain, chosen[i])):
+        for index, inputs, values in field.members((chain, int(chosen[i]))):
             dynamics, likelihood = dynamics_of(layout, inputs), likelihoods[index]
             if likelihood.spde.basis.size < layout.basis.size:
                 dynamics = np.ascontiguousarray(dynamics[..., layout.basis.kept])

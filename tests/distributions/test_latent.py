@@ -107,15 +107,18 @@ def test_gradient_with_two_fields_a_batch_and_a_random_walk_of_drift():
     assert_allclose(function(point)[1], expected, rtol=1e-6, atol=1e-7)
 
 
-def test_a_gradient_takes_one_transform_each_way():
+@pytest.mark.parametrize(("hint", "batch", "filters"), [(1, (), 1), (1, (2,), 1), (None, (), 3)])
+def test_a_gradient_takes_one_transform_each_way(hint, batch, filters):
     with pm.Model() as model:
         mean = pm.Normal("a") + pm.Normal("b") * COVARIATE
-        field = Field("field", **LATENT | {"zeta": pm.HalfNormal("zeta")}, mean=mean, shape=SHAPE)
-        pm.Poisson("counts", pt.exp(field), observed=np.ones(SHAPE))
+        params = LATENT | {"zeta": pm.HalfNormal("zeta", shape=batch)}
+        field = Field("field", **params, mean=mean, noise_hint=hint, shape=batch + SHAPE)
+        pm.Poisson("counts", pt.exp(field), observed=np.ones(batch + SHAPE))
     function = model.logp_dlogp_function(ravel_inputs=True, mode=REWRITTEN)._pytensor_function
     names = op_names(function)
-    for once in ("Synthesise", "Analyse", "Colour", "ColourReverse", "GridGradient", "Matern"):
+    for once in ("Synthesise", "Analyse", "Colour", "ColourReverse", "Matern"):
         assert names.count(once) == 1, once
+    assert names.count("GridGradient") == filters
     assert "GridLogLik" not in names
 
 

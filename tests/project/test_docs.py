@@ -20,8 +20,8 @@ PAGES = {
 
 
 def short_sample(sample, draws=None, step=None, var_names=None, random_seed=0, **lengths):
-    step = step or pm.NUTS(max_treedepth=2, early_max_treedepth=2)
     few = {"tune": 2, "chains": 1, "cores": 1, "progressbar": False}
+    step = step or pm.NUTS(max_treedepth=2, early_max_treedepth=2)
     return sample(3, step=step, var_names=var_names, random_seed=random_seed, **few)
 
 

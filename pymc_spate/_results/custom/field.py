@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ..._core.arguments import check_count
+from ..._core.basis import default_spacing
 from ..._core.jit import Array
 from ..._core.spectrum import MU_X, MU_Y, RHO0, RHO1, SIGMA2, ZETA
 from ..._data.domain import grid_domain
@@ -37,7 +38,9 @@ class OwnField(Replay):
         times = np.cumsum([0, *lengths]) if (lengths != 1).any() else np.arange(len(lengths) + 1)
         if self.layout.stations is not None:
             return self._at_stations(values, times)
-        source, data = read(unlabelled(values, self.layout.basis.spacing, times))
+        spacing = self.layout.basis.spacing
+        is_default = spacing == default_spacing(values.shape)
+        source, data = read(unlabelled(values, None if is_default else spacing, times))
         with suppress(TypeError, ValueError):
             if is_ordered((own := read(self._with_labels(values)))[1].source) and own[1].on_grid:
                 source, data = own
@@ -50,7 +53,7 @@ class OwnField(Replay):
         coords = {dim: list(known[dim]) for dim in dims or () if known.get(dim)}
         return xr.DataArray(values, coords, dims)
 
-    def _at_stations(self, values: Array, times: Array) -> Placement:
+    def _at_stations(self, values: Array, times: Any) -> Placement:
         assert self.layout.stations is not None
         domain, x, y = self.layout.stations
         names = ("x", "y") if domain.projection is None else ("lon", "lat")
@@ -106,7 +109,8 @@ class OwnField(Replay):
     @cached_property
     def _beside(self) -> Any:
         """What a latent field at stations adds to its variable: more of the mean, and noise."""
-        return None if self.rank == self.placement.rank else self.function(self.view.inputs[2:4])
+        at_stations = self.rank != self.placement.rank
+        return self.function(self.view.inputs[2:4]) if self.view and at_stations else None
 
     def around(self, draw: Index, index: Index, inputs: Inputs) -> tuple[Array, float]:
         """Return a replicate's mean on the data's places, in working order, and its ``tau2``."""

@@ -81,7 +81,7 @@ def predict(
     """
     check_choice("kind", kind, ("observation", "latent"))
     field, rng = OwnField(idata, name, model), np.random.default_rng(as_seed(random_seed))
-    chosen, entropy, cores = field.choose(draws, rng), rng.integers(2**63), count_cores(cores)
+    chosen, entropy, cores = field.choose(draws, rng), int(rng.integers(2**63)), count_cores(cores)
     support, batch = field.support, field.batch
     places, wanted = choose_places(support, points, grid), choose_times(support, steps, times)
     timeline = Timeline(field, places.bare(wanted))
