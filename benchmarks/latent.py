@@ -1,10 +1,11 @@
 """What a latent field costs under a Poisson likelihood.
 
-python benchmarks/latent.py            # gradients per effective draw, for three parametrisations
+python benchmarks/latent.py            # gradients per effective draw, by parametrisation and sampler
 python benchmarks/latent.py --timing   # time and memory of one gradient; use a quiet machine
 """
 
 import argparse
+import itertools
 import timeit
 import tracemalloc
 
@@ -13,17 +14,19 @@ import numpy as np
 import nutpie
 import pymc as pm
 import scipy.fft
+from measure import show
 
 import pymc_spate as ps
 
 TRUTH = {"rho0": 0.1, "sigma2": 0.2, "zeta": 0.3, "rho1": 0.05, "mu_x": 0.1, "mu_y": -0.05}
 RATE = 5.0
 FORMS = {
-    "partly centred": {"noise_hint": 1 / RATE},
     "no hint": {},
+    "hint": {"noise_hint": 1 / RATE},
     "non-centred": {"noise_hint": np.inf},
     "centred": {"default_transform": None},
 }
+SAMPLERS = ["pymc", "diag", "draw_diag"]  # PyMC's NUTS, and nutpie under two adaptations
 
 
 def poisson_model(shape, **form):
@@ -48,25 +51,24 @@ def poisson_model(shape, **form):
     return model
 
 
-def count_gradients(shape, forms, draws, chains):
-    print(f"Poisson {shape}, {chains} chains of {draws} draws after warm-up. Target: at most 200.")
-    print(
-        f"{'form':16}{'per draw':>10}{'least ESS':>11}{'slowest':>9}{'per ESS':>9}{'diverged':>10}"
-    )
-    for name in forms:
-        compiled = nutpie.compile_pymc_model(
-            poisson_model(shape, **FORMS[name]), var_names=list(TRUTH)
-        )
-        idata = nutpie.sample(
-            compiled, draws=draws, tune=400, chains=chains, cores=1, seed=1, progress_bar=False
-        )
-        ess = {key: float(az.ess(idata.posterior[key].values)) for key in TRUTH}
-        slowest, steps = min(ess, key=ess.get), idata.sample_stats["n_steps"].values
-        print(
-            f"{name:16}{steps.mean():10.0f}{ess[slowest]:11.0f}{slowest:>9}"
-            f"{steps.sum() / ess[slowest]:9.0f}{int(idata.sample_stats['diverging'].sum()):10}",
-            flush=True,
-        )
+def sample(model, sampler, **lengths):
+    if sampler == "pymc":
+        options = {"nuts_sampler": "pymc", "random_seed": 1, "progressbar": False, "cores": 1}
+        return pm.sample(model=model, var_names=list(TRUTH), **options, **lengths)
+    compiled = nutpie.compile_pymc_model(model, var_names=list(TRUTH))
+    options = {"adaptation": sampler, "seed": 1, "progress_bar": False, "cores": 1}
+    return nutpie.sample(compiled, **options, **lengths)
+
+
+def count_gradients(shape, forms, samplers, draws, chains):
+    rows = {}
+    for form, sampler in itertools.product(forms, samplers):
+        idata = sample(poisson_model(shape, **FORMS[form]), sampler, draws=draws, chains=chains)
+        ess = min(float(az.ess(idata.posterior[key].values)) for key in TRUTH)
+        steps, diverged = (idata.sample_stats[key].values for key in ("n_steps", "diverging"))
+        row = {"per draw": steps.mean(), "least ESS": ess, "per ESS": steps.sum() / ess}
+        rows[form, sampler] = row | {"diverged": diverged.sum()}
+    show(f"Gradients for Poisson {shape}, {chains} chains of {draws}. Target: 60 per ESS.", rows)
 
 
 def gradient_of(model):
@@ -79,8 +81,8 @@ def gradient_of(model):
     return lambda: function(point)
 
 
-def time_gradient(shape):
-    model = poisson_model(shape, **FORMS["partly centred"])
+def time_gradient(shape, form):
+    model = poisson_model(shape, **FORMS[form])
     with pm.Model() as bare:  # the share of PyMC's own Poisson density
         rate = pm.math.exp(np.log(RATE) + pm.Flat("field", shape=shape))
         pm.Poisson("counts", rate, observed=model.rvs_to_values[model["counts"]].data)
@@ -94,7 +96,7 @@ def time_gradient(shape):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     print(
-        f"{shape}: gradient {1e3 * gradient:.2f} ms, rfft2 {1e3 * fft:.2f} ms, ratio "
+        f"{shape}, {form}: gradient {1e3 * gradient:.2f} ms, rfft2 {1e3 * fft:.2f} ms, ratio "
         f"{gradient / fft:.1f} ({poisson / fft:.1f} with no field); peak memory "
         f"{peak / 1e6:.1f} MB, {peak / array.size:.0f} B a cell"
     )
@@ -104,17 +106,25 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--timing", action="store_true")
     parser.add_argument("--quick", action="store_true", help="small sizes, to check the script")
-    parser.add_argument("--forms", nargs="+", choices=list(FORMS), default=list(FORMS))
+    parser.add_argument("--forms", nargs="+", choices=list(FORMS), default=["no hint", "hint"])
+    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=SAMPLERS)
     parser.add_argument("--draws", type=int, default=1000)
-    parser.add_argument("--chains", type=int, default=2)
+    parser.add_argument("--chains", type=int, default=4)
     args = parser.parse_args(argv)
     if args.timing:
-        print("Targets: a ratio of at most 6 at (50, 64, 64), and the same bytes a cell at both.")
+        print(
+            "Targets with a hint: a ratio of 6 at (50, 64, 64), and the same bytes a cell at both."
+        )
         for shape in [(10, 16, 16)] if args.quick else [(50, 64, 64), (50, 128, 128)]:
-            time_gradient(shape)
+            for form in args.forms:
+                time_gradient(shape, form)
     else:
         count_gradients(
-            (4, 6, 6) if args.quick else (16, 16, 16), args.forms, args.draws, args.chains
+            (4, 6, 6) if args.quick else (16, 16, 16),
+            args.forms,
+            args.samplers,
+            args.draws,
+            args.chains,
         )
 
 

@@ -2,7 +2,7 @@
 
 import warnings
 
-from .._versions import PrintedAsSPDE, called_for, pointwise_call
+from .._versions import PrintedAsSPDE, called_for, pointwise_call, sampling_call
 
 _MANY_CELLS = 1000
 
@@ -16,7 +16,7 @@ def of_imputing(count: int) -> None:
             "variances downward. Use pm.sample(), or ps.fit_mle for the default model.",
             stacklevel=1,
         )
-    if purpose == "nuts":
+    if purpose == "nuts" and sampling_call() is None:  # which warns as it assigns steps
         of_nuts(count)
 
 
@@ -25,9 +25,9 @@ def of_nuts(count: int) -> None:
     if count >= _MANY_CELLS:
         warnings.warn(
             f"NUTS will sample {count} imputed cells as variables. The posterior is the same, but "
-            "expect hundreds of gradients a draw, at least ten times the wait, and up to "
-            f"{8e-3 * count:.0f} MB for each thousand draws. A plain pm.sample() draws those cells "
-            "exactly, in a step of their own.",
+            "each effective draw can take fifty times as long, and each thousand draws up to "
+            f"{8e-3 * count:.0f} MB. A plain pm.sample() draws those cells exactly, in a step of "
+            "their own.",
             stacklevel=1,
         )
 

@@ -7,6 +7,7 @@ to where a typical draw has the highest density. All of this decides only how fa
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.transforms import Transform
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.model.core import Model
+from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import graph_replace
@@ -25,12 +27,15 @@ from scipy.optimize import minimize
 from .._core.jit import Array
 from .._core.parallel import serial_blas
 from .._versions import register_transform
+from .building import shape_of
 from .layout import Inputs, interpret
 from .starts import at_start, random_in
 from .transform import Guided, Hinted, PartlyCentred
 from .variable import GridRV
 
 _ROUNDS, _EVALUATIONS = 5, 25
+# With more values than this, compiling the density takes less time than running it in Python.
+_MANY_VALUES = 50_000
 
 
 class SelfTuned(Transform):
@@ -141,8 +146,14 @@ class _Pilot:
         inputs = [*model.value_vars, *self.data.values(), *self.log_noise.values()]
         rest = [x for x in model.continuous_value_vars if x not in self.z.values()]
         self.blocks = [*self.z.values()], [*rest, *self.log_noise.values()]
+        count = sum(math.prod(shape_of(rv)) for rv in model.basic_RVs)
+        build = (
+            interpret
+            if count < _MANY_VALUES
+            else partial(compile_function, on_unused_input="ignore")
+        )
         self.densities = [
-            interpret(inputs, [logp, *pt.grad(logp, block, disconnected_inputs="ignore")])
+            build(inputs, [logp, *pt.grad(logp, block, disconnected_inputs="ignore")])
             for block in self.blocks
         ]
         self.fields, self.others = interpret(inputs, values), natural.others

@@ -122,7 +122,7 @@ def _of_own(field: OwnField, chosen: Indices, limited: bool) -> Array:
 def _exact(support: Support, own: Likelihood, seen: Mask, count: int, chains: int) -> Likelihood:
     """Return a likelihood that leaves out what is not seen, if ``count`` draws can afford it."""
     domain, seen = support.domain, seen.reshape(len(seen), -1)
-    frames = seen.any(axis=1)
+    frames = np.asarray(seen.any(axis=1))
     if isinstance(own, GridLikelihood) and domain.shape == domain.inner and seen[frames].all():
         return replace(own, seen=frames)
     basis = support.basis.reduced

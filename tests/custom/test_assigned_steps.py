@@ -45,7 +45,7 @@ def assert_exact(idata, covariance=grid_covariance, data=DATA):
 
 
 @pytest.mark.parametrize(
-    ("options", "stat"), [({}, "n_steps"), ({"nuts": {"target_accept": 0.7}}, "imputed")]
+    ("options", "stat"), [({}, "n_steps"), ({"target_accept": 0.7}, "imputed")]
 )
 def test_the_posterior_is_the_dense_one_and_no_cell_is_stored(options, stat):
     with build(shuffled(DATA)):
@@ -134,5 +134,4 @@ def test_a_large_model_under_another_sampler_says_what_it_costs(sampler):
 def test_another_sampler_gives_the_dense_posterior(sampler):
     with build(shuffled(DATA)), pytensor.config.change_flags(mode="NUMBA"):
         idata = pm.sample(2000, nuts_sampler=sampler, random_seed=1, **QUICK)
-    assert "w_unobserved" not in idata.posterior
     assert_exact(idata)

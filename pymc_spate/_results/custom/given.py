@@ -35,7 +35,7 @@ def at_draws(what: str, value: Any, field: Replay, like: xr.DataArray) -> AtDraw
 
 def _broadcast(what: str, value: Any, like: xr.DataArray, samples: Index) -> Array:
     try:
-        values = np.ma.filled(np.ma.asarray(value, dtype=float), np.nan)
+        values: Array = np.ma.filled(np.ma.asarray(value, dtype=float), np.nan)
     except (TypeError, ValueError):
         raise TypeError(
             f"{what} must be numbers, a DataArray or an expression of the model's variables. In an "
