@@ -1,6 +1,6 @@
 """What a latent field costs under a Poisson likelihood.
 
-python benchmarks/latent.py            # gradients per effective draw, by parametrisation and sampler
+python benchmarks/latent.py            # gradients per effective draw, by form and sampler
 python benchmarks/latent.py --timing   # time and memory of one gradient; use a quiet machine
 """
 
