@@ -110,7 +110,7 @@ def _has_parents(dist: Any, graph: pm.Model) -> bool:
 
 def _pooled(data: Any, covariates: Any) -> Observations:
     """Return the data, with any replicates one after another and too far apart to be related."""
-    if not isinstance(data, xr.DataArray) and np.ndim(data) <= 3:
+    if not isinstance(data, xr.DataArray) and (isinstance(data, xr.Dataset) or np.ndim(data) <= 3):
         return observe(data)
     source, first = read(data if isinstance(data, xr.DataArray) else unlabelled(data, None, None))
     if source.ndim == first.source.ndim:

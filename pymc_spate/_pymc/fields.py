@@ -31,7 +31,7 @@ class _WholeField(Replay):
         """Yield each draw's index, inputs and the coefficients of its field."""
         for draw in np.ndindex(self.sample_shape):
             for index, inputs, residuals in self.members(draw):
-                gaussian = self.gaussian(inputs)
+                gaussian = self.gaussian(index, inputs)
                 z = rng.standard_normal((len(self.layout.rows), self.layout.basis.size))
                 residuals = self.completed(gaussian, residuals, rng)
                 yield draw + index, inputs, gaussian.field(residuals, z, rng)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from pymc.model.core import modelcontext
+from pymc.model.core import Model, modelcontext
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
@@ -68,6 +68,10 @@ class Replay:
     """
 
     def __init__(self, idata: Any, name: str, model: Any) -> None:
+        if model is None and Model.get_context(error_if_none=False) is None:
+            raise TypeError(
+                "There is no enclosing model. Pass model=, or call this in `with model:`."
+            )
         self.model = model = modelcontext(model)
         if isinstance(name, str) and model.name_for(name) in model.named_vars:
             name = model.name_for(name)
@@ -87,12 +91,13 @@ class Replay:
         first = self.cells((0, 0))
         self.rank = len(self.layout.shape)
         self.batch: Index = first.shape[: -self.rank]
-        self.likelihood = likelihood_of(self.layout, ~np.isnan(first[(0,) * len(self.batch)]))
+        self.likelihoods: dict[Index, GridLikelihood | StationLikelihood] = {}
         self._preconditioners: dict[bytes, bands.Bands | None] = {}
-        for _, inputs, residuals in self.members((0, 0)):
-            gaussian, missing = self.gaussian(inputs), np.isnan(residuals)
-            is_new = missing.tobytes() not in self._preconditioners
-            if isinstance(gaussian, GridGaussian) and missing.any() and is_new:
+        for index, inputs, residuals in self.members((0, 0)):
+            missing = np.isnan(residuals)
+            self.likelihoods[index] = likelihood_of(self.layout, ~missing)
+            is_new = missing.any() and missing.tobytes() not in self._preconditioners
+            if is_new and isinstance(gaussian := self.gaussian(index, inputs), GridGaussian):
                 self._preconditioners[missing.tobytes()] = bands.choose(gaussian, missing)
 
     def _cells(self, variable: Any) -> Any:
@@ -137,9 +142,9 @@ class Replay:
         for index, inputs in members(Inputs(*params), self.batch, self.rank):
             yield index, inputs, cells[index] - inputs.mean
 
-    def gaussian(self, inputs: Inputs) -> Gaussian:
+    def gaussian(self, index: Index, inputs: Inputs) -> Gaussian:
         """Return the distribution of a replicate's residuals."""
-        return self.likelihood.at(dynamics_of(self.layout, inputs), float(inputs.tau2))
+        return self.likelihoods[index].at(dynamics_of(self.layout, inputs), float(inputs.tau2))
 
     def completed(self, gaussian: Gaussian, residuals: Array, rng: np.random.Generator) -> Array:
         """Draw a grid's unseen residuals, exactly. Those at stations are not needed."""

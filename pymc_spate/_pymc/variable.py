@@ -120,12 +120,10 @@ def _station_logp(op: StationRV, values: Any, rng: Any, size: Any, *params: Any,
     value = _on_layout(values[0], layout)
     seen = np.ones(layout.shape, dtype=bool)
     if isinstance(value, Constant):
-        masks = ~np.isnan(value.data).reshape(-1, *layout.shape)
-        if (masks != masks[0]).any():
-            raise ValueError("observed must have the same gaps in each member of a batch.")
-        seen = masks[0]
+        seen = ~np.isnan(value.data)
     assert layout.functions is not None
-    network = make_network(layout.functions, seen)
+    network = make_network(layout.functions, seen.reshape(-1, layout.shape[1]))
+    network = network._replace(pattern=network.pattern.reshape(seen.shape[:-1]))
     residual = pt.switch(seen, pt.switch(seen, value, 0.0) - inputs.mean, 0.0)
     dynamics = layout.dynamics(inputs)
     logp = StationLogLik().apply(residual, dynamics, inputs.tau2, layout.rows, *network)

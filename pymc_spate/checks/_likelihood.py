@@ -102,11 +102,10 @@ def _of_own(field: OwnField, chosen: Indices, limited: bool) -> Array:
     field.require_observed("Use pm.compute_log_likelihood for the data above it.")
     placement, layout, chains = field.placement, field.layout, field.sample_shape[0]
     seen, copies = ~np.isnan(placement.crop(placement.values)), chains * math.prod(field.batch)
+    cost = copies * len(chosen) * limited, copies
     likelihoods = {
-        index: _exact(
-            field.support, field.likelihood, seen[index], copies * len(chosen) * limited, copies
-        )
-        for index in np.ndindex(field.batch)
+        index: _exact(field.support, own, seen[index], *cost)
+        for index, own in field.likelihoods.items()
     }
     terms = np.empty((chains, len(chosen), *field.batch, len(layout.rows)))
     for chain, i in np.ndindex(terms.shape[:2]):

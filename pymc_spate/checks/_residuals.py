@@ -71,7 +71,7 @@ def _of_own(field: OwnField, rng: np.random.Generator) -> xr.Dataset:
     field.require_observed("Check the data above it with pm.sample_posterior_predictive.")
     placement, each = field.placement, []
     for index, inputs, values in field.members(field.choose(1, rng)[0]):
-        gaussian, unseen = field.gaussian(inputs), np.isnan(placement.values[index])
+        gaussian, unseen = field.gaussian(index, inputs), np.isnan(placement.values[index])
         values, seen = field.completed(gaussian, values, rng), ~placement.crop(unseen)
         each.append(
             _summarise(field.support, gaussian, values, seen, unseen & placement.data.on_grid)

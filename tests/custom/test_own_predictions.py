@@ -197,6 +197,35 @@ def test_replicates_are_predicted_from_their_own_data_and_parameters():
         assert_allclose(terms.sel(storm=storm).sum(), dense.logp(own, grid_covariance(params)))
 
 
+def test_replicates_at_stations_have_their_own_gaps():
+    data = xr.concat([stations(0), stations(1).fillna(0).where(np.arange(4) != 1)], "storm")
+
+    def results(observed):
+        with pm.Model() as model:
+            Field("w", **KM, mean=pm.Normal("level"), n_modes=9, observed=observed, padding=0.5)
+            found = ps.predict(IDATA, "w", 1, **DRAWS)
+            terms = ps.checks.log_likelihood(IDATA, name="w")
+        return model.compile_logp([model["w"]])({"level": 2.0}), terms, found
+
+    logp, terms, found = results(data)
+    assert_allclose(logp, terms.sum())
+    for storm, own in enumerate(data):
+        logp, _, alone = results(own)
+        assert_allclose(terms[0, 0, storm].sum(), logp)
+        apart = found[:, storm].mean("draw") - alone.mean("draw")
+        assert (abs(apart) < 4 * alone.std("draw") * np.sqrt(2 / 400)).all()
+
+
+def test_sample_field_gives_the_whole_padded_domain_of_a_labelled_field():
+    data = grid()
+    with pm.Model():
+        Field("w", **KM, mean=pm.Normal("level"), observed=shuffled(data), padding=0.5)
+        whole = ps.sample_field(posterior(400, level=2.0), "w", random_seed=1).posterior["w_field"]
+    assert whole.shape == (1, 400, 4, 3, 5)
+    expected = dense.conditional(data - 2, grid_covariance(noise=False), KM["tau2"])
+    assert_moments(whole.values[0, ..., :2, :3], *expected)
+
+
 def test_bad_requests_name_the_argument():
     with pm.Model():
         Field("w", **KM, mean=pm.Normal("level"), observed=grid(), padding=0.5)
@@ -213,6 +242,8 @@ def test_bad_requests_name_the_argument():
                 ps.predict(**{"idata": IDATA, "name": "w"} | arguments)
         with pytest.warns(ps.DomainWarning, match="wraps round"):
             ps.predict(IDATA, "w", 30, draws=1)
+    with pytest.raises(TypeError, match="Pass model="):
+        ps.predict(IDATA, "w")
 
 
 @pytest.mark.parametrize("options", [{}, {"n_modes": 5}])

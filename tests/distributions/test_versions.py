@@ -11,6 +11,7 @@ from pymc.distributions.distribution import support_point
 
 import pymc_spate as ps
 from pymc_spate._ops.spectral import Matern
+from pymc_spate._versions import called_for, pointwise_call, sampling_call
 
 pytestmark = [pytest.mark.versions, pytest.mark.usefixtures("interpreted")]
 SHAPE = (3, 4, 4)
@@ -40,6 +41,24 @@ def test_pymc_finds_the_transform():
 
 def test_pymc_prints_the_name():
     assert "field ~ SPDE(" in layered_model().str_repr(), "PrintedAsSPDE has no effect"
+
+
+def test_the_call_stack_says_what_was_asked_for():
+    heard = []
+
+    def logp(value, level):
+        heard.append((called_for(), sampling_call(), pointwise_call()))
+        return -((value - level) ** 2)
+
+    with pm.Model() as model:
+        level = pm.Normal("level")
+        pm.CustomDist("y", level, logp=logp, observed=1.0)
+        pm.find_MAP(progressbar=False)
+        assert heard[0] == ("optimiser", None, None)
+        idata = pm.sample(2, tune=1, chains=1, progressbar=False)
+        assert (model, 1, False, False) in [call for _, call, _ in heard]
+        pm.compute_log_likelihood(idata, progressbar=False)
+        assert [rv.name for rv in heard[-1][2].observed] == ["y"]
 
 
 @pytest.mark.parametrize("name", ["field", "level"])

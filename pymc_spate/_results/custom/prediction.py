@@ -102,12 +102,13 @@ def predict(
 
     def fill(i: int) -> None:
         rng, draw = np.random.default_rng([entropy, i]), chosen[i]
-        ahead = None if drift is None else drift(draw)
+        drifts = None if drift is None else drift(draw)
         for index, inputs, residuals in field.members(draw):
             own, tau2 = field.around(draw, index, inputs)
             out = values[i][index]
             out[:] = 0.0 if given else _carried(own, places, timeline.sites)
-            out += timeline.draw(inputs, residuals, None if ahead is None else ahead[index], rng)
+            ahead = None if drifts is None else drifts[index]
+            out += timeline.draw(index, inputs, residuals, ahead, rng)
             if kind == "observation":
                 out += math.sqrt(tau2) * rng.standard_normal(out.shape)
 

@@ -10,7 +10,7 @@ from ..._core.likelihood import Gaussian, GridLikelihood, Likelihood
 from ..._core.spectrum import step_rows
 from ..._model.supports import Sites
 from ..._pymc.layout import Inputs
-from ..._pymc.replay import dynamics_of
+from ..._pymc.replay import Index, dynamics_of
 from .field import OwnField
 
 
@@ -33,28 +33,38 @@ class Timeline:
         return np.flatnonzero(self._within == len(self.field.layout.rows) - 1)
 
     @cached_property
-    def likelihood(self) -> Likelihood:
-        """The likelihood on all the times. Its steps are set for each draw."""
-        own, (steps, at_data, _) = self.field.likelihood, self.sites.merged
-        if not isinstance(own, GridLikelihood):
-            return self.sites.timeline[0]
-        return GridLikelihood(own.spde, np.isin(np.arange(len(steps)), at_data))
+    def _likelihoods(self) -> dict[Index, Likelihood]:
+        """Each replicate's likelihood on all the times. Its steps are set for each draw."""
+        (steps, at_data, _), longer = self.sites.merged, dict(self.field.likelihoods)
+        for index, own in self.field.likelihoods.items():
+            if isinstance(own, GridLikelihood):
+                longer[index] = replace(own, seen=np.isin(np.arange(len(steps)), at_data))
+            else:
+                seen = np.zeros((len(steps), len(own.functions)), dtype=bool)
+                seen[at_data] = own.network.reporting[own.network.pattern]
+                longer[index] = own.of(own.spde, own.functions, seen)
+        return longer
 
     def draw(
-        self, inputs: Inputs, residuals: Array, drift: Array | None, rng: np.random.Generator
+        self,
+        index: Index,
+        inputs: Inputs,
+        residuals: Array,
+        drift: Array | None,
+        rng: np.random.Generator,
     ) -> Array:
         """Draw one replicate's field at the sites, given the drift (x, y) of the steps `ahead`."""
         field, (steps, at_data, wanted) = self.field, self.sites.merged
-        gaussian = field.gaussian(inputs)
+        gaussian = field.gaussian(index, inputs)
         values = field.completed(gaussian, residuals, rng)
         if len(steps) > len(at_data):
-            gaussian, seen = self._gaussian(inputs, drift), values
+            gaussian, seen = self._gaussian(self._likelihoods[index], inputs, drift), values
             values = np.zeros((len(steps), *seen.shape[1:]))
             values[at_data] = seen
         z = rng.standard_normal((len(steps), field.layout.basis.size))
         return self.sites.evaluate(gaussian.field(values, z, rng)[wanted])
 
-    def _gaussian(self, inputs: Inputs, drift: Array | None) -> Gaussian:
+    def _gaussian(self, likelihood: Likelihood, inputs: Inputs, drift: Array | None) -> Gaussian:
         layout, paces = self.field.layout, self.field.paces(inputs)
         within, last = self._within, len(layout.rows) - 1
         if np.ptp(paces) > 1e-6 * paces.max() and ((within < 0) | (within == last)).any():
@@ -77,6 +87,6 @@ class Timeline:
             rotation = rotation[np.append(0, within.clip(0, len(rotation) - 1))]
             if drift is not None:
                 rotation[self.ahead + 1] = drift.T @ layout.basis.waves[:2]
-        likelihood = replace(self.likelihood, spde=replace(self.likelihood.spde, rows=rows))
+        likelihood = replace(likelihood, spde=replace(likelihood.spde, rows=rows))
         dynamics = dynamics_of(layout, inputs._replace(rotation=rotation, dt=dt))
         return likelihood.at(dynamics, float(inputs.tau2))
