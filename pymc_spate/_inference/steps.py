@@ -43,12 +43,8 @@ def _imputable(model: Any) -> list[Gaps]:
             x for rv in model.basic_RVs if rv.owner is not gaps.free.owner for x in rv.owner.inputs
         ]
         is_used = gaps.free in ancestors(others + model.potentials, blockers=model.basic_RVs)
-        basis = gaps.field.owner.op.layout.basis
-        if (
-            not is_used
-            and model.rvs_to_transforms[gaps.free] is None
-            and basis.size == basis.n_cells
-        ):
+        basis, is_bounded = gaps.field.owner.op.layout.basis, model.rvs_to_transforms[gaps.free]
+        if not (is_used or is_bounded) and basis.size == basis.n_cells:
             fields.append(gaps)
     return fields
 

@@ -42,8 +42,9 @@ class OwnField(Replay):
         is_default = spacing == default_spacing(values.shape)
         source, data = read(unlabelled(values, None if is_default else spacing, times))
         with suppress(TypeError, ValueError):
-            if is_ordered((own := read(self._with_labels(values)))[1].source) and own[1].on_grid:
-                source, data = own
+            labelled, first = read(self._with_labels(values))
+            if first.on_grid and is_ordered(first.source):
+                source, data = labelled, first
         return Placement(source, data, grid_domain(data), 0)
 
     def _with_labels(self, values: Array) -> xr.DataArray:
@@ -62,18 +63,16 @@ class OwnField(Replay):
         source = xr.DataArray(values, coords, dims).assign_coords(
             {name: ("station", axis) for name, axis in zip(names, (x, y), strict=True)}
         )
-        return Placement(
-            source, observe(source[(0,) * len(self.batch)], domain.projection), domain, 0
-        )
+        first = observe(source[(0,) * len(self.batch)], domain.projection)
+        return Placement(source, first, domain, 0)
 
     @cached_property
     def support(self) -> Support:
         """The data's places, with the field's basis in the unit of their labels."""
         data, domain, basis = self.placement.data, self.placement.domain, self.layout.basis
         dy, dx = (np.multiply(domain.shape, domain.spacing) / basis.shape).tolist()
-        return support_of(
-            data, domain, None, 1.0, self.layout.init, replace(basis, spacing=(dy, dx))
-        )
+        stretched = replace(basis, spacing=(dy, dx))
+        return support_of(data, domain, None, 1.0, self.layout.init, stretched)
 
     def require_observed(self, instead: str) -> None:
         """Refuse a latent field."""
@@ -93,9 +92,8 @@ class OwnField(Replay):
     def choose(self, draws: int, rng: np.random.Generator) -> list[Index]:
         """Return the (chain, draw) of some draws, each used once before any is used twice."""
         every = list(np.ndindex(self.sample_shape))
-        return [
-            every[i] for i in np.resize(rng.permutation(len(every)), check_count("draws", draws))
-        ]
+        order = np.resize(rng.permutation(len(every)), check_count("draws", draws))
+        return [every[i] for i in order]
 
     def lengths(self, inputs: Inputs) -> Array:
         """Return the length of each step between the data's times, in the model's unit."""
@@ -138,9 +136,8 @@ class OwnField(Replay):
         for draw in draws:
             six, nu = at(draw)
             for index, inputs, _ in self.members(draw):
-                theta = np.append(
-                    member(six, self.batch, index, 1), inputs.rotation.mean(0) @ to_drift
-                )
+                drift = inputs.rotation.mean(axis=0) @ to_drift
+                theta = np.append(member(six, self.batch, index, 1), drift)
                 pace = self.paces(inputs).mean()
                 theta[[ZETA, MU_X, MU_Y]] *= pace
                 theta[[RHO0, RHO1]] *= stretch * np.sqrt([1, pace])
