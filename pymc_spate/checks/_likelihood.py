@@ -26,7 +26,7 @@ from .._results.fit import Fit, model_of
 
 _MOST_WORK = 1e12  # multiplications: a minute or two
 _MEANING = "log p(data at this time | data at earlier times, parameters)"
-_INSTEAD = "Or compare forecasts with checks.rolling_origin, which serves every fit."
+_INSTEAD = "Or score forecasts of held-out times, as checks.rolling_origin does for any fit."
 
 
 def log_likelihood(
@@ -67,10 +67,9 @@ def log_likelihood(
     total = posterior.sizes["draw"]
     count = total if draws is None else min(check_count("draws", draws), total)
     chosen = np.linspace(0, total - 1, count).round().astype(int)
+    limited = draws is None
     with serial_blas():
-        values = (
-            _of_own(field, chosen, draws is None) if field else _of_fit(fit, chosen, draws is None)
-        )
+        values = _of_own(field, chosen, limited) if field else _of_fit(fit, chosen, limited)
     coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values[chosen]}
     if field:
         source = field.placement.source
