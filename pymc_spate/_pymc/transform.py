@@ -9,6 +9,7 @@ ignore the parameters. It is a change of variables, so the posterior is exact fo
 from abc import abstractmethod
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
@@ -71,7 +72,7 @@ class Hinted(PartlyCentred):
         self.layout, self.centre = layout, centre
 
     def noise(self, inputs: Inputs) -> Any:
-        return pt.minimum(inputs.hint, 1e100)
+        return pt.minimum(inputs.hint, np.float64(1e100))
 
     def shift(self, coefs: Any, inputs: Inputs, sign: int) -> Any:
         if self.centre is None:
