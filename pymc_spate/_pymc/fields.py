@@ -33,7 +33,7 @@ class _WholeField(Replay):
             for index, inputs, residuals in self.members(draw):
                 gaussian = self.gaussian(index, inputs)
                 z = rng.standard_normal((len(self.layout.rows), self.layout.basis.size))
-                residuals = self.completed(gaussian, residuals, rng)
+                residuals = self.completed(index, inputs, residuals, rng)
                 yield draw + index, inputs, gaussian.field(residuals, z, rng)
 
     def label(self, values: Array, time: str | None = None) -> xr.DataArray:

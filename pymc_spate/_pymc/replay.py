@@ -146,11 +146,15 @@ class Replay:
         """Return the distribution of a replicate's residuals."""
         return self.likelihoods[index].at(dynamics_of(self.layout, inputs), float(inputs.tau2))
 
-    def completed(self, gaussian: Gaussian, residuals: Array, rng: np.random.Generator) -> Array:
+    def completed(
+        self, index: Index, inputs: Inputs, residuals: Array, rng: np.random.Generator
+    ) -> Array:
         """Draw a grid's unseen residuals, exactly. Those at stations are not needed."""
         missing = np.isnan(residuals)
         residuals = np.where(missing, 0.0, residuals)
-        if not isinstance(gaussian, GridGaussian) or not missing.any():
+        if self.layout.functions is not None or not missing.any():
             return residuals
+        gaussian = self.gaussian(index, inputs)
+        assert isinstance(gaussian, GridGaussian)
         preconditioner = self._preconditioners[missing.tobytes()]
         return impute.redraw(gaussian, residuals, missing, rng, preconditioner)[0]

@@ -72,7 +72,7 @@ def _of_own(field: OwnField, rng: np.random.Generator) -> xr.Dataset:
     placement, each = field.placement, []
     for index, inputs, values in field.members(field.choose(1, rng)[0]):
         gaussian, unseen = field.gaussian(index, inputs), np.isnan(placement.values[index])
-        values, seen = field.completed(gaussian, values, rng), ~placement.crop(unseen)
+        values, seen = field.completed(index, inputs, values, rng), ~placement.crop(unseen)
         each.append(
             _summarise(field.support, gaussian, values, seen, unseen & placement.data.on_grid)
         )

@@ -55,9 +55,10 @@ class Timeline:
     ) -> Array:
         """Draw one replicate's field at the sites, given the drift (x, y) of the steps `ahead`."""
         field, (steps, at_data, wanted) = self.field, self.sites.merged
-        gaussian = field.gaussian(index, inputs)
-        values = field.completed(gaussian, residuals, rng)
-        if len(steps) > len(at_data):
+        values = field.completed(index, inputs, residuals, rng)
+        if len(steps) == len(at_data):
+            gaussian = field.gaussian(index, inputs)
+        else:
             gaussian, seen = self._gaussian(self._likelihoods[index], inputs, drift), values
             values = np.zeros((len(steps), *seen.shape[1:]))
             values[at_data] = seen
