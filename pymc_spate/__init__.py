@@ -7,7 +7,9 @@ from types import ModuleType as _ModuleType
 from ._api import build_model, fit, fit_mle
 from ._batch import fit_many
 from ._core.impute import SolverError
+from ._core.limits import SizeError
 from ._data.domain import Domain
+from ._data.notices import DataWarning
 from ._data.padding import DomainWarning
 from ._data.tables import from_long, from_space_wide, from_time_wide
 from ._defaults import default_parameters
@@ -25,6 +27,7 @@ from ._results.summary import ConvergenceWarning
 __version__ = _version("pymc_spate")
 __all__ = [
     "ConvergenceWarning",
+    "DataWarning",
     "Domain",
     "DomainWarning",
     "FFBSStep",
@@ -32,6 +35,7 @@ __all__ = [
     "MLEFit",
     "SPDEAdvectionDiffusion",
     "SPDEStations",
+    "SizeError",
     "SolverError",
     "SpectralField",
     "build_model",

@@ -13,15 +13,22 @@ from numpy.typing import ArrayLike
 
 from ._core.arguments import as_seed
 from ._core.parallel import serial_blas
+from ._data.notices import warn
 from ._data.observations import observe
 from ._inference.mcmc import MCMC
 from ._inference.mle import maximum_likelihood
 from ._inference.start import find_start
 from ._model.graph import to_pymc
-from ._model.specification import specify
+from ._model.specification import Specification, specify
 from ._results.estimates import MLEFit, estimates_at
 from ._results.fit import Fit, warned
 from ._results.storage.checkpoint import Checkpoint
+
+
+def _screened(spec: Specification) -> Specification:
+    for message in spec.doubts():
+        warn(message)
+    return spec
 
 
 def fit(
@@ -45,6 +52,7 @@ def fit(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_interval: float = 60.0,
     client: Any = None,
+    threshold: float | None = None,
 ) -> Fit:
     """Fit a drifting, spreading field to a grid or to stations.
 
@@ -54,9 +62,9 @@ def fit(
     Parameters
     ----------
     data : DataArray or array
-        A grid over time, y and x in any order, under those names or lon and lat; or (time,
-        station) with positions as coordinates; or a plain (time, y, x) array, whose longer side is
-        then one unit. NaN marks a gap, and times may be uneven.
+        A grid over time, y and x in any order; or (time, station) with positions as coordinates;
+        or a plain (time, y, x) array, whose longer side is then one unit. NaN marks a gap, and
+        times may be uneven. Axes, times, packing and fill values follow the CF conventions.
     covariates : Dataset, dict or list of str, optional
         Named DataArrays over time, space or both, matched to the data by label; or names of the
         data's own coordinates. They may run on past the data, for forecasts.
@@ -92,6 +100,9 @@ def fit(
         Seconds between writes.
     client : dask.distributed.Client, optional
         Run the chains on a cluster. The draws are the same as here.
+    threshold : float, optional
+        Under the Tobit family, a floor or a limit of detection in the data's unit. Values at or
+        below it are censored, and the data is ``threshold + max(0, w) ** lam``.
 
     Returns
     -------
@@ -101,14 +112,16 @@ def fit(
 
     Warns
     -----
+    DataWarning
+        Before sampling, of whatever in the data would wreck the fit, such as a fill code.
     ConvergenceWarning
         If the chains disagree or are too short.
     DomainWarning
         If the padding or the basis is too small for the fitted field.
     """
-    choices = covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
-    spec = specify(observe(data), *choices)
     method = MCMC(draws, chains, tune, cores, progressbar, client)
+    choices = covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
+    spec = _screened(specify(observe(data), *choices, threshold))
     saved = Checkpoint(checkpoint, checkpoint_interval, random_seed)
     run = saved.resume(spec, chains) or method.begin(spec, as_seed(random_seed))
     result = Fit(method.sample(run, saved.write, saved.interval))
@@ -129,6 +142,7 @@ def fit_mle(
     n_modes: int | None = None,
     init: str = "stationary",
     random_seed: Any = None,
+    threshold: float | None = None,
 ) -> MLEFit:
     """Estimate the default model's parameters by maximum likelihood.
 
@@ -137,7 +151,7 @@ def fit_mle(
 
     Parameters
     ----------
-    data, covariates, intercept, family, padding, fixed, nu, n_modes, init, random_seed
+    data, covariates, intercept, family, padding, fixed, nu, n_modes, init, random_seed, threshold
         As for `fit`.
 
     Returns
@@ -146,7 +160,7 @@ def fit_mle(
     """
     rng = np.random.default_rng(as_seed(random_seed))
     choices = covariates, intercept, family, padding, "auto", fixed, nu, n_modes, init
-    spec = specify(observe(data), *choices)
+    spec = _screened(specify(observe(data), *choices, threshold))
     with serial_blas():
         start = find_start(spec, rng)
         return estimates_at(start.model, maximum_likelihood(start, rng))
@@ -163,6 +177,8 @@ def build_model(
     nu: float = 1,
     n_modes: int | None = None,
     init: str = "stationary",
+    *,
+    threshold: float | None = None,
 ) -> pm.Model:
     """Return the model that `fit` samples, to inspect or extend.
 
@@ -172,7 +188,7 @@ def build_model(
 
     Parameters
     ----------
-    data, covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
+    data, covariates, intercept, family, padding, priors, fixed, nu, n_modes, init, threshold
         As for `fit`.
 
     Returns
@@ -182,7 +198,7 @@ def build_model(
         (time, y, x) with ascending axes and the padding last, or over (time, station).
     """
     choices = covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
-    spec = specify(observe(data), *choices)
+    spec = _screened(specify(observe(data), *choices, threshold))
     with serial_blas():
         start = find_start(spec, np.random.default_rng(0))
         return to_pymc(start.model, start.z, start.latent)

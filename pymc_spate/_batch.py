@@ -12,6 +12,7 @@ import xarray as xr
 from ._api import fit
 from ._core.arguments import as_seed
 from ._core.parallel import check_client, optional
+from ._data.notices import DataWarning
 from ._data.padding import DomainWarning
 from ._results.fit import Fit
 from ._results.summary import ConvergenceWarning
@@ -21,7 +22,7 @@ _Results = Generator[tuple[int, Fit | Exception], None, None]
 
 def _attempt(data: Any, options: dict[str, Any]) -> Fit | Exception:
     with warnings.catch_warnings():
-        for category in (ConvergenceWarning, DomainWarning):  # the caller issues these by key
+        for category in (ConvergenceWarning, DataWarning, DomainWarning):  # issued later, by key
             warnings.simplefilter("ignore", category)
         try:
             return fit(data, **options)
@@ -100,6 +101,6 @@ def fit_many(
         if isinstance(result, Exception):
             warnings.warn(f"Fit {key!r} failed: {result!r}", UserWarning, stacklevel=2)
         else:
-            for warning in result._warnings():
+            for warning in (*map(DataWarning, result._model.spec.doubts()), *result._warnings()):
                 warnings.warn(f"Fit {key!r}: {warning}", type(warning), stacklevel=2)
     return dict(zip(named, results, strict=True))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from . import limits
 from .jit import Array
 from .spectrum import INITS
 
@@ -13,9 +14,10 @@ POSITIVE = ("rho0", "sigma2", "zeta", "rho1", "gamma", "tau2")
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
-    """Return a whole number, or say which argument is not one."""
+    """Return a whole number, or say which argument is not one, or is past its limit."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+    limits.check_argument(name, int(value))
     return int(value)
 
 

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from .limits import SizeError
+
 
 def available_bytes() -> float:
     """Return the machine's memory, or the container's limit if that is lower."""
@@ -29,9 +31,9 @@ def keep_freed_pages() -> None:
 
 
 def require(needed: float, what: str, advice: str) -> None:
-    """Raise MemoryError if so many bytes are more than there is."""
+    """Raise SizeError if so many bytes are more than there is."""
     if needed > available_bytes():
-        raise MemoryError(
+        raise SizeError(
             f"{what} needs about {needed / 1e9:.3g} GB, and this machine has "
             f"{available_bytes() / 1e9:.3g} GB. {advice}"
         )

@@ -2,68 +2,125 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from numpy.typing import NDArray
 
-from .._core.jit import Array
+from .._core import limits
+from .._core.jit import Array, Indices, Mask
+from .periods import DAY, Periods, seconds
+from .times import parse_like
 
-_DURATIONS = (("d", 86400), ("h", 3600), ("min", 60), ("s", 1))
+_DURATIONS = (("day", DAY), ("h", 3600), ("min", 60), ("s", 1))
+# Steps that an instrument is set to, in seconds.
+_ROUND = np.r_[np.outer([1, 60], [1, 2, 3, 5, 6, 10, 15, 20, 30]).ravel(), DAY, 7 * DAY]
+_ROUND = np.sort(np.r_[_ROUND, 3600 * np.array([1, 2, 3, 4, 6, 8, 12])])
+# Stamps that are within this share of a step of each other are meant as one time.
+_JITTER = 0.1
 
 
 def elapsed(times: NDArray[Any], origin: Any) -> Array:
     """Return the time since ``origin``: in seconds for dates, or else in the numbers' own unit."""
-    if times.dtype.kind in "Mm":
-        return (times - origin) / np.timedelta64(1, "s")
-    if times.dtype.kind == "O":
-        return np.array([(time - origin).total_seconds() for time in times])
-    return times.astype(float) - float(origin)
+    if times.dtype.kind in "iuf":
+        return times.astype(float) - float(origin)
+    if times.dtype.kind == "M":
+        rough = seconds(times.astype("M8[s]") - origin.astype("M8[s]"))
+        ends = np.append(times.astype("M8[Y]"), origin.astype("M8[Y]")).astype(float) + 1970
+        if (np.abs(rough) > 9e9).any() or ((ends < 1678) | (ends > 2261)).any():
+            return seconds(times.astype("M8[us]") - origin.astype("M8[us]"))  # beyond nanoseconds
+    return seconds(times - origin)
 
 
-def check_times(index: pd.Index, what: str = "data") -> NDArray[Any]:
-    """Return the labels of a time axis, which must be distinct numbers or dates."""
-    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        raise ValueError(f"{what} has times with a zone. Convert them with .tz_convert(None).")
-    times = np.asarray(index)
-    if times.dtype.kind not in "Mmiuf" and not isinstance(index, xr.CFTimeIndex):
-        raise ValueError(
-            f"{what} has times such as {times[0]!r}. Make them numbers, or dates with "
-            "pandas.to_datetime."
-        )
-    if pd.isna(times).any():
-        raise ValueError(f"{what} has a missing time. Drop that frame, or give it its time.")
-    if index.has_duplicates:
-        raise ValueError(
-            f"{what} has repeated times, such as {index[index.duplicated()][0]}. Keep one of each "
-            "with .drop_duplicates(), or average them with .groupby().mean()."
-        )
-    return times
+def rounds(
+    times: NDArray[Any], step: Indices, station: Indices, share: float = _JITTER
+) -> Indices | None:
+    """Number the rounds in which stations report at nearly one time, if their clocks differ so.
+
+    Each report has a ``step`` among the ascending times, and a ``station``. A round lasts at most
+    a ``share`` of the time to the next, and no station reports twice in it.
+    """
+    if times.dtype.kind != "M" or len(times) < 3:
+        return None
+    since, count = elapsed(times, times[0]), int(station.max(initial=0)) + 1
+    gaps = np.diff(since)
+    ascending = np.sort(gaps)
+    for split in np.flatnonzero(ascending[1:] * share >= ascending[:-1]):
+        is_first = np.r_[True, gaps > ascending[split]]
+        spans, group = since[np.r_[is_first[1:], True]] - since[is_first], np.cumsum(is_first) - 1
+        if spans.max() <= share * ascending[split + 1]:
+            before, after = (np.unique(own * count + station).size for own in (step, group[step]))
+            if before == after > count:
+                return group
+    return None
+
+
+def nominal(times: NDArray[Any], group: Indices, share: float = _JITTER) -> NDArray[Any]:
+    """Return the time that each of `rounds` is meant for: a round one, if that is near."""
+    first = np.flatnonzero(np.diff(group, prepend=-1))
+    middle = times[first + np.bincount(group) // 2]
+    step = usual_step(middle)
+    for size in _ROUND[1.05 * step >= _ROUND][::-1]:
+        whole = pd.DatetimeIndex(middle).round(pd.Timedelta(seconds=size)).to_numpy()
+        if np.abs(seconds(whole - middle)).max() <= share * step:
+            return whole
+    return middle
+
+
+def usual_step(times: NDArray[Any]) -> float:
+    """Return the median time between ascending times, as a step that they really take."""
+    since, is_number = elapsed(times, times[0]), times.dtype.kind in "iuf"
+    gaps = np.diff(since)
+    if not len(gaps):
+        return 1.0 if is_number else DAY
+    rounding = 4 * np.spacing(np.abs(times).max()) if times.dtype.kind == "f" else 0.0
+    if np.ptp(gaps) <= rounding:
+        return float(gaps.mean())
+    step, lower = float(np.median(gaps)), float(np.quantile(gaps, 0.5, method="lower"))
+    is_whole = (gaps % (1 if is_number else DAY) == 0).all()
+    if step > 1.1 * lower and (is_whole or _is_multiple(gaps, lower)):
+        step = lower  # halfway between one year and two is no step at all
+    nearest = float(_ROUND[np.abs(np.log(_ROUND / step)).argmin()])
+    if not is_number and abs(step / nearest - 1) < _JITTER / 2 and (gaps == step).mean() <= 0.5:
+        return nearest if _is_multiple(since, nearest) else step
+    return step
+
+
+def _is_multiple(spans: Array, step: float) -> bool:
+    return bool(np.abs(spans / step - np.rint(spans / step)).max() <= _JITTER)
 
 
 @dataclass(frozen=True, eq=False)
 class Clock:
     """The data's ascending ``times``, and the length of one ``step`` in `elapsed`'s unit.
 
-    ``fitted`` holds the times that the step came from, if those are not these.
+    ``fitted`` holds the times that the step came from, if those are not these. ``unit`` is that of
+    times which are numbers.
     """
 
     times: NDArray[Any]
     step: float
     fitted: NDArray[Any] | None = None
+    unit: str | None = None
 
     @classmethod
-    def of(cls, times: NDArray[Any]) -> Clock:
-        """Take the median step as the unit of time."""
-        gaps = np.diff(elapsed(times, times[0]))
-        if not len(gaps):
-            return cls(times, 1.0 if times.dtype.kind in "iuf" else 86400.0)
-        rounding = 4 * np.spacing(np.abs(times).max()) if times.dtype.kind == "f" else 0.0
-        return cls(times, float(gaps.mean() if np.ptp(gaps) <= rounding else np.median(gaps)))
+    def of(cls, times: NDArray[Any], seen: Mask | None = None, unit: str | None = None) -> Clock:
+        """Take the usual step as the unit of time. At stations, ``seen`` is their reports."""
+        group = None
+        if seen is not None:
+            step, station = np.nonzero(seen)
+            group = rounds(times, step, station)
+        return cls(times, usual_step(times if group is None else nominal(times, group)), None, unit)
+
+    @cached_property
+    def _periods(self) -> Periods | None:
+        own = Periods.of(self.times, self.step)
+        if own is None and self.fitted is not None and len(self.times) < 3:
+            return Periods.of(self.fitted, self.step)
+        return own
 
     def steps(self, times: NDArray[Any]) -> Array:
         """Return times as steps since the first; a whole number if it is one but for rounding."""
@@ -75,66 +132,69 @@ class Clock:
 
     def parse(self, times: Any, what: str = "times") -> NDArray[Any]:
         """Convert what a user gives, such as strings, to labels of the data's own kind."""
-        given, kind = np.atleast_1d(np.asarray(times)), self.times.dtype.kind
-        numeric = given.dtype.kind in "iuf"
         try:
-            if numeric != (kind in "iuf") or given.ndim != 1 or not len(given):
-                raise TypeError
-            if kind == "M":
-                with suppress(pd.errors.OutOfBoundsDatetime):  # pandas 2 spans 1677 to 2262 here
-                    return pd.to_datetime(given, format="ISO8601").to_numpy()
-                return np.array([pd.Timestamp(time).asm8 for time in given.tolist()])
-            if kind == "m":
-                return pd.to_timedelta(given).to_numpy()
-            if kind == "O":
-                dating: dict[str, Any] = {"calendar": self.times[0].calendar, "use_cftime": True}
-                ranges = (xr.date_range(time, periods=1, **dating) for time in given.tolist())
-                return np.array([dates[0] for dates in ranges])
-        except (TypeError, ValueError) as error:
+            labels = parse_like(times, self.times)
+        except (TypeError, ValueError, OverflowError) as error:
             raise ValueError(
                 f"{what} must be one or more labels like the data's own, such as {self.times[-1]}."
             ) from error
-        return given
+        if pd.isna(labels).any() or not np.isfinite(steps := self.steps(labels)).all():
+            raise ValueError(f"{what} has a missing entry. Drop it.")
+        away = np.maximum(-steps, steps - self.steps(self.times[-1:]))
+        far = f"{what} has {labels[away.argmax()]}, which is {away.max():,.0f} steps from the data"
+        limits.check(
+            away.max(), limits.MOST_STEPS, far, "Check it for a slip, or ask for a nearer one."
+        )
+        return labels
 
     def ahead(self, count: int) -> NDArray[Any]:
-        """Return the next ``count`` times. Monthly and yearly data keep their day of the month."""
+        """Return the next ``count`` times. Those that follow the calendar go on doing so."""
         last, kind = self.times[-1], self.times.dtype.kind
-        multiples = np.arange(1, count + 1)
+        offsets = self.step * np.arange(1, count + 1)
         if kind in "iuf":
-            future = last + self.step * multiples
-            return future.astype(last.dtype) if kind == "f" or self.step % 1 == 0 else future
-        known = self.times if len(self.times) > 1 or self.fitted is None else self.fitted
-        if kind != "m" and len(known) > 1 and self.step >= 28 * 86400:
-            monthly = self._months_ahead(count, known)
-            if monthly is not None:
-                return monthly
-        offsets = pd.to_timedelta(self.step * multiples, unit="s")
-        return last + (offsets.to_pytimedelta() if kind == "O" else offsets.to_numpy())
+            future = last + offsets
+            if kind != "f" and self.step % 1 == 0:  # a small integer type must not wrap round
+                fits = future[-1] <= np.iinfo(last.dtype).max
+                return future.astype(last.dtype if fits else np.int64)
+            return future.astype(last.dtype) if kind == "f" else future
+        years = offsets[-1] / (365.25 * DAY)
+        limits.check(years, 5000, f"steps is {count:,}, or {years:,.0f} years", "Ask for fewer.")
+        start = np.array([last])
+        if self._periods is not None:
+            start, offsets = self._periods.after(last, count)
+        whole = np.rint(offsets * 1e6).astype("m8[us]")
+        if kind == "O":
+            return start + whole.astype(object)
+        in_nanoseconds = years < 250 and (
+            kind == "m" or last.astype("M8[Y]").astype(int) + years < 290
+        )
+        if in_nanoseconds and np.datetime_data(last.dtype)[0] == "ns":
+            return start.astype(last.dtype) + np.rint(offsets * 1e9).astype("m8[ns]")
+        return start.astype(f"{kind}8[us]") + whole
 
-    def _months_ahead(self, count: int, known: NDArray[Any]) -> NDArray[Any] | None:
-        dates = xr.DataArray(known).dt
-        day, length = dates.day.values, dates.days_in_month.values
-        months = np.diff(12 * dates.year.values + dates.month.values)
-        at_end, middle = (day == length).all(), np.isin(day, (14, 15, 16)).all()
-        if not (at_end or middle or np.ptp(day) == 0) or months.min() < 1:
-            return None
-        stride, cftime = int(np.sort(months)[(len(months) - 1) // 2]), self.times.dtype.kind == "O"
-        last = self.times[-1] if cftime else pd.Timestamp(self.times[-1])
-        dating: Any = {"calendar": last.calendar if cftime else "standard", "use_cftime": cftime}
-        month = last.replace(day=1)
-        starts = xr.date_range(month, periods=count + 1, freq=f"{stride}MS", **dating)[1:]
-        future = []
-        for start, days in zip(starts, xr.DataArray(starts).dt.days_in_month.values, strict=True):
-            # Mid-month stamps vary with the month, so copy the same month of an earlier year.
-            alike = np.flatnonzero(dates.month.values == start.month)
-            model = alike[-1] if len(alike) else -1
-            clock = {part: int(getattr(dates, part)[model]) for part in ("hour", "minute")}
-            future.append(start.replace(day=days if at_end else min(day[model], days), **clock))
-        return np.array(future) if cftime else pd.DatetimeIndex(future).to_numpy()
+    def describe_length(self) -> str:
+        """Return the length of a step in words, such as "1 day" or "1 month (31 days)"."""
+        step = self.describe()
+        if step.startswith("step"):
+            return f"{self.step:g}"
+        days = f" ({self.step / DAY:g} days)" if self._periods is not None else ""
+        return f"{'' if step[0].isdigit() else '1 '}{step}{days}"
 
     def describe(self) -> str:
-        """Return the length of a step in words."""
-        if self.times.dtype.kind in "iuf":
-            return f"{self.step:g}"
-        name, size = next((unit for unit in _DURATIONS if self.step >= unit[1]), _DURATIONS[-1])
-        return f"{self.step / size:g} {name}"
+        """Return one step in words that can follow "per", such as "day" or "10 min"."""
+        if self._periods is not None:
+            return self._periods.name
+        if self.times.dtype.kind not in "iuf":
+            whole = (
+                unit for unit in _DURATIONS if self.step >= unit[1] and self.step % unit[1] == 0
+            )
+            large = (unit for unit in _DURATIONS if self.step >= unit[1])
+            name, size = next(whole if self.step % 60 == 0 else large, _DURATIONS[-1])
+            count = self.step / size
+        else:
+            name, count = (self.unit or "").partition(" since ")[0].strip(), self.step
+            if not name.isalpha():
+                return "step" if count == 1 else f"step of {count:g}"
+            name = name.removesuffix("s") if len(name) > 3 else name
+        plural = "s" * (name not in ("h", "min", "s") and len(name) > 2)
+        return name if count == 1 else f"{count:.4g} {name}{plural}"

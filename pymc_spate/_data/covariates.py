@@ -9,18 +9,27 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from .._core.jit import Array, Mask
+from .conventions import is_mapping, only_variable, standardise, variables_of
+from .matching import on_axes, positions
 from .observations import Observations
 
 Covariates = dict[str, xr.DataArray]
 
 
-def collect(
-    covariates: Any, data: xr.DataArray, time: str, extra: tuple[str, ...] = ()
-) -> Covariates:
+def collect(covariates: Any, observations: Observations, extra: tuple[str, ...] = ()) -> Covariates:
     """Return covariates by name, from a Dataset, a dict, or names of the data's coordinates.
 
-    They may have the data's dimensions, and those in ``extra``.
+    They lie over the data's time and `Labels.places`, or some of those, and may have the dimensions
+    in ``extra``. A time of length one is kept.
     """
+    data = observations.source
+    if isinstance(covariates, xr.Dataset):
+        described = variables_of(covariates)
+        covariates = {
+            n: described[n]
+            for n in covariates
+            if n in described.variables and not is_mapping(described[n])
+        }
     if covariates is None:
         return {}
     if isinstance(covariates, xr.DataArray) and covariates.name is not None:
@@ -38,12 +47,16 @@ def collect(
             "covariates must be a Dataset, a dict of DataArrays, or a list of the data's "
             f"coordinates, not {type(covariates).__name__}. Name each one: {{'height': array}}."
         )
-    return {str(n): _labelled(str(n), one, data, time, extra) for n, one in covariates.items()}
+    return {str(n): _labelled(str(n), one, observations, extra) for n, one in covariates.items()}
 
 
 def _labelled(
-    name: str, covariate: Any, data: xr.DataArray, time: str, extra: tuple[str, ...]
+    name: str, covariate: Any, observations: Observations, extra: tuple[str, ...]
 ) -> xr.DataArray:
+    data, labels, what = observations.source, observations.labels, f"covariates[{name!r}]"
+    time = labels.time
+    if isinstance(covariate, xr.Dataset):
+        covariate = only_variable(covariate, what)
     if isinstance(covariate, pd.Series):
         dim = covariate.index.name if covariate.index.name in data.dims else time
         covariate = xr.DataArray(covariate.to_numpy(), coords={dim: covariate.index.rename(dim)})
@@ -57,40 +70,42 @@ def _labelled(
                 f"data {data.shape}, of one frame or of the times. Pass it as a DataArray."
             )
         covariate = xr.DataArray(values, dims=fits[0])
-    if foreign := [dim for dim in covariate.dims if dim not in (*data.dims, *extra)]:
+    if covariate.dtype.kind not in "iufb":
+        raise ValueError(f"covariates[{name!r}] must hold numbers. Code categories as 0 and 1.")
+    known = (*data.dims, *labels.places, *extra)
+    covariate = standardise(covariate, what, known, data[time])
+    covariate = on_axes(covariate, data, labels, what).reset_coords(drop=True)
+    covariate = covariate.squeeze(
+        [d for d, n in covariate.sizes.items() if n == 1 and d not in known], drop=True
+    )
+    if foreign := [dim for dim in covariate.dims if dim not in known]:
         raise ValueError(
             f"covariates[{name!r}] has dimensions {foreign} that the data lacks. Rename them to "
             f"match {list(data.dims)}."
         )
-    if covariate.dtype.kind not in "iufb":
-        raise ValueError(f"covariates[{name!r}] must hold numbers. Code categories as 0 and 1.")
-    covariate = covariate.reset_coords(drop=True).compute().astype(float)
     for dim in set(covariate.dims) & set(data.dims):
-        if dim not in covariate.indexes:
+        if dim == time and dim not in covariate.indexes and data.sizes[time] > 1:
+            covariate = timeless(covariate, time)
+        if dim in covariate.dims and dim not in covariate.indexes:
             if covariate.sizes[dim] != data.sizes[dim]:
                 raise ValueError(
                     f"covariates[{name!r}] has {covariate.sizes[dim]} entries along {dim!r}, and "
                     f"the data has {data.sizes[dim]}. Give it coordinates to match by."
                 )
             covariate = covariate.assign_coords({dim: data[dim].values})
-        if covariate.indexes[dim].has_duplicates:
+    for dim, index in covariate.indexes.items():
+        if dim in (*data.dims, *labels.places) and index.has_duplicates:
             raise ValueError(f"covariates[{name!r}] repeats labels along {dim!r}. Keep one each.")
+    for dim, place in zip(labels.space, labels.places, strict=True):
+        if dim != place and dim in covariate.dims:  # the data's cells, without their positions
+            covariate = select(name, covariate, {dim: data[dim].values}).drop_vars(dim)
+            covariate = covariate.rename({dim: place}).assign_coords({place: data[place].values})
     return covariate
 
 
-def positions(index: pd.Index, wanted: NDArray[Any]) -> NDArray[np.int64]:
-    """Find labels in an index, allowing for the rounding of float32; -1 where there is none."""
-    if "f" not in (index.dtype.kind, wanted.dtype.kind) or wanted.dtype.kind not in "iuf":
-        return index.get_indexer(wanted)
-    if index.dtype.kind not in "iuf":
-        return np.full(len(wanted), -1)
-    order = np.argsort(index.values)
-    ascending = pd.Index(index.values[order].astype(float))
-    tolerance = 2e-7 * float(np.abs(wanted).max())
-    if len(index) > 1:
-        tolerance = min(tolerance, 0.1 * np.diff(ascending).min())
-    found = ascending.get_indexer(wanted.astype(float), method="nearest", tolerance=tolerance)
-    return np.where(found < 0, -1, order[found])
+def timeless(covariate: xr.DataArray, time: str) -> xr.DataArray:
+    """Drop a time of length one, which files give to what does not change."""
+    return covariate.squeeze(time, drop=True) if covariate.sizes.get(time) == 1 else covariate
 
 
 def covers(covariate: xr.DataArray, labels: Mapping[str, NDArray[Any]]) -> bool:
@@ -120,8 +135,7 @@ def select(name: str, covariate: xr.DataArray, labels: Mapping[str, Any]) -> xr.
 
 def design(covariates: Covariates, observations: Observations, times: NDArray[Any]) -> Array:
     """Return the covariates at some times, on the data's cells; shape (p, time, *space)."""
-    labels = observations.labels
-    wanted = {labels.time: times} | {dim: observations.ordered[dim].values for dim in labels.space}
+    wanted = {observations.labels.time: times} | observations.places
     sizes = {dim: len(values) for dim, values in wanted.items()}
     stack = np.empty((len(covariates), *sizes.values()))
     for row, (name, covariate) in zip(stack, covariates.items(), strict=True):

@@ -1,89 +1,94 @@
-"""Read cells or headers as dates or plain numbers, and refuse what is ambiguous."""
+"""Read text as dates or plain numbers where that is certain, and say what would settle the rest."""
 
+import calendar
 import re
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .cells import read_numbers
-from .files import Table, tidy
+from .._core.jit import Mask
+from .spelling import month_of, tidy
+from .stamps import Stamp, split
 
-MONTH = (
-    r"(?i:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
-    r"|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)"
+NUMBER = r"[-+]?(?:[0-9]+[.,]?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,2})?"
+NEEDS_CENTURY = "has a two-digit year. Pass first_year=, the year in which the record starts."
+
+_YEAR, _MONTH, _DAY = r"(?:1[89]|2[01])\d\d", r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
+_ORDINAL = r"(?:00[1-9]|0[1-9]\d|[12]\d\d|3[0-5]\d|36[0-6])"
+_ISO = (
+    r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ](?:[01][0-9]|2[0-3]):[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?)?"
 )
-_PARTS = ("year", "month", "day", "hour", "minute", "second")
-_NUMBER = r"[-+]?(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4})(?!\d)"
-_ZONE = r"\d:\d\d.*(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$"
-_DIGITS_ONLY = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_NEEDS_CENTURY = "has a two-digit year. Pass first_year=, the year in which the record starts."
+# Numbers that may be dates, and the formats that would read them so.
+_LOOKALIKES = (
+    (_YEAR + _MONTH, "'%Y%m' for year and month"),
+    (_YEAR + _ORDINAL, "'%Y%j' for year and day of the year"),
+    (rf"(?:{_DAY}|\d){_DAY}{_YEAR}", "'%d%m%Y' or '%m%d%Y' for dates"),
+    (rf"(?:{_MONTH}|[1-9]){_YEAR}", "'%m%Y' for month and year"),
+    (rf"\d?\d{_MONTH}{_DAY}", "'%y%m%d' for dates"),
+    (rf"{_YEAR}(?:0[1-9]|[1-4]\d|5[0-3])", "'%G%V' for year and week"),
+    (rf"(?:{_MONTH}|[1-9])[.,](?:{_YEAR}|(?:19|20)\d)", "'%m.%Y' for month and year"),
+    (rf"{_YEAR}[.,](?:0[1-9]|1[12]?|10)", "'%Y.%m' for year and month"),
+)
+_WIDTHS = {"Y": 4, "G": 4, "j": 3}
 
 
 @dataclass(frozen=True)
-class _Spellings:
+class Spellings:
     """The distinct spellings of times, and a way to say where some of them stand."""
 
     text: pd.Series
-    place: Callable[[NDArray[np.bool_]], str]
+    place: Callable[[Mask], str]
 
-    def refuse(self, bad: pd.Series, why: str) -> None:
-        if bad.any():
-            raise ValueError(f"{self.text[bad].iloc[0]!r} ({self.place(bad.to_numpy())}) {why}")
-
-
-def read_time_columns(
-    table: Table, time: Sequence[Hashable], time_format: str | None, first_year: int | None
-) -> NDArray:
-    """Each row's time: from one column, a date and a clock time, or year, month, day and so on."""
-    columns = [table.column(name, "time") for name in time]
-    if not 1 <= len(columns) <= len(_PARTS):
-        raise ValueError(f"time must name one column, or up to six: {', '.join(_PARTS)}.")
-
-    def place(rows: NDArray[np.bool_]) -> str:
-        return f"time={', '.join(map(repr, time))}, {table.where(np.flatnonzero(rows))}"
-
-    if len(columns) == 1:
-        return read_times(columns[0], place, time_format, first_year)
-    cells = [column.astype(object).fillna("").map(tidy) for column in columns]
-    if time_format is not None or not cells[0].str.fullmatch(_NUMBER).any():
-        return read_times(cells[0].str.cat(cells[1:], sep=" "), place, time_format, first_year)
-    return _from_parts(table, time, _Spellings(cells[0].str.cat(cells[1:], "-"), place), first_year)
+    def refuse(self, bad: Any, why: str) -> None:
+        """Raise for the first that is ``bad``."""
+        if (bad := np.asarray(bad, dtype=bool)).any():
+            raise ValueError(f"{self.text[bad].iloc[0][:60]!r} ({self.place(bad)}) {why}")
 
 
 def read_times(
     cells: pd.Series,
-    place: Callable[[NDArray[np.bool_]], str],
+    place: Callable[[Mask], str],
     time_format: str | None,
     first_year: int | None,
+    in_order: bool = False,
 ) -> NDArray:
-    """Cells as datetime64 (in UTC, if they carry a zone) or as plain numbers."""
+    """Cells as datetime64 (in UTC, if they carry a zone) or as plain numbers.
+
+    Cells that are ``in_order``, as headers are, may run over New Year without naming the year.
+    """
     index, distinct = pd.factorize(cells, use_na_sentinel=False)
     if isinstance(distinct, pd.PeriodIndex):
         distinct = distinct.to_timestamp()
+    if isinstance(distinct, pd.DatetimeIndex) and not distinct.hasnans:
+        return as_array(pd.Series(pd.to_datetime(distinct, utc=True)))[index]
     text = pd.Series(["" if pd.isna(cell) else tidy(cell) for cell in distinct], dtype=object)
-    spellings = _Spellings(text, lambda bad: place(bad[index]))
+    spellings = Spellings(text, lambda bad: place(bad[index]))
     spellings.refuse(text == "", "is empty. Every row needs a time.")
-    if isinstance(distinct, pd.DatetimeIndex):
-        times = pd.Series(pd.to_datetime(distinct, utc=True))
-    elif time_format in ("number", "excel"):
+    if time_format in ("number", "excel"):
         times = _as_numbers(spellings)
         if time_format == "excel":
+            spellings.refuse(~times.between(0, 130_000), "is not a spreadsheet's serial date.")
             times = pd.to_datetime(times, unit="D", origin="1899-12-30", utc=True).dt.round("s")
+    elif time_format == "season":
+        spellings.refuse(~text.str.fullmatch(r"\d{4}\D{1,3}\d{2,4}"), "is not like 2009-10.")
+        times = text.str[:4].astype(np.int64)
     elif time_format is not None:
-        times = _with_format(spellings, time_format, first_year)
-    elif text.str.fullmatch(_NUMBER).mean() > 0.5:
-        times = _guess_numbers(spellings)
+        times = _with_format(spellings, time_format, first_year, in_order)
     else:
-        times = _guess_dates(spellings)
-    return _to_array(times)[index]
+        if text.str.match(r"X\d{4}|X\d\d?\.\d").all():  # as R makes a name of a header
+            spellings = replace(spellings, text=text.str[1:])
+        is_numeric = spellings.text.str.fullmatch(NUMBER).mean() > 0.5
+        times = _numbers_or_dates(spellings) if is_numeric else _dates(spellings)
+    return as_array(times)[index]
 
 
-def _to_array(times: pd.Series) -> NDArray:
+def as_array(times: pd.Series) -> NDArray:
+    """Return numbers as they are, and dates in nanoseconds if those can hold them."""
     if times.dtype.kind != "M":
         return times.to_numpy()
     times = times.dt.tz_localize(None)
@@ -92,62 +97,83 @@ def _to_array(times: pd.Series) -> NDArray:
 
 
 def _parse(text: pd.Series, pattern: str) -> pd.Series:
+    # pandas reads these two words as the present, whatever the pattern.
+    text = text.mask(text.isin(["now", "today"]))
     return pd.to_datetime(text, format=pattern, errors="coerce", utc=True)
 
 
-def _as_numbers(spellings: _Spellings) -> pd.Series:
+def _as_numbers(spellings: Spellings) -> pd.Series:
     """Plain numbers, after any letters that all of them start with, as in t1, t2, t3."""
     text = spellings.text
-    prefix = re.split(r"[-+.\d]", text.iloc[0])[0]
-    text = text.str.removeprefix(prefix)
-    spellings.refuse(~text.str.fullmatch(_NUMBER), "is not a number, as the other times are.")
+    text = text.str.removeprefix(re.split(r"[-+.\d]", text.iloc[0])[0])
+    spellings.refuse(~text.str.fullmatch(NUMBER), "is not a number, as the other times are.")
     numbers = text.str.replace(",", ".").astype(float)
-    return numbers.astype(np.int64) if (numbers % 1 == 0).all() else numbers
+    is_whole = (numbers % 1 == 0).all() and numbers.abs().max() < 2.0**63
+    return numbers.astype(np.int64) if is_whole else numbers
 
 
-def _guess_numbers(spellings: _Spellings) -> pd.Series:
+def digits_as_dates(
+    spellings: Spellings, fix: str, months_and_ordinals: bool = False
+) -> pd.Series | None:
+    """Return the dates that digits such as 20200131 or 2020013106 spell, if most of them do."""
+    digits = spellings.text
+    for pattern, form in ((_YEAR + _MONTH, "%Y%m"), (_YEAR + _ORDINAL, "%Y%j")):
+        if months_and_ordinals and digits.str.fullmatch(pattern).all():
+            dates = _parse(digits, form)
+            return dates if (dates.dt.strftime(form) == digits).all() else None
+    parts = digits.str.extract(
+        rf"^({_YEAR}{_MONTH}{_DAY})(?:([01]\d|2[0-4])(?:([0-5]\d)([0-5]\d)?)?)?$"
+    )
+    if parts[0].notna().mean() < 0.5:
+        return None
+    dates = _parse(parts[0], "%Y%m%d")
+    spellings.refuse(dates.isna(), f"is not a date like the others, such as 20110131. {fix}")
+    clock = parts[[1, 2, 3]].astype(float).fillna(0) @ [3600, 60, 1]
+    return dates + clock.to_numpy().astype("m8[s]")
+
+
+def may_be_dates(numbers: NDArray) -> bool:
+    """Say whether times that are numbers are large enough to be taken for dates."""
+    return numbers.dtype.kind in "iuf" and bool(np.median(numbers) > 1e5)
+
+
+def _numbers_or_dates(spellings: Spellings) -> pd.Series:
     """Numbers, unless they spell dates, whose differences would be wrong as numbers."""
-    spellings.refuse(~spellings.text.str.fullmatch(_NUMBER), "is not a number, as other times are.")
+    spellings.refuse(~spellings.text.str.fullmatch(NUMBER), "is not a number, as other times are.")
     numbers = _as_numbers(spellings)
-    digits = numbers.astype(str)
+    digits = numbers.astype(str).astype(object)
     or_number = "or time_format='number' to keep the numbers."
-    pattern = _DIGITS_ONLY.get(len(digits.iloc[0]))
-    if pattern and digits.str.fullmatch(r"(?:1[89]|20)\d\d[01]\d[0-3]\d(?:\d\d)*").all():
-        dates = _parse(digits, pattern)
-        spellings.refuse(dates.isna(), f"is not a date like {pattern!r}. Mend it, {or_number}")
+    dates = digits_as_dates(replace(spellings, text=digits), f"Mend it, or pass {or_number[3:]}")
+    if dates is not None:
         return dates
-    for looks, fix in (
-        (digits.str.fullmatch(r"(?:1[89]|20)\d\d(?:0[1-9]|1[0-2])"), "'%Y%m' for year and month"),
-        (digits.str.fullmatch(r"\d?\d[01]\d[0-3]\d") & (numbers % 100 > 0), "'%y%m%d' for dates"),
-        (numbers.between(20_000, 60_000), "'excel' for a spreadsheet's serial dates"),
-    ):
-        if looks.all():
+    serial = numbers.between(20_000, 60_000), "'excel' for a spreadsheet's serial dates"
+    for looks, fix in (*((digits.str.fullmatch(p), fix) for p, fix in _LOOKALIKES), serial):
+        # One slip does not make plain numbers of a column of dates.
+        is_counter = "%y" in fix or "." in fix or "excel" in fix
+        if looks.all() or (not is_counter and looks.mean() > 0.7):
             spellings.refuse(looks, f"may be a date. Pass time_format={fix}, {or_number}")
     return numbers
 
 
-def _guess_dates(spellings: _Spellings) -> pd.Series:
+def _dates(spellings: Spellings) -> pd.Series:
     """Dates whose spelling leaves one reading."""
     text = spellings.text
+    if text.str.fullmatch(_ISO).all() and (dates := _parse(text, "ISO8601")).notna().all():
+        return dates
+    season = text.str.extract(r"^(\d{4}) ?[-/\u2013] ?(?:\d\d)?(\d\d)$").astype(float)
+    if ((season[0] + 1) % 100 == season[1]).all():
+        spellings.refuse(
+            text != "",
+            "may be a season or a month. Pass time_format='season' to number seasons by their "
+            f"first year, or time_format='%Y{text.iloc[0][4]}%m' for months.",
+        )
+    stamps = pd.DataFrame(map(split, text), columns=Stamp._fields)
     spellings.refuse(
-        text.str.match(rf"\d\d?[-/. ](?:\d\d?|{MONTH})[-/. ]\d\d(?![\d:])"),
+        stamps["is_short"],
         "has a two-digit year. Pass time_format=, such as '%d/%m/%y', and first_year=, "
         "the year in which the record starts.",
     )
-    has_zone = text.str.contains(_ZONE)
-    if has_zone.any():
-        spellings.refuse(~has_zone, "has no time zone, but other times do. Give all or none one.")
-
-    def read(year_last: str) -> pd.Series:
-        ordered = text.str.replace(_YEAR_LAST, year_last, regex=True)
-        ordered = ordered.str.replace(r"^(\d{4})[/.](\d\d?)[/.]", r"\1-\2-", regex=True)
-        dates = _parse(ordered.where(ordered.str.match(r"\d{4}[-/]|\d{8}T")), "ISO8601")
-        # The lenient parser swaps day and month at will, so it sees only what rules that out.
-        is_safe = ordered.str.match(r"\d{4}-(?:0?[1-9]|1[0-2])-\d\d? ")
-        is_safe |= text.str.contains(MONTH) & text.str.contains(r"\b\d{4}\b")
-        return dates.fillna(_parse(ordered.where(is_safe & dates.isna()), "mixed"))
-
-    day_first, month_first = read(r"\3-\2-\1"), read(r"\3-\1-\2")
+    day_first, month_first = (_parse(stamps[own], "%Y-%m-%d") for own in Stamp._fields[:2])
     if day_first.notna().all() and month_first.notna().all():
         mark = next(iter(re.findall("[-/.]", text.iloc[0])), "/")
         spellings.refuse(
@@ -161,73 +187,133 @@ def _guess_dates(spellings: _Spellings) -> pd.Series:
         "cannot be read as a time. Mend or remove it, or pass time_format=: a pattern such as "
         "'%d/%m/%Y' or 'd%m%d', or 'number' for labels such as t1, t2.",
     )
-    return dates
+    clock = stamps["seconds"] - _offsets(spellings, stamps)
+    return dates + np.rint(1e6 * clock.to_numpy(float)).astype("m8[us]")
 
 
-def _with_format(spellings: _Spellings, pattern: str, first_year: int | None) -> pd.Series:
+def _offsets(spellings: Spellings, stamps: pd.DataFrame) -> Any:
+    """Return the seconds by which each clock is ahead of UTC. An interval counts from its start."""
+    offset = stamps["offset"].astype(float)
+    if offset.isna().all():
+        return 0.0
+    spellings.refuse(offset.isna(), "has no time zone, but other times do. Give all or none one.")
+    if stamps["may_be_interval"].all():
+        lengths = (-offset - stamps["seconds"]) % 86400
+        if (
+            offset.nunique() > 2
+            or offset.min() < -12 * 3600
+            or lengths.nunique() == 1 < offset.nunique()
+        ):
+            return 0.0
+        is_later = (-offset > stamps["seconds"]) & (stamps["seconds"] > 0)
+        spellings.refuse(
+            is_later & is_later.all() & ~spellings.text.str.contains(r"\dT|:\d\d:"),
+            "may end in a zone's offset, or be an interval. Pass time_format=, with %z for an "
+            "offset, or keep only the interval's start.",
+        )
+    spellings.refuse(offset.abs() > 14 * 3600, "has an offset that no time zone has. Mend it.")
+    return offset
+
+
+def _with_format(
+    spellings: Spellings, pattern: str, first_year: int | None, in_order: bool
+) -> pd.Series:
     """Dates in a strftime pattern, whose year may be short or absent."""
     if not isinstance(pattern, str) or "%" not in pattern:
         raise ValueError(
-            f"time_format must be a pattern such as '%d/%m/%Y', 'number' or 'excel', "
+            f"time_format must be a pattern such as '%d/%m/%Y', 'number', 'excel' or 'season', "
             f"not {pattern!r}."
         )
-    text = spellings.text.str.replace(r"^(\d+)\.0$", r"\1", regex=True)
-    has_year = re.search("%[YyG]", pattern)
-    if has_year:
-        dates = _parse(text, pattern)
+    if "%I" in pattern and "%p" not in pattern:
+        raise ValueError(f"time_format={pattern!r} has hours up to 12 (%I) but no %p. Use %H.")
+    unlike = f"is not a date like time_format={pattern!r}."
+    if re.search("%[YyGFDcx]", pattern):
+        dates = _by_pattern(spellings.text, pattern)
+        spellings.refuse(dates.isna(), unlike)
+        if "%y" not in pattern:
+            return dates
+        years = in_century(dates.dt.year % 100, spellings, first_year)
+        dates = _parse(years.astype(str) + dates.dt.strftime("-%m-%dT%H:%M:%S.%f"), "ISO8601")
     elif first_year is None:
         raise ValueError(f"time_format={pattern!r} has no year. Pass it as first_year=.")
     else:
-        dates = _parse(f"{_checked(first_year)} " + text, f"%Y {pattern}")
-    spellings.refuse(dates.isna(), f"is not a date like time_format={pattern!r}.")
-    if "%y" in pattern:
-        parts = pd.DataFrame({part: getattr(dates.dt, part) for part in _PARTS})
-        return _assemble(parts.assign(year=parts["year"] % 100), spellings, first_year)
-    if not has_year:
-        widest = dates.sort_values().diff().max()
-        if widest > pd.Timedelta(days=183):
-            spellings.refuse(
-                dates == dates.min(),
-                "has no year, and the dates seem to run over New Year. Write the year into them.",
-            )
+        leap = _by_pattern(spellings.text, pattern, 2000)
+        spellings.refuse(leap.isna(), unlike)
+        is_next, year = _is_next_year(spellings, leap, in_order), _checked(first_year)
+        dates = _by_pattern(spellings.text, pattern, year)
+        dates = dates.mask(is_next, _by_pattern(spellings.text, pattern, year + 1))
+    spellings.refuse(dates.isna(), unlike)
     return dates
 
 
-def _from_parts(
-    table: Table, time: Sequence[Hashable], spellings: _Spellings, first_year: int | None
-) -> NDArray:
-    """Dates from columns of year, month, day and so on."""
-    named = [tidy(name).casefold() for name in time]
-    if set(named) == set(_PARTS[: len(named)]):
-        time = [time[named.index(part)] for part in _PARTS[: len(named)]]
-    elif any(name in _PARTS and name != part for name, part in zip(named, _PARTS, strict=False)):
-        raise ValueError(
-            f"time={list(time)!r} must list its columns in the order {', '.join(_PARTS)}, "
-            "or come with a time_format= for their cells joined by spaces, such as '%Y %j'."
+def _by_pattern(text: pd.Series, pattern: str, year: int | None = None) -> pd.Series:
+    """Parse text, once what spreadsheets and other languages do to it is undone."""
+    if re.fullmatch(r"(%[a-zA-Z]\.?)+", pattern) and text.str.fullmatch(r"[0-9.]+").all():
+        text = _with_zeros(text, pattern)
+    if re.search("%[bB]", pattern):
+        pattern = re.sub(r"%[bB]\.?", "%m", pattern.replace("%b", "%B"))
+        text = text.str.replace(r"[^\W\d_]{3,}\.?", _month_number, regex=True)
+    if re.search("%[VUW]", pattern) and not re.search("%[uwaA]", pattern):
+        text, pattern = text + " 1", pattern + " %u"
+    if "%z" in pattern:
+        text = text.str.replace(r"([-+])(\d\d?)$", lambda m: f"{m[1]}{m[2]:0>2}00", regex=True)
+    midnight = r"(?<![\d:])24(?=:00(?::00)?(?![\d:]))" if "%H:" in pattern else r"24$"
+    is_24 = text.str.contains(midnight) & bool(re.search("%H(:|$)", pattern))
+    text = text.mask(is_24, text.str.replace(midnight, "00", regex=True))
+    if year is not None:
+        text, pattern = f"{year} " + text, f"%Y {pattern}"
+    try:
+        dates = _parse(text, pattern)
+    except (re.error, ValueError) as error:
+        raise ValueError(f"time_format is not a pattern that can be used: {error}") from None
+    if "%j" in pattern:  # pandas carries day 366 of a common year into the next
+        has_366 = text.str.contains(r"366") & (dates.dt.day_of_year == 1)
+        dates = dates.mask(has_366 & ~(dates.dt.year - 1).fillna(0).map(calendar.isleap))
+    return dates + is_24.to_numpy().astype("m8[D]")
+
+
+def _month_number(word: re.Match[str]) -> str:
+    return f"{month:02}" if (month := month_of(word[0])) else word[0]
+
+
+def _with_zeros(text: pd.Series, pattern: str) -> pd.Series:
+    """Put back the zeros that digits lose at either end, when they are stored as a number."""
+    widths = [sum(_WIDTHS.get(code, 2) for code in part[1::2]) for part in pattern.split(".")]
+    if len(widths) == 1:
+        return text.str.removesuffix(".0").str.zfill(widths[0])
+    if len(widths) > 2 or not (parts := text.str.partition("."))[1].eq(".").all():
+        return text
+    is_cut = parts[2].str.len().max() == widths[1] or widths[1] == 4
+    return parts[0] + "." + (parts[2].str.ljust(widths[1], "0") if is_cut else parts[2])
+
+
+def _is_next_year(spellings: Spellings, dates: pd.Series, in_order: bool) -> Mask:
+    """Say which of some dates, all put in one year, belong in the year after."""
+    days = (dates - dates.min()).dt.total_seconds().to_numpy() / 86400
+    gaps, over_new_year = np.diff(np.sort(days)), 366 - days.max()
+    if not gaps.size:
+        return np.zeros(1, dtype=bool)
+    is_joined = over_new_year <= 1.5 * np.median(gaps) + 1
+    falls = np.flatnonzero(np.diff(days) < 0)
+    if in_order and len(falls) == 1 and days[-1] < days[0] and is_joined:
+        return np.arange(len(days)) > falls[0]
+    if gaps.max() > 183 or (is_joined and gaps.max() > max(45, 3 * np.median(gaps))):
+        spellings.refuse(
+            (days == 0) & (gaps.max() > 183 or not in_order or len(falls) > 0),
+            "has no year, and the dates seem to run over New Year. Write the year into them.",
         )
-    numbers = read_numbers(table, [table.locate(name, "time") for name in time], None)
-    parts = pd.DataFrame(dict(zip(_PARTS, numbers.T, strict=False)))
-    if "day" not in parts:
-        parts["day"] = 1
-    return _to_array(_assemble(parts, spellings, first_year))
+    return np.zeros(len(days), dtype=bool)
 
 
-def _assemble(parts: pd.DataFrame, spellings: _Spellings, first_year: int | None) -> pd.Series:
-    """Dates from their parts. A two-digit year falls in the hundred years from `first_year`."""
-    why = f"is not a date in the order {', '.join(parts.columns)}."
-    limits = pd.Series(dict(zip(_PARTS, (9999, 12, 31, 24, 59, 60), strict=True)))[parts.columns]
-    spellings.refuse(~((parts % 1 == 0) & (parts >= 0) & (parts <= limits)).all(axis=1), why)
-    year = parts["year"]
+def in_century(years: pd.Series, spellings: Spellings, first_year: int | None) -> pd.Series:
+    """Put two-digit years in the hundred years from ``first_year``."""
     if first_year is None:
-        spellings.refuse(year < 100, _NEEDS_CENTURY)
-    else:
-        year = year.mask(year < 100, _checked(first_year) + (year - first_year) % 100)
-    dates = pd.to_datetime(parts.assign(year=year).astype(int), errors="coerce", utc=True)
-    spellings.refuse(dates.isna() | (year < 1000), why)
-    return dates
+        spellings.refuse(years < 100, NEEDS_CENTURY)
+        return years
+    return years.mask(years < 100, _checked(first_year) + (years - first_year) % 100)
 
 
 def _checked(first_year: int) -> int:
-    if not isinstance(first_year, Integral) or not 1000 <= first_year <= 9999:
+    if not isinstance(first_year, Integral) or not 1000 <= first_year <= 9998:
         raise ValueError(f"first_year must be a four-digit year such as 1961, not {first_year!r}.")
     return first_year

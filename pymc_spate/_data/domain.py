@@ -11,10 +11,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.fft import next_fast_len
 
+from .._core import limits
 from .._core.basis import Basis, make_basis
 from .._core.jit import Array
-from .labels import Projection
+from .notices import warn
 from .observations import Observations, observe
+from .projection import Projection, doubt
 
 
 @dataclass(frozen=True)
@@ -86,9 +88,12 @@ class Domain:
         check_padding(padding)
         if int(cells) != cells or cells < 2:
             raise ValueError(f"cells must be a whole number, at least 2, not {cells!r}.")
+        limits.check_values("cells", (cells, cells), "Use fewer.")
         projection = Projection.around(east, north) if lonlat else None
         if projection is not None:
-            east, north = projection.east(east), projection.north(north)
+            if message := doubt(projection, east, north):
+                warn(message)
+            east, north = projection.kilometres(east, north)
         side = max(np.ptp(east), np.ptp(north)) / (cells - 1)
         if side == 0:
             raise ValueError("x and y hold a single position. Give at least two distinct points.")
@@ -100,10 +105,13 @@ class Domain:
 
     @property
     def coords(self) -> dict[str, Array]:
-        """Centres ``"y"`` and ``"x"`` of the unpadded cells, in the coordinates first given."""
+        """Centres ``"y"`` and ``"x"`` of the unpadded cells, in the coordinates first given.
+
+        For stations on an azimuthal map, they are a grid of degrees of that shape that covers them.
+        """
         y, x = (self.origin[i] + self.spacing[i] * np.arange(self.inner[i]) for i in (0, 1))
         if self.projection is not None:
-            x, y = self.projection.degrees(x, y)
+            x, y = self.projection.axes(x, y)
         return {"y": y, "x": x}
 
     def pad(self, data: xr.DataArray | ArrayLike) -> Array:
@@ -125,7 +133,7 @@ class Domain:
             return field
         observations = observe(like, self.projection)
         labels = observations.labels
-        if like.dims != (order := (labels.time, labels.y, labels.x)):
+        if like.dims != (order := (labels.time, *labels.space)):
             raise ValueError(f"like must have dimensions {order}. Use like.transpose{order}.")
         rows, columns = map(observations.user_order, labels.space)
         return field[..., rows, :][..., columns]
@@ -179,7 +187,7 @@ def locate(domain: Domain, x: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
     """Return the x and y of points, measured from the first cell. They must not lie outside."""
     given = east, north = _as_points(x, y)
     if domain.projection is not None:
-        east, north = domain.projection.east(east), domain.projection.north(north)
+        east, north = domain.projection.kilometres(east, north)
     east, north = east - domain.origin[1], north - domain.origin[0]
     outside = np.zeros(len(east), dtype=bool)
     for offset, step, n in zip((north, east), domain.spacing, domain.inner, strict=True):
@@ -226,7 +234,7 @@ def grid_domain(observations: Observations) -> Domain:
 def open_axes(domain: Domain) -> tuple[bool, bool]:
     """Say which of y and x have edges. A single row has none, nor a full circle of longitude."""
     (ny, nx), circle = domain.inner, False
-    if domain.projection is not None:
+    if type(domain.projection) is Projection:
         west, east = domain.projection.degrees([0.0, nx * domain.spacing[1]], [0.0, 0.0])[0]
         circle = abs(east - west - 360) < 36 / nx
     return ny > 1, nx > 1 and not circle

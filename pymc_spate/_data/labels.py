@@ -1,23 +1,27 @@
-"""Find the time and space axes of labelled data, and project longitude and latitude."""
+"""Find the time and space axes of labelled data, by the CF conventions and by their usual names."""
 
 from __future__ import annotations
 
+import re
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
+from cf_xarray.criteria import coordinate_criteria
 
-from .._core.jit import Array
+from .units import unit_of, written
 
-KM_PER_DEGREE = 6371.0088 * np.pi / 180
-
-_LONGITUDES = ("lon", "long", "longitude", "lng")
-_LATITUDES = ("lat", "latitude")
-_USUAL_NAMES = {
-    "X": ("x", "easting", *_LONGITUDES),
-    "Y": ("y", "northing", *_LATITUDES),
+_DEGREES = {"X": "longitude", "Y": "latitude"}
+USUAL_NAMES = {
     "T": ("time", "t", "date", "datetime", "valid_time"),
+    "Y": ("y", "northing", "lat", "latitude"),
+    "X": ("x", "easting", "lon", "long", "longitude", "lng"),
+}
+_IN_A_NAME = {
+    "X": r"longitud|(?<![a-z])(x|dec)?(lons?|long|lng)(?![a-z])",
+    "Y": r"latitud|(?<![a-z])(x|dec)?lats?(?![a-z])",
 }
 
 
@@ -25,20 +29,125 @@ _USUAL_NAMES = {
 class Labels:
     """The names of a DataArray's axes.
 
-    ``x`` and ``y`` are dimensions on a grid. At stations they are coordinates along the dimension
-    ``station``, which is None on a grid. ``geographic`` says that they are in degrees.
+    ``x`` and ``y`` are the coordinates that hold positions, in degrees if ``geographic``. They lie
+    along the dimensions ``space``: those of y and x on a grid, or the one of the stations.
     """
 
     time: str
     y: str
     x: str
-    station: str | None
+    space: tuple[str, ...]
     geographic: bool
 
     @property
-    def space(self) -> tuple[str, ...]:
-        """The space dimensions, in working order."""
-        return (self.y, self.x) if self.station is None else (self.station,)
+    def station(self) -> str | None:
+        """The dimension of the stations, or None on a grid."""
+        return self.space[0] if len(self.space) == 1 else None
+
+    @property
+    def places(self) -> tuple[str, ...]:
+        """The coordinates by which places are matched, one along each of ``space``."""
+        return (self.y, self.x) if self.station is None else self.space
+
+
+def degrees_named(name: Any) -> str | None:
+    """Return "X" for a name such as lon_dd or decimalLongitude, "Y" for a latitude's, or None."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", str(name)).casefold()
+    found = [axis for axis, pattern in _IN_A_NAME.items() if re.search(pattern, words)]
+    return found[0] if len(found) == 1 else None
+
+
+def _meets(coord: xr.DataArray, criterion: str) -> bool:
+    """Say whether a coordinate's attributes make it a CF axis, or a latitude or longitude."""
+    return any(
+        isinstance(stated := coord.attrs.get(key), str)
+        and stated.strip().lower() in map(str.lower, accepted)
+        for key, accepted in coordinate_criteria[criterion].items()
+    )
+
+
+def axis_of(coord: xr.DataArray) -> tuple[str | None, int]:
+    """Return which of "T", "Y" and "X" a coordinate is, and its rank among rivals: 0 is best."""
+    name = str(coord.name).strip().lower()
+    usual = next((axis for axis, names in USUAL_NAMES.items() if name in names), None)
+    if (stated := str(coord.attrs.get("axis", "")).upper()) in USUAL_NAMES:
+        return stated, 0
+    for axis in USUAL_NAMES:
+        if _meets(coord, axis) or (axis in _DEGREES and _meets(coord, _DEGREES[axis])):
+            return axis, 1 if axis == usual else 2
+    if usual:
+        return usual, 1
+    if is_dated(coord) or coord.dtype.kind == "m" or " since " in (unit_of(coord) or ""):
+        return "T", 3 + (coord.dtype.kind == "m")
+    return degrees_named(coord.name) if coord.dtype.kind in "iuf" else None, 3
+
+
+def is_dated(coord: xr.DataArray) -> bool:
+    """Say whether a coordinate holds dates."""
+    if coord.dtype.kind == "O" and coord.size:
+        return hasattr(coord.values.flat[0], "year")
+    return coord.dtype.kind == "M"
+
+
+def in_degrees(coord: xr.DataArray) -> bool:
+    """Say whether a position is an angle: by its unit, or else by its attributes or its name."""
+    unit = written(unit_of(coord)).lower()
+    if unit.startswith(("deg", "°")) or unit in ("m", "km"):
+        return unit not in ("m", "km")
+    is_stated = any(_meets(coord, name) for name in _DEGREES.values())
+    return is_stated or degrees_named(coord.name) is not None
+
+
+def is_bare(data: xr.DataArray, dim: Hashable) -> bool:
+    """Say whether a dimension has no coordinate, or one that only counts its cells."""
+    axis = data[dim]
+    if dim not in data.coords:
+        return True
+    if axis.dtype.kind not in "iuf" or written(unit_of(axis)) or in_degrees(axis):
+        return False
+    return any(np.array_equal(axis, np.arange(axis.size) + first) for first in (0, 1))
+
+
+def along(data: xr.DataArray, dims: Iterable[Hashable]) -> list[Hashable]:
+    """Return the coordinates, other than their own, that lie along one of some dimensions."""
+    each = [(dim,) for dim in dims]
+    return [n for n, coord in data.coords.items() if coord.dims in each and n not in data.dims]
+
+
+def candidates(data: xr.DataArray, axis: str, names: Iterable[Hashable]) -> list[str]:
+    """Return those of some coordinates that have the best claim to be an axis."""
+    claims = {name: axis_of(data[name]) for name in names if isinstance(name, str)}
+    ranks = {n: (rank, not in_degrees(data[n])) for n, (own, rank) in claims.items() if own == axis}
+    return [name for name, rank in ranks.items() if rank == min(ranks.values())]
+
+
+def find_axis(data: xr.DataArray, axis: str, names: Iterable[Hashable]) -> str:
+    """Return the one of some coordinates that is an axis."""
+    found = candidates(data, axis, names := list(names))
+    if len(found) == 1:
+        return found[0]
+    usual = USUAL_NAMES[axis]
+    hint = " A (time, station) array needs positions as coordinates." if data.ndim == 2 else ""
+    if axis != "T" and (curved := curvilinear(data)):
+        hint = f" Its {curved} vary along both dimensions: a curvilinear grid. {REGRID}"
+    raise ValueError(
+        f"data must have exactly one {usual[0]} axis, but {len(found)} of {names} look like one. "
+        f"Rename it with data.rename({{old: {usual[0]!r}}}), or set its attribute axis={axis!r}."
+        + hint
+    )
+
+
+REGRID = (
+    "Give it projected x and y, interpolate it to a regular grid, or treat its cells as stations "
+    "with .stack()."
+)
+
+
+def curvilinear(data: xr.DataArray) -> list[str]:
+    """Return the longitude and latitude that lie over two dimensions, if there are such."""
+    maps = [name for name, coord in data.coords.items() if coord.ndim == 2 and in_degrees(coord)]
+    found = [name for axis in "XY" for name in candidates(data, axis, maps)[:1]]
+    return found if len(found) == 2 else []
 
 
 def find_labels(data: xr.DataArray) -> Labels:
@@ -49,77 +158,23 @@ def find_labels(data: xr.DataArray) -> Labels:
             f"data must have dimensions (time, y, x) or (time, station), but has {tuple(dims)}. "
             "Select one level with .sel(), or add an axis with .expand_dims()."
         )
-    time = _find(data, "T", dims)
+    time = find_axis(data, "T", dims)
     space = [dim for dim in dims if dim != time]
-    station = space[0] if len(space) == 1 else None
-    if station is not None:
-        space = [n for n in data.coords if isinstance(n, str) and data[n].dims == (station,)]
-    x, y = _find(data, "X", space), _find(data, "Y", space)
-    degrees = [
-        str(data[name].attrs.get("units", "")).lower().startswith("degree")
-        or name.strip().lower() in usual
-        for name, usual in ((x, _LONGITUDES), (y, _LATITUDES))
-    ]
-    if degrees[0] != degrees[1]:
+    names: list[Any] = along(data, space)
+    if len(space) == 1:
+        names += [dim for dim in space if dim in data.coords]
+    elif not all(is_bare(data, dim) for dim in space) or not _span(data, names):
+        names = space
+    x, y = find_axis(data, "X", names), find_axis(data, "Y", names)
+    if in_degrees(data[x]) != in_degrees(data[y]):
         raise ValueError(
             f"data mixes degrees and lengths in {x!r} and {y!r}. Name them lon and lat, or x and y."
         )
-    return Labels(time, y, x, station, degrees[0])
+    lines = dict.fromkeys(str(data[name].dims[0]) for name in (y, x))
+    return Labels(time, y, x, tuple(lines), in_degrees(data[x]))
 
 
-def _find(data: xr.DataArray, axis: str, names: list[str]) -> str:
-    found = [name for name in names if str(data[name].attrs.get("axis", "")).upper() == axis]
-    found = found or [name for name in names if name.strip().lower() in _USUAL_NAMES[axis]]
-    if not found and axis == "T":
-        found = [name for name in names if isinstance(data.indexes.get(name), xr.CFTimeIndex)]
-        found += [name for name in names if data[name].dtype.kind == "M"]
-    if len(found) == 1:
-        return found[0]
-    usual = _USUAL_NAMES[axis]
-    hint = " A (time, station) array needs positions as coordinates." if data.ndim == 2 else ""
-    raise ValueError(
-        f"data must have exactly one {usual[0]} axis, but {len(found)} of {names} look like one. "
-        f"Rename it with data.rename({{old: {usual[0]!r}}}), or set its attribute axis={axis!r}."
-        + hint
-    )
-
-
-@dataclass(frozen=True)
-class Projection:
-    """An equirectangular map to kilometres east and north of a centre, true to scale there."""
-
-    lon: float
-    lat: float
-
-    @classmethod
-    def around(cls, lon: ArrayLike, lat: ArrayLike) -> Projection:
-        """Centre the map on some positions, which may lie across the 180th meridian."""
-        lat = np.asarray(lat, dtype=float)
-        if np.abs(lat).max() > 90:
-            raise ValueError(
-                f"data has a latitude of {lat[np.abs(lat).argmax()]:g}, beyond 90 degrees. Check "
-                "that longitude and latitude are not swapped, or name projected coordinates x, y."
-            )
-        lon = np.asarray(lon, dtype=float)
-        ring = np.sort(lon % 360)
-        gaps = np.diff(ring, append=ring[0] + 360)
-        # The cut goes through the widest gap; on a full circle, just before the least longitude.
-        widest = np.flatnonzero(gaps > gaps.max() * 0.99)
-        west = ring[(widest[0] + 1) % len(ring)] if len(widest) == 1 else lon.min()
-        centre = west + ((lon - west) % 360).max() / 2
-        centre -= 360 * np.round((centre - (lon.min() + lon.max()) / 2) / 360)
-        return cls(float(centre), float((lat.min() + lat.max()) / 2))
-
-    def east(self, lon: ArrayLike) -> Array:
-        """Return kilometres east of the centre."""
-        degrees = (np.asarray(lon, dtype=float) - self.lon + 180) % 360 - 180
-        return degrees * KM_PER_DEGREE * np.cos(np.radians(self.lat))
-
-    def north(self, lat: ArrayLike) -> Array:
-        """Return kilometres north of the centre."""
-        return (np.asarray(lat, dtype=float) - self.lat) * KM_PER_DEGREE
-
-    def degrees(self, east: ArrayLike, north: ArrayLike) -> tuple[Array, Array]:
-        """Return the longitude and latitude of positions in kilometres."""
-        width = KM_PER_DEGREE * np.cos(np.radians(self.lat))
-        return self.lon + np.asarray(east) / width, self.lat + np.asarray(north) / KM_PER_DEGREE
+def _span(data: xr.DataArray, names: list[Hashable]) -> bool:
+    """Say whether some coordinates hold an x and a y, along different dimensions."""
+    x, y = (candidates(data, axis, names) for axis in "XY")
+    return len(x) == len(y) == 1 and data[x[0]].dims != data[y[0]].dims

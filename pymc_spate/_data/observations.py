@@ -1,6 +1,10 @@
 """Turn what a user passes as ``data`` into arrays in working order, and results back again."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Collection, Hashable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +14,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._core.basis import default_spacing
 from .._core.jit import Array, Indices, Mask
-from .clock import Clock, check_times
-from .labels import Labels, Projection, find_labels
+from .clock import Clock
+from .conventions import check_size, only_variable, standardise
+from .labels import Labels, find_labels
+from .projection import Projection, for_stations
+from .spacing import evened
+from .times import check_times
+from .units import is_same, unit_of, written
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +66,30 @@ class Observations:
         """The unit of positions."""
         if self.projection is not None:
             return "km"
-        return str(self.source[self.labels.x].attrs.get("units", "length"))
+        x, y = (unit_of(self.source[name]) for name in (self.labels.x, self.labels.y))
+        return written(x or y) or "length"
+
+    @property
+    def places(self) -> dict[str, NDArray[Any]]:
+        """The labels by which other arrays are matched to the places, in working order."""
+        return {name: self.ordered[name].values for name in self.labels.places}
+
+    def with_values(self, change: Callable[[Array], Array]) -> Observations:
+        """Return the data after a change that treats every value alike, wherever it is."""
+        if (values := change(self.source.values)) is self.source.values:
+            return self
+        ordered = self.ordered.copy(data=change(self.values))
+        return replace(self, source=self.source.copy(data=values), ordered=ordered)
 
     def user_order(self, dim: str) -> Indices:
         """Return the positions along an axis in working order that give the user's order."""
         return self.ordered.indexes[dim].get_indexer(self.source.indexes[dim])
+
+    def time_axis(self, times: NDArray[Any]) -> xr.Variable:
+        """Label some times. Numbers keep what they count, and from when."""
+        own = self.source[self.labels.time].attrs if times.dtype.kind in "iuf" else {}
+        attrs = {key: own[key] for key in ("units", "calendar") if key in own}
+        return xr.Variable(self.labels.time, times, attrs)
 
     def label(self, draws: Any, times: NDArray[Any]) -> xr.DataArray:
         """Label (draw, time, *space) in working order, and put it in the user's order of space."""
@@ -69,7 +97,7 @@ class Observations:
         coords = {name: c for name, c in self.ordered.coords.items() if labels.time not in c.dims}
         coords.pop("draw", None)
         dims = "draw", labels.time, *labels.space
-        result = xr.DataArray(draws, {**coords, labels.time: times}, dims)
+        result = xr.DataArray(draws, {**coords, labels.time: self.time_axis(times)}, dims)
         for dim in labels.space if self.on_grid else ():
             result = result.isel({dim: as_slice(self.user_order(dim))})
         space = [dim for dim in self.source.dims if dim != labels.time]
@@ -84,27 +112,34 @@ def as_slice(order: Indices) -> slice | Indices:
     return order
 
 
-def as_labelled(data: xr.DataArray | ArrayLike) -> xr.DataArray:
-    """Return a float64 DataArray. A plain array is (time, y, x) on the default spacing."""
+def as_labelled(data: Any, keep: Collection[Hashable] = ()) -> xr.DataArray:
+    """Return a float64 DataArray of its own, as from `standardise`. An array is (time, y, x)."""
     if isinstance(data, xr.Dataset):
-        raise TypeError(f"data is a Dataset. Pass one of its variables {[*data]}, as data[name].")
+        data = only_variable(data, "data")
     if hasattr(data, "columns"):
         raise TypeError(
             "data is a table. Convert it with from_long, from_time_wide or from_space_wide."
         )
+    if isinstance(data, str | os.PathLike):
+        raise ValueError(
+            "data is a path. Open it with xarray.open_dataset, or read it with from_long."
+        )
     if not isinstance(data, xr.DataArray):
+        check_size(getattr(data, "shape", ()), "data")
         values: NDArray[Any] = np.ma.asarray(data)
+        if values.ndim == 4 and values.shape[1:].count(1) == 1:  # one level or band
+            values = values.squeeze(1 + values.shape[1:].index(1))
         if values.ndim != 3:
             raise ValueError(
                 f"data must have three dimensions (time, y, x), but has shape {values.shape}. "
                 "Reshape it, or pass a DataArray with station coordinates."
             )
         data = xr.DataArray(values, dims=("time", "y", "x"))
-    if data.dtype.kind not in "iufb":
-        raise ValueError(f"data must hold numbers, not {data.dtype}. Use .astype(float).")
-    if 0 in data.shape:
-        raise ValueError(f"data is empty, with sizes {dict(data.sizes)}. Check your selection.")
-    data = data.compute().astype(np.float64)  # a copy, safe from later changes to the original
+    return finite(standardise(data, keep=keep))
+
+
+def finite(data: xr.DataArray) -> xr.DataArray:
+    """Refuse infinities."""
     if np.isinf(data.values).any():
         raise ValueError(
             "data contains infinities. Mark them as missing with data.where(np.isfinite(data))."
@@ -113,29 +148,36 @@ def as_labelled(data: xr.DataArray | ArrayLike) -> xr.DataArray:
 
 
 def observe(data: xr.DataArray | ArrayLike, projection: Projection | None = None) -> Observations:
-    """Check data and put it in working order. Degrees go through ``projection``, or a new one."""
-    source = as_labelled(data)
-    labels = find_labels(source)
+    """Read data and put it in working order. Degrees go through ``projection``, or a new one."""
+    return arrange(as_labelled(data), projection)
+
+
+def arrange(
+    source: xr.DataArray, projection: Projection | None = None, labels: Labels | None = None
+) -> Observations:
+    """Check data that has been read, and put it in working order."""
+    labels = labels or find_labels(source)
     source = _with_indexes(source, labels)
     times = check_times(source.indexes[labels.time])
     x, y = (source[name].values for name in (labels.x, labels.y))
     if x.dtype.kind not in "iuf" or y.dtype.kind not in "iuf":
         raise ValueError(f"data must have numbers as its coordinates {labels.x} and {labels.y}.")
     _check_placed(source, labels)
-    units = [source[name].attrs.get("units") for name in (labels.x, labels.y)]
-    if len({*units} - {None}) > 1 and not labels.geographic:
+    units = [unit_of(source[name]) for name in (labels.x, labels.y)]
+    if not labels.geographic and not is_same(*units):
         raise ValueError(f"data has x and y in different units, {units}. Convert one.")
-    east, north = x.astype(float), y.astype(float)
+    east, north, on_grid = x.astype(float), y.astype(float), labels.station is None
     if labels.geographic:
-        projection = projection or Projection.around(x, y)
-        east, north = projection.east(x), projection.north(y)
+        projection = projection or (Projection.around if on_grid else for_stations)(x, y)
+        east, north = projection.kilometres(x, y)
     order = {labels.time: np.argsort(times, kind="stable")}
-    if labels.station is None:
-        order[labels.x], order[labels.y] = np.argsort(east), np.argsort(north)
+    if on_grid:
+        order |= dict(zip(labels.space, (np.argsort(north), np.argsort(east)), strict=True))
         east, north = _even(east, x, labels.x), _even(north, y, labels.y)
     ordered = source.isel({dim: as_slice(index) for dim, index in order.items()})
     ordered = ordered.transpose(labels.time, *labels.space)
-    clock = Clock.of(times[order[labels.time]])
+    seen = None if on_grid else ~np.isnan(ordered.values)
+    clock = Clock.of(times[order[labels.time]], seen, unit_of(source[labels.time]))
     return Observations(source, ordered, labels, clock, projection, east, north)
 
 
@@ -161,15 +203,12 @@ def _check_placed(source: xr.DataArray, labels: Labels) -> None:
 
 def _even(positions: Array, given: NDArray[Any], name: str) -> Array:
     """Return the ascending positions of an axis, free of the rounding in its labels."""
-    ascending = np.sort(positions)
-    even = np.linspace(ascending[0], ascending[-1], len(ascending))
-    if len(even) > 1:
-        cell = even[1] - even[0]
-        rounding = float(np.spacing(np.abs(given).max())) if given.dtype.kind == "f" else 0.0
-        slack = min(0.01 + 2 * rounding * len(even) / (float(np.ptp(given)) or 1.0), 0.2)
-        if cell == 0 or np.abs(ascending - even).max() > slack * cell:
-            raise ValueError(
-                f"data must be evenly spaced along {name!r}, with no repeats. Fill absent rows "
-                "with .reindex(), interpolate with .interp(), or treat the cells as stations."
-            )
+    even = evened(np.sort(positions), np.arange(len(positions)), given)
+    if even is None:
+        gaps = np.diff(np.sort(given))
+        raise ValueError(
+            f"data must be evenly spaced along {name!r}, with no repeats, but its steps run from "
+            f"{gaps.min():g} to {gaps.max():g}. Fill absent rows with .reindex(), interpolate with "
+            ".interp(), or treat the cells as stations."
+        )
     return even

@@ -68,11 +68,12 @@ def with_padding(domain: Domain, lengths: Array) -> Domain:
 
 def station_domain(data: Observations) -> Domain:
     """Return the stations' bounding box with a margin, in cells that set the default map grid."""
-    side = float(max(np.ptp(data.x), np.ptp(data.y))) / 48
+    x, y = (data.x, data.y) if data.projection is None else data.projection.outline(data.x, data.y)
+    side = float(max(np.ptp(x), np.ptp(y))) / 48
     if side == 0:
         raise ValueError("data has all its stations at one position. At least two are needed.")
-    ny, nx = (math.ceil(np.ptp(axis) / side - 1e-6) + 9 for axis in (data.y, data.x))
-    y0, x0 = centred(data.y, ny, side), centred(data.x, nx, side)
+    ny, nx = (math.ceil(np.ptp(axis) / side - 1e-6) + 9 for axis in (y, x))
+    y0, x0 = centred(y, ny, side), centred(x, nx, side)
     return Domain((ny, nx), (side, side), (ny, nx), (y0, x0), data.projection)
 
 

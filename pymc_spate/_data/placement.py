@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from .._core.jit import Array, Mask
-from .covariates import positions
+from .conventions import is_axis, standardise
+from .covariates import select
 from .domain import Domain, embed, locate
 from .labels import find_labels
-from .observations import Observations, as_labelled, as_slice, observe
+from .matching import on_axes, positions
+from .observations import Observations, arrange, as_labelled, as_slice
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,10 +145,16 @@ def replicate_dims(data: xr.DataArray) -> tuple[Any, ...]:
     raise errors[0]
 
 
+def _leading(data: xr.DataArray) -> list[Any]:
+    """Return the dimensions before the first that is time or space."""
+    dims = data.dims if isinstance(data, xr.DataArray) else ()
+    return list(takewhile(lambda dim: not is_axis(data, dim), dims))
+
+
 def read(data: xr.DataArray) -> tuple[xr.DataArray, Observations]:
     """Check labelled data that may have replicates. Return it with indexes, and the first one."""
-    source = as_labelled(data)
-    first = observe(source.isel(dict.fromkeys(replicate_dims(source), 0), drop=True))
+    source = as_labelled(data, keep=_leading(data))
+    first = arrange(source.isel(dict.fromkeys(replicate_dims(source), 0), drop=True))
     return source.assign_coords({dim: first.source[dim] for dim in first.source.dims}), first
 
 
@@ -160,6 +169,18 @@ def unlabelled(values: Any, spacing: tuple[float, float] | None, times: Any) -> 
         (ny, nx), (dy, dx) = values.shape[-2:], spacing
         coords |= {"y": dy * np.arange(ny), "x": dx * np.arange(nx)}
     return xr.DataArray(values, coords, dims)
+
+
+def as_covariate(what: str, array: xr.DataArray, data: Observations, own: bool) -> xr.DataArray:
+    """Read an array as `fit` reads a covariate. With ``own``, it is for the data's own places."""
+    source, labels = data.source, data.labels
+    keep = [dim for dim in array.dims if dim in ("chain", "draw", "point", *source.dims)]
+    array = on_axes(standardise(array, what, keep, source[labels.time]), source, labels, what)
+    for dim, place in zip(labels.space, labels.places, strict=True):
+        if own and dim != place and place in array.dims:
+            array = select(what, array, {place: source[place].values})
+            array = array.swap_dims({place: dim})
+    return array
 
 
 def matched(what: str, array: xr.DataArray, like: xr.DataArray) -> NDArray[Any]:

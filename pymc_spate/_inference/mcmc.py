@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
+from .._core import limits
 from .._core.arguments import check_count
 from .._core.jit import Array
 from .._core.parallel import check_client, count_cores, in_threads, serial_blas, share
@@ -44,6 +45,8 @@ class MCMC:
     def __post_init__(self) -> None:
         check_count("draws", self.draws)
         check_count("chains", self.chains)
+        total = f"draws times chains is {self.draws * self.chains:,}"
+        limits.check(self.draws * self.chains, limits.MOST_DRAWS, total, "Ask for fewer.")
         check_count("tune", 0 if self.tune is None else self.tune, least=0)
         check_client(self.client)
         count_cores(self.cores)

@@ -36,7 +36,7 @@ class Parameter:
     """One number of the model. Its checks, PyMC variable, summary and record all come from this."""
 
     name: str
-    unit: str  # in terms of $length, $step, and the latent variable's $value and $variance
+    unit: str  # words, or one or a ratio of $length, $step, and the latent $value and $variance
     prior: Prior | Callable[[Scales], Prior]  # the automatic one
     start: float | Callable[[Scales], float]  # where the search begins
     signed: bool = False  # whether it may be negative

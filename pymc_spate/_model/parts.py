@@ -11,6 +11,7 @@ from .._core.jit import Array
 from .._core.likelihood import Gaussian, gaussian_at, prior_draw
 from .._core.spectrum import PARAMETERS, stationary_variances
 from .._data.covariates import Covariates
+from .._data.units import unit_of, written
 from .parameters import Parameter, Scales, Values
 from .priors import Prior, lognormal
 from .supports import Sites, Support
@@ -144,7 +145,7 @@ class Trend(Part):
             return Prior("normal", 0.0, 5 * s.spread / size, scale=s.spread / size, relative=True)
 
         name = list(self.covariates)[i]
-        unit = f"$value/{self.covariates[name].attrs.get('units', name)}"
+        unit = f"$value/{written(unit_of(self.covariates[name])) or 'unit of ' + name}"
         return Parameter("beta", unit, prior, lambda s: s.slopes[i], True, 1, "covariate", name)
 
     def mean(self, p: Values, design: Array) -> Any:

@@ -1,10 +1,9 @@
 """The one description of a model: its data, parts, family and priors, checked before any work."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from string import Template
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from .._core.jit import Array
 from .._core.parallel import Portable
 from .._core.spectrum import PARAMETERS, RHO1
 from .._data import covariates as covariate_tools
+from .._data import screening, units
 from .._data.covariates import Covariates
 from .._data.domain import check_padding
 from .._data.observations import Observations
@@ -42,11 +42,17 @@ class Specification(Portable):
     base_priors: str
     user_priors: dict[str, UserPrior] = field(default_factory=dict)
     fixed: dict[str, Array] = field(default_factory=dict)
+    threshold: float | None = None
 
     @cached_property
     def family(self) -> Family:
         """The family, at the data."""
-        return FAMILIES[self.family_name](self.observations.values)
+        return FAMILIES[self.family_name](self.observations.values, self.threshold or 0.0)
+
+    def on(self, data: Observations) -> "Specification":
+        """Return the same model of some data, as the family reads it."""
+        read = partial(FAMILIES[self.family_name].read, threshold=self.threshold)
+        return replace(self, observations=data.with_values(read))
 
     @cached_property
     def trend(self) -> Trend:
@@ -96,10 +102,20 @@ class Specification(Portable):
     def unit(self, template: str) -> str:
         """Spell out a `Parameter.unit` in the data's units."""
         data, step = self.observations, self.observations.clock.describe()
-        value = self.family.latent_unit.format(data.source.attrs.get("units", "value"))
-        variance = f"({value})^2" if any(sign in value for sign in "^/ ") else f"{value}^2"
-        words = {"length": data.length_unit, "step": f"step ({step})", "steps": f"steps ({step})"}
-        return Template(template).safe_substitute(words, value=value, variance=variance)
+        value = units.written(units.unit_of(data.source))
+        if value and self.family.latent_unit != "{}":
+            value = self.family.latent_unit.format(units.grouped(value))
+        words = {
+            "$length": data.length_unit,
+            "$value": value,
+            "$variance": units.squared(value),
+            "$step": step,
+            "$steps": units.counted(step),
+            "sqrt($step)": f"sqrt({step})",
+            "1": "",
+        }
+        above, _, below = template.partition("/")
+        return units.per(words.get(above, above), words.get(below, below))
 
     @cached_property
     def design(self) -> Array:
@@ -122,7 +138,7 @@ class Specification(Portable):
         data = self.observations
         if name not in data.source.coords or data.source[name].dtype.kind not in "iufb":
             return False
-        own = covariate_tools.collect(name, data.source, data.labels.time)
+        own = covariate_tools.collect(name, data)
         values = covariate_tools.design(own, data, data.clock.times)[0]
         return np.array_equal(values, self.design[list(self.covariates).index(name)], True)
 
@@ -199,9 +215,26 @@ class Specification(Portable):
                     "data has values at a single time, which says nothing of drift or memory. Give "
                     "at least two times, or fix all nine parameters."
                 )
+            if screening.is_frozen(values):
+                raise ValueError(
+                    "data has identical frames: the same values are repeated at every time, so "
+                    "nothing moves. Check how the frames were put together."
+                )
         if to_fit and "beta" not in self.fixed:
             has_level = self.intercept and "intercept" not in self.fixed
             covariate_tools.check_rank(names, self.design, seen, has_level)
+
+    def doubts(self, to_fit: bool = True) -> Iterator[str]:
+        """Yield whatever in the data would wreck a fit, or a prediction from it."""
+        data = self.observations
+        yield from screening.of_layout(data, to_fit)
+        for name, covariate in zip(self.covariates, self.design, strict=True):
+            used = data.ordered.copy(data=np.where(data.seen, covariate, np.nan))
+            yield from screening.of_covariate(used, name)
+        drifts = to_fit and not self.fixed.keys() >= {"mu_x", "mu_y"}
+        yield from screening.of_frames(data, (lambda: self.least_squares()[2]) if drifts else None)
+        if to_fit:
+            yield from self.family.doubts()
 
 
 @dataclass(frozen=True)
@@ -222,10 +255,14 @@ def specify(
     nu: float = 1,
     n_modes: int | None = None,
     init: str = "stationary",
+    threshold: float | None = None,
 ) -> Specification:
     """Check the data and every argument of `fit` that defines the model."""
-    named = covariate_tools.collect(covariates, data.source, data.labels.time)
+    named = covariate_tools.collect(covariates, data)
+    if len(data.clock.times) > 1:
+        named = {n: covariate_tools.timeless(one, data.labels.time) for n, one in named.items()}
     check_choice("family", family, tuple(FAMILIES))
+    threshold = check_threshold(threshold, family)
     check_process(nu, n_modes, init)
     if not isinstance(intercept, bool | np.bool_):
         raise ValueError("intercept must be True or False. To set it, use fixed={'intercept': x}.")
@@ -234,12 +271,29 @@ def specify(
         padding = float(padding)
     base, given = _split_priors(priors)
     choices = bool(intercept), family, padding, float(nu), n_modes, init, base
-    spec = Specification(data, named, *choices)
+    spec = Specification(data, named, *choices, threshold=threshold).on(data)
     held = _check_fixed(spec, fixed, given)
     user = {name: as_user_prior(prior, spec.entries(name)) for name, prior in given.items()}
     spec = replace(spec, user_priors=user, fixed=held)
     spec.check_data(to_fit=True)
     return spec
+
+
+def check_threshold(threshold: Any, family: str) -> float | None:
+    """Return the level at or below which data is censored, if one is given."""
+    if threshold is None:
+        return None
+    if not FAMILIES[family].censors:
+        raise ValueError(
+            f"threshold goes with family='tobit', not {family!r}. Pass that, or drop it."
+        )
+    if (
+        np.ndim(threshold)
+        or np.asarray(threshold).dtype.kind not in "iuf"
+        or not np.isfinite(threshold)
+    ):
+        raise ValueError(f"threshold must be a number in the data's unit, not {threshold!r}.")
+    return float(threshold)
 
 
 def _split_priors(priors: Any) -> tuple[str, Mapping[str, Any]]:

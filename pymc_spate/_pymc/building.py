@@ -84,7 +84,10 @@ def is_ordered(data: xr.DataArray) -> bool:
     except ValueError:
         return True
     order = (labels.time, *labels.space)
-    axes = [data.indexes[dim] for dim in order if dim in data.indexes and dim != labels.station]
+    names = (labels.time, *labels.places)
+    axes = [
+        data[name].to_index() for name in names if name in data.coords and name != labels.station
+    ]
     return data.dims == order and all(axis.is_monotonic_increasing for axis in axes)
 
 

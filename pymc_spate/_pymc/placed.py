@@ -15,9 +15,11 @@ from pymc.distributions.shape_utils import convert_dims
 from .._core import dense, memory
 from .._core.basis import Basis, make_basis
 from .._data import padding as padding_rules
-from .._data.covariates import positions
+from .._data import screening
 from .._data.domain import Domain, basis_of, check_padding
 from .._data.labels import find_labels
+from .._data.matching import positions
+from .._data.notices import warn
 from .._data.observations import Observations
 from .._data.placement import Placement, matched, naming, read, replicate_dims, unlabelled
 from .._versions import leave_out_of_trace
@@ -109,6 +111,12 @@ def build(field: Field, like: Any, padding: Any, observed: bool, **kwargs: Any) 
         raise ValueError(f"{argument} has shape {source.shape}. Drop shape= and size=.")
     if observed and source.isnull().all():
         raise ValueError("observed is all NaN. Check your selection, or pass it as like=.")
+    with naming(argument):
+        for message in (
+            *screening.of_layout(data),
+            *(screening.of_frames(data) if observed else ()),
+        ):
+            warn(f"{argument}: {message}")
     kwargs = {key: value for key, value in kwargs.items() if key not in ("shape", "size")}
     typical, padding = field.process.typical(field.tau2), 0 if padding is None else padding
     placement = Placement(source, data, _domain(data, padding, typical, field), padding)

@@ -69,7 +69,7 @@ class Fit:
             f"Fit of the {family} family to {len(data.steps)} times at {where}\n"
             f"  domain: {side_x:.4g} by {side_y:.4g} {data.length_unit} (x by y), padded by "
             f"{pad_x:.4g} and {pad_y:.4g}; n_modes: {self.n_modes}\n"
-            f"  step: {data.clock.describe()}; "
+            f"  step: {data.clock.describe_length()}; "
             "draws: {} chains of {}".format(*self._draws().shape)
         )
 
@@ -133,13 +133,14 @@ class Fit:
             Or a map: its two axes under the data's coordinate names. True covers the stations.
         kind : {"observation", "latent"}
             A new observation, with fresh noise even where one was made; or the mean plus the
-            field. Under the Tobit family, the latter is on the scale of ``y ** (1 / lam)``.
+            field. Under the Tobit family, the latter is on the scale of ``w``.
         covariates : Dataset or dict of DataArrays, optional
             Covariates at times or places where the fitted ones have none. For ``points`` and
             ``grid`` they may be maps, which are interpolated linearly, or run over ``"point"``.
         data : DataArray, optional
             Frames to condition on instead of the fitted ones, with no refit: a nowcast. A grid must
-            be the same; stations may be any within the domain.
+            be the same; stations may be any within the domain. Other units are converted. Frames
+            with no times are a step apart, and the result's times count from the first.
         draws : int
         random_seed : int or numpy.random.Generator, optional
         cores : int, optional
@@ -161,6 +162,10 @@ class Fit:
             model, starts = with_new_data(model, data, covariates), None
         places = choose_places(model.support, points, grid)
         wanted = choose_times(model.support, steps, times)
+        advice = (
+            "Ask for fewer draws, steps or times, or pass lazy=True and stream it with .to_zarr()."
+        )
+        places.check_size(len(wanted), 1 if lazy else len(thetas), advice)
         sites, observed = places.sites(model.spec, covariates, wanted), kind == "observation"
         schedule, entropy = self._run.sampler.schedule, int(rng.integers(2**63))
         predictor = Predictor(model, schedule, starts, sites, observed, thetas, entropy)
@@ -168,7 +173,7 @@ class Fit:
         values = predictor.lazy() if lazy else predictor.compute(count_cores(cores))
         result = like_data(places.label(values, wanted), self.data)
         if not observed and model.family.latent_unit != "{}":
-            result.attrs = {"units": model.spec.unit("$value")}
+            result.attrs = {"units": unit} if (unit := model.spec.unit("$value")) else {}
         return result.assign_attrs(kind=kind)
 
     def extend(

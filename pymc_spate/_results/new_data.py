@@ -4,24 +4,35 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .._data.clock import Clock
-from .._data.covariates import Covariates, collect, covers, select
-from .._data.observations import observe
+from .._data.conventions import only_variable, standardise
+from .._data.covariates import Covariates, collect, covers, select, timeless
+from .._data.labels import candidates
+from .._data.matching import SAME_CELL, like_fitted, on_axes
+from .._data.notices import warn
+from .._data.observations import Observations, arrange, finite
+from .._data.packing import PACKING, packing_of
+from .._data.units import in_unit_of
 from .._model.model import Model
 from .._model.specification import Specification
 
 
 def check_covariates(
-    spec: Specification, given: Any, source: xr.DataArray, extra: bool
+    spec: Specification, given: Any, data: Observations, extra: bool
 ) -> Covariates:
-    """Check new covariates. With ``extra``, they may also lie over points or a map."""
-    labels = spec.observations.labels
-    new = collect(given, source, labels.time, ("point", labels.x, labels.y) if extra else ())
+    """Read new covariates as the fitted ones. With ``extra``, they may lie over points or a map."""
+    labels = data.labels
+    new = collect(given, data, ("point", labels.x, labels.y) if extra else ())
     unknown = [name for name in new if name not in spec.covariates]
     if unknown and not isinstance(given, xr.Dataset):
         raise ValueError(f"covariates has {unknown}, but the fit has {list(spec.covariates)}.")
+    for name, old in spec.covariates.items():
+        if name in new:
+            own = new[name] if labels.time in old.dims else timeless(new[name], labels.time)
+            new[name] = in_unit_of(old, own, f"covariates[{name!r}]")
     return new
 
 
@@ -41,41 +52,78 @@ def overlaid(earlier: Covariates, later: Covariates, time: str) -> Covariates:
 def with_new_data(model: Model, data: Any, covariates: Any) -> Model:
     """Return the fitted model with other frames in place of its own, on the same domain."""
     spec, old, time = model.spec, model.spec.observations, model.spec.observations.labels.time
-    if not isinstance(data, xr.DataArray) and np.shape(data)[1:] == old.source.shape[1:]:
-        template = old.source.isel({time: 0}, drop=True)
-        data = xr.DataArray(data, dims=old.source.dims, coords=template.coords)
-    if isinstance(data, xr.DataArray) and time in data.dims and time not in data.indexes:
+    frames = _as_frames(data, old)
+    is_timed = time in frames.indexes
+    if not is_timed and time in frames.dims:
         if any(time in covariate.dims for covariate in spec.covariates.values()):
             raise ValueError(
                 f"data has no {time!r} labels to match the covariates by. Pass a DataArray that "
                 "has them."
             )
-        data = data.assign_coords({time: old.clock.step * np.arange(data.sizes[time])})
-    new = observe(data, old.projection)
-    if new.labels != old.labels or _time_kind(new.clock) != _time_kind(old.clock):
+        since = old.clock.step * np.arange(frames.sizes[time])
+        is_number = _time_kind(old.clock) == "number"
+        frames = frames.assign_coords({time: since if is_number else pd.to_timedelta(since, "s")})
+    new = arrange(frames, old.projection)
+    if new.labels != old.labels or (is_timed and _time_kind(new.clock) != _time_kind(old.clock)):
         raise ValueError(
-            f"data must have the fitted data's dimensions {old.source.dims} and kind of times."
+            f"data must have the fitted data's dimensions {old.source.dims}, positions such as "
+            f"{old.labels.x} and {old.labels.y}, and times such as {old.clock.times[-1]}."
         )
     cell = min(model.support.domain.spacing)
     if new.on_grid and not all(
-        a.shape == b.shape and np.abs(a - b).max() < 0.02 * cell
+        a.shape == b.shape and np.abs(a - b).max() < SAME_CELL * cell
         for a, b in ((new.x, old.x), (new.y, old.y))
     ):
         raise ValueError("data must be on the fitted grid. Use .reindex() to put it there.")
-    new = replace(new, clock=Clock(new.clock.times, old.clock.step, old.clock.times))
+    new = replace(new, clock=replace(old.clock, times=new.clock.times, fitted=old.clock.times))
     carried = [n for n in spec.covariates if n in new.source.coords and spec.is_coordinate(n)]
-    merged = overlaid(spec.covariates, collect(carried, new.source, time), time)
+    merged = {n: on_axes(own, new.source, new.labels, n) for n, own in spec.covariates.items()}
+    merged = overlaid(merged, check_covariates(spec, carried, new, False), time)
     # Those that lie elsewhere than the data are for the places that the prediction asks for.
-    space = {dim: new.source[dim].values for dim in new.labels.space}
     given = {
         name: covariate
-        for name, covariate in check_covariates(spec, covariates, new.source, True).items()
-        if set(covariate.dims) <= set(new.source.dims) and covers(covariate, space)
+        for name, covariate in check_covariates(spec, covariates, new, True).items()
+        if {*covariate.dims} <= {time, *new.places} and covers(covariate, new.places)
     }
-    merged = overlaid(merged, given, time)
-    spec = replace(spec, observations=new, covariates=merged)
+    spec = replace(spec, covariates=overlaid(merged, given, time)).on(new)
     spec.check_data(to_fit=False)
-    return replace(model, spec=spec, support=replace(model.support, observations=new))
+    for message in spec.doubts(to_fit=False):
+        warn(message)
+    return replace(model, spec=spec, support=replace(model.support, observations=spec.observations))
+
+
+def _as_frames(data: Any, old: Observations) -> xr.DataArray:
+    """Read frames, or a single one, under the fitted data's names and units."""
+    labels, time = old.labels, old.labels.time
+    if isinstance(data, xr.Dataset):
+        data = only_variable(data, "data", old.source.name)
+    if not isinstance(data, xr.DataArray):
+        data = _labelled(data, old)
+    if not candidates(data, "T", data.dims):
+        stamps = [name for name, coord in data.coords.items() if not coord.ndim]
+        data = data.expand_dims(
+            time if time in stamps else [*candidates(data, "T", stamps), time][0]
+        )
+    if packing_of(old.source.attrs) != (1, 0):  # the fit took its own values as they were stored
+        data = data.copy(deep=False)
+        data.attrs = {key: value for key, value in data.attrs.items() if key not in PACKING}
+    frames = finite(standardise(data, keep=labels.space, like=old.source[time]))
+    return like_fitted(frames, old.source, labels)
+
+
+def _labelled(values: Any, old: Observations) -> xr.DataArray:
+    """Label a plain array as the fitted data is, but for its times."""
+    frame = old.source.isel({old.labels.time: 0}, drop=True)
+    if not hasattr(values, "columns"):
+        values, axis = np.ma.asarray(values), old.source.get_axis_num(old.labels.time)
+        if values.shape == frame.shape:
+            return xr.DataArray(values, frame.coords, frame.dims)
+        if values.shape[:axis] + values.shape[axis + 1 :] == frame.shape:
+            return xr.DataArray(values, frame.coords, old.source.dims)
+    raise ValueError(
+        f"data must be a DataArray, or an array of frames over {old.source.dims}, each of shape "
+        f"{frame.shape}. It has shape {np.shape(values)}."
+    )
 
 
 def _time_kind(clock: Clock) -> str:

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from .._core import memory
 from .._core.jit import Array
 from .._core.likelihood import Gaussian
 from .._core.parallel import in_threads, optional, serial_blas
@@ -101,13 +100,7 @@ class Predictor:
 
     def compute(self, cores: int) -> Array:
         """Return all the draws."""
-        shape = (len(self.thetas), *self.shape)
-        memory.require(
-            8.0 * math.prod(shape) + 4 * cores * _BLOCK_BYTES,
-            f"A prediction of shape {shape}",
-            "Ask for fewer draws or times, or pass lazy=True and stream it with .to_zarr().",
-        )
-        result = np.empty(shape)
+        result = np.empty((len(self.thetas), *self.shape))
 
         def fill(draws: range) -> None:
             result[draws.start : draws.stop] = self.block(draws)

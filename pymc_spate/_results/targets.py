@@ -1,5 +1,6 @@
 """When and where a prediction is wanted: the data's own places, some points, or a map."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -10,13 +11,18 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from .._core import limits, memory
 from .._core.arguments import check_count
 from .._core.jit import Array
 from .._data.covariates import Covariates, design, select
 from .._data.domain import locate
+from .._data.labels import degrees_named, in_degrees
+from .._data.units import in_unit_of
 from .._model.specification import Specification
 from .._model.supports import Sites, Support
 from .new_data import check_covariates, overlaid
+
+_WORKING_COPIES = 4  # of the field at the wanted times, while a draw is made
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +44,21 @@ class Places:
             return self.support.observations.labels.space
         return (self.y + self.x).dims
 
+    def check_size(self, n_times: int, held: int, advice: str) -> None:
+        """Refuse a prediction that is too large, with so many draws ``held`` at once."""
+        data, size = self.support.observations, self.support.basis.size
+        sizes = (
+            data.values.shape[1:]
+            if self.x is None or self.y is None
+            else {**self.y.sizes, **self.x.sizes}.values()
+        )
+        shape = (n_times, *sizes)
+        limits.check_values(
+            "One draw of the prediction", shape, "Ask for fewer times or places at once."
+        )
+        needed = 8.0 * held * math.prod(shape) + 8.0 * _WORKING_COPIES * n_times * size
+        memory.require(needed, f"A prediction of shape {(held, *shape)}", advice)
+
     def bare(self, times: NDArray[Any]) -> Sites:
         """Return the places at some times, with no covariates."""
         support, data = self.support, self.support.observations
@@ -50,7 +71,7 @@ class Places:
     def sites(self, spec: Specification, given: Any, times: NDArray[Any]) -> Sites:
         """Return the places at some times, with the fitted covariates or the ``given`` ones."""
         data, sites, own = spec.observations, self.bare(times), self.x is None
-        new = check_covariates(spec, given, data.source, not own)
+        new = check_covariates(spec, given, data, not own)
         stack = self._design(spec, overlaid(spec.covariates, new, data.labels.time), times)
         # Where the data is never seen, such as on land, a covariate need not exist.
         needed = data.seen.any(axis=0) if own else self.table is not None
@@ -75,7 +96,7 @@ class Places:
         if self.x is None or self.y is None:
             return data.label(draws, times)
         labels = data.labels
-        coords: dict[Any, Any] = {labels.time: times}
+        coords: dict[Any, Any] = {labels.time: data.time_axis(times)}
         for name, axis in ((labels.x, self.x), (labels.y, self.y)):
             coords[name] = (axis.dims, axis.values, data.source[name].attrs)
         if self.table is not None:
@@ -120,7 +141,7 @@ class Places:
                 continue
             known, values = covariate[dim].values.astype(float), wanted.values
             if dim == labels.x and projection is not None:
-                known, values = projection.east(known), projection.east(values)
+                known, values = projection.offset(known), projection.offset(values)
             margin = 0.501 * np.ptp(known) / max(len(known) - 1, 1)
             if values.min() < known.min() - margin or values.max() > known.max() + margin:
                 raise ValueError(f"{what} does not cover the places along {dim!r}.")
@@ -140,8 +161,6 @@ def choose_times(support: Support, steps: int | None, times: Any) -> NDArray[Any
     if steps is not None:
         return clock.ahead(check_count("steps", steps))
     wanted = clock.times if times is None else clock.parse(times)
-    if not np.isfinite(clock.steps(wanted)).all():
-        raise ValueError("times has a missing entry. Drop it.")
     if init != "stationary" and clock.steps(wanted).min() < 0:
         raise ValueError(
             f"times reaches before {clock.times[0]}, where the field starts under init={init!r}. "
@@ -153,7 +172,8 @@ def choose_times(support: Support, steps: int | None, times: Any) -> NDArray[Any
 def choose_places(support: Support, points: Any, grid: Any) -> Places:
     """Check the ``points`` and ``grid`` arguments of `Fit.predict`."""
     labels = support.observations.labels
-    axes = labels.x, labels.y
+    source = support.observations.source
+    axes = (labels.x, "X"), (labels.y, "Y")
     if points is not None and grid not in (None, False):
         raise ValueError("Give points or grid, not both.")
     if points is not None:
@@ -165,7 +185,10 @@ def choose_places(support: Support, points: Any, grid: Any) -> Places:
             raise TypeError(
                 f"points must be a DataFrame or dict with columns {labels.x!r} and {labels.y!r}."
             )
-        x, y = (xr.DataArray(_column(points, name, "points"), dims="point") for name in axes)
+        x, y = (
+            xr.DataArray(_column(points, source[name], axis, "points"), dims="point")
+            for name, axis in axes
+        )
         return Places(support, x, y, points)
     if grid is True and not support.observations.on_grid:
         cells = support.domain.coords
@@ -176,12 +199,21 @@ def choose_places(support: Support, points: Any, grid: Any) -> Places:
         grid = grid.coords
     if not isinstance(grid, Mapping):
         raise TypeError(f"grid must be True, or a dict of the axes {labels.x!r} and {labels.y!r}.")
-    x, y = (xr.DataArray(_column(grid, name, "grid"), dims=name) for name in axes)
+    x, y = (
+        xr.DataArray(_column(grid, source[name], axis, "grid"), dims=name) for name, axis in axes
+    )
     return Places(support, x, y)
 
 
-def _column(table: Any, name: str, what: str) -> Array:
+def _column(table: Any, like: xr.DataArray, axis: str, what: str) -> Array:
+    """Return the positions under the name of one of the data's, or another for the same degrees."""
+    name = str(like.name)
     alike = [key for key in table if str(key).strip().lower() == name.strip().lower()]
+    if not alike and in_degrees(like):
+        alike = [key for key in table if degrees_named(key) == axis]
     if not alike:
         raise ValueError(f"{what} needs the data's coordinate {name!r}, but has {list(table)}.")
-    return np.atleast_1d(np.asarray(table[name if name in alike else alike[0]], dtype=float))
+    column = table[name if name in alike else alike[0]]
+    if isinstance(column, xr.DataArray) and not in_degrees(like):
+        column = in_unit_of(like, column.reset_coords(drop=True), f"{name!r} of {what}")
+    return np.atleast_1d(np.asarray(column, dtype=float))

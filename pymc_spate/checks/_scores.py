@@ -7,6 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from .._core.jit import Array
+from .._data.conventions import standardise
+from .._data.labels import candidates
+from .._data.units import in_unit_of
 
 
 def score(draws: xr.DataArray, truth: xr.DataArray) -> pd.Series:
@@ -41,6 +44,8 @@ def score(draws: xr.DataArray, truth: xr.DataArray) -> pd.Series:
             )
     if "draw" in truth.dims:
         raise ValueError("truth has a 'draw' dimension. The order is score(draws, truth).")
+    times = [draws[dim] for dim in candidates(draws, "T", draws.dims) if dim in draws.coords]
+    truth = in_unit_of(draws, standardise(truth, "truth", draws.dims, *times[:1]), "truth")
     forecast, actual = _matched(draws, truth)
     known, given = ~np.isnan(actual), ~np.isnan(forecast).any(axis=0)
     if not (known & given).any():

@@ -7,10 +7,13 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from .._batch import fit_many
-from .._core.arguments import as_seed, check_count
+from .._core.arguments import as_seed, check_choice, check_count
 from .._core.jit import Array, Mask
-from .._data.covariates import collect, positions
+from .._data.covariates import collect
+from .._data.matching import positions
 from .._data.observations import Observations, observe
+from .._model.families import FAMILIES
+from .._model.specification import check_threshold
 from .._results.fit import Fit
 from ._scores import averaged, totals
 
@@ -130,7 +133,10 @@ def _prepare(data: Any, options: dict[str, Any]) -> tuple[Observations, dict[str
             "arguments that you gave to fit."
         )
     observations = observe(data)
-    covariates = collect(options.get("covariates"), observations.source, observations.labels.time)
+    family = check_choice("family", options.get("family", "normal"), tuple(FAMILIES))
+    threshold = check_threshold(options.get("threshold"), family)
+    observations = observations.with_values(lambda y: FAMILIES[family].read(y, threshold))
+    covariates = collect(options.get("covariates"), observations)
     return observations, options | {"covariates": covariates or None}
 
 

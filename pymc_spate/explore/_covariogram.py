@@ -10,7 +10,8 @@ from scipy import fft
 
 from .._core.arguments import check_count
 from .._core.jit import Array
-from .._data.labels import Labels, Projection
+from .._data.labels import Labels
+from .._data.projection import Projection, for_stations
 from ._input import lagged, prepare, step_numbers, units_of
 
 _BLOCK = 2**20  # numbers in a working array
@@ -113,8 +114,7 @@ def _positions(data: xr.DataArray, labels: Labels) -> tuple[Array, Array]:
     x, y = (data[name].values.astype(float) for name in (labels.x, labels.y))
     if not labels.geographic:
         return x, y
-    projection = Projection.around(x, y)
-    return projection.east(x), projection.north(y)
+    return (Projection.around if labels.station is None else for_stations)(x, y).kilometres(x, y)
 
 
 def _is_even(axis: Array) -> bool:

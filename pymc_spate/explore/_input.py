@@ -1,22 +1,30 @@
 """Check the arguments that the exploring functions share, and put data in working order."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from .._data.conventions import decoded, only_variable, with_times
 from .._data.labels import Labels, find_labels
 
 
 def prepare(data: xr.DataArray, argument: str = "data") -> tuple[xr.DataArray, Labels]:
     """Float64 data over (time, y, x) or (time, station), in time order."""
+    if isinstance(data, xr.Dataset):
+        data = only_variable(data, argument)
     if not isinstance(data, xr.DataArray):
         raise TypeError(
             f"{argument} must be an xarray.DataArray, not {type(data).__name__}. Pick one "
             "variable of a Dataset, or wrap an array: xr.DataArray(a, dims=('time', 'y', 'x'))."
         )
+    data = decoded(data, argument)
+    with suppress(ValueError):  # any labels will do for panels and patterns
+        data = with_times(data, argument)
     labels = find_labels(data)
-    data = data.transpose(labels.time, *labels.space).astype(float).compute()
+    data = data.transpose(labels.time, *labels.space)
     if np.isinf(data).any():
         raise ValueError(f"{argument} holds infinite values. Use NaN for gaps.")
     if data.isnull().all():

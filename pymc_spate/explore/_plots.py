@@ -16,7 +16,9 @@ from numpy.typing import NDArray
 
 from .._core.arguments import check_count
 from .._core.jit import Array
-from .._data.labels import Labels, Projection
+from .._data.labels import Labels
+from .._data.projection import Projection
+from .._data.units import titled
 from ._input import prepare, step_numbers
 
 _MOST_PANELS = 36
@@ -252,8 +254,7 @@ def _titles(coord: xr.DataArray) -> list[str]:
 
 def _label(array: xr.DataArray) -> str:
     name = array.name or array.attrs.get("long_name", "")
-    units = array.attrs.get("units")
-    return f"{name} [{units}]" if units else str(name)
+    return titled(name, array.attrs.get("units"))
 
 
 def _axis_labels(data: xr.DataArray, labels: Labels) -> tuple[str, str]:

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from .._core.jit import Array, Indices
 from .._data.observations import Observations, observe
+from .._data.units import titled
 from ..explore._plots import _label
 from ._axes import DATA, MODEL, as_draws, panels, time_axis
 
@@ -114,7 +115,7 @@ def plot_predictive(replicates: xr.DataArray, data: Any, ax: Any = None) -> NDAr
     axes[0].legend(fontsize="small", loc="lower right")
 
     neighbour, units = _neighbours(observations), ordered.attrs.get("units")
-    names = [f"{name} [{units}]" if units else name for name in ("mean", "sd", "greatest value")]
+    names = [titled(name, units) for name in ("mean", "sd", "greatest value")]
     names += ["correlation with the time before", "correlation with the nearest place"]
     table = np.array([_statistics(values, neighbour) for values in simulated]).T
     for panel, name, values, own in zip(

@@ -12,6 +12,7 @@ from .._core.arguments import check_choice, check_count
 from .._core.jit import Array
 from .._core.spectrum import ALPHA, GAMMA, MU_X, MU_Y, RHO1
 from .._data.observations import Observations
+from .._data.units import per
 from .._results.custom.field import OwnField, own_field
 from .._results.fit import model_of
 from ..checks import posterior_predictive
@@ -84,7 +85,7 @@ def plot_drift(
     head: dict[str, Any] = {"arrowstyle": "-|>", "mutation_scale": 16, "shrinkA": 0, "shrinkB": 0}
     arrow = FancyArrowPatch(points[0], points[1], color="k", lw=1.8, zorder=3, **head, **halo)
     ax.add_patch(arrow)
-    label = f"{speed:.3g} {data.length_unit}/step"
+    label = f"{speed:.3g} {per(data.length_unit, data.clock.describe())}"
     ax.plot([], [], color="k", marker=">", linewidth=1.8, label=label)
     span = f"over {steps} steps" if steps > 1 else "over 1 step"
     ax.legend(loc="lower right", title=span, fontsize="small", title_fontsize="small")

@@ -8,7 +8,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from .._core.arguments import check_choice
-from .._data.labels import _find, find_labels
+from .._data.labels import find_axis, find_labels
+from .._data.units import written
 from ..explore import plot_maps
 from ..explore._plots import _label
 from ._axes import DATA, MODEL, as_draws, panels, time_axis
@@ -51,7 +52,7 @@ def plot_field(
         if (count := draws.sizes[time]) > 1:
             raise ValueError(f"draws has {count} times. Pick one, as in draws.isel({time}=-1).")
     usual: dict[str, Any]
-    name, units = draws.name or "value", draws.attrs.get("units")
+    name, units = draws.name or "value", written(draws.attrs.get("units"))
     if statistic == "exceedance":
         if not isinstance(threshold, Real) or np.isnan(threshold):
             raise ValueError(f"statistic='exceedance' needs a numeric threshold, not {threshold}.")
@@ -90,7 +91,7 @@ def plot_forecast(
     Axes
     """
     draws = as_draws(draws)
-    time = _find(draws, "T", [str(dim) for dim in draws.dims if dim != "draw"])
+    time = find_axis(draws, "T", [str(dim) for dim in draws.dims if dim != "draw"])
     space = [dim for dim in draws.dims if dim not in ("draw", time)]
     if any(draws.sizes[dim] > 1 for dim in space):
         pick = ", ".join(f"{dim}=0" for dim in space)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -33,7 +33,9 @@ class Family(ABC):
     """
 
     y: Array
+    threshold: float = 0.0  # at or below which data is censored, if the family `censors`
 
+    censors: ClassVar[bool] = False
     noise = Parameter("tau2", "$variance", _noise_prior, lambda s: s.variance / 8, degree=2)
     # The parameters of the function from ``w`` to ``y``. Their starts are plain numbers.
     link: ClassVar[tuple[Parameter, ...]] = ()
@@ -51,6 +53,15 @@ class Family(ABC):
     @abstractmethod
     def from_latent(self, w: Array, p: Values) -> Array:
         """Return the data that some ``w`` gives."""
+
+    @classmethod
+    def read(cls, y: Array, threshold: float | None) -> Array:
+        """Return the values that some data is taken as. Each depends on no other's place."""
+        return y
+
+    def doubts(self) -> Iterator[str]:
+        """Yield what suggests that the data is not of this family, though it could be."""
+        yield from ()
 
     def check(self, to_fit: bool) -> None:  # noqa: B027
         """Refuse data that the family cannot produce or, if it is ``to_fit``, learn from."""

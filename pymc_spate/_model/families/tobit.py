@@ -1,57 +1,80 @@
 """Amounts with exact zeros, such as rain."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..._core.jit import Array, Mask, exp_expm1, kernel, summing_kernel
+from ..._data.packing import equals, without_dust
 from ..parameters import Parameter, Values
 from ..priors import lognormal
 from .base import Family, Link
 
 
 class Tobit(Family):
-    """``y = max(0, w) ** lam``."""
+    """``y = threshold + max(0, w) ** lam``."""
 
+    censors = True
     link = (Parameter("lam", "power", lognormal(2.0, 0.5), 2.0),)
     latent_unit = "{}^(1/lam)"
 
     def to_latent(self, y: Array, p: Values) -> Any:
-        return y ** (1 / p["lam"])
+        return (y - self.threshold) ** (1 / p["lam"])
 
     def log_slope(self, y: Array, p: Values) -> Any:
-        return (1 / p["lam"] - 1) * np.log(y) - np.log(p["lam"])
+        return (1 / p["lam"] - 1) * np.log(y - self.threshold) - np.log(p["lam"])
 
     def from_latent(self, w: Array, p: Values) -> Array:
-        return np.maximum(w, 0.0) ** p["lam"]
+        return self.threshold + np.maximum(w, 0.0) ** p["lam"]
+
+    @classmethod
+    def read(cls, y: Array, threshold: float | None) -> Array:
+        if threshold is None:
+            return without_dust(y)
+        # A floor of 0.1 in single precision lies just above that threshold.
+        return np.where(
+            (y <= threshold) | equals(y, threshold), threshold, y if threshold else without_dust(y)
+        )
 
     def check(self, to_fit: bool) -> None:
-        if np.nanmin(self.y) < 0:
+        if np.nanmin(self.y) < self.threshold:
             raise ValueError(
                 f"data has {(self.y < 0).sum()} negative values, down to {np.nanmin(self.y):g}, "
-                "which family='tobit' cannot produce. Clip them with .clip(min=0), mask them, or "
-                "use family='normal'."
+                "which family='tobit' cannot produce. Mask them if they are fill values for "
+                "missing data, give the floor or the limit of detection as threshold=, or use "
+                "family='normal'."
             )
         if to_fit and not self.exact.any():
-            raise ValueError("data is all dry, with no positive value. Choose a period with rain.")
+            raise ValueError(
+                f"data is all dry, with no value above {self.threshold:g}. Choose a wet period."
+            )
+
+    def doubts(self) -> Iterator[str]:
+        floor, count = np.nanmin(self.y), np.isfinite(self.y).sum()
+        tied = (self.y == floor).sum()
+        if floor > self.threshold and tied > max(5, count / 20):
+            yield (
+                f"No value is censored, but {tied / count:.0%} of data is at its least value, "
+                f"{floor:g}. If that stands for dry or undetected, pass threshold={floor:.7g}."
+            )
 
     @cached_property
     def censored(self) -> Mask:
-        return self.y == 0
+        return self.y == self.threshold
 
     # The rest only makes sampling faster.
 
     @cached_property
     def _log_typical(self) -> float:
-        return float(np.log(self.y[self.exact]).mean())
+        return float(np.log(self.y[self.exact] - self.threshold).mean())
 
     @cached_property
     def _log_ratio(self) -> Array:
         """Logarithm of each positive value over the typical one; minus infinity elsewhere."""
         with np.errstate(divide="ignore"):
-            return np.log(np.nan_to_num(self.y)) - self._log_typical
+            return np.log(np.nan_to_num(self.y - self.threshold)) - self._log_typical
 
     def unit(self, p: Values) -> Any:
         """Return the unit in which ``w`` has slope one in ``log y`` at the typical ``y``."""

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..._core import memory
 from ..._core.arguments import as_seed, check_choice
 from ..._core.jit import Array
 from ..._core.parallel import count_cores, in_threads, serial_blas
 from ..._data.padding import warn_of_travel
+from ..._data.placement import as_covariate
 from ..._model.supports import Sites
 from ..._pymc.replay import Index
 from ..targets import Places, choose_places, choose_times
@@ -84,19 +84,20 @@ def predict(
     chosen, entropy, cores = field.choose(draws, rng), int(rng.integers(2**63)), count_cores(cores)
     support, batch = field.support, field.batch
     places, wanted = choose_places(support, points, grid), choose_times(support, steps, times)
+    places.check_size(
+        len(wanted), 2 * len(chosen) * math.prod(batch), "Ask for fewer draws, steps or times."
+    )
     timeline = Timeline(field, places.bare(wanted))
     shape = (len(chosen), *batch, len(wanted), *timeline.sites.shape)
-    memory.require(
-        16.0 * math.prod(shape), f"A prediction of shape {shape}", "Ask for fewer draws."
-    )
 
     def label(values: Array) -> xr.DataArray:
         flat = values.reshape(-1, *shape[1 + len(batch) :])
         return field.label(places.label(flat, wanted), chosen[: len(values)])
 
     like = label(np.zeros((1, *shape[1:]))).isel(draw=0, drop=True)
-    if isinstance(mean, xr.DataArray) and places.x is not None:
-        mean = places.interpolated("mean", mean)
+    if isinstance(mean, xr.DataArray):
+        mean = as_covariate("mean", mean, support.observations, own=places.x is None)
+        mean = mean if places.x is None else places.interpolated("mean", mean)
     given = None if mean is None else at_draws("mean", mean, field, like)
     drift, values = _drift(mu_x, mu_y, timeline, like), np.empty(shape)
 
@@ -144,9 +145,10 @@ def _carried(mean: Array, places: Places, sites: Sites) -> Array:
         raise ValueError(
             "The model's mean differs by station. Pass mean= for the places asked for."
         )
-    coords = {dim: data.ordered[dim].values for dim in data.labels.space}
     cells = np.broadcast_to(mean, (len(mean), *data.values.shape[1:]))
-    on_map = places.interpolated("mean", xr.DataArray(cells, coords, data.ordered.dims))
+    on_map = places.interpolated(
+        "mean", xr.DataArray(cells, data.places, (data.labels.time, *data.places))
+    )
     return on_map.transpose(data.labels.time, *places.dims).values
 
 

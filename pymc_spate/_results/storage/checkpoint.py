@@ -53,6 +53,10 @@ class Checkpoint:
                         f"checkpoint {self.path} was made with {what}, and is left as it is. Give "
                         "another path, or delete it to start again."
                     )
+            # The run keeps its map and its step, which an earlier release may have chosen.
+            old = model.spec.observations
+            kept = {name: getattr(old, name) for name in ("projection", "x", "y", "clock")}
+            spec = replace(spec, observations=replace(spec.observations, **kept))
             support = replace(model.support, observations=spec.observations)
             priors = replace(model.priors, user=spec.user_priors)
             model = replace(model, spec=spec, support=support, priors=priors)
@@ -65,10 +69,11 @@ def _data_digest(spec: Specification) -> str:
     data, digest = spec.observations, hashlib.sha256()
     first = data.clock.times[0]
     times = elapsed(data.clock.times, first)
-    for array in (data.values, data.seen, data.x, data.y, times, spec.design):
+    x, y = (data.ordered[name].values.astype(float) for name in (data.labels.x, data.labels.y))
+    for array in (data.values, data.seen, x, y, times, spec.design):
         digest.update(np.nan_to_num(array).tobytes())
     first = np.datetime_as_string(first, "auto") if isinstance(first, np.datetime64) else first
-    return f"{digest.hexdigest()} {first} {list(spec.covariates)}"
+    return f"{digest.hexdigest()} {first} {data.labels.geographic} {list(spec.covariates)}"
 
 
 def _settings(spec: Specification) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..._core.spectrum import PARAMETERS
+from ..._data.labels import USUAL_NAMES, is_dated
 from ..._model.model import Model
 from ..._model.user_priors import PyMCDensity
 
@@ -24,6 +25,25 @@ def from_format_1(record: dict[str, Any], tree: dict[str, xr.Dataset]) -> tuple[
     name = "observed" if "observed" in data.data_vars else record["data_name"]
     name = name if name in data.data_vars else name.replace("%2F", "/")
     return record, tree | {"observed_data": data.set_coords(set(data.data_vars) - {name})}
+
+
+def from_format_2(record: dict[str, Any], tree: dict[str, xr.Dataset]) -> Any:
+    """Name the axes, which were known by their names or an ``axis`` attribute alone."""
+    (data,) = tree["observed_data"].data_vars.values()
+    names: dict[str, Any] = {}
+    for axis, usual in USUAL_NAMES.items():
+        among = [*data.dims]
+        if axis != "T" and data.ndim == 2:
+            among = [
+                n for n, own in data.coords.items() if own.ndim == 1 and names["T"] not in own.dims
+            ]
+        found = [name for name in among if str(data[name].attrs.get("axis")).upper() == axis]
+        found += [name for name in among if str(name).strip().lower() in usual]
+        names[axis] = [*found, *(name for name in among if is_dated(data[name]))][0]
+    space = dict.fromkeys(data[names[axis]].dims[0] for axis in "YX")
+    labels = {"time": names["T"], "y": names["Y"], "x": names["X"], "space": [*space]}
+    labels["geographic"] = record["domain"]["projection"] is not None
+    return record | {"labels": labels, "settings": record["settings"] | {"threshold": None}}
 
 
 def cut_priors(model: Model) -> Iterator[str]:

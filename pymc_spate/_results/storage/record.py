@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 
 from ..._core.jit import Array
-from ..._data.clock import Clock
+from ..._data import projection as maps
 from ..._data.domain import Domain
-from ..._data.labels import Projection
-from ..._data.observations import observe
+from ..._data.labels import Labels
+from ..._data.observations import arrange
 from ..._inference.chain import STATS, ChainState, Sampler
 from ..._inference.imputation import Schedule
 from ..._inference.mcmc import Chains
@@ -27,7 +27,7 @@ from ..groups import as_group, parameter_draws
 from . import files, migration
 from .encoding import from_json, to_json
 
-FORMAT, VERSION = "pymc_spate fit", 2
+FORMAT, VERSION = "pymc_spate fit", 3
 _PRIVATE = "spate_"
 # Names for the axes of a chain's arrays. An array that is not listed has its axes numbered.
 _STATE_DIMS = {
@@ -54,6 +54,7 @@ def write(
         "anisotropy": model.priors.anisotropy,
         "domain": asdict(model.support.domain),
         "n_modes": model.support.n_modes,
+        "labels": asdict(data.labels),
         "step": data.clock.step,
         "data_name": data.source.name,
         "covariates": list(spec.covariates),
@@ -86,6 +87,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Chains, dict[str, xr.Dataset], i
         record = json.loads(attrs["model"])
         if attrs["format_version"] == 1:
             record, tree = migration.from_format_1(record, tree)
+        if attrs["format_version"] <= 2:
+            record = migration.from_format_2(record, tree)
         run, seed = _restore_chains(_restore_model(record, tree), record, tree), record["seed"]
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged fit ({error!r}). Use another copy.") from error
@@ -96,7 +99,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Chains, dict[str, xr.Dataset], i
 
 def describe(spec: Specification) -> dict[str, Any]:
     """Return all but the data of a specification."""
-    plain = ("intercept", "padding", "nu", "n_modes", "init", "fixed")
+    plain = ("intercept", "padding", "nu", "n_modes", "init", "fixed", "threshold")
     return {name: getattr(spec, name) for name in plain} | {
         "family": spec.family_name,
         "base": spec.base_priors,
@@ -106,10 +109,12 @@ def describe(spec: Specification) -> dict[str, Any]:
 
 def _restore_model(record: dict[str, Any], tree: dict[str, xr.Dataset]) -> Model:
     settings, box = dict(record["settings"]), record["domain"]
-    projection = box["projection"] and Projection(**box["projection"])
+    projection = maps.restore(box["projection"])
+    labels = Labels(**record["labels"] | {"space": tuple(record["labels"]["space"])})
     (source,) = tree["observed_data"].data_vars.values()
-    data = observe(source.rename(from_json(record["data_name"])), projection)
-    data = replace(data, clock=Clock(data.clock.times, record["step"]))
+    # The data is as it was fitted, so nothing about it is decoded or found anew.
+    data = arrange(source.rename(from_json(record["data_name"])), projection, labels)
+    data = replace(data, clock=replace(data.clock, step=record["step"]))
     covariates = {}
     for i, name in enumerate(record["covariates"]):
         (covariate,) = tree[f"{_PRIVATE}covariate_{i}"].data_vars.values()

@@ -9,10 +9,27 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from .cells import Missing, likely_gap_code, read_names, read_numbers
-from .files import Table, fold
+from ..._core import limits, memory
+from .. import strays
+from ..clock import nominal, rounds
+from ..codes import gap_codes
+from ..conventions import check_size as check_shape
+from ..dates import may_be_dates
+from ..labels import degrees_named
+from ..notices import warn
+from ..periods import seconds
+from ..spacing import evened, last_digit
+from ..spelling import fold
+from .cells import Numerals, read_names, read_numbers
+from .files import Table
 
-_LIMITS = {"latitude": (r"lat(itude)?", 90), "longitude": (r"lon(g|gitude)?|lng", 360)}
+_LIMITS = {"X": ("longitude", 360), "Y": ("latitude", 90)}
+# Two spellings of a position are one place only within this share of the network's extent.
+_SAME_PLACE = 0.025
+# Two stamps are one time only within this share of a step.
+_SAME_TIME = 0.04
+# An array with more slots than the first must be filled to the second share.
+_MOST_SPARSE, _LEAST_FILLED = 100_000_000, 0.01
 
 
 @dataclass(frozen=True)
@@ -25,41 +42,37 @@ class Stations:
 
 
 def read_positions(
-    table: Table, x: Hashable, y: Hashable, decimal: str | None, missing: Missing
+    table: Table, x: Hashable, y: Hashable, numerals: Numerals
 ) -> NDArray[np.float64]:
     """Each row's (x, y)."""
     columns = []
     for argument, name in (("x", x), ("y", y)):
-        numbers = read_numbers(table, [table.locate(name, argument)], decimal)[:, 0]
+        column = table.locate(name, argument)
+        numbers = read_numbers(table, [column], Numerals(numerals.decimal))[:, 0]
         absent = np.isnan(numbers)
-        code = likely_gap_code(numbers)
-        if code is not None and code <= -999 and (missing is None or np.size(missing)):
-            absent |= numbers == code
+        if numerals.missing is None or numerals.codes:
+            absent |= np.isin(numbers, [code for code in gap_codes(numbers) if code <= -999])
         if absent.any():
             raise ValueError(
                 f"A station has no coordinates: {argument}={name!r} is missing in "
                 f"{table.where(np.flatnonzero(absent))}. Fill it in, or remove the station."
             )
-        for kind, (_, limit) in _LIMITS.items():
-            beyond = np.flatnonzero(np.abs(numbers) > limit)
-            if beyond.size and _says(name, kind):
-                raise ValueError(
-                    f"{argument}={name!r} is a {kind} beyond {limit} degrees "
-                    f"({numbers[beyond[0]]:g}) in {table.where(beyond)}. Check for swapped "
-                    "columns, or rename the column if it is not in degrees."
-                )
+        kind, limit = _LIMITS.get(degrees_named(name) or "", ("length", np.inf))
+        if (beyond := np.flatnonzero(np.abs(numbers) > limit)).size:
+            raise ValueError(
+                f"{argument}={name!r} is a {kind} beyond {limit} degrees "
+                f"({numbers[beyond[0]]:g}) in {table.where(beyond)}. Check for swapped "
+                "columns, or rename the column if it is not in degrees."
+            )
         columns.append(numbers + 0.0)  # -0.0 and 0.0 are one place
     return np.column_stack(columns)
 
 
-def _says(name: Hashable, kind: str) -> bool:
-    """Whether a header names a longitude or a latitude, as "lon_dd" and "Latitude (deg)" do."""
-    return bool(re.search(rf"(?<![a-z])({_LIMITS[kind][0]})(?![a-z])", fold(name)))
-
-
 def named_stations(table: Table, station: Hashable, positions: NDArray[np.float64]) -> Stations:
     """One station per name."""
-    of_row, names = pd.factorize(read_names(table, station), sort=True)
+    names, of_row = read_names(table, station)
+    if disagreement(of_row, positions).size:
+        positions = np.column_stack([_unrounded(axis, of_row, positions) for axis in positions.T])
     if (rows := disagreement(of_row, positions)).size:
         places = " and ".join(str(tuple(place.tolist())) for place in positions[rows[:2]])
         raise ValueError(
@@ -79,6 +92,18 @@ def named_stations(table: Table, station: Hashable, positions: NDArray[np.float6
     return Stations(names, positions[first], of_row)
 
 
+def _unrounded(
+    axis: NDArray[np.float64], of_row: NDArray[np.intp], positions: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """Give the rows that round a station's coordinate its most precise spelling."""
+    distinct, inverse = np.unique(axis, return_inverse=True)
+    digit = last_digit(distinct)[inverse]
+    order = np.lexsort((axis, digit, of_row))
+    best = axis[order[np.unique(of_row[order], return_index=True)[1]]][of_row]
+    reach = np.minimum(0.999 * digit, _SAME_PLACE * np.ptp(positions, axis=0).max())
+    return np.where(np.abs(axis - best) <= np.maximum(reach, 2e-7 * np.abs(best)), best, axis)
+
+
 def stations_by_position(positions: NDArray[np.float64]) -> Stations:
     """One station per distinct position, numbered by x and then y."""
     of_row = pd.DataFrame(positions).groupby([0, 1]).ngroup().to_numpy()
@@ -90,6 +115,51 @@ def stations_by_row(positions: NDArray[np.float64], *contents: NDArray[np.float6
     """One station per row. Contents break ties of position, so that row order plays no part."""
     order = np.lexsort(np.column_stack([positions, *contents]).T[::-1])
     return Stations(np.arange(order.size), positions[order], np.argsort(order))
+
+
+def merge_rounds(
+    table: Table, times: NDArray, step: NDArray[np.intp], stations: Stations
+) -> tuple[NDArray, NDArray[np.intp]]:
+    """Give one time to stamps that differ only as the stations' clocks do. Return each row's."""
+    group = rounds(times, step, stations.of_row, _SAME_TIME)
+    if group is None:
+        return times, step
+    merged = nominal(times, group, _SAME_TIME)
+    warn(
+        f"The stations of {table.origin} report at slightly different times. These are moved by up "
+        f"to {np.abs(seconds(merged[group] - times)).max():.3g} s, to {merged.size} shared ones. "
+        "Round the times yourself to confirm that."
+    )
+    return merged, group[step]
+
+
+def mention_strays(
+    table: Table, times: NDArray, step: NDArray[np.intp] | None, register: Table, sites: Stations
+) -> None:
+    """Warn of dates and stations that lie far from the rest. ``step`` is each row's time."""
+    if (which := strays.among_times(times)).size:
+        rows = table.origin if step is None else table.where(np.flatnonzero(np.isin(step, which)))
+        warn(strays.of_times(times, which, rows))
+    x, y = sites.positions.T
+    if (which := strays.among_places(x, y, wraps=bool(np.abs(y).max() <= 90))).size:
+        rows = register.where(np.flatnonzero(np.isin(sites.of_row, which)))
+        warn(strays.of_places(sites.names, x, y, which, rows))
+
+
+def check_size(table: Table, n_times: int, n_places: int) -> None:
+    """Refuse to lay rows out over so many times and places."""
+    rows, slots = len(table.frame), n_times * n_places
+    what = f"{table.origin} has {rows:,} rows at {n_times:,} times and {n_places:,} places"
+    advice = (
+        "Round the times to a step and the positions to cells, and average the rows that then "
+        "coincide."
+    )
+    if rows < _LEAST_FILLED * slots:
+        limits.check(
+            slots, _MOST_SPARSE, f"{what}, which make {slots:,} mostly empty slots", advice
+        )
+    limits.check_values(f"The array from {table.origin}", (n_times, n_places), advice)
+    memory.require(8.0 * slots, f"{what}. Their array", advice)
 
 
 def disagreement(slots: NDArray[np.intp], values: NDArray[np.float64]) -> NDArray[np.intp]:
@@ -127,9 +197,10 @@ def label(
 ) -> xr.DataArray:
     """A (time, station) array. `names` are those of x, y and the value."""
     x, y, value = names
-    coords: dict[Hashable, object] = {"time": times, "station": stations.names}
+    time = "time", times, {"units": "1"} if may_be_dates(times) else {}
+    coords: dict[Hashable, object] = {"time": time, "station": stations.names}
     east, north = {"axis": "X"}, {"axis": "Y"}
-    if _says(x, "longitude") and _says(y, "latitude"):
+    if (degrees_named(x), degrees_named(y)) == ("X", "Y"):
         east["units"], north["units"] = "degrees_east", "degrees_north"
     coords[x] = ("station", stations.positions[:, 0], east)
     coords[y] = ("station", stations.positions[:, 1], north)
@@ -144,6 +215,7 @@ def to_grid(data: xr.DataArray, x: Hashable, y: Hashable) -> xr.DataArray:
             f"grid=True, but the {row.size} positions fill under 5% of the {ys.size} x {xs.size} "
             "grid that holds them. Leave grid=False to read them as stations."
         )
+    check_shape((data.sizes["time"], ys.size, xs.size), "the grid")
 
     def spread(source: xr.DataArray) -> xr.Variable:
         values = np.full((*source.shape[:-1], ys.size, xs.size), np.nan)
@@ -166,11 +238,9 @@ def _lattice(coord: xr.DataArray, argument: str) -> tuple[NDArray[np.intp], NDAr
     if lines.size == 1:
         return inverse, lines
     gaps = np.diff(lines)
-    step = gaps[gaps < 1.5 * gaps.min()].mean()
+    step = gaps[gaps < 1.6 * gaps.min()].mean()
     index = np.r_[0, np.cumsum(np.rint(gaps / step))]
-    even = np.interp(index, index[[0, -1]], lines[[0, -1]])
-    # The tolerance admits coordinates that were rounded when the file was written.
-    if index[-1] > 20 * lines.size or np.abs(lines - even).max() > 0.02 * step:
+    if index[-1] > 20 * lines.size or evened(lines, index.astype(np.intp), lines) is None:
         raise ValueError(
             f"grid=True needs evenly spaced positions, but the steps of {argument}={coord.name!r} "
             f"run from {gaps.min():g} to {gaps.max():g}. Round the column if that is noise, "

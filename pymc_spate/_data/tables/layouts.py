@@ -10,10 +10,13 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from ..labels import degrees_named
+from ..notices import listing
+from ..spelling import fold
 from . import records
-from .cells import Missing, read_numbers, spell_name
-from .dates import MONTH, read_time_columns, read_times
-from .files import Source, Table, fold, listing, open_table
+from .cells import Missing, Numerals, Traces, read_numbers, spell_name
+from .files import Source, Table, open_table
+from .time_columns import read_headers, read_time_columns
 
 Columns: TypeAlias = str | Sequence[Hashable] | None
 
@@ -31,6 +34,7 @@ def from_long(
     time_format: str | None = None,
     first_year: int | None = None,
     missing: Missing = None,
+    traces: Traces = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> xr.DataArray:
@@ -42,8 +46,8 @@ def from_long(
         A file may be separated by commas, semicolons, tabs, bars or spaces. Column names are
         matched whatever their letter case and spacing.
     time : str or list of str
-        The column of dates or plain numbers. A list names a date and a clock time, or year,
-        month, day, hour, minute and second (the first two or more).
+        The column of dates or plain numbers. A list is read by its headers: a date or a year,
+        with a quarter, month, week, day, day of the year, clock time, hour, minute or second.
     x, y : str
         The columns of easting and northing in any one unit, or longitude and latitude in degrees.
     value : str
@@ -56,13 +60,17 @@ def from_long(
     grid : bool
         Return a (time, y, x) grid. The positions must be evenly spaced.
     time_format : str, optional
-        A strftime pattern such as ``"%d/%m/%Y"``, ``"excel"`` for serial dates, or ``"number"``.
-        Needed only where the spelling is ambiguous.
+        A strftime pattern such as ``"%d/%m/%Y"``, ``"excel"`` for serial dates, ``"season"`` for
+        2009-10, or ``"number"``. Needed only where the spelling is ambiguous.
     first_year : int, optional
         The year in which the record starts. It settles two-digit years, and dates without one.
     missing : number, str or list, optional
         Codes that mark a gap in values and covariates, beside empty cells, NA and NaN. By default
-        a likely code such as -9999 raises an error; ``[]`` says that there are no codes.
+        a likely code such as -9999 raises an error, and one that is not listed gives a warning.
+        ``[]`` says that there are no codes.
+    traces : number or dict, optional
+        The value of cells such as ``T`` and ``<0.5``, in the column's unit: one for all, or
+        ``{"T": 0.05, "<0.5": 0.25}``. By default they raise an error.
     decimal : {".", ","}, optional
         The decimal mark. Needed only where a number such as 1,234 leaves it open.
     encoding : str, optional
@@ -79,15 +87,21 @@ def from_long(
     ValueError
         If a cell is unreadable or ambiguous, rows conflict, or a station moves or has no
         position. The message names the rows.
+
+    Warns
+    -----
+    DataWarning
+        If a date or a station lies far from the rest, or jitter is taken out of the times.
     """
     time_columns, extra = _as_list(time), _as_list(covariates)
     _check_names(x, y, value, extra)
+    numerals = Numerals(decimal, missing, traces)
     source = open_table(table, [*time_columns, x, y, value, *_as_list(station)], encoding)
     if source.locate(value, "value") in (source.locate(x, "x"), source.locate(y, "y")):
         raise ValueError(f"value={value!r} is also a position. Name the column of measurements.")
     row_times = read_time_columns(source, time_columns, time_format, first_year)
     times, step = np.unique(row_times, return_inverse=True)
-    positions = records.read_positions(source, x, y, decimal, missing)
+    positions = records.read_positions(source, x, y, numerals)
     subject = "time and station"
     if station is not None:
         sites = records.named_stations(source, station, positions)
@@ -95,22 +109,25 @@ def from_long(
         sites = records.stations_by_position(positions)
         subject = "time and position" + ("" if grid else " (station= tells stations apart)")
 
+    times, step = records.merge_rounds(source, times, step, sites)
     shape = (times.size, sites.names.size)
+    records.check_size(source, *shape)
     slots = np.ravel_multi_index((step, sites.of_row), shape)
 
     def over_both(column: NDArray[np.float64]) -> NDArray[np.float64]:
         return records.arrange(source, slots, shape[0] * shape[1], column, subject).reshape(shape)
 
-    values = over_both(_numbers(source, value, "value", decimal, missing))
+    values = over_both(_numbers(source, value, "value", numerals))
     coords: dict[Hashable, tuple] = {}
     for name in extra:
-        column = _numbers(source, name, "covariates", decimal, missing)
+        column = _numbers(source, name, "covariates", numerals)
         for dim, index, size in (("station", sites.of_row, shape[1]), ("time", step, shape[0])):
             if not records.disagreement(index, column).size:
                 coords[name] = (dim, records.arrange(source, index, size, column, dim))
                 break
         else:
             coords[name] = (("time", "station"), over_both(column))
+    records.mention_strays(source, times, step, source, sites)
     data = records.label(values, times, sites, (x, y, value), coords)
     return records.to_grid(data, x, y) if grid else data
 
@@ -127,6 +144,7 @@ def from_time_wide(
     time_format: str | None = None,
     first_year: int | None = None,
     missing: Missing = None,
+    traces: Traces = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> xr.DataArray:
@@ -149,7 +167,7 @@ def from_time_wide(
         Numeric columns to bring along as coordinates over station.
     ignore : str or list of str, optional
         Columns to leave out, whose headers would be taken for times.
-    time_format, first_year, missing, decimal, encoding : optional
+    time_format, first_year, missing, traces, decimal, encoding : optional
         As in `from_long`. Headers such as d0131 need ``time_format="d%m%d"`` and `first_year`.
 
     Returns
@@ -159,28 +177,13 @@ def from_time_wide(
     """
     extra = _as_list(covariates)
     _check_names(x, y, value, extra)
+    numerals = Numerals(decimal, missing, traces)
     source = open_table(table, [x, y, *_as_list(station)], encoding)
     others = _other_columns(source, x=x, y=y, station=station, covariates=extra, ignore=ignore)
-    headers = source.frame.columns
-    columns = [i for i in others if re.search(rf"\d|^{MONTH}$", str(headers[i]))]
-    if not columns:
-        raise ValueError(
-            f"No header of {source.origin} spells a time. If times run down the rows, "
-            "use from_long or from_space_wide."
-        )
-
-    def place(bad: NDArray[np.bool_]) -> str:
-        return f"a header of {source.origin}; ignore= leaves out columns that are not times"
-
-    spelled = pd.Series(list(headers[columns]))
-    column_times = read_times(spelled, place, time_format, first_year)
-    times, first, counts = np.unique(column_times, return_index=True, return_counts=True)
-    if counts.max() > 1:
-        twins = [repr(header) for header in spelled[column_times == times[counts.argmax()]]]
-        raise ValueError(f"Columns {listing(twins)} of {source.origin} are one time. Keep one.")
-    values = read_numbers(source, [columns[i] for i in first], decimal, missing)
-    positions = records.read_positions(source, x, y, decimal, missing)
-    along = {name: _numbers(source, name, "covariates", decimal, missing) for name in extra}
+    times, columns = read_headers(source, others, time_format, first_year)
+    values = read_numbers(source, columns, numerals)
+    positions = records.read_positions(source, x, y, numerals)
+    along = {name: _numbers(source, name, "covariates", numerals) for name in extra}
     if station is None:
         sites = records.stations_by_row(positions, values, *along.values())
     else:
@@ -190,6 +193,7 @@ def from_time_wide(
         return records.arrange(source, sites.of_row, sites.names.size, rows, "station")
 
     coords = {name: ("station", by_station(column)) for name, column in along.items()}
+    records.mention_strays(source, times, None, source, sites)
     return records.label(by_station(values).T.copy(), times, sites, (x, y, value), coords)
 
 
@@ -207,6 +211,7 @@ def from_space_wide(
     time_format: str | None = None,
     first_year: int | None = None,
     missing: Missing = None,
+    traces: Traces = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> xr.DataArray:
@@ -231,7 +236,7 @@ def from_space_wide(
         Numeric columns of `table` or `stations`, to become coordinates over time or station.
     ignore : str or list of str, optional
         Columns of `table` to leave out.
-    time_format, first_year, missing, decimal, encoding : optional
+    time_format, first_year, missing, traces, decimal, encoding : optional
         As in `from_long`.
 
     Returns
@@ -241,6 +246,7 @@ def from_space_wide(
     """
     time_columns, extra = _as_list(time), _as_list(covariates)
     _check_names(x, y, value, extra)
+    numerals = Numerals(decimal, missing, traces)
     source = open_table(table, time_columns, encoding)
     register = open_table(stations, [station, x, y], encoding, "stations")
     over_time = [name for name in extra if source.find(name)]
@@ -248,21 +254,22 @@ def from_space_wide(
         raise ValueError(f"covariates={both[0]!r} is a column of both tables. Rename one.")
     columns = _other_columns(source, time=time_columns, covariates=over_time, ignore=ignore)
     register, column_of_row = _match_stations(source, columns, register, station)
-    positions = records.read_positions(register, x, y, decimal, missing)
+    positions = records.read_positions(register, x, y, numerals)
     sites = records.named_stations(register, station, positions)
     columns = column_of_row[np.unique(sites.of_row, return_index=True)[1]].tolist()
 
     row_times = read_time_columns(source, time_columns, time_format, first_year)
     times, step = np.unique(row_times, return_inverse=True)
-    values = read_numbers(source, columns, decimal, missing)
+    values = read_numbers(source, columns, numerals)
     coords: dict[Hashable, tuple] = {}
     for name in extra:
         owner, dim, index = (
             (source, "time", step) if name in over_time else (register, "station", sites.of_row)
         )
-        column = _numbers(owner, name, "covariates", decimal, missing)
+        column = _numbers(owner, name, "covariates", numerals)
         coords[name] = (dim, records.arrange(owner, index, int(index.max()) + 1, column, dim))
     values = records.arrange(source, step, times.size, values, "time")
+    records.mention_strays(source, times, step, register, sites)
     return records.label(values, times, sites, (x, y, value), coords)
 
 
@@ -316,14 +323,14 @@ def _check_names(x: str, y: str, value: str, covariates: list[Hashable]) -> None
                 "Name another column, or copy this one under a new name."
             )
         taken[str(name)] = f"{argument}="
-    if re.fullmatch("lat(itude)?", fold(x)) or re.fullmatch("lon(g|gitude)?", fold(y)):
+    if degrees_named(x) == "Y" or degrees_named(y) == "X":
         raise ValueError(f"x={x!r} and y={y!r} are swapped: x is longitude and y is latitude.")
 
 
 def _numbers(
-    table: Table, name: Hashable, argument: str, decimal: str | None, missing: Missing
+    table: Table, name: Hashable, argument: str, numerals: Numerals
 ) -> NDArray[np.float64]:
-    return read_numbers(table, [table.locate(name, argument)], decimal, missing)[:, 0]
+    return read_numbers(table, [table.locate(name, argument)], numerals)[:, 0]
 
 
 def _other_columns(table: Table, **claimed: Columns) -> list[int]:

@@ -1,20 +1,20 @@
 """Open a DataFrame or a text file as a table whose rows can be named in messages."""
 
 import codecs
-import csv
-import io
 import os
-import re
-import unicodedata
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+
+from ..._core import limits, memory
+from ..notices import listing
+from ..spelling import fold
+from .lines import split
 
 Source: TypeAlias = "pd.DataFrame | str | os.PathLike[str]"
 
@@ -26,7 +26,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _BINARY = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"PAR1", b"\x89HDF", b"CDF\x01")
-_HEADER_SEARCH = 200  # lines
+_FEWER = "Read it in pieces with pandas, and keep the times and places that you need."
+_BYTES_PER_BYTE = 20  # in memory, for each one in a file
 
 
 @dataclass(frozen=True)
@@ -70,32 +71,18 @@ class Table:
         return f"{noun} {listing(labels)} of {self.origin}"
 
 
-def listing(items: Sequence[str], limit: int = 6) -> str:
-    """Join the first few items and count the rest."""
-    rest = f" and {len(items) - limit} more" if len(items) > limit else ""
-    return ", ".join(items[:limit]) + rest
-
-
-def tidy(cell: Any) -> str:
-    """A cell as text, in one Unicode form and without stray spaces."""
-    return " ".join(unicodedata.normalize("NFC", str(cell)).replace("\ufeff", "").split())
-
-
-def fold(name: Any) -> str:
-    """The form in which names are compared."""
-    return unicodedata.normalize("NFKC", tidy(name)).casefold()
-
-
 def open_table(
     source: Source, wanted: Sequence[Hashable], encoding: str | None, argument: str = "table"
 ) -> Table:
     """Open `source`. A file's header is the line that holds the `wanted` names."""
     if isinstance(source, pd.DataFrame):
+        limits.check(len(source), limits.MOST_ROWS, f"{argument} has {len(source):,} rows", _FEWER)
         table = Table(_flatten(source, argument), f"`{argument}`")
     elif isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
+        _check_size(path)
         text, guessed = _decode(path, encoding)
-        table = Table(_split(text, wanted, path.name), path.name, True, guessed)
+        table = Table(split(text, wanted, path.name), path.name, True, guessed)
     else:
         raise TypeError(
             f"{argument} must be a pandas DataFrame or the path of a text file, "
@@ -104,6 +91,18 @@ def open_table(
     if table.frame.empty:
         raise ValueError(f"{table.origin} has no data rows.")
     return table
+
+
+def _check_size(path: Path) -> None:
+    """Refuse a file that is too long, judging by its first lines."""
+    size = path.stat().st_size
+    if not path.is_file():  # a pipe can be read only once
+        return
+    with path.open("rb") as file:
+        head = file.read(1_000_000)
+    rows = size * head.count(b"\n") // max(len(head), 1)
+    limits.check(rows, limits.MOST_ROWS, f"{path.name} has about {rows:,} rows", _FEWER)
+    memory.require(_BYTES_PER_BYTE * size, f"Reading {path.name}", _FEWER)
 
 
 def _flatten(frame: pd.DataFrame, argument: str) -> pd.DataFrame:
@@ -142,67 +141,3 @@ def _decode(path: Path, encoding: str | None) -> tuple[str, bool]:
             f"Line {line} of {path.name} is not valid {known or 'UTF-8'} text. Pass the file's "
             "encoding, such as encoding='cp1252' or 'gbk', or save it as UTF-8."
         ) from None
-
-
-def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row that is not empty, with the number of its last line."""
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    for cells in reader:
-        if "".join(cells).strip():
-            yield reader.line_num, cells
-
-
-def _find_header(lines: list[str], wanted: Sequence[Hashable]) -> tuple[int, str]:
-    """The header's index and the separator: most wanted names first, then most fields."""
-    names = {fold(name) for name in wanted}
-    scores = {}
-    for separator in ",;\t| ":
-        for index, line in enumerate(lines[:_HEADER_SEARCH]):
-            # A spreadsheet's header may wrap over several lines, inside quotes.
-            record = lines[index : index + 8] if '"' in line else [line]
-            for _, cells in islice(_records("\n".join(record), separator), 1):
-                fields = {fold(cell) for cell in cells} - {""}
-                is_row = len(fields) > 1 and not line.startswith("#")
-                scores[index, separator] = (
-                    len(names & fields) if len(fields) > 1 else 0,
-                    is_row and separator != " ",  # a title also splits at spaces
-                    len(fields),
-                )
-    return max(scores, key=scores.__getitem__)
-
-
-def _split(text: str, wanted: Sequence[Hashable], origin: str) -> pd.DataFrame:
-    """Split text into cells, all kept as strings and indexed by line number."""
-    lines = re.split(r"\r\n|\r|\n", text.replace("\0", ""))
-    if not "".join(lines[:_HEADER_SEARCH]).strip('" \t'):
-        raise ValueError(f"{origin} is empty.")
-    try:
-        start, separator = _find_header(lines, wanted)
-        (_, header), *body = _records("\n".join(lines[start:]), separator)
-    except csv.Error as error:
-        raise ValueError(f"{origin} is not a table ({error}). Look for an open quote.") from None
-    header = [tidy(cell) for cell in header]
-    header[0] = header[0].lstrip("# ")
-    width = max(i for i, name in enumerate(header) if name or i == 0) + 1
-    if {fold(name) for name in wanted} <= {fold(name) for name in header}:
-        _check_preamble(lines[:start], separator, width, origin)
-        for line, cells in body:
-            if len(cells) < width or "".join(cells[width:]).strip():
-                raise ValueError(
-                    f"Line {start + line} of {origin} has {len(cells)} fields where the header "
-                    f"has {width}: {lines[start + line - 1][:60]!r}. Mend or remove the line."
-                )
-    rows = [(cells + [""] * width)[:width] for _, cells in body]
-    index = [start + line for line, _ in body]
-    return pd.DataFrame(rows, index=index, columns=header[:width], dtype=object)
-
-
-def _check_preamble(lines: list[str], separator: str, width: int, origin: str) -> None:
-    """Refuse to pass over data as if it were a title."""
-    for line, cells in _records("\n".join(lines), separator):
-        numbers = sum(bool(re.fullmatch(r"[-+\d.,:/ ]+", cell)) for cell in cells)
-        if len(cells) == width and numbers > width / 2:
-            raise ValueError(
-                f"Line {line} of {origin} looks like data but lies above the header. "
-                "Move it below the header, or remove it."
-            )

@@ -1,0 +1,158 @@
+"""The one way in for labelled data: the fitted data, covariates and new frames alike."""
+
+import math
+from collections.abc import Collection, Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._core import limits, memory
+from .labels import along, axis_of, candidates, curvilinear, in_degrees, is_bare, is_dated
+from .packing import unpacked
+from .times import as_times
+from .units import unit_of, written
+
+_SMALLER = "Select fewer times or a smaller region, or coarsen it: data.coarsen(x=2, y=2).mean()."
+
+
+def check_size(shape: tuple[int, ...], what: str) -> None:
+    """Refuse data that is too large, before it is loaded or copied."""
+    limits.check_values(what, shape, _SMALLER)
+    memory.require(16.0 * math.prod(shape), f"Reading {what} of shape {shape}", _SMALLER)
+
+
+def variables_of(dataset: xr.Dataset) -> xr.Dataset:
+    """Make coordinates of the variables that describe others, and drop the bounds of cells."""
+    described = [str(own.attrs.get("bounds")) for own in dataset.variables.values()]
+    bounds = [n for n in dataset if n in described or str(n).endswith(("_bnds", "_bounds"))]
+    dataset = dataset.drop_vars(bounds)
+    rank = max((own.ndim for own in dataset.values()), default=0)
+    return dataset.set_coords(
+        [
+            name
+            for name, own in dataset.items()
+            if is_mapping(own) or (own.ndim < rank and axis_of(own)[0] is not None)
+        ]
+    )
+
+
+def only_variable(dataset: xr.Dataset, what: str, name: Hashable = None) -> xr.DataArray:
+    """Return the variable of a name, or the one that lies over time and space."""
+    dataset = variables_of(dataset)
+    rank = max((own.ndim for own in dataset.values()), default=0)
+    names = [name] if name in dataset else [n for n, own in dataset.items() if own.ndim == rank]
+    if len(names) != 1:
+        raise TypeError(f"{what} is a Dataset. Pass one of its variables {names}, as {what}[name].")
+    return dataset[names[0]]
+
+
+def standardise(
+    data: xr.DataArray,
+    what: str = "data",
+    keep: Collection[Hashable] = (),
+    like: xr.DataArray | None = None,
+) -> xr.DataArray:
+    """Return a float64 copy whose values, axes and times are as its conventions mean them.
+
+    Dimensions in ``keep`` stay even at length one. ``like`` holds times to read these as.
+    """
+    return with_times(decoded(data, what, keep), what, like)
+
+
+def with_times(data: xr.DataArray, what: str, like: xr.DataArray | None = None) -> xr.DataArray:
+    """Read the labels of the time axis, if there is one."""
+    for time in candidates(data, "T", data.dims)[:1]:
+        if time in data.coords:
+            data = data.assign_coords({time: as_times(data[time], what, like)})
+    return data
+
+
+def decoded(data: xr.DataArray, what: str, keep: Collection[Hashable] = ()) -> xr.DataArray:
+    """Do all of `standardise` but read the labels of time."""
+    check_size(data.shape, what)
+    if hasattr(data.data, "magnitude"):  # from pint-xarray
+        data = data.copy(data=data.data.magnitude).assign_attrs(units=f"{data.data.units:~P}")
+    if data.dtype.kind not in "iufb":
+        raise ValueError(f"{what} must hold numbers, not {data.dtype}. Use .astype(float).")
+    if 0 in data.shape:
+        raise ValueError(f"{what} is empty, with sizes {dict(data.sizes)}. Check your selection.")
+    data = _with_valid_time(unpacked(data.compute(), what))
+    data = _with_mapping(_with_straight_axes(data))
+    wrapping = [dim for dim, size in data.sizes.items() if size == 1 and dim not in keep]
+    return data.squeeze([dim for dim in wrapping if not is_axis(data, dim)])
+
+
+def is_axis(data: xr.DataArray, dim: Hashable) -> bool:
+    """Say whether a dimension is that of time, or lies along x or y."""
+    if axis_of(data[dim])[0] == "T":
+        return dim in candidates(data, "T", data.dims)
+    return any(axis_of(data[name])[0] in ("X", "Y") for name in (dim, *along(data, [dim])))
+
+
+def _with_valid_time(data: xr.DataArray) -> xr.DataArray:
+    """Lay the data along the times that it is valid for, where those are not yet its axis."""
+    leads = [dim for dim in data.dims if data[dim].dtype.kind == "m"]
+    starts = candidates(data, "T", [n for n, coord in data.coords.items() if is_dated(coord)])
+    starts = [name for name in starts if name != "valid_time"]
+    if len(leads) == 1 and starts and "valid_time" not in data.coords and leads != ["time"]:
+        data = data.assign_coords(valid_time=data[starts[0]] + data[leads[0]])
+    if leads and "valid_time" in data.coords and leads[0] in data["valid_time"].dims:
+        dims = data["valid_time"].dims
+        if len(dims) == 1:
+            return data.swap_dims({leads[0]: "valid_time"})
+        if np.unique(data["valid_time"]).size < data["valid_time"].size:
+            raise ValueError(
+                f"data holds forecasts that overlap, over {dims}. Pick one run or one lead, as in "
+                f"data.isel({dims[0]}=0)."
+            )
+        data = data.stack(_valid=dims, create_index=False).swap_dims(_valid="valid_time")
+        return data.transpose("valid_time", ...)
+    for dim in data.dims:
+        dated = [name for name in along(data, [dim]) if is_dated(data[name])]
+        if dim not in data.coords and len(found := candidates(data, "T", dated)) == 1:
+            if axis_of(data[dim])[0] == "T":
+                return data.assign_coords({dim: data[found[0]].variable})
+            if not candidates(data, "T", data.dims):
+                return data.swap_dims({dim: found[0]})
+    return data
+
+
+def _with_straight_axes(data: xr.DataArray) -> xr.DataArray:
+    """Reduce maps of longitude and latitude to axes, if each varies along one dimension alone."""
+    maps, axes = curvilinear(data), {}
+    for name in maps if maps and all(is_bare(data, dim) for dim in data[maps[0]].dims) else ():
+        coord = data[name].variable
+        for dim in coord.dims:
+            if abs(coord - coord.isel({dim: 0})).max() <= 1e-5 * np.ptp(coord.values):
+                axes[name] = coord.isel({dim: 0})
+    return data.assign_coords(axes) if len({axis.dims for axis in axes.values()}) == 2 else data
+
+
+def is_mapping(variable: xr.DataArray) -> bool:
+    """Say whether a variable only states a coordinate system."""
+    return not {"grid_mapping_name", "crs_wkt", "spatial_ref"}.isdisjoint(variable.attrs)
+
+
+def _with_mapping(data: xr.DataArray) -> xr.DataArray:
+    """Mark x and y as degrees, where they state no unit and the grid mapping is geographic."""
+    stated: list[Any] = [coord.attrs for coord in data.coords.values() if is_mapping(coord)]
+    stated += [data.attrs[key] for key in ("crs", "proj4") if isinstance(data.attrs.get(key), str)]
+    axes = [(name, axis) for axis in "XY" for name in candidates(data, axis, data.coords)]
+    axes = [(n, axis) for n, axis in axes if not (written(unit_of(data[n])) or in_degrees(data[n]))]
+    if not axes or not any(map(_is_geographic, stated)):
+        return data
+    units = {"X": "degrees_east", "Y": "degrees_north"}
+    return data.assign_coords({n: data[n].assign_attrs(units=units[axis]) for n, axis in axes})
+
+
+def _is_geographic(crs: Any) -> bool:
+    import pyproj  # slow to load, and needed only for a grid mapping
+
+    try:
+        read = pyproj.CRS.from_user_input if isinstance(crs, str) else pyproj.CRS.from_cf
+        return bool(read(crs).is_geographic)
+    except (pyproj.exceptions.CRSError, KeyError):
+        return not isinstance(crs, str) and "latitude_longitude" in str(
+            crs.get("grid_mapping_name")
+        )

@@ -1,0 +1,111 @@
+"""Put the axes of covariates and new frames in the terms of the fitted data."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from .labels import Labels, along, candidates, find_labels, in_degrees, is_bare
+from .units import in_unit_of
+
+# Two labels within this share of a cell name the same cell.
+SAME_CELL = 0.15
+
+
+def positions(index: pd.Index, wanted: NDArray[Any]) -> NDArray[np.int64]:
+    """Find labels in an index, allowing for the rounding of float32; -1 where there is none."""
+    if "f" not in (index.dtype.kind, wanted.dtype.kind) or wanted.dtype.kind not in "iuf":
+        return index.get_indexer(wanted)
+    if index.dtype.kind not in "iuf":
+        return np.full(len(wanted), -1)
+    order = np.argsort(index.values)
+    ascending = pd.Index(index.values[order].astype(float))
+    tolerance = 2e-7 * float(np.abs(wanted).max())
+    if len(index) > 1:
+        tolerance = min(tolerance, 0.1 * np.diff(ascending).min())
+    found = ascending.get_indexer(wanted.astype(float), method="nearest", tolerance=tolerance)
+    return np.where(found < 0, -1, order[found])
+
+
+def on_axes(array: xr.DataArray, data: xr.DataArray, labels: Labels, what: str) -> xr.DataArray:
+    """Give an array's time, y and x the data's names, and its positions the data's labels.
+
+    The result lies over `Labels.places`, as far as it has those axes.
+    """
+    for own in candidates(array, "T", [dim for dim in array.dims if dim not in data.dims])[:1]:
+        if labels.time not in array.dims:
+            array = array.drop_vars(labels.time, errors="ignore").rename({own: labels.time})
+    for axis, name in (("Y", labels.y), ("X", labels.x)):
+        own_name = _position(array, axis, data[name], labels)
+        if own_name is None:
+            continue
+        dim, coord = array[own_name].dims[0], array[own_name].reset_coords(drop=True)
+        coord = in_unit_of(data[name], coord, f"{own_name!r} of {what}")
+        values = coord.values
+        is_circle = labels.geographic and axis == "X"
+        if is_circle and len(values) > 2 and abs(float(values[-1]) - float(values[0])) == 360:
+            array, values = array.isel({dim: slice(-1)}), values[:-1]  # one meridian, given twice
+        if labels.station is None:
+            values = _snapped(values, data[name].values, is_circle)
+        array = array.drop_vars([own_name, dim, name], errors="ignore")
+        array = array if dim == name else array.rename({dim: name})
+        array = array.assign_coords({name: (name, values, coord.attrs)})
+    return array
+
+
+def _position(array: xr.DataArray, axis: str, like: xr.DataArray, labels: Labels) -> Any:
+    """Return the name of the array's coordinate that holds the same positions as ``like``."""
+    dims = [dim for dim in array.dims if dim not in (labels.time, labels.station, "point")]
+    names = [dim for dim in dims if dim in array.coords]
+    names += along(array, [dim for dim in dims if is_bare(array, dim)])
+    names = [name for name in names if array[name].dtype.kind in "iuf"]
+    if like.name in names:
+        return like.name
+    if like.name in array.dims:  # and has no labels
+        names = along(array, [like.name])
+    found = candidates(array, axis, [n for n in names if in_degrees(array[n]) == labels.geographic])
+    return found[0] if len(found) == 1 else None
+
+
+def _snapped(own: NDArray[Any], wanted: NDArray[Any], is_circle: bool) -> NDArray[Any]:
+    """Replace labels by the wanted ones that name the same cells."""
+    if not np.isfinite(own).all() or np.unique(own).size < len(own):
+        return own
+    if (positions(pd.Index(own), wanted) >= 0).all():
+        return own
+    cells = [np.median(np.diff(np.sort(axis))) for axis in (own, wanted) if len(axis) > 1]
+    # On a circle, a tiny negative label would come out as 360 itself.
+    points = [
+        (axis.astype(float) % 360 % 360 if is_circle else axis)[:, None] for axis in (wanted, own)
+    ]
+    apart, nearest = KDTree(points[0], boxsize=360 if is_circle else None).query(points[1])
+    is_same = apart <= SAME_CELL * min(cells, default=0.0) + 2e-7 * np.abs(wanted).max()
+    # A map on other cells stays as it is, to be interpolated.
+    is_whole = np.unique(nearest[is_same]).size == len(wanted)
+    return np.where(is_same, wanted[nearest], own) if is_whole else own
+
+
+def like_fitted(new: xr.DataArray, data: xr.DataArray, labels: Labels) -> xr.DataArray:
+    """Give frames the names and the units of the fitted data, where their axes are of its kind."""
+    try:
+        own = find_labels(new)
+    except ValueError:
+        return new  # for `observe` to explain
+    if (own.station is None, own.geographic) != (labels.station is None, labels.geographic):
+        return new
+    if own.station is None and (own.space == own.places) != (labels.space == labels.places):
+        new = new.drop_vars({*own.space} - {*own.places}, errors="ignore")
+        dims = labels.space if own.space == own.places else own.places
+        new = new.swap_dims(dict(zip(own.space, dims, strict=True)))
+        own = find_labels(new)
+    pairs = zip(*((one.time, one.y, one.x, *one.space) for one in (own, labels)), strict=True)
+    names = {old: name for old, name in pairs if old != name}
+    new = new.drop_vars(set(names.values()) - set(names), errors="ignore").rename(names)
+    for name in (labels.x, labels.y) if not labels.geographic else ():
+        axis = new[name].reset_coords(drop=True)
+        if (converted := in_unit_of(data[name], axis, f"{name!r} of data")) is not axis:
+            new = new.assign_coords({name: converted.variable})
+    return in_unit_of(data, new, "data")

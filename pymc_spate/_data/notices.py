@@ -1,0 +1,25 @@
+"""Warnings about data, and the wording that messages share."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+_PACKAGE = __name__.partition(".")[0]
+
+
+class DataWarning(UserWarning):
+    """Something in the data would spoil the fit, or was read in a way that should be checked."""
+
+
+def warn(message: str) -> None:
+    """Issue a `DataWarning` at the user's own line, however deep the call."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)
+
+
+def listing(items: Sequence[str], limit: int = 6) -> str:
+    """Join the first few items and count the rest."""
+    rest = f" and {len(items) - limit} more" if len(items) > limit else ""
+    return ", ".join(items[:limit]) + rest

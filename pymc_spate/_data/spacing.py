@@ -1,0 +1,41 @@
+"""Axes that are evenly spaced but for the rounding of their labels."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._core.jit import Array
+
+# A label may be off by the first share of a cell, and by up to the second if rounding explains it.
+_SLACK, _MOST_SLACK = 0.05, 0.2
+
+
+def last_digit(numbers: NDArray[Any]) -> Array:
+    """Return the size of each number's last decimal that is not zero, from 1 down to 1e-7."""
+    size, values = np.full(numbers.shape, 1e-7), numbers.astype(float)
+    for decimals in range(6, -1, -1):
+        size[np.isclose(values, values.round(decimals), 1e-7, 0)] = 10.0**-decimals
+    return size
+
+
+def evened(positions: Array, index: NDArray[Any], labels: NDArray[Any]) -> Array | None:
+    """Return even positions for ascending ones that are cells ``index``, or None if there are none.
+
+    ``labels`` are the positions as they were written, in any unit.
+    """
+    even = np.linspace(positions[0], positions[-1], int(index[-1]) + 1)
+    if len(even) == 1:
+        return even
+    cell, written_cell = even[1] - even[0], float(np.median(np.diff(np.sort(labels))))
+    if cell == 0 or written_cell == 0:
+        return None
+    binary = float(np.spacing(np.abs(labels).max())) if labels.dtype.kind == "f" else 0.0
+    slack = min(0.01 + 2 * binary * len(even) / float(np.ptp(labels)), _MOST_SLACK)
+    if np.abs(positions - even[index]).max() <= slack * cell:
+        return even
+    # The two ends are rounded too, so the line goes through all the labels.
+    slope, first = np.polyfit(index, positions, 1)
+    even = first + slope * np.arange(len(even))
+    slack = min(max(slack, _SLACK) + last_digit(labels).min() / 2 / written_cell, _MOST_SLACK)
+    return even if np.abs(positions - even[index]).max() <= slack * cell else None

@@ -1,0 +1,53 @@
+"""Text as people type it, and the names of the months."""
+
+import unicodedata
+from typing import Any
+
+# In English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
+_MONTH_NAMES = (
+    "january januar janner janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz maerz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+
+
+def tidy(cell: Any) -> str:
+    """A cell as text, in one Unicode form and without stray spaces."""
+    return " ".join(unicodedata.normalize("NFC", str(cell)).replace("\ufeff", "").split())
+
+
+def fold(name: Any) -> str:
+    """The form in which names are compared."""
+    return unicodedata.normalize("NFKC", tidy(name)).casefold()
+
+
+def plain(word: Any) -> str:
+    """A word in lower case, without accents."""
+    letters = unicodedata.normalize("NFKD", fold(word))
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
+def _by_spelling() -> dict[str, int]:
+    months: dict[str, set[int]] = {}
+    for number, names in enumerate(_MONTH_NAMES, 1):
+        for name in names.split():
+            for spelling in (name, name[:3], name[:4], name[:5]):
+                months.setdefault(spelling, set()).add(number)
+    return {spelling: min(found) for spelling, found in months.items() if len(found) == 1}
+
+
+_MONTHS = _by_spelling()
+
+
+def month_of(word: Any) -> int | None:
+    """Return the number of the month that a word names, in full or cut short."""
+    return _MONTHS.get(plain(word).removesuffix("."))

@@ -1,0 +1,5 @@
+"""Tables, as files or DataFrames, to labelled data."""
+
+from .layouts import from_long, from_space_wide, from_time_wide
+
+__all__ = ["from_long", "from_space_wide", "from_time_wide"]

@@ -1,0 +1,211 @@
+"""A row's time from one column or several, and the times that head the columns of a wide table."""
+
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..._core.jit import Mask
+from ..dates import NUMBER, Spellings, in_century, read_times
+from ..notices import listing, warn
+from ..spelling import month_of, plain, tidy
+from ..stamps import split
+from .files import Table
+
+# What a column holds, by its header with all but the letters left out.
+_HEADERS = {
+    "year": r"y+|yr|years?|jahr|annee|ano|anno|jaar",
+    "quarter": r"q|qtr|quarter|quartal|trimestre",
+    "month": r"mm?|mo|mon|mn?th|months?|monat|mois|mes|mese|maand",
+    "week": r"w+|wk|(iso|epi)?week(ofyear|no|num|number)?|kw|woche|semaine|semana",
+    "day of the year": r"doy|jd|[jy]day|ddd|julian(day|date)?|dayofyear|ordinal(day)?",
+    "day": r"dd?|da|dy|days?|dom|dayofmonth|tag|jour|dia|giorno|dag",
+    "hour": r"hh?|hr|hours?|stunde|heure|hora|ora|uur|time|utc|hhmm|hrmn",
+    "minute": r"mi|mn|mins?|minutes?|minuto",
+    "second": r"ss?|secs?|seconds?",
+}
+_ORDER = ("year", "month", "day", "hour", "minute", "second")
+_DATES = (("month",), ("month", "day"), ("quarter",), ("week",), ("day of the year",))
+_CLOCK = {"hour": 24, "minute": 59, "second": 60}  # the most of each
+
+
+def read_time_columns(
+    table: Table, time: Sequence[Hashable], time_format: str | None, first_year: int | None
+) -> NDArray:
+    """Each row's time: from one column, or from several that are read by their headers."""
+    columns = [table.column(name, "time") for name in time]
+    if not 1 <= len(columns) <= len(_ORDER):
+        raise ValueError(f"time must name one column, or up to six: {', '.join(_ORDER)}.")
+
+    def place(rows: Mask) -> str:
+        return f"time={', '.join(map(repr, time))}, {table.where(np.flatnonzero(rows))}"
+
+    if len(columns) == 1:
+        return read_times(columns[0], place, time_format, first_year)
+    index = np.zeros(len(table.frame), dtype=np.int64)
+    for column in columns:  # so that each distinct time is read once
+        codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        index = pd.factorize(index * len(distinct) + codes)[0]
+    first = np.unique(index, return_index=True)[1]
+    cells = [_as_text(column.iloc[first]) for column in columns]
+    spellings = Spellings(cells[0].str.cat(cells[1:], " "), lambda bad: place(bad[index]))
+    if time_format is not None:
+        return read_times(spellings.text, spellings.place, time_format, first_year)[index]
+    spellings = replace(spellings, text=cells[0].str.cat(cells[1:], "-"))
+    return _from_parts(time, cells, spellings, first_year)[index]
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    text = pd.Series(["" if pd.isna(cell) else tidy(cell) for cell in column], dtype=object)
+    if column.dtype.kind == "m":
+        return text.str.removeprefix("0 days ")
+    return text.str.replace(r"^(\d+)\.0$|^(\S+) 00:00:00$", r"\1\2", regex=True)
+
+
+def _roles(time: Sequence[Hashable], cells: list[pd.Series]) -> dict[str, pd.Series]:
+    """Say what each column holds: by its cells, its header, or else its place in the list."""
+    roles: dict[str, pd.Series] = {}
+    for name, text in zip(time, cells, strict=True):
+        letters = re.sub(r"[^a-z]", "", plain(name))
+        words = [letters, *re.findall("[a-z]{3,}", plain(name))]
+        role = next((r for w in words for r, p in _HEADERS.items() if re.fullmatch(p, w)), None)
+        if role == "month" and "hour" in roles:  # the second mm of yyyy, mm, dd, hh, mm
+            role = "minute"
+        if text.str.match(r"\d\d?[:h]\d\d|\d\d? ?[aApP]\.?[mM]").mean() > 0.5:
+            role = "clock"
+        elif text.str.fullmatch(r"(?i:z|utc|gmt)?(?:[-+]\d\d?:?\d\d|(?<=\w)[-+]\d\d?)?").all():
+            role = "zone"
+        elif text.map(month_of).notna().mean() > 0.5:
+            role = "month"
+        elif text.str.contains(r"\d{6}|\d\D+\d+\D+\d|\d\W?[^\W\d]{3}|[^\W\d]{3}\W?\d").mean() > 0.5:
+            role = "date"
+        elif role is None:
+            role = _next_in_order(roles, text, len(time))
+        if role is None or role in roles:
+            return {}
+        roles[role] = text
+    return roles
+
+
+def _next_in_order(roles: dict[str, pd.Series], text: pd.Series, count: int) -> str | None:
+    """The part that a column with an unknown header holds, if the columns before it tell."""
+    done = 3 if "date" in roles else 0
+    done += sum(part in roles for part in _ORDER)
+    if done >= len(_ORDER) or not {*roles} <= {"date", *_ORDER[:done]}:
+        return None
+    # A second column of small numbers could as well count seasons or shifts.
+    is_clear = count > 2 or not roles or pd.to_numeric(text, errors="coerce").max() >= 12
+    return _ORDER[done] if is_clear else None
+
+
+def _from_parts(
+    time: Sequence[Hashable], cells: list[pd.Series], spellings: Spellings, first_year: int | None
+) -> NDArray:
+    roles = _roles(time, cells)
+    clock = [part for part in _CLOCK if part in roles]
+    date = {*roles} - {"clock", "zone", *clock}
+    is_day = bool(date & {"date", "day", "day of the year"})
+    is_date = date == {"date"} or any(date == {"year", *parts} for parts in _DATES)
+    has_clock = bool(clock) + ("clock" in roles)
+    if not is_date or clock != [*_CLOCK][: len(clock)] or has_clock > is_day:
+        raise ValueError(
+            f"time={list(time)!r} does not say what its columns hold. Name them, or list them in "
+            f"the order {', '.join(_ORDER)}; or pass a time_format= for their cells joined by "
+            "spaces, such as '%Y %m' for months or '%Y %j' for days of the year."
+        )
+    if "date" in roles:
+        text = roles["date"].str.replace(r"[ T]0?0:00(?::00)?$", "", regex=True)
+    else:
+        text = _date_text(roles, spellings, first_year)
+    if clock:
+        roles["clock"] = _clock_text(roles, spellings)
+    text = text.str.cat([roles[part] for part in ("clock", "zone") if part in roles], " ")
+    spellings.refuse(roles.get("clock", text) == "", "has no clock time. Every row needs one.")
+    times = read_times(text, spellings.place, None, first_year)
+    spellings.refuse([times.dtype.kind != "M"] * len(text), "is not a date.")
+    return times
+
+
+def _whole(text: pd.Series, most: int, what: str, spellings: Spellings) -> pd.Series:
+    numbers = text.where(text.str.fullmatch(r"[0-9]{1,4}")).astype(float)
+    spellings.refuse(~(numbers <= most), f"is not a date: its {what} is not from 0 to {most}.")
+    return numbers.astype(int)
+
+
+def _date_text(
+    roles: dict[str, pd.Series], spellings: Spellings, first_year: int | None
+) -> pd.Series:
+    """Spell the dates that a year and its divisions give."""
+    year = in_century(_whole(roles["year"], 9999, "year", spellings), spellings, first_year)
+    if "quarter" in roles:
+        rest = "-Q" + roles["quarter"].str.lstrip("qQ")
+    elif "week" in roles:
+        rest = "-W" + roles["week"].str.lstrip("wW")
+    elif "day of the year" in roles:
+        rest = "-" + roles["day of the year"].str.zfill(3)
+    else:
+        rest = "-" + roles["month"] + "-" + roles.get("day", "1")
+    text = year.astype(str).astype(object) + rest
+    days = pd.to_datetime(
+        [split(cell).day_first for cell in text], format="%Y-%m-%d", errors="coerce"
+    )
+    parts = ", ".join(part for part in _HEADERS if part in roles and part not in _CLOCK)
+    spellings.refuse(days.isna(), f"is not a date, read as {parts}. Mend it, or pass time_format=.")
+    return pd.Series(days.strftime("%Y-%m-%d"), dtype=object)
+
+
+def _clock_text(roles: dict[str, pd.Series], spellings: Spellings) -> pd.Series:
+    """Spell the clock times that hours, minutes and seconds give. An hour may be like 0630."""
+    hour = roles["hour"]
+    if "minute" not in roles and hour.str.fullmatch(r"[0-9]{3,4}").any():
+        digits = hour.mask(hour != "", hour.str.zfill(4))
+        roles = {"hour": digits.str[:-2], "minute": digits.str[-2:]}
+    parts = [
+        _whole(roles[part], most, part, spellings) if part in roles else pd.Series(0, hour.index)
+        for part, most in _CLOCK.items()
+    ]
+    return pd.Series(
+        [f"{h:02}:{m:02}:{s:02}" for h, m, s in zip(*parts, strict=True)], dtype=object
+    )
+
+
+def read_headers(
+    table: Table, others: list[int], time_format: str | None, first_year: int | None
+) -> tuple[NDArray, list[int]]:
+    """Return the ascending times among the headers of some columns, and the column of each."""
+    headers = table.frame.columns
+    columns = [i for i in others if re.search(r"\d", str(headers[i])) or month_of(headers[i])]
+    if not columns:
+        raise ValueError(
+            f"No header of {table.origin} spells a time. If times run down the rows, "
+            "use from_long or from_space_wide."
+        )
+    if any(month_of(headers[i]) for i in columns):
+        _mention_left_out(table, [i for i in others if i not in columns])
+
+    def place(bad: Mask) -> str:
+        return f"a header of {table.origin}; ignore= leaves out columns that are not times"
+
+    spelled = pd.Series(list(headers[columns]))
+    if time_format is None and first_year is not None and spelled.map(month_of).notna().all():
+        time_format = "%b"
+    column_times = read_times(spelled, place, time_format, first_year, in_order=True)
+    times, first, counts = np.unique(column_times, return_index=True, return_counts=True)
+    if counts.max() > 1:
+        twins = [repr(header) for header in spelled[column_times == times[counts.argmax()]]]
+        raise ValueError(f"Columns {listing(twins)} of {table.origin} are one time. Keep one.")
+    return times, [columns[i] for i in first]
+
+
+def _mention_left_out(table: Table, columns: list[int]) -> None:
+    """Beside names of months, a column of numbers may be a month under a name that is unknown."""
+    block = table.frame.iloc[:100, columns]
+    names = [repr(n) for n, cells in block.items() if cells.map(tidy).str.fullmatch(NUMBER).any()]
+    if names:
+        warn(
+            f"The columns {listing(names, 12)} of {table.origin} hold numbers, but are not known "
+            "as months, and are left out. Rename any that is a month, and list the rest in ignore=."
+        )

@@ -1,0 +1,132 @@
+"""The labels of a time axis, as dates or as numbers, however they were stored."""
+
+from contextlib import suppress
+from typing import Any
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from .dates import Spellings, as_array, digits_as_dates, read_times
+from .units import in_unit_of, unit_of
+
+_CDO = "day as %Y%m%d.%f"
+
+
+def as_times(coord: xr.DataArray, what: str, like: xr.DataArray | None = None) -> xr.Variable:
+    """Return a time axis as dates with no zone, or as numbers; in the terms of ``like``, if given.
+
+    Numbers that count from a date stay numbers, unless they must match dates.
+    """
+    index, attrs, unit = coord.to_index(), dict(coord.attrs), unit_of(coord)
+    is_number = index.dtype.kind in "iuf"
+    like_numbers = like is not None and like.dtype.kind in "iuf"
+    since = unit_of(like) if like is not None and like_numbers else None
+    since = since if since and " since " in since else None
+    if isinstance(index, xr.CFTimeIndex) or index.dtype.kind == "m" or pd.isna(index.values).any():
+        times = np.asarray(index)
+    elif not is_number:
+        times = _dates(index, what)
+    elif like is not None and unit and " since " in unit and (since or not like_numbers):
+        if unit == since:
+            return coord.variable
+        times = cftime.num2date(index.values, unit, str(attrs.get("calendar", "standard")))
+    elif like is not None and like_numbers:
+        return in_unit_of(like, coord.reset_coords(drop=True), f"the time of {what}").variable
+    elif unit == _CDO:
+        days = _from_digits(np.floor(index.values), what)
+        times = days + np.rint(index.values % 1 * 86400).astype("m8[s]")
+    else:
+        times = index.values if unit else _from_digits(index.values, what)
+    if like is not None and times.dtype.kind in "MO" and not pd.isna(times).any():
+        times = _in_calendar(times, like, since, what)
+    if times.dtype == coord.dtype and (is_number == (times.dtype.kind in "iuf")) and not since:
+        return xr.Variable(coord.dims, times, attrs)
+    attrs = {key: value for key, value in attrs.items() if key not in ("units", "calendar")}
+    return xr.Variable(coord.dims, times, like.attrs if like is not None and since else attrs)
+
+
+def _dates(index: pd.Index, what: str) -> NDArray[Any]:
+    """Return dates, periods or text as datetime64, in UTC if they have a zone."""
+    if isinstance(index, pd.DatetimeIndex):
+        return (index if index.tz is None else index.tz_convert(None)).to_numpy()
+    cells = index.map(lambda cell: cell.decode() if isinstance(cell, bytes) else cell)
+    try:
+        return read_times(pd.Series(cells), lambda _: f"a time of {what}", None, None)
+    except ValueError as error:
+        raise ValueError(
+            f"{what} has times such as {index[0]!r}, which are not clearly dates. Make them "
+            "numbers, or dates with pandas.to_datetime and its format=."
+        ) from error
+
+
+def _from_digits(numbers: NDArray[Any], what: str) -> NDArray[Any]:
+    """Return numbers such as 20200131 as the dates that they spell, and any others as they are."""
+    if (numbers % 1 != 0).any() or not 1e5 < np.median(numbers) < 1e14:
+        return numbers
+    text = pd.Series(numbers.astype(np.int64).astype(str), dtype=object)
+    spellings = Spellings(text, lambda _: f"a time of {what}")
+    fix = "Mend it. If the times are plain numbers, give them a units attribute."
+    dates = digits_as_dates(spellings, fix, months_and_ordinals=True)
+    return numbers if dates is None else as_array(dates)
+
+
+def _in_calendar(times: NDArray[Any], like: xr.DataArray, since: str | None, what: str) -> Any:
+    """Return dates as the same days and hours in the calendar and the type of other times."""
+    if since is None and (
+        like.dtype.kind not in "MO" or like.dtype.kind == times.dtype.kind == "M"
+    ):
+        return times
+    calendar = "proleptic_gregorian" if like.dtype.kind == "M" else None
+    calendar = calendar or (like.attrs.get("calendar", "standard") if since else like.dt.calendar)
+    dates = pd.DatetimeIndex(times) if times.dtype.kind == "M" else times
+    try:
+        parts: list[Any] = [(*date.timetuple()[:6], date.microsecond) for date in dates]
+        if like.dtype.kind == "M":
+            return pd.DatetimeIndex([pd.Timestamp(*own) for own in parts]).to_numpy()
+        dates = [cftime.datetime(*own, calendar=calendar) for own in parts]
+        if since:
+            return cftime.date2num(dates, since, calendar)
+        return np.array([type(like.values[0])(*own) for own in parts])
+    except ValueError as error:
+        raise ValueError(
+            f"{what} has a date that the data's calendar ({calendar}) lacks: {error}. Use "
+            ".convert_calendar()."
+        ) from None
+
+
+def check_times(index: pd.Index, what: str = "data") -> NDArray[Any]:
+    """Return the labels of a time axis, which must be distinct."""
+    times = np.asarray(index)
+    if pd.isna(times).any() or (times.dtype.kind == "f" and np.isinf(times).any()):
+        raise ValueError(f"{what} has a missing time. Drop that frame, or give it its time.")
+    if index.has_duplicates:
+        raise ValueError(
+            f"{what} has repeated times, such as {index[index.duplicated()][0]}. Keep one of each "
+            "with .drop_duplicates(), or average them with .groupby().mean()."
+        )
+    return times
+
+
+def parse_like(times: Any, like: NDArray[Any]) -> NDArray[Any]:
+    """Convert what a user gives to labels of the kind of ``like``, or raise."""
+    given, kind = np.atleast_1d(np.asarray(times)), like.dtype.kind
+    if given.ndim != 1 or not len(given):
+        raise TypeError
+    if kind in "MO" and given.dtype.kind in "iuf":
+        given = _from_digits(given, "times")
+    if (given.dtype.kind in "iuf") != (kind in "iuf"):
+        raise TypeError
+    if kind == "m":
+        return pd.to_timedelta(given).to_numpy()
+    if kind == "M":
+        with suppress(pd.errors.OutOfBoundsDatetime):  # pandas 2 spans 1677 to 2262 here
+            return pd.to_datetime(given, format="ISO8601", utc=True).tz_convert(None).to_numpy()
+        return np.array([pd.Timestamp(time).asm8 for time in given.tolist()])
+    if kind == "O":
+        dating: dict[str, Any] = {"calendar": like[0].calendar, "use_cftime": True}
+        labels = given.astype("M8[s]").astype(str) if given.dtype.kind == "M" else given
+        return np.array([xr.date_range(time, periods=1, **dating)[0] for time in labels.tolist()])
+    return given

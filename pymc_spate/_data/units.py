@@ -1,0 +1,150 @@
+"""Convert between units as CF files spell them, and write them as a person would."""
+
+import re
+from functools import cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from .notices import warn
+
+_SPELLINGS = {
+    r"(?i)^(°|deg(ree)?s?)[ _]?c(elsius)?$|^celsius$|^C$": "°C",
+    r"(?i)^(°|deg(ree)?s?)[ _]?f(ahrenheit)?$|^fahrenheit$|^F$": "°F",
+    r"(?i)^(°|deg(ree)?s?)[ _]?k(elvin)?$|^kelvins?$": "K",
+    r"(?i)\b(kilomet(er|re)s?|km)\b": "km",
+    r"(?i)\b(millimet(er|re)s?)\b": "mm",
+    r"(?i)\bmet(er|re)s?\b": "m",
+    r"\b[uμ]g\b": "µg",
+    r"\bhr\b": "h",
+    r"^(1|-|none|unitless|dimensionless)$": "",
+}
+_FACTOR = r"([^\W\d]+|%)(?:\^|\*\*)?(-?\d)?"
+_RAISED = str.maketrans("23456789", "²³⁴⁵⁶⁷⁸⁹", "1")
+_WATER = "1000 kg/m**3"  # models give rain in kg/m², and gauges in mm
+
+
+def unit_of(array: xr.DataArray) -> str | None:
+    """Return an array's unit as its attribute has it, if that is text."""
+    unit = array.attrs.get("units")
+    return unit.strip() or None if isinstance(unit, str) else None
+
+
+def written(unit: Any) -> str:
+    """Return a unit as a person would write it: ``kg m-2 s-1`` is ``kg/(m² s)``."""
+    text = "" if unit is None else str(unit).strip()
+    for pattern, plain in _SPELLINGS.items():
+        text = re.sub(pattern, plain, text)
+    if square := re.fullmatch(r"\((.+)\)\^2", text):
+        return squared(written(square[1]))
+    text = re.sub(r"(?<=[a-zCFK])(?:\^|\*\*)([23])\b", lambda m: m[1].translate(_RAISED), text)
+    text = re.sub(r"\b([ck]?m)([23])\b", lambda m: m[1] + m[2].translate(_RAISED), text)
+    factors = [re.fullmatch(_FACTOR, factor) for factor in re.split(r"[ .]+", text)]
+    powers = [(factor[1], int(factor[2] or 1)) for factor in factors if factor]
+    if len(powers) < len(factors) or all(power > 0 for _, power in powers):
+        return text
+    above, below = (
+        " ".join(name + str(abs(n)).translate(_RAISED) for name, n in powers if n * sign > 0)
+        for sign in (1, -1)
+    )
+    return f"{above or 1}/{grouped(below)}"
+
+
+def grouped(unit: str) -> str:
+    """Put brackets round a unit of several terms."""
+    return f"({unit})" if re.search(r"[ /^²³]", unit) else unit
+
+
+def squared(unit: str) -> str:
+    """Return the square of a written unit."""
+    if unit.count("^(1/") == 1:
+        return unit.replace("^(1/", "^(2/")
+    return f"{grouped(unit)}²" if unit else ""
+
+
+def per(above: str, below: str) -> str:
+    """Return the ratio of two written units, of which either may be empty."""
+    if not below:
+        return above
+    if above and not re.search("[ /]", above + below):
+        return f"{above}/{below}"
+    return f"{above} per {grouped(below) if '/' in below else below}".strip()
+
+
+def counted(step: str) -> str:
+    """Return the unit of a number of steps, given one step in words."""
+    if step[0].isdigit():
+        return f"steps of {step}"
+    return step if len(step) <= 2 or step == "min" else re.sub(r"^[\w-]+", r"\g<0>s", step)
+
+
+def titled(name: Any, unit: Any) -> str:
+    """Return the label of a plot's axis."""
+    return f"{name} [{written(unit)}]" if written(unit) else str(name)
+
+
+def is_same(first: str | None, second: str | None) -> bool:
+    """Say whether two spellings are one unit. One that is not stated agrees with any."""
+    if first is None or second is None or written(first) == written(second):
+        return True
+    probe = np.array([0.0, 1.0])
+    try:
+        moved = convert(probe, first, second)
+    except ValueError:
+        return False
+    return moved is not None and np.allclose(moved, probe, 1e-12, 0)
+
+
+@cache
+def _registry() -> Any:
+    import pint  # slow to load, and needed only where two units differ
+
+    return pint.UnitRegistry()
+
+
+def _parse(unit: str) -> Any:
+    """Return one of a unit, or None if it is not a known one."""
+    text = re.sub(r"/ ?(\d+) ?([a-z]+)$", r"/(\1*\2)", written(unit))  # as in mm/5min
+    if len(text) > 40 or re.search(r"\*\*|\^", text):  # pint would work out any power
+        return None
+    try:
+        return _registry().Quantity(1.0, text) if "°" in text else _registry()(text or "count")
+    except Exception:  # pint's parser raises errors of many kinds
+        return None
+
+
+def convert(values: NDArray[Any], old: str, new: str) -> NDArray[Any] | None:
+    """Return values in another unit, or None if either unit is unknown.
+
+    Raise ValueError if they measure different things.
+    """
+    source, target = _parse(old), _parse(new)
+    if not hasattr(source, "units") or not hasattr(target, "units"):
+        return None
+    quantity = _registry().Quantity(values * float(source.magnitude), source.units)
+    if quantity.is_compatible_with(target):
+        return quantity.to(target.units).magnitude / target.magnitude
+    for power in (1, -1):
+        water = _registry()(_WATER) ** power
+        if quantity.dimensionality * water.dimensionality == target.dimensionality:
+            return (quantity * water).to(target.units).magnitude / target.magnitude
+    raise ValueError(f"{old!r} cannot be converted to {new!r}")
+
+
+def in_unit_of(like: xr.DataArray, array: xr.DataArray, what: str) -> xr.DataArray:
+    """Return an array in the unit of another, where both state one."""
+    old, new = unit_of(array), unit_of(like)
+    if old is None or new is None or is_same(old, new):
+        return array
+    problem = f"{what} has units {old!r}, where {new!r} are expected"
+    fix = f"Convert it, and set its attribute units={new!r}."
+    try:
+        values = convert(array.values.astype(float), old, new)
+    except ValueError:
+        raise ValueError(f"{problem}, which measure something else. {fix}") from None
+    if values is None:
+        warn(f"{problem}. No conversion is known, so the numbers are used as they are. {fix}")
+        return array
+    return xr.DataArray(values, array.coords, array.dims, array.name, array.attrs | {"units": new})
