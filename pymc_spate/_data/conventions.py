@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .._core import limits, memory
-from .labels import along, axis_of, candidates, curvilinear, in_degrees, is_bare, is_dated
+from .labels import along, axis_of, candidates, curvilinear, in_degrees, is_bare, is_dated, named
 from .packing import unpacked
 from .times import as_times
 from .units import unit_of, written
@@ -93,7 +93,7 @@ def is_axis(data: xr.DataArray, dim: Hashable) -> bool:
 def _with_valid_time(data: xr.DataArray) -> xr.DataArray:
     """Lay the data along the times that it is valid for, where those are not yet its axis."""
     leads = [dim for dim in data.dims if data[dim].dtype.kind == "m"]
-    starts = candidates(data, "T", [n for n, coord in data.coords.items() if is_dated(coord)])
+    starts = candidates(data, "T", [n for n, coord in named(data).items() if is_dated(coord)])
     starts = [name for name in starts if name != "valid_time"]
     if len(leads) == 1 and starts and "valid_time" not in data.coords and leads != ["time"]:
         data = data.assign_coords(valid_time=data[starts[0]] + data[leads[0]])
@@ -136,7 +136,7 @@ def is_mapping(variable: xr.DataArray) -> bool:
 
 def _with_mapping(data: xr.DataArray) -> xr.DataArray:
     """Mark x and y as degrees, where they state no unit and the grid mapping is geographic."""
-    stated: list[Any] = [coord.attrs for coord in data.coords.values() if is_mapping(coord)]
+    stated: list[Any] = [coord.attrs for coord in named(data).values() if is_mapping(coord)]
     stated += [data.attrs[key] for key in ("crs", "proj4") if isinstance(data.attrs.get(key), str)]
     axes = [(name, axis) for axis in "XY" for name in candidates(data, axis, data.coords)]
     axes = [(n, axis) for n, axis in axes if not (written(unit_of(data[n])) or in_degrees(data[n]))]

@@ -3,6 +3,7 @@
 import calendar
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -34,6 +35,7 @@ _LOOKALIKES = (
     (rf"(?:{_MONTH}|[1-9])[.,](?:{_YEAR}|(?:19|20)\d)", "'%m.%Y' for month and year"),
     (rf"{_YEAR}[.,](?:0[1-9]|1[12]?|10)", "'%Y.%m' for year and month"),
 )
+_MANY = 1000  # numbers, beyond which a sample shows whether they spell dates
 _WIDTHS = {"Y": 4, "G": 4, "j": 3}
 
 
@@ -66,6 +68,12 @@ def read_times(
         distinct = distinct.to_timestamp()
     if isinstance(distinct, pd.DatetimeIndex) and not distinct.hasnans:
         return as_array(pd.Series(pd.to_datetime(distinct, utc=True)))[index]
+    if len(distinct) > _MANY and distinct.dtype.kind in "iuf" and time_format is None:
+        sample = pd.Series(distinct[:: len(distinct) // _MANY + 1])
+        with suppress(ValueError):  # which all the cells will raise again, with its place
+            is_plain = read_times(sample, lambda _: "", None, None).dtype.kind != "M"
+            if is_plain and np.isfinite(numbers := np.asarray(distinct, dtype=float)).all():
+                return _whole(pd.Series(numbers)).to_numpy()[index]
     text = pd.Series(["" if pd.isna(cell) else tidy(cell) for cell in distinct], dtype=object)
     spellings = Spellings(text, lambda bad: place(bad[index]))
     spellings.refuse(text == "", "is empty. Every row needs a time.")
@@ -107,7 +115,10 @@ def _as_numbers(spellings: Spellings) -> pd.Series:
     text = spellings.text
     text = text.str.removeprefix(re.split(r"[-+.\d]", text.iloc[0])[0])
     spellings.refuse(~text.str.fullmatch(NUMBER), "is not a number, as the other times are.")
-    numbers = text.str.replace(",", ".").astype(float)
+    return _whole(text.str.replace(",", ".").astype(float))
+
+
+def _whole(numbers: pd.Series) -> pd.Series:
     is_whole = (numbers % 1 == 0).all() and numbers.abs().max() < 2.0**63
     return numbers.astype(np.int64) if is_whole else numbers
 

@@ -90,12 +90,15 @@ def is_dated(coord: xr.DataArray) -> bool:
 
 
 def in_degrees(coord: xr.DataArray) -> bool:
-    """Say whether a position is an angle: by its unit, or else by its attributes or its name."""
+    """Say whether a position is an angle: by its unit, its other attributes or its name."""
     unit = written(unit_of(coord)).lower()
-    if unit.startswith(("deg", "°")) or unit in ("m", "km"):
-        return unit not in ("m", "km")
-    is_stated = any(_meets(coord, name) for name in _DEGREES.values())
-    return is_stated or degrees_named(coord.name) is not None
+    if unit.startswith(("deg", "°")) or any(_meets(coord, name) for name in _DEGREES.values()):
+        return True
+    if degrees_named(coord.name) is None:
+        return False
+    # A unit of length may be left over from before a renaming.
+    is_usual = str(coord.name).strip().lower() in (*USUAL_NAMES["X"], *USUAL_NAMES["Y"])
+    return unit not in ("m", "km") or is_usual
 
 
 def is_bare(data: xr.DataArray, dim: Hashable) -> bool:
@@ -108,10 +111,15 @@ def is_bare(data: xr.DataArray, dim: Hashable) -> bool:
     return any(np.array_equal(axis, np.arange(axis.size) + first) for first in (0, 1))
 
 
-def along(data: xr.DataArray, dims: Iterable[Hashable]) -> list[Hashable]:
+def named(data: xr.DataArray) -> dict[str, xr.DataArray]:
+    """Return the coordinates whose names are text."""
+    return {name: data.coords[name] for name in data.coords if isinstance(name, str)}
+
+
+def along(data: xr.DataArray, dims: Iterable[Hashable]) -> list[str]:
     """Return the coordinates, other than their own, that lie along one of some dimensions."""
     each = [(dim,) for dim in dims]
-    return [n for n, coord in data.coords.items() if coord.dims in each and n not in data.dims]
+    return [n for n, coord in named(data).items() if coord.dims in each and n not in data.dims]
 
 
 def candidates(data: xr.DataArray, axis: str, names: Iterable[Hashable]) -> list[str]:
@@ -145,7 +153,7 @@ REGRID = (
 
 def curvilinear(data: xr.DataArray) -> list[str]:
     """Return the longitude and latitude that lie over two dimensions, if there are such."""
-    maps = [name for name, coord in data.coords.items() if coord.ndim == 2 and in_degrees(coord)]
+    maps = [name for name, coord in named(data).items() if coord.ndim == 2 and in_degrees(coord)]
     found = [name for axis in "XY" for name in candidates(data, axis, maps)[:1]]
     return found if len(found) == 2 else []
 
@@ -160,7 +168,7 @@ def find_labels(data: xr.DataArray) -> Labels:
         )
     time = find_axis(data, "T", dims)
     space = [dim for dim in dims if dim != time]
-    names: list[Any] = along(data, space)
+    names = along(data, space)
     if len(space) == 1:
         names += [dim for dim in space if dim in data.coords]
     elif not all(is_bare(data, dim) for dim in space) or not _span(data, names):
@@ -174,7 +182,7 @@ def find_labels(data: xr.DataArray) -> Labels:
     return Labels(time, y, x, tuple(lines), in_degrees(data[x]))
 
 
-def _span(data: xr.DataArray, names: list[Hashable]) -> bool:
+def _span(data: xr.DataArray, names: list[str]) -> bool:
     """Say whether some coordinates hold an x and a y, along different dimensions."""
     x, y = (candidates(data, axis, names) for axis in "XY")
     return len(x) == len(y) == 1 and data[x[0]].dims != data[y[0]].dims

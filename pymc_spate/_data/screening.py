@@ -12,12 +12,9 @@ from .labels import REGRID, curvilinear, is_bare
 from .notices import listing
 from .observations import Observations
 from .packing import equals
+from .standing import harmful_share
 from .strays import beyond, spelled
-
-# The share of the variance over space that must stand still for a warning, on a grid and at
-# stations. Stations always differ by their sites.
-_STANDING = {True: 0.6, False: 0.9}
-_LONGEST = 200  # frames; the pattern is judged on this many
+from .units import unit_of, written
 
 
 def of_layout(data: Observations, with_map: bool = True) -> Iterator[str]:
@@ -33,6 +30,11 @@ def of_layout(data: Observations, with_map: bool = True) -> Iterator[str]:
         return
     if data.projection is not None and (doubt := projection.doubt(data.projection, x, y)):
         yield doubt
+    if labels.geographic and (unit := written(unit_of(ordered[labels.y]))) in ("m", "km"):
+        yield (
+            f"data has {labels.x!r} and {labels.y!r}, which are taken as degrees, but their unit "
+            f"is {unit}. Rename them x and y if they are lengths, or else correct the unit."
+        )
     is_counted = data.length_unit == "side" or all(is_bare(data.source, d) for d in labels.space)
     if data.on_grid and is_counted and (maps := curvilinear(ordered)):
         yield (
@@ -86,9 +88,8 @@ def of_frames(data: Observations, residuals: Callable[[], Array] | None = None) 
             when = listing([spelled(label) for label in times[bad]], 3)
             yield f"The frame of data at {time} {when} {problem}. {drop}"
     if residuals is not None and not found:
-        usable, left = kept[~(blank | wild | repeats)][:_LONGEST], residuals()
-        share = standing_share(left.reshape(len(left), -1)[usable])
-        if share > _STANDING[data.on_grid]:
+        usable, left = kept[~(blank | wild | repeats)], residuals()
+        if usable.size and (share := harmful_share(left[usable])):
             mean = data.ordered.copy(data=left).mean(time)
             where = _place(mean, int(np.nanargmax(np.abs(mean.values))))
             yield (
@@ -163,20 +164,21 @@ def _outliers(ascending: Array) -> int:
 
 def _blank(frames: Array, on_grid: bool) -> Mask:
     """Say which frames are constant, where that is not just a dry spell."""
-    level = np.nanmin(frames, axis=1)
+    level, counts = np.nanmin(frames, axis=1), (~np.isnan(frames)).sum(axis=1)
     is_flat = level == np.nanmax(frames, axis=1)
-    counts = (~np.isnan(frames)).sum(axis=1)
-    for value in np.unique(level[is_flat])[:20]:
-        shares = (frames[~is_flat] == value).sum(axis=1) / counts[~is_flat]
-        which = is_flat & (level == value)
-        if not shares.size:
-            return np.zeros(len(frames), dtype=bool)
-        if shares.mean() > 0.02:  # the value is common, so the frames on both sides must be wet
-            wet = np.interp(np.arange(len(frames)), np.flatnonzero(~is_flat), 1 - shares, 0, 0)
-            is_flat[which] = on_grid and np.quantile(shares, 0.9) < 0.9 and (wet[which] > 0.2).all()
-        elif which.sum() > len(frames) / 4 or ((counts[which] < 8).all() and shares.any()):
-            is_flat[which] &= not shares.any()
-    return is_flat
+    if is_flat.all() or not is_flat.any():
+        return np.zeros(len(frames), dtype=bool)
+    varied, usual = frames[~is_flat], np.flatnonzero(~is_flat)
+    # Coarse values at a few stations may agree by chance.
+    ties = (np.diff(np.sort(varied, axis=1)) == 0).sum() / (counts[usual] - 1).sum()
+    is_blank = is_flat & (ties ** (counts - 1) * len(frames) < 1e-3)
+    floor = np.nanmin(frames)
+    wet = (varied > floor).sum(axis=1) / counts[usual]
+    if wet.mean() < 0.98:  # a dry frame is blank only if rain is widespread in all the others
+        beside = np.interp(np.arange(len(frames)), usual, wet, 0, 0)
+        is_odd = on_grid & (np.quantile(wet, 0.1) > 0.2) & (beside > 0.3)
+        is_blank = np.where(level == floor, is_flat & is_odd, is_blank)
+    return is_blank
 
 
 def _wild(frames: Array) -> Mask:
@@ -191,7 +193,7 @@ def _wild(frames: Array) -> Mask:
     is_showery = (frames == floor).sum() > 0.05 * np.isfinite(frames).sum()
     most = max(2 if len(frames) > 7 else 1, len(frames) // 20)
     ascending = np.r_[np.zeros(2 * most + 1), np.sort(scores)]
-    count = beyond(ascending, 9.0 if is_showery else 2.5, most) if len(frames) > 4 else 0
+    count = beyond(ascending, 12.0 if is_showery else 3.5, most) if len(frames) > 4 else 0
     return scores >= ascending[-count] if count else np.zeros(len(frames), dtype=bool)
 
 
@@ -210,25 +212,3 @@ def _repeats(frames: Array) -> Mask:
     same = ((frames[others] == frames[others - 1]) & telling[others]).sum()
     chance = (same + 1) / (telling[others].sum() + 2)
     return is_copy & (chance ** telling.sum(axis=1) * len(frames) ** 2 < 1e-3)
-
-
-def standing_share(frames: Array) -> float:
-    """Return the share of the variance over space that frames far apart in time have in common.
-
-    A slow field shares some too, but goes on losing it. So the loss is carried on to twice the lag.
-    """
-    if len(frames) < 4:
-        return 0.0
-    frames = frames[:, :: frames.size // 2_000_000 + 1]
-    seen = ~np.isnan(frames)
-    means = np.nansum(frames, axis=1) / np.maximum(seen.sum(axis=1), 1)
-    frames = frames - means[:, None]
-    shares = []
-    for lag in (max(len(frames) // 4, 1), len(frames) // 2):
-        early, late = frames[:-lag], frames[lag:]
-        both = seen[:-lag] & seen[lag:]
-        total = (early[both] ** 2 + late[both] ** 2).sum()
-        shares.append(
-            2 * (early[both] * late[both]).sum() / total if total and both.sum() >= 30 else 0.0
-        )
-    return float(min(shares[1], 3 * shares[1] - 2 * shares[0]))

@@ -1,6 +1,7 @@
 """The labels of a time axis, as dates or as numbers, however they were stored."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import cftime
@@ -20,12 +21,14 @@ def as_times(coord: xr.DataArray, what: str, like: xr.DataArray | None = None) -
 
     Numbers that count from a date stay numbers, unless they must match dates.
     """
+    if coord.to_index().hasnans:  # for `check_times` to refuse, where that matters
+        return coord.variable
     index, attrs, unit = coord.to_index(), dict(coord.attrs), unit_of(coord)
     is_number = index.dtype.kind in "iuf"
     like_numbers = like is not None and like.dtype.kind in "iuf"
     since = unit_of(like) if like is not None and like_numbers else None
     since = since if since and " since " in since else None
-    if isinstance(index, xr.CFTimeIndex) or index.dtype.kind == "m" or pd.isna(index.values).any():
+    if isinstance(index, xr.CFTimeIndex) or index.dtype.kind == "m":
         times = np.asarray(index)
     elif not is_number:
         times = _dates(index, what)
@@ -40,7 +43,7 @@ def as_times(coord: xr.DataArray, what: str, like: xr.DataArray | None = None) -
         times = days + np.rint(index.values % 1 * 86400).astype("m8[s]")
     else:
         times = index.values if unit else _from_digits(index.values, what)
-    if like is not None and times.dtype.kind in "MO" and not pd.isna(times).any():
+    if like is not None and times.dtype.kind in "MO":
         times = _in_calendar(times, like, since, what)
     if times.dtype == coord.dtype and (is_number == (times.dtype.kind in "iuf")) and not since:
         return xr.Variable(coord.dims, times, attrs)
@@ -86,7 +89,7 @@ def _in_calendar(times: NDArray[Any], like: xr.DataArray, since: str | None, wha
         parts: list[Any] = [(*date.timetuple()[:6], date.microsecond) for date in dates]
         if like.dtype.kind == "M":
             return pd.DatetimeIndex([pd.Timestamp(*own) for own in parts]).to_numpy()
-        dates = [cftime.datetime(*own, calendar=calendar) for own in parts]
+        dates = [partial(cftime.datetime, calendar=calendar)(*own) for own in parts]
         if since:
             return cftime.date2num(dates, since, calendar)
         return np.array([type(like.values[0])(*own) for own in parts])

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from .._batch import fit_many
-from .._core.arguments import as_seed, check_choice, check_count
+from .._core.arguments import as_seed, check_count
 from .._core.jit import Array, Mask
 from .._data.covariates import collect
 from .._data.matching import positions
@@ -133,9 +133,11 @@ def _prepare(data: Any, options: dict[str, Any]) -> tuple[Observations, dict[str
             "arguments that you gave to fit."
         )
     observations = observe(data)
-    family = check_choice("family", options.get("family", "normal"), tuple(FAMILIES))
-    threshold = check_threshold(options.get("threshold"), family)
-    observations = observations.with_values(lambda y: FAMILIES[family].read(y, threshold))
+    if (family := options.get("family", "normal")) in tuple(
+        FAMILIES
+    ):  # a wrong one is for `fit` to refuse
+        threshold = check_threshold(options.get("threshold"), family)
+        observations = observations.with_values(lambda y: FAMILIES[family].read(y, threshold))
     covariates = collect(options.get("covariates"), observations)
     return observations, options | {"covariates": covariates or None}
 

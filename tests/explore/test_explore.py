@@ -176,7 +176,7 @@ def test_covariogram_plot_has_a_line_per_lag():
     estimate = explore.covariogram(grid(), max_distance=3)
     ax = explore.plot_covariogram(estimate, "semivariance")
     assert_array_equal([line.get_ydata() for line in ax.lines], estimate["semivariance"])
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("distance [km]", "semivariance [mm^2]")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("distance [km]", "semivariance [mm²]")
 
 
 @pytest.mark.parametrize(

@@ -29,10 +29,13 @@ def loglik(data, tail):
 
 
 def test_its_posterior_matches_quadrature_and_survives_saving(tmp_path):
-    fit, grid = ps.fit(GAPS, draws=400, **MODEL, **QUIET), np.linspace(0.8, 2.6, 91)
+    fit, grid = (
+        ps.fit(GAPS.assign_attrs(units="mm"), draws=400, **MODEL, **QUIET),
+        np.linspace(0.8, 2.6, 91),
+    )
     logp = [loglik(GAPS, tail) for tail in grid] + stats.lognorm(1).logpdf(grid)
     dense.assert_matches_quadrature(fit.idata.posterior["tail"].values, grid, logp)
-    assert fit.summary().loc["tail", "unit"] == "1/value"
+    assert fit.summary().loc["tail", "unit"] == "per mm"
     fit.save(tmp_path / "fit.nc")
     loaded = ps.load(tmp_path / "fit.nc")
     xr.testing.assert_identical(*(f.predict(2, draws=3, random_seed=0) for f in (fit, loaded)))

@@ -20,11 +20,13 @@ Missing: TypeAlias = float | str | Sequence[float | str] | None
 Traces: TypeAlias = float | Mapping[str, float] | None
 
 _GAPS = {"", "na", "nan", "n/a", "#n/a", "<na>", "null", "none"}
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
+_NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?"
 _THOUSANDS_OR_DECIMAL = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 _DECIMAL_COMMA = r"[-+]?[\d. ']*,\d+(?:e[-+]?\d+)?"
 _TRACE = r"t|tr\.?|traces?|spur|n\.?d\.?|bdl|(?:<=?|\u2264).*"
-_PLAIN = r"[-+]?[0-9]{1,20}(?:\.[0-9]+)?"
+# Minus signs, and the full-width forms of East Asian keyboards.
+_NARROW = {0x2212: "-", 0x2013: "-"} | {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
+_PLAIN = r"[-+]?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?"
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ def read_numbers(table: Table, columns: Sequence[int], numerals: Numerals) -> ND
 
 
 def _spell(cell: object) -> str:
-    return tidy(cell).casefold().replace("\N{MINUS SIGN}", "-")
+    return tidy(cell).translate(_NARROW).casefold()
 
 
 def _name_cells(table: Table, block: pd.DataFrame, bad: NDArray[np.bool_]) -> str:
@@ -167,6 +169,12 @@ def _decimal_mark(table: Table, text: pd.Series) -> str:
     rest = pd.Series([_spell(cell) for cell in table.frame.head(1000).to_numpy().ravel()])
     is_clear = rest.str.fullmatch(_DECIMAL_COMMA) & ~rest.str.fullmatch(_THOUSANDS_OR_DECIMAL)
     return "," if is_clear.any() else "."
+
+
+def has_numbers(column: pd.Series) -> bool:
+    """Say whether any cell of a column starts like a number."""
+    cells = column.dropna().astype(str).unique()
+    return any(re.match(r"[-+<]? ?[.,]?\d", _spell(cell)) for cell in cells)
 
 
 def spell_name(cell: object) -> str:

@@ -2,8 +2,9 @@
 
 import codecs
 import os
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeAlias
 
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from ..._core import limits, memory
 from ..notices import listing
-from ..spelling import fold
+from ..spelling import fold, month_of, tidy
 from .lines import split
 
 Source: TypeAlias = "pd.DataFrame | str | os.PathLike[str]"
@@ -26,6 +27,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _BINARY = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"PAR1", b"\x89HDF", b"CDF\x01")
+_NO_UNIT = ("na", "nan", "n/a", "null", "none")
 _FEWER = "Read it in pieces with pandas, and keep the times and places that you need."
 _BYTES_PER_BYTE = 20  # in memory, for each one in a file
 
@@ -38,6 +40,7 @@ class Table:
     origin: str
     is_file: bool = False
     guessed_encoding: bool = False
+    units: Mapping[int, str] = field(default_factory=dict)  # by column, from a row of units
 
     def column(self, name: Hashable, argument: str) -> pd.Series:
         """The one column called `name`, whatever its letter case and spacing."""
@@ -90,7 +93,25 @@ def open_table(
         )
     if table.frame.empty:
         raise ValueError(f"{table.origin} has no data rows.")
-    return table
+    return _without_units(table)
+
+
+def _without_units(table: Table) -> Table:
+    """Set aside a row of units under the header, as ERDDAP and data loggers write one."""
+    if len(table.frame) < 2 or not all(
+        isinstance(c, str) or c is np.nan for c in table.frame.iloc[0]
+    ):
+        return table
+    cells = ["" if cell is np.nan else tidy(cell) for cell in table.frame.iloc[0]]
+    is_data = any(re.match(r"(?!1$)[-+]?[.,]?\d|\w\d+$", cell) or month_of(cell) for cell in cells)
+    is_unit = [
+        bool(re.search(r"[^\W\d]|[%°]", cell)) and fold(cell) not in _NO_UNIT for cell in cells
+    ]
+    is_numeric = [bool(re.match(r" *[-+]?\.?\d", str(cell))) for cell in table.frame.iloc[1]]
+    if is_data or not any(np.logical_and(is_unit, is_numeric)):
+        return table
+    units = {i: cell.strip("[]()") for i, cell in enumerate(cells) if is_unit[i]}
+    return replace(table, frame=table.frame.iloc[1:], units=units)
 
 
 def _check_size(path: Path) -> None:

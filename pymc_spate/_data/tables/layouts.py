@@ -14,7 +14,7 @@ from ..labels import degrees_named
 from ..notices import listing
 from ..spelling import fold
 from . import records
-from .cells import Missing, Numerals, Traces, read_numbers, spell_name
+from .cells import Missing, Numerals, Traces, has_numbers, read_numbers, spell_name
 from .files import Source, Table, open_table
 from .time_columns import read_headers, read_time_columns
 
@@ -129,6 +129,8 @@ def from_long(
             coords[name] = (("time", "station"), over_both(column))
     records.mention_strays(source, times, step, source, sites)
     data = records.label(values, times, sites, (x, y, value), coords)
+    if unit := source.units.get(source.locate(value, "value")):
+        data.attrs["units"] = unit
     return records.to_grid(data, x, y) if grid else data
 
 
@@ -277,8 +279,6 @@ def _match_stations(
     source: Table, columns: list[int], register: Table, station: str
 ) -> tuple[Table, NDArray[np.intp]]:
     """The rows of the station list that head a column, and the column of each."""
-    if not columns:
-        raise ValueError(f"{source.origin} has no columns of stations.")
     names = np.array([spell_name(cell) for cell in register.column(station, "station")])
     folded = np.array([fold(name) for name in names])
     column_of_row = np.full(names.size, -1)
@@ -286,8 +286,8 @@ def _match_stations(
     for column in columns:
         header = spell_name(source.frame.columns[column])
         rows = np.flatnonzero(names == header if header in names else folded == fold(header))
-        if not rows.size:
-            unknown.append(repr(header))
+        if not rows.size:  # a column of remarks is no station
+            unknown += [repr(header)] * has_numbers(source.frame.iloc[:, column])
         elif (column_of_row[rows] >= 0).any() or np.unique(names[rows]).size > 1:
             raise ValueError(
                 f"Column {header!r} of {source.origin} and {register.where(rows)} do not match "
@@ -300,7 +300,8 @@ def _match_stations(
             f"under station={station!r} in {register.origin}. Add them there, or list them in "
             "ignore= to leave them out."
         )
-    used = column_of_row >= 0
+    if not (used := column_of_row >= 0).any():
+        raise ValueError(f"{source.origin} has no columns of stations.")
     return replace(register, frame=register.frame[used]), column_of_row[used]
 
 

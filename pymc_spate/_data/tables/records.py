@@ -229,7 +229,7 @@ def to_grid(data: xr.DataArray, x: Hashable, y: Hashable) -> xr.DataArray:
     }
     coords[y] = xr.Variable((y,), ys, data[y].attrs)
     coords[x] = xr.Variable((x,), xs, data[x].attrs)
-    return xr.DataArray(spread(data), coords, name=data.name)
+    return xr.DataArray(spread(data), coords, name=data.name, attrs=data.attrs)
 
 
 def _lattice(coord: xr.DataArray, argument: str) -> tuple[NDArray[np.intp], NDArray[np.float64]]:

@@ -9,10 +9,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..._core.jit import Mask
-from ..dates import NUMBER, Spellings, in_century, read_times
+from ..dates import Spellings, in_century, read_times
 from ..notices import listing, warn
 from ..spelling import month_of, plain, tidy
 from ..stamps import split
+from .cells import has_numbers
 from .files import Table
 
 # What a column holds, by its header with all but the letters left out.
@@ -202,8 +203,7 @@ def read_headers(
 
 def _mention_left_out(table: Table, columns: list[int]) -> None:
     """Beside names of months, a column of numbers may be a month under a name that is unknown."""
-    block = table.frame.iloc[:100, columns]
-    names = [repr(n) for n, cells in block.items() if cells.map(tidy).str.fullmatch(NUMBER).any()]
+    names = [repr(n) for n, cells in table.frame.iloc[:, columns].items() if has_numbers(cells)]
     if names:
         warn(
             f"The columns {listing(names, 12)} of {table.origin} hold numbers, but are not known "

@@ -1,0 +1,151 @@
+"""The look at the data before a fit: what it finds, and that clean data raises nothing."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from samples import KNOWN, LONG, doubts, gauges, kriged, rows, weather
+
+import pymc_spate as ps
+
+GRID = weather((12, 16, 16))
+RAIN = (GRID + 0.3).clip(min=0) ** 2
+PATTERN = GRID[0].copy(data=np.random.default_rng(0).normal(size=(16, 16))).drop_vars("time")
+
+
+def spoiled(data, where, value):
+    data = data.copy()
+    data[where] = value
+    return data
+
+
+def with_time(data, label):
+    return data.assign_coords(
+        time=np.r_[data.time.values[:-1].astype("M8[s]"), np.datetime64(label)]
+    )
+
+
+def with_place(data, lon, lat):
+    is_other = data.station != 3
+    return data.assign_coords(lon=data.lon.where(is_other, lon), lat=data.lat.where(is_other, lat))
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (spoiled(GRID, (4, 2, 3), -9999), r"-9999 at time 2021-03-29, lat 46, lon -1.5, .*fill"),
+        (spoiled(RAIN, (..., 0), 255), r"255 at .* 191 more"),
+        (spoiled(GRID + 285, (..., slice(5)), 0), r"wild values, such as 0, .*data > 14"),
+        (spoiled(GRID, (4, 2, 3), 31), r"such as 31, at time 2021-03-29, lat 46, lon -1.5"),
+        (spoiled(RAIN, (4, 2, 3), 700), "such as 700"),
+        (spoiled(gauges(GRID), (4, 2), -40), "such as -40, at time 2021-03-29, station 2"),
+        (spoiled(GRID, 4, 0), "time 2021-03-29 has one value everywhere.*drop_sel"),
+        (spoiled(RAIN, 4, 0), "time 2021-03-29 has one value everywhere"),
+        (spoiled(gauges(GRID), 11, 0), "time 2021-04-05 has one value everywhere"),
+        (spoiled(GRID, 4, 10 * GRID.values[4]), "time 2021-03-29 is wildly unlike"),
+        (spoiled(GRID, 0, 273 + GRID.values[0]), "time 2021-03-25 is wildly unlike"),
+        (spoiled(GRID, 5, GRID.values[4]), "time 2021-03-30 repeats"),
+        (spoiled(RAIN, 9, RAIN.values[2]), "time 2021-04-03 repeats"),
+        (GRID + PATTERN, r"standing pattern.* at lat .*data.mean\('time'\)"),
+        (gauges(GRID + 5 * PATTERN), "standing pattern.* at station"),
+        (with_time(GRID, "1900-01-01"), "time 1900-01-01 in data lies far.*2021-03-25 to"),
+        (with_time(GRID, "2924-01-01"), "time 2924-01-01"),
+        (with_place(gauges(GRID), 0, 0), r"Station 3 at \(0, 0\)"),
+        (with_place(gauges(GRID), 2, -45), r"Station 3 at \(2, -45\)"),
+        (GRID.assign_coords(lat=np.linspace(25, 70, 16)), "by up to 49%, at latitude 70"),
+    ],
+)
+def test_each_fault_gives_one_warning_with_its_place(data, message):
+    (found,) = doubts(data)
+    assert re.search(message, found), found
+
+
+def test_the_advice_on_a_standing_pattern_works():
+    data = GRID + 3 * PATTERN
+    assert not doubts(data - data.mean("time"))
+    assert not doubts(data, {"mean": data.mean("time")})
+    assert not doubts(data, fixed={"mu_x": 0, "mu_y": 0})
+
+
+def test_what_cannot_be_fitted_is_refused():
+    with pytest.raises(ValueError, match=r"9.96921e\+36 .*fill value"):
+        doubts(spoiled(GRID, (0, 0, 0), 9.96921e36))
+    with pytest.raises(ValueError, match="identical frames"):
+        doubts(GRID * 0 + PATTERN)
+
+
+def test_a_covariate_is_searched_for_codes_only_where_it_is_used():
+    height = spoiled(PATTERN, (0, 0), -32768)
+    assert "covariates['height'] has -32768" in doubts(GRID, {"height": height})[0]
+    assert not doubts(spoiled(GRID, (slice(None), 0, 0), np.nan), {"height": height})
+
+
+def test_a_floor_asks_for_a_threshold():
+    assert "threshold=5" in doubts(RAIN + 5, family="tobit")[0]
+    assert not doubts(RAIN + 5, family="tobit", threshold=5)
+
+
+def test_every_way_in_warns_at_the_users_line():
+    data = spoiled(GRID[:4, :5, :5], (1, 2, 3), -999)
+
+    def custom():
+        with pm.Model():
+            ps.SPDEAdvectionDiffusion("w", **KNOWN, observed=data, padding=0)
+
+    options = {"fixed": KNOWN, "intercept": False, "padding": 0}
+    for action in (
+        lambda: kriged(data),
+        lambda: ps.build_model(data, **options),
+        lambda: ps.fit_many({"a": data}, draws=1, chains=1, **options),
+        custom,
+    ):
+        with pytest.warns(ps.DataWarning, match="-999") as caught:
+            action()
+        files = {Path(w.filename).name for w in caught if w.category is ps.DataWarning}
+        assert files <= {"test_screening.py", "samples.py"}
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_clean_simulated_data_raises_nothing(seed):
+    grid = weather((10, 12, 12), seed)
+    for data in (grid, grid.round(), grid.clip(min=0) ** 2, np.exp(grid), grid.where(grid < 1)):
+        assert not doubts(data)
+        assert not doubts(gauges(data))
+
+
+@pytest.mark.filterwarnings("error::pymc_spate.DataWarning")
+def test_real_data_raises_nothing(data_dir):
+    lonlat = {"x": "lon", "y": "lat"}
+    noaa, wren = data_dir / "noaa_tmax_1993_long.csv", data_dir / "carolina_wren_long.csv"
+    irish = data_dir / "irish_wind_spacewide.csv", data_dir / "irish_wind_stations.csv"
+    parana = {"x": "Longitude", "y": "Latitude", "time_format": "d%m%d", "first_year": 2011}
+    days = {"time": ["year", "month", "day"], "first_year": 1961}
+    for data in (
+        *map(xr.load_dataset, sorted(data_dir.glob("*.nc"))),
+        ps.from_long(noaa, time="date", value="tmax_degF", **lonlat),
+        ps.from_long(wren, time="year", value="cnt", station="loc.ID", **lonlat),
+        ps.from_time_wide(data_dir / "parana_rain_2011_timewide.csv", **parana),
+        ps.from_space_wide(*irish, station="Code", **days, **lonlat),
+    ):
+        assert not doubts(data)
+
+
+@pytest.mark.parametrize("year", [1900, 2262, 2924])
+def test_a_stray_date_in_a_table_is_named_by_its_row(year):
+    table = rows(pd.date_range("2020-01-01", periods=6).astype(str))
+    table.loc[7, "date"] = f"{year}-06-01"
+    with pytest.warns(ps.DataWarning, match=f"{year}-06-01 in row 7 "):
+        data = ps.from_long(table, **LONG)
+    with pytest.warns(ps.DataWarning, match=f"{year}-06-01 in data"):
+        assert np.isfinite(kriged(data).predict(1, draws=1)).all()
+
+
+def test_a_stray_station_in_a_table_is_named_by_its_row():
+    table = rows([1, 2, 3])
+    table.loc[5, ["lon", "lat"]] = 0
+    with pytest.warns(ps.DataWarning, match=r"\(0, 0\) in row 5 "):
+        ps.from_long(table, **LONG)
