@@ -62,10 +62,10 @@ def nominal(times: NDArray[Any], group: Indices, share: float = _JITTER) -> NDAr
     """Return the time that each of `rounds` is meant for: a round one, if that is near."""
     first = np.flatnonzero(np.diff(group, prepend=-1))
     middle = times[first + np.bincount(group) // 2]
-    step = usual_step(middle)
+    step, spread = usual_step(middle), np.abs(seconds(times - middle[group])).max()
     for size in _ROUND[1.05 * step >= _ROUND][::-1]:
         whole = pd.DatetimeIndex(middle).round(pd.Timedelta(seconds=size)).to_numpy()
-        if np.abs(seconds(whole - middle)).max() <= share * step:
+        if np.abs(seconds(whole - middle)).max() <= min(share * step, max(2 * spread, 60)):
             return whole
     return middle
 

@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .._core.jit import Mask
-from .spelling import month_of, tidy
+from .spelling import factorize, month_of, text_of
 from .stamps import Stamp, split
 
 NUMBER = r"[-+]?(?:[0-9]+[.,]?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,2})?"
@@ -24,16 +24,21 @@ _ORDINAL = r"(?:00[1-9]|0[1-9]\d|[12]\d\d|3[0-5]\d|36[0-6])"
 _ISO = (
     r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ](?:[01][0-9]|2[0-3]):[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?)?"
 )
-# Numbers that may be dates, and the formats that would read them so.
+_HOURS = r"(?:[01]\d|2[0-4])(?:[0-5]\d){0,2}"
+# Numbers that may be dates: the formats that would read them so, and the share that must look it.
+# Where plain numbers could hardly look it by chance, one slip does not make plain numbers of all.
 _LOOKALIKES = (
-    (_YEAR + _MONTH, "'%Y%m' for year and month"),
-    (_YEAR + _ORDINAL, "'%Y%j' for year and day of the year"),
-    (rf"(?:{_DAY}|\d){_DAY}{_YEAR}", "'%d%m%Y' or '%m%d%Y' for dates"),
-    (rf"(?:{_MONTH}|[1-9]){_YEAR}", "'%m%Y' for month and year"),
-    (rf"\d?\d{_MONTH}{_DAY}", "'%y%m%d' for dates"),
-    (rf"{_YEAR}(?:0[1-9]|[1-4]\d|5[0-3])", "'%G%V' for year and week"),
-    (rf"(?:{_MONTH}|[1-9])[.,](?:{_YEAR}|(?:19|20)\d)", "'%m.%Y' for month and year"),
-    (rf"{_YEAR}[.,](?:0[1-9]|1[12]?|10)", "'%Y.%m' for year and month"),
+    (_YEAR + _MONTH, "'%Y%m' for year and month", 0.7),
+    (_YEAR + _ORDINAL, "'%Y%j' for year and day of the year", 0.7),
+    (rf"(?:{_DAY}|\d){_DAY}{_YEAR}", "'%d%m%Y' or '%m%d%Y' for dates", 0.7),
+    (rf"(?:{_DAY}|\d){_DAY}{_YEAR}{_HOURS}", "'%d%m%Y%H%M' or the like for times", 1),
+    (rf"(?:{_MONTH}|[1-9]){_YEAR}", "'%m%Y' for month and year", 1),
+    (rf"\d?\d{_MONTH}{_DAY}", "'%y%m%d' for dates", 1),
+    (rf"\d\d{_MONTH}{_DAY}{_HOURS}", "'%y%m%d%H%M' or the like for times", 1),
+    (rf"{_YEAR}(?:0[1-9]|[1-4]\d|5[0-3])", "'%G%V' for year and week", 1),
+    (rf"(?:{_MONTH}|[1-9])[.,](?:{_YEAR}|(?:19|20)\d)", "'%m.%Y' for month and year", 1),
+    (rf"{_YEAR}[.,](?:0[1-9]|1[12]?|10)", "'%Y.%m' for year and month", 1),
+    (r"[2-5]\d{4}(?:\.\d+)?", "'excel' for a spreadsheet's serial dates", 1),
 )
 _MANY = 1000  # numbers, beyond which a sample shows whether they spell dates
 _WIDTHS = {"Y": 4, "G": 4, "j": 3}
@@ -63,7 +68,7 @@ def read_times(
 
     Cells that are ``in_order``, as headers are, may run over New Year without naming the year.
     """
-    index, distinct = pd.factorize(cells, use_na_sentinel=False)
+    index, distinct = factorize(cells)
     if isinstance(distinct, pd.PeriodIndex):
         distinct = distinct.to_timestamp()
     if isinstance(distinct, pd.DatetimeIndex) and not distinct.hasnans:
@@ -74,7 +79,7 @@ def read_times(
             is_plain = read_times(sample, lambda _: "", None, None).dtype.kind != "M"
             if is_plain and np.isfinite(numbers := np.asarray(distinct, dtype=float)).all():
                 return _whole(pd.Series(numbers)).to_numpy()[index]
-    text = pd.Series(["" if pd.isna(cell) else tidy(cell) for cell in distinct], dtype=object)
+    text = text_of(distinct)
     spellings = Spellings(text, lambda bad: place(bad[index]))
     spellings.refuse(text == "", "is empty. Every row needs a time.")
     if time_format in ("number", "excel"):
@@ -157,11 +162,8 @@ def _numbers_or_dates(spellings: Spellings) -> pd.Series:
     dates = digits_as_dates(replace(spellings, text=digits), f"Mend it, or pass {or_number[3:]}")
     if dates is not None:
         return dates
-    serial = numbers.between(20_000, 60_000), "'excel' for a spreadsheet's serial dates"
-    for looks, fix in (*((digits.str.fullmatch(p), fix) for p, fix in _LOOKALIKES), serial):
-        # One slip does not make plain numbers of a column of dates.
-        is_counter = "%y" in fix or "." in fix or "excel" in fix
-        if looks.all() or (not is_counter and looks.mean() > 0.7):
+    for pattern, fix, share in _LOOKALIKES:
+        if (looks := digits.str.fullmatch(pattern)).mean() >= share:
             spellings.refuse(looks, f"may be a date. Pass time_format={fix}, {or_number}")
     return numbers
 

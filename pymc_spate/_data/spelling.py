@@ -3,6 +3,8 @@
 import unicodedata
 from typing import Any
 
+import pandas as pd
+
 # In English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
 _MONTH_NAMES = (
     "january januar janner janvier enero gennaio janeiro januari",
@@ -18,6 +20,19 @@ _MONTH_NAMES = (
     "november novembre noviembre novembro",
     "december dezember decembre diciembre dicembre dezembro",
 )
+
+
+def factorize(cells: pd.Series) -> tuple[Any, pd.Index]:
+    """Return each cell's place among the distinct ones, and those. A list in a cell is text."""
+    try:
+        return pd.factorize(cells, use_na_sentinel=False)
+    except TypeError:
+        return pd.factorize(cells.map(str), use_na_sentinel=False)
+
+
+def text_of(cells: Any) -> pd.Series:
+    """Return cells as tidy text, which is empty for a gap."""
+    return pd.Series(["" if pd.isna(cell) is True else tidy(cell) for cell in cells], dtype=object)
 
 
 def tidy(cell: Any) -> str:

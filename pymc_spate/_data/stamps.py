@@ -9,11 +9,12 @@ from .spelling import month_of
 
 _ZONE = r"(?P<name>z|utc?|gmt)?\s*(?:(?P<sign>[-+\u2212])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?"
 _CLOCKS = (
-    r"(?<![\d:])(?P<h>\d\d?)[:h](?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))?",  # 06:30
+    r"(?:(?<![\d:])|(?<=\d{4}:))(?P<h>\d\d?)[:h](?P<m>\d\d?)(?::(?P<s>\d\d?(?:[.,]\d+)?))?",  # 06:30
     r"(?<=\dt)(?P<h>\d\d)(?:(?P<m>\d\d)(?P<s>\d\d(?:\.\d+)?)?)?(?!\d)",  # 20110131T0630
     r"(?<![\d:])(?P<h>\d\d?)(?P<m>)(?P<s>)(?=\s*[ap]\.?m\b)",  # 6 pm
-    # After a whole date in digits: 2011-01-31 06, 2011-01-31 0630 or R's 2011.01.31.06.30.00
-    r"(?<=^.{10}[ ._])(?<=\d.)(?P<h>\d\d?)(?:\.?(?P<m>\d\d)(?:\.?(?P<s>\d\d))?)?(?![\d.])",
+    # Digits that follow a whole date: 2011-01-31 06, 31 Jan 2011 0630 or R's 2011.01.31.06.30.00
+    r"^(?:[^\W\d]+\W+)?(?:\d{8}|\d\d?[^\W\d]{3}\d{4}|\w+\W+\w+\W+\d+)[ ._,-]+"
+    r"(?P<h>\d\d?)(?:\.?(?P<m>\d\d)(?:\.?(?P<s>\d\d))?)?(?![\d.:])",
 )
 _CLOCK = [
     re.compile(rf"{clock}\s*(?:(?P<half>[ap])\.?m\b\.?|h\b|uhr\b)?\s*{_ZONE}", re.ASCII)
@@ -51,9 +52,9 @@ def split(text: str) -> Stamp:
     text = _INTERVAL_END.sub("", text.casefold())
     if zoned := re.fullmatch(r"(\d{4}-\d\d-\d\d) ?(?:z|utc)", text):
         text = f"{zoned[1]} 00:00z"
-    is_digits = re.match(r"[-\d/.]{10}", text) is not None
-    found = next(filter(None, (clock.search(text) for clock in _CLOCK[: 3 + is_digits])), None)
-    if found is None:
+    clocks = filter(None, (clock.search(text) for clock in _CLOCK))
+    found = min(clocks, key=lambda clock: clock.start("h"), default=None)  # not a zone's offset
+    if found is None or (found.re is _CLOCK[-1] and any(_date(text))):
         return Stamp(*_date(text))
     hour, minute = int(found["h"]), int(found["m"] or 0)
     second = float((found["s"] or "0").replace(",", "."))
@@ -66,7 +67,7 @@ def split(text: str) -> Stamp:
     if found["sign"]:
         size = 3600.0 * int(found["hours"]) + 60 * int(found["minutes"] or 0)
         offset = size if found["sign"] == "+" else -size
-    rest = re.sub(r"(?<=\d)t$", "", text[: found.start()]) + " " + text[found.end() :]
+    rest = re.sub(r"(?<=\d)t$", "", text[: found.start("h")]) + " " + text[found.end() :]
     may_be_interval = bool(re.search(r":\d\d-\d\d?:\d\d$", found[0]))
     return Stamp(*_date(rest), 3600 * hour + 60 * minute + second, offset, may_be_interval)
 
@@ -74,7 +75,7 @@ def split(text: str) -> Stamp:
 @lru_cache(4096)
 def _date(text: str) -> tuple[str, str, bool]:
     """Return the first three fields of a `Stamp`."""
-    text = re.sub(_FILLERS, " ", text).strip(" ,._")
+    text = re.sub(_FILLERS, " ", text).strip(" ,._").rstrip("- :")
     if re.search(r"[^\w\s,./'-]|^-", text):
         return "", "", False
     tokens = re.findall(r"[0-9]+|[^\W0-9_]+", text)
@@ -89,7 +90,8 @@ def _date(text: str) -> tuple[str, str, bool]:
 
 def _kind(token: str) -> str:
     if token.isascii() and token.isdigit():
-        return {1: "n", 2: "n", 3: "j", 4: "Y", 8: "D"}.get(len(token), "?")
+        kind = {1: "n", 2: "n", 3: "j", 4: "Y", 8: "D"}.get(len(token), "?")
+        return "?" if kind in "YD" and token[0] not in "12" else kind
     return "b" if month_of(token) else token if token in ("q", "w") else "?"
 
 

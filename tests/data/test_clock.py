@@ -85,6 +85,12 @@ def test_stations_whose_clocks_differ():
     assert "step: 1 h" in repr(kriged(data))
 
 
+def test_visits_hours_apart_keep_their_times():
+    table = rows(pd.date_range("2020-01-01 06:30", periods=5, freq="8D"))
+    table.loc[9, "date"] -= pd.Timedelta(hours=6)
+    assert set(ps.from_long(table, **LONG).indexes["time"]) == set(table["date"])
+
+
 def test_bursts_of_readings_are_not_jitter():
     days = pd.date_range("2020-01-01", periods=4)
     times = [day + pd.Timedelta(minutes=minute) for day in days for minute in range(3)]

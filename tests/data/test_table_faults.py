@@ -103,6 +103,10 @@ def test_traces():
         ("31.01.2020 24:00:00", "2020-02-01"),
         ("2020013124", "2020-02-01"),
         ("20200131T0630Z", "2020-01-31 06:30"),
+        ("2020-01-31T063000-05:00", "2020-01-31 11:30"),
+        ("31 Jan 2020 0630+01:00", "2020-01-31 05:30"),
+        ("31/Jan/2020:06:30:00 +0100", "2020-01-31 05:30"),
+        ("2020-1-31 6:5:0", "2020-01-31 06:05"),
         ("2020-01-31 06", "2020-01-31 06:00"),
         ("January 31st, 2020 at 12 a.m.", "2020-01-31"),
         ("1/31/2020 6:30 PM", "2020-01-31 18:30"),
@@ -173,6 +177,9 @@ def test_the_format_that_an_error_names_settles_it(cells, time_format, expected)
         ([20200130, 20201331], {}, "'20201331'"),
         (["2020-01-31 07:00-08:00", "2020-02-01 07:00-08:00"], {}, "interval"),
         (["2020-01-31 12:00 CET"], {}, "cannot be read"),
+        ([310120200630, 10220200630], {}, "time_format='%d%m%Y%H%M'"),
+        ([8502190800, 8502200800], {}, "time_format='%y%m%d%H%M'"),
+        (["25-Mar-5311"], {}, "cannot be read"),
         (["2020-01-31 24:30"], {}, "cannot be read"),
         ([2021366], {"time_format": "%Y%j"}, "not a date like"),
         ({"year": 2020, "season": [1, 2]}, {}, "does not say what its columns hold"),
@@ -236,6 +243,22 @@ def test_a_position_rounded_in_some_rows_is_one_station():
     xr.testing.assert_identical(
         *(ps.from_long(t, **LONG, station="site") for t in (rounded, table))
     )
+
+
+@pytest.mark.parametrize("column", ["date", "lon", "v"])
+@pytest.mark.parametrize("cell", [[1], {"a": 1}, np.array([1, 2]), 1j])
+def test_a_cell_that_holds_an_object_is_named(column, cell):
+    table = rows(DAYS).astype({column: object})
+    table.at[5, column] = cell
+    with pytest.raises(ValueError, match="row 5 "):
+        ps.from_long(table, **LONG)
+
+
+def test_odd_arguments_and_indexes_are_named(tmp_path):
+    with pytest.raises(ValueError, match="encoding=3"):
+        from_text(tmp_path, with_notes({}, 0), encoding=3)
+    with pytest.raises(ValueError, match="index levels"):
+        ps.from_long(rows(DAYS).set_index(["date", "date"]), **LONG)
 
 
 def test_a_column_of_remarks_is_no_station():

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..codes import gap_codes, is_sure
 from ..notices import listing, warn
 from ..packing import equals
-from ..spelling import tidy
+from ..spelling import factorize, text_of, tidy
 from .files import Table
 
 Missing: TypeAlias = float | str | Sequence[float | str] | None
@@ -106,10 +106,7 @@ def _name_cells(table: Table, block: pd.DataFrame, bad: NDArray[np.bool_]) -> st
 def _parse(table: Table, block: pd.DataFrame, numerals: Numerals) -> NDArray[np.float64]:
     """Text cells as numbers. Each distinct spelling is read once."""
     cells = block.astype(object).to_numpy(object, na_value="").ravel()
-    try:
-        index, distinct = pd.factorize(cells)
-    except TypeError:  # cells such as lists
-        index, distinct = pd.factorize(np.array([*map(str, cells)], dtype=object))
+    index, distinct = factorize(pd.Series(cells, dtype=object))
     index, decimal = index.reshape(block.shape), numerals.decimal
     if decimal != "," and (numbers := _plain(distinct, decimal)) is not None:
         return numbers[index]
@@ -147,9 +144,9 @@ def _parse(table: Table, block: pd.DataFrame, numerals: Numerals) -> NDArray[np.
     return np.where(is_settled, amounts, plain.to_numpy().astype(float))[index]
 
 
-def _plain(cells: NDArray, decimal: str | None) -> NDArray[np.float64] | None:
+def _plain(cells: pd.Index, decimal: str | None) -> NDArray[np.float64] | None:
     """Return cells as numbers, by the quick way, if all are empty or plainly written."""
-    text = [*map(str, cells)]
+    text = [*map(str, cells.tolist())]
     if not all(map(re.compile(f"(?:{_PLAIN})?").fullmatch, text)):
         return None
     is_doubtful = re.compile(_THOUSANDS_OR_DECIMAL).fullmatch
@@ -184,8 +181,8 @@ def spell_name(cell: object) -> str:
 
 def read_names(table: Table, column: Hashable) -> tuple[NDArray, NDArray[np.intp]]:
     """The sorted station names, integers if all are plainly so, and each row's among them."""
-    index, distinct = pd.factorize(table.column(column, "station"), use_na_sentinel=False)
-    names = ["" if pd.isna(cell) is True else spell_name(cell) for cell in distinct]
+    index, distinct = factorize(table.column(column, "station"))
+    names = [spell_name(cell) for cell in text_of(distinct)]
     if "" in names:
         rows = table.where(np.flatnonzero(np.array(names)[index] == ""))
         raise ValueError(f"Column {column!r} names no station in {rows}. Fill in the name.")

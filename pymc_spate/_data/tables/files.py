@@ -131,6 +131,8 @@ def _flatten(frame: pd.DataFrame, argument: str) -> pd.DataFrame:
     if frame.columns.nlevels > 1:
         raise ValueError(f"`{argument}` has several header rows. Keep one, with `droplevel`.")
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    if len(levels) > len(set(levels)):
+        raise ValueError(f"`{argument}` has index levels of one name, {levels}. Rename them.")
     if levels:
         frame = frame.reset_index(levels)
     if not frame.index.is_unique:
@@ -151,7 +153,7 @@ def _decode(path: Path, encoding: str | None) -> tuple[str, bool]:
         known = "utf-16-le" if raw[0] else "utf-16-be"
     try:
         return raw.decode(known or "utf-8").lstrip("\ufeff"), False
-    except LookupError:
+    except (LookupError, TypeError):
         raise ValueError(f"encoding={encoding!r} is unknown. Use one such as 'cp1252'.") from None
     except UnicodeDecodeError as error:
         # Text that is partly UTF-8 would spell one name in two ways under a Western code page.

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..labels import degrees_named
 from ..notices import listing
-from ..spelling import fold
+from ..spelling import factorize, fold
 from . import records
 from .cells import Missing, Numerals, Traces, has_numbers, read_numbers, spell_name
 from .files import Source, Table, open_table
@@ -99,8 +99,6 @@ def from_long(
     source = open_table(table, [*time_columns, x, y, value, *_as_list(station)], encoding)
     if source.locate(value, "value") in (source.locate(x, "x"), source.locate(y, "y")):
         raise ValueError(f"value={value!r} is also a position. Name the column of measurements.")
-    row_times = read_time_columns(source, time_columns, time_format, first_year)
-    times, step = np.unique(row_times, return_inverse=True)
     positions = records.read_positions(source, x, y, numerals)
     subject = "time and station"
     if station is not None:
@@ -109,6 +107,11 @@ def from_long(
         sites = records.stations_by_position(positions)
         subject = "time and position" + ("" if grid else " (station= tells stations apart)")
 
+    if sites.names.size > len(source.frame) / 2:  # refuse a track before its dates are read
+        counts = [len(factorize(source.column(name, "time"))[1]) for name in time_columns]
+        records.check_size(source, max(counts, default=0), sites.names.size)
+    row_times = read_time_columns(source, time_columns, time_format, first_year)
+    times, step = np.unique(row_times, return_inverse=True)
     times, step = records.merge_rounds(source, times, step, sites)
     shape = (times.size, sites.names.size)
     records.check_size(source, *shape)

@@ -26,8 +26,8 @@ from .files import Table
 _LIMITS = {"X": ("longitude", 360), "Y": ("latitude", 90)}
 # Two spellings of a position are one place only within this share of the network's extent.
 _SAME_PLACE = 0.025
-# Two stamps are one time only within this share of a step.
-_SAME_TIME = 0.04
+# Two stamps are one time only within this share of a step, and so many seconds.
+_SAME_TIME, _MOST_MOVED = 0.04, 600
 # An array with more slots than the first must be filled to the second share.
 _MOST_SPARSE, _LEAST_FILLED = 100_000_000, 0.01
 
@@ -125,9 +125,11 @@ def merge_rounds(
     if group is None:
         return times, step
     merged = nominal(times, group, _SAME_TIME)
+    if (moved := np.abs(seconds(merged[group] - times)).max()) > _MOST_MOVED:
+        return times, step
     warn(
         f"The stations of {table.origin} report at slightly different times. These are moved by up "
-        f"to {np.abs(seconds(merged[group] - times)).max():.3g} s, to {merged.size} shared ones. "
+        f"to {moved:.3g} s, to {merged.size} shared ones. "
         "Round the times yourself to confirm that."
     )
     return merged, group[step]

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..._core.jit import Mask
 from ..dates import Spellings, in_century, read_times
 from ..notices import listing, warn
-from ..spelling import month_of, plain, tidy
+from ..spelling import factorize, month_of, plain, text_of
 from ..stamps import split
 from .cells import has_numbers
 from .files import Table
@@ -48,7 +48,7 @@ def read_time_columns(
         return read_times(columns[0], place, time_format, first_year)
     index = np.zeros(len(table.frame), dtype=np.int64)
     for column in columns:  # so that each distinct time is read once
-        codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        codes, distinct = factorize(column)
         index = pd.factorize(index * len(distinct) + codes)[0]
     first = np.unique(index, return_index=True)[1]
     cells = [_as_text(column.iloc[first]) for column in columns]
@@ -60,7 +60,7 @@ def read_time_columns(
 
 
 def _as_text(column: pd.Series) -> pd.Series:
-    text = pd.Series(["" if pd.isna(cell) else tidy(cell) for cell in column], dtype=object)
+    text = text_of(column)
     if column.dtype.kind == "m":
         return text.str.removeprefix("0 days ")
     return text.str.replace(r"^(\d+)\.0$|^(\S+) 00:00:00$", r"\1\2", regex=True)
