@@ -22,7 +22,7 @@ _Results = Generator[tuple[int, Fit | Exception], None, None]
 
 def _attempt(data: Any, options: dict[str, Any]) -> Fit | Exception:
     with warnings.catch_warnings():
-        for category in (ConvergenceWarning, DataWarning, DomainWarning):  # issued later, by key
+        for category in (ConvergenceWarning, DomainWarning):  # the caller issues these by key
             warnings.simplefilter("ignore", category)
         try:
             return fit(data, **options)
@@ -101,6 +101,7 @@ def fit_many(
         if isinstance(result, Exception):
             warnings.warn(f"Fit {key!r} failed: {result!r}", UserWarning, stacklevel=2)
         else:
-            for warning in (*map(DataWarning, result._model.spec.doubts()), *result._warnings()):
+            doubts = () if client is None else result._model.spec.doubts()  # a worker's are unseen
+            for warning in (*map(DataWarning, doubts), *result._warnings()):
                 warnings.warn(f"Fit {key!r}: {warning}", type(warning), stacklevel=2)
     return dict(zip(named, results, strict=True))

@@ -13,10 +13,10 @@ from pymc.distributions.distribution import support_point
 
 from ._core.parallel import serial_blas
 from ._core.spectrum import PARAMETERS
-from ._data.clock import Clock
 from ._data.observations import Observations, observe
 from ._data.padding import first_domain
 from ._data.placement import read, unlabelled
+from ._data.times.clock import Clock
 from ._inference.start import encode, pilot, place, with_some_noise
 from ._model.graph import add_parameters
 from ._model.specification import specify

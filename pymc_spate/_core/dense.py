@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import memory
+from . import limits, memory
 from .jit import LOG_2PI, Array, Indices, Mask, kernel, summing_kernel
 
 
@@ -41,9 +41,11 @@ def check_memory(seen: Mask, size: int) -> None:
     sizes = np.arange(1.0, size + 1)
     ranks = np.minimum(n_stations, sizes)
     needed = 8 * (n_patterns * ranks * (n_stations + sizes) + 2 * n_times * (sizes + ranks) ** 2)
-    fitting = int((needed < 0.8 * memory.available_bytes()).sum())
+    fitting = min(int((needed < 0.8 * memory.available_bytes()).sum()), limits.MOST_MODES)
     what = f"The dense filter with {size} basis functions"
     memory.require(needed[-1], what, f"n_modes={fitting} would fit.")
+    advice = f"Its time grows with their cube. n_modes={min(fitting, 1000)} would fit."
+    limits.check(size, limits.MOST_MODES, what + " is asked for", advice)
 
 
 @kernel

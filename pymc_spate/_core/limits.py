@@ -7,6 +7,7 @@ MOST_VALUES = 2_000_000_000  # in the data, and in one draw of a prediction
 MOST_ROWS = 50_000_000
 MOST_STEPS = 100_000
 MOST_DRAWS = 10_000_000
+MOST_MODES = 5000  # at stations
 
 _AGAIN = "Call again with another seed for more."
 # Arguments that are counts, with their limits and the way round each.

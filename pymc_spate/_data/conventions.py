@@ -9,10 +9,11 @@ import xarray as xr
 
 from .._core import limits, memory
 from .labels import along, axis_of, candidates, curvilinear, in_degrees, is_bare, is_dated, named
-from .packing import unpacked
-from .times import as_times
+from .packing import packing_of, unpacked
+from .times.axis import as_times
 from .units import unit_of, written
 
+_CRS = ("crs", "proj4", "pyproj_srs")  # attributes that may state a coordinate system
 _SMALLER = "Select fewer times or a smaller region, or coarsen it: data.coarsen(x=2, y=2).mean()."
 
 
@@ -44,7 +45,8 @@ def only_variable(dataset: xr.Dataset, what: str, name: Hashable = None) -> xr.D
     names = [name] if name in dataset else [n for n, own in dataset.items() if own.ndim == rank]
     if len(names) != 1:
         raise TypeError(f"{what} is a Dataset. Pass one of its variables {names}, as {what}[name].")
-    return dataset[names[0]]
+    shared = {key: dataset.attrs[key] for key in _CRS if key in dataset.attrs}
+    return dataset[names[0]].assign_attrs(shared | dataset[names[0]].attrs)
 
 
 def standardise(
@@ -78,7 +80,7 @@ def decoded(data: xr.DataArray, what: str, keep: Collection[Hashable] = ()) -> x
     if 0 in data.shape:
         raise ValueError(f"{what} is empty, with sizes {dict(data.sizes)}. Check your selection.")
     data = _with_valid_time(unpacked(data.compute(), what))
-    data = _with_mapping(_with_straight_axes(data))
+    data = _with_mapping(_with_straight_axes(_with_positions(data, what)))
     wrapping = [dim for dim, size in data.sizes.items() if size == 1 and dim not in keep]
     return data.squeeze([dim for dim in wrapping if not is_axis(data, dim)])
 
@@ -93,6 +95,8 @@ def is_axis(data: xr.DataArray, dim: Hashable) -> bool:
 def _with_valid_time(data: xr.DataArray) -> xr.DataArray:
     """Lay the data along the times that it is valid for, where those are not yet its axis."""
     leads = [dim for dim in data.dims if data[dim].dtype.kind == "m"]
+    if "step" in data.dims and "valid_time" in data.coords:  # whose hours may not be decoded
+        leads = ["step"]
     starts = candidates(data, "T", [n for n, coord in named(data).items() if is_dated(coord)])
     starts = [name for name in starts if name != "valid_time"]
     if len(leads) == 1 and starts and "valid_time" not in data.coords and leads != ["time"]:
@@ -100,7 +104,8 @@ def _with_valid_time(data: xr.DataArray) -> xr.DataArray:
     if leads and "valid_time" in data.coords and leads[0] in data["valid_time"].dims:
         dims = data["valid_time"].dims
         if len(dims) == 1:
-            return data.swap_dims({leads[0]: "valid_time"})
+            runs = [name for name in starts if data.sizes.get(name) == 1]
+            return data.squeeze(runs).swap_dims({leads[0]: "valid_time"})
         if np.unique(data["valid_time"]).size < data["valid_time"].size:
             raise ValueError(
                 f"data holds forecasts that overlap, over {dims}. Pick one run or one lead, as in "
@@ -118,6 +123,24 @@ def _with_valid_time(data: xr.DataArray) -> xr.DataArray:
     return data
 
 
+def _with_positions(data: xr.DataArray, what: str) -> xr.DataArray:
+    """Unpack positions, turn radians into degrees, and drop a time that they do not vary over."""
+    for name, coord in named(data).items():
+        if axis_of(coord)[0] not in ("X", "Y") or coord.dtype.kind not in "iuf":
+            continue
+        axis = given = coord.reset_coords(drop=True)
+        if axis.dtype.kind != "f" and packing_of(axis.attrs) != (1, 0):
+            axis = unpacked(axis, f"{name!r} of {what}")
+        if in_degrees(axis) and (unit_of(axis) or "").startswith("rad"):
+            axis = axis.copy(data=np.degrees(axis.values)).assign_attrs(units="degrees")
+        for time in candidates(data, "T", axis.dims) if axis.ndim > 1 else ():
+            least = axis.min(time, keep_attrs=True)
+            axis = least if least.equals(axis.max(time)) else axis
+        if axis is not given:
+            data = data.assign_coords({name: axis.variable.to_base_variable()})
+    return data
+
+
 def _with_straight_axes(data: xr.DataArray) -> xr.DataArray:
     """Reduce maps of longitude and latitude to axes, if each varies along one dimension alone."""
     maps, axes = curvilinear(data), {}
@@ -131,16 +154,28 @@ def _with_straight_axes(data: xr.DataArray) -> xr.DataArray:
 
 def is_mapping(variable: xr.DataArray) -> bool:
     """Say whether a variable only states a coordinate system."""
+    if variable.name in ("crs", "spatial_ref") and not variable.ndim:
+        return True
     return not {"grid_mapping_name", "crs_wkt", "spatial_ref"}.isdisjoint(variable.attrs)
 
 
 def _with_mapping(data: xr.DataArray) -> xr.DataArray:
     """Mark x and y as degrees, where they state no unit and the grid mapping is geographic."""
     stated: list[Any] = [coord.attrs for coord in named(data).values() if is_mapping(coord)]
-    stated += [data.attrs[key] for key in ("crs", "proj4") if isinstance(data.attrs.get(key), str)]
+    stated += [str(data.attrs[key]) for key in _CRS if key in data.attrs]
     axes = [(name, axis) for axis in "XY" for name in candidates(data, axis, data.coords)]
     axes = [(n, axis) for n, axis in axes if not (written(unit_of(data[n])) or in_degrees(data[n]))]
-    if not axes or not any(map(_is_geographic, stated)):
+    # A mapping may be left over from before the axes were projected, or replaced by counts.
+    is_possible = all(
+        abs(data[n]).max() <= (360 if axis == "X" else 90)
+        for n, axis in axes
+        if data[n].dtype.kind in "iuf"
+    )
+    is_counted = (
+        all(n not in data.dims or np.array_equal(data[n], range(data[n].size)) for n, _ in axes)
+        and data.ndim > 2
+    )
+    if not axes or is_counted or not is_possible or not any(map(_is_geographic, stated)):
         return data
     units = {"X": "degrees_east", "Y": "degrees_north"}
     return data.assign_coords({n: data[n].assign_attrs(units=units[axis]) for n, axis in axes})
@@ -153,6 +188,4 @@ def _is_geographic(crs: Any) -> bool:
         read = pyproj.CRS.from_user_input if isinstance(crs, str) else pyproj.CRS.from_cf
         return bool(read(crs).is_geographic)
     except (pyproj.exceptions.CRSError, KeyError):
-        return not isinstance(crs, str) and "latitude_longitude" in str(
-            crs.get("grid_mapping_name")
-        )
+        return "latitude_longitude" in str(crs)

@@ -9,7 +9,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from .._core.jit import Array, Mask
-from .conventions import is_mapping, only_variable, standardise, variables_of
+from .conventions import decoded, is_mapping, only_variable, variables_of, with_times
+from .labels import candidates
 from .matching import on_axes, positions
 from .observations import Observations
 
@@ -61,6 +62,8 @@ def _labelled(
         dim = covariate.index.name if covariate.index.name in data.dims else time
         covariate = xr.DataArray(covariate.to_numpy(), coords={dim: covariate.index.rename(dim)})
     if not isinstance(covariate, xr.DataArray):
+        is_masked = np.ma.is_masked(covariate) and covariate.dtype.kind in "iufb"
+        covariate = covariate.astype(float).filled(np.nan) if is_masked else covariate
         values, dims = np.asarray(covariate), [str(dim) for dim in data.dims]
         options: list[list[str]] = [dims, [dim for dim in dims if dim != time], [time], []]
         fits = [own for own in options if values.shape == tuple(data.sizes[d] for d in own)]
@@ -73,7 +76,7 @@ def _labelled(
     if covariate.dtype.kind not in "iufb":
         raise ValueError(f"covariates[{name!r}] must hold numbers. Code categories as 0 and 1.")
     known = (*data.dims, *labels.places, *extra)
-    covariate = standardise(covariate, what, known, data[time])
+    covariate = standardised(covariate, what, known, data[time])
     covariate = on_axes(covariate, data, labels, what).reset_coords(drop=True)
     covariate = covariate.squeeze(
         [d for d, n in covariate.sizes.items() if n == 1 and d not in known], drop=True
@@ -101,6 +104,17 @@ def _labelled(
             covariate = select(name, covariate, {dim: data[dim].values}).drop_vars(dim)
             covariate = covariate.rename({dim: place}).assign_coords({place: data[place].values})
     return covariate
+
+
+def standardised(array: xr.DataArray, what: str, keep: Any, like: xr.DataArray) -> xr.DataArray:
+    """As `standardise`, but drop a time of length one that could not be among the data's."""
+    array = decoded(array, what, keep)
+    try:
+        return with_times(array, what, like)
+    except ValueError:
+        if (own := timeless(array, candidates(array, "T", array.dims)[0])) is array:
+            raise
+        return own
 
 
 def timeless(covariate: xr.DataArray, time: str) -> xr.DataArray:

@@ -14,9 +14,8 @@ from scipy.fft import next_fast_len
 from .._core import limits
 from .._core.basis import Basis, make_basis
 from .._core.jit import Array
-from .notices import warn
 from .observations import Observations, observe
-from .projection import Projection, doubt
+from .projection import Projection, mention_distortion
 
 
 @dataclass(frozen=True)
@@ -60,6 +59,8 @@ class Domain:
         observations = observe(data)
         if not observations.on_grid:
             raise ValueError("data holds stations, not a grid. Use Domain.from_points.")
+        lat, lon = observations.places.values()
+        mention_distortion(observations.projection, lon, lat)
         return padded(grid_domain(observations), padding)
 
     @classmethod
@@ -86,13 +87,12 @@ class Domain:
         """
         east, north = _as_points(x, y)
         check_padding(padding)
-        if int(cells) != cells or cells < 2:
+        if not 2 <= cells < math.inf or int(cells) != cells:
             raise ValueError(f"cells must be a whole number, at least 2, not {cells!r}.")
         limits.check_values("cells", (cells, cells), "Use fewer.")
         projection = Projection.around(east, north) if lonlat else None
         if projection is not None:
-            if message := doubt(projection, east, north):
-                warn(message)
+            mention_distortion(projection, east, north)
             east, north = projection.kilometres(east, north)
         side = max(np.ptp(east), np.ptp(north)) / (cells - 1)
         if side == 0:
@@ -133,7 +133,7 @@ class Domain:
             return field
         observations = observe(like, self.projection)
         labels = observations.labels
-        if like.dims != (order := (labels.time, *labels.space)):
+        if observations.source.dims != (order := (labels.time, *labels.space)):
             raise ValueError(f"like must have dimensions {order}. Use like.transpose{order}.")
         rows, columns = map(observations.user_order, labels.space)
         return field[..., rows, :][..., columns]

@@ -20,8 +20,8 @@ USUAL_NAMES = {
     "X": ("x", "easting", "lon", "long", "longitude", "lng"),
 }
 _IN_A_NAME = {
-    "X": r"longitud|(?<![a-z])(x|dec)?(lons?|long|lng)(?![a-z])",
-    "Y": r"latitud|(?<![a-z])(x|dec)?lats?(?![a-z])",
+    "X": r"longitud|(?<![a-z])(x|r|c|dec)?(lons?|long|lng)(?![a-z])",
+    "Y": r"latitud|(?<![a-z])(x|r|c|dec)?lats?(?![a-z])",
 }
 
 
@@ -72,6 +72,8 @@ def axis_of(coord: xr.DataArray) -> tuple[str | None, int]:
     usual = next((axis for axis, names in USUAL_NAMES.items() if name in names), None)
     if (stated := str(coord.attrs.get("axis", "")).upper()) in USUAL_NAMES:
         return stated, 0
+    if usual and degrees_named(name):  # whatever attributes were copied onto it
+        return usual, 1
     for axis in USUAL_NAMES:
         if _meets(coord, axis) or (axis in _DEGREES and _meets(coord, _DEGREES[axis])):
             return axis, 1 if axis == usual else 2
@@ -79,6 +81,8 @@ def axis_of(coord: xr.DataArray) -> tuple[str | None, int]:
         return usual, 1
     if is_dated(coord) or coord.dtype.kind == "m" or " since " in (unit_of(coord) or ""):
         return "T", 3 + (coord.dtype.kind == "m")
+    if name in ("year", "times", "xtime"):
+        return "T", 5
     return degrees_named(coord.name) if coord.dtype.kind in "iuf" else None, 3
 
 
@@ -108,7 +112,9 @@ def is_bare(data: xr.DataArray, dim: Hashable) -> bool:
         return True
     if axis.dtype.kind not in "iuf" or written(unit_of(axis)) or in_degrees(axis):
         return False
-    return any(np.array_equal(axis, np.arange(axis.size) + first) for first in (0, 1))
+    return bool(
+        (axis.values % 1 == 0).all() and (np.abs(np.diff(axis.values.astype(float))) == 1).all()
+    )
 
 
 def named(data: xr.DataArray) -> dict[str, xr.DataArray]:

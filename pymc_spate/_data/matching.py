@@ -8,7 +8,8 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from .labels import Labels, along, candidates, find_labels, in_degrees, is_bare
+from .conventions import only_variable, standardise
+from .labels import Labels, along, axis_of, candidates, find_labels, in_degrees, is_bare
 from .units import in_unit_of
 
 # Two labels within this share of a cell name the same cell.
@@ -56,10 +57,27 @@ def on_axes(array: xr.DataArray, data: xr.DataArray, labels: Labels, what: str) 
     return array
 
 
+def like_draws(array: xr.DataArray | xr.Dataset, draws: xr.DataArray, what: str) -> xr.DataArray:
+    """Read data that is to be set beside some draws: at their times, cells and unit."""
+    array = only_variable(array, what) if isinstance(array, xr.Dataset) else array
+    times = [dim for dim in candidates(draws, "T", draws.dims) if dim in draws.coords]
+    array = standardise(array, what, draws.dims, draws[times[0]] if times else None)
+    for own, time in zip(candidates(array, "T", array.dims), times, strict=False):
+        if own != time and time not in array.dims:
+            array = array.drop_vars(time, errors="ignore").rename({own: time})
+    for dim in {*array.indexes} & {*draws.indexes} & {*array.dims}:
+        if (axis := axis_of(draws[dim])[0]) in ("X", "Y") and array[dim].dtype.kind in "iuf":
+            is_circle = axis == "X" and in_degrees(draws[dim])
+            if draws[dim].dtype.kind == "f":
+                labels = _snapped(array[dim].values, draws[dim].values, is_circle)
+                array = array.assign_coords({dim: (dim, labels, array[dim].attrs)})
+    return in_unit_of(draws, array, what)
+
+
 def _position(array: xr.DataArray, axis: str, like: xr.DataArray, labels: Labels) -> Any:
     """Return the name of the array's coordinate that holds the same positions as ``like``."""
     dims = [dim for dim in array.dims if dim not in (labels.time, labels.station, "point")]
-    names = [dim for dim in dims if dim in array.coords]
+    names: list[Any] = [dim for dim in dims if dim in array.coords]
     names += along(array, [dim for dim in dims if is_bare(array, dim)])
     names = [name for name in names if array[name].dtype.kind in "iuf"]
     if like.name in names:
@@ -74,7 +92,7 @@ def _snapped(own: NDArray[Any], wanted: NDArray[Any], is_circle: bool) -> NDArra
     """Replace labels by the wanted ones that name the same cells."""
     if not np.isfinite(own).all() or np.unique(own).size < len(own):
         return own
-    if (positions(pd.Index(own), wanted) >= 0).all():
+    if np.isin(wanted, own).all():
         return own
     cells = [np.median(np.diff(np.sort(axis))) for axis in (own, wanted) if len(axis) > 1]
     # On a circle, a tiny negative label would come out as 360 itself.
@@ -88,7 +106,9 @@ def _snapped(own: NDArray[Any], wanted: NDArray[Any], is_circle: bool) -> NDArra
     return np.where(is_same, wanted[nearest], own) if is_whole else own
 
 
-def like_fitted(new: xr.DataArray, data: xr.DataArray, labels: Labels) -> xr.DataArray:
+def like_fitted(
+    new: xr.DataArray, data: xr.DataArray, labels: Labels, step: float | None
+) -> xr.DataArray:
     """Give frames the names and the units of the fitted data, where their axes are of its kind."""
     try:
         own = find_labels(new)
@@ -108,4 +128,4 @@ def like_fitted(new: xr.DataArray, data: xr.DataArray, labels: Labels) -> xr.Dat
         axis = new[name].reset_coords(drop=True)
         if (converted := in_unit_of(data[name], axis, f"{name!r} of data")) is not axis:
             new = new.assign_coords({name: converted.variable})
-    return in_unit_of(data, new, "data")
+    return in_unit_of(data, new, "data", step)

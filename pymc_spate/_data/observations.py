@@ -14,12 +14,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._core.basis import default_spacing
 from .._core.jit import Array, Indices, Mask
-from .clock import Clock
 from .conventions import check_size, only_variable, standardise
 from .labels import Labels, find_labels
 from .projection import Projection, for_stations
 from .spacing import evened
-from .times import check_times
+from .times.axis import check_times
+from .times.clock import Clock
 from .units import is_same, unit_of, written
 
 
@@ -126,9 +126,7 @@ def as_labelled(data: Any, keep: Collection[Hashable] = ()) -> xr.DataArray:
         )
     if not isinstance(data, xr.DataArray):
         check_size(getattr(data, "shape", ()), "data")
-        values: NDArray[Any] = np.ma.asarray(data)
-        if values.ndim == 4 and values.shape[1:].count(1) == 1:  # one level or band
-            values = values.squeeze(1 + values.shape[1:].index(1))
+        values = one_level(data)
         if values.ndim != 3:
             raise ValueError(
                 f"data must have three dimensions (time, y, x), but has shape {values.shape}. "
@@ -136,6 +134,13 @@ def as_labelled(data: Any, keep: Collection[Hashable] = ()) -> xr.DataArray:
             )
         data = xr.DataArray(values, dims=("time", "y", "x"))
     return finite(standardise(data, keep=keep))
+
+
+def one_level(data: Any) -> NDArray[Any]:
+    """Return a plain array, without a fourth axis that holds one level or band."""
+    values = np.ma.asarray(data)
+    is_wrapped = values.ndim == 4 and values.shape[1:].count(1) == 1
+    return values.squeeze(1 + values.shape[1:].index(1)) if is_wrapped else values
 
 
 def finite(data: xr.DataArray) -> xr.DataArray:
@@ -206,6 +211,10 @@ def _even(positions: Array, given: NDArray[Any], name: str) -> Array:
     even = evened(np.sort(positions), np.arange(len(positions)), given)
     if even is None:
         gaps = np.diff(np.sort(given))
+        if np.ptp(given) == 360 and np.ptp(gaps) < 0.01 * gaps.min():
+            raise ValueError(
+                f"data has one meridian at both ends of {name!r}. Drop the last column."
+            )
         raise ValueError(
             f"data must be evenly spaced along {name!r}, with no repeats, but its steps run from "
             f"{gaps.min():g} to {gaps.max():g}. Fill absent rows with .reindex(), interpolate with "

@@ -9,8 +9,8 @@ from .._core.jit import Array, Mask
 from .notices import warn
 
 # The CF names come first. The others are those of GDAL, GRIB and ODIM radar files.
-_FILLS = ("_FillValue", "missing_value", "nodata", "nodatavals", "GRIB_missingValue")
-_SCALE, _OFFSET = ("scale_factor", "gain"), ("add_offset", "offset")
+_FILLS = ("_FillValue", "missing_value", "nodata", "nodatavals", "fill_value", "GRIB_missingValue")
+_SCALE, _OFFSET = ("scale_factor", "scales", "gain"), ("add_offset", "offsets", "offset")
 PACKING = (*_SCALE, *_OFFSET)
 _RANGE = ("valid_range", "valid_min", "valid_max")
 _FEW = 5
@@ -30,8 +30,8 @@ def _numbers(attrs: dict[Any, Any], *keys: str) -> Array:
 
 def packing_of(attrs: dict[Any, Any]) -> tuple[float, float]:
     """Return the scale and the offset that some attributes state."""
-    is_odim = "gain" in attrs and "offset" in attrs
-    scale, offset = (_numbers(attrs, names[is_odim]) for names in (_SCALE, _OFFSET))
+    count = 3 if "gain" in attrs and "offset" in attrs else 2  # alone, either may mean anything
+    scale, offset = (_numbers(attrs, *names[:count]) for names in (_SCALE, _OFFSET))
     return float(scale[0]) if scale.any() else 1.0, float(offset[0]) if offset.size else 0.0
 
 
@@ -46,9 +46,11 @@ def unpacked(data: xr.DataArray, what: str) -> xr.DataArray:
     The attributes that were acted on are dropped, so a second call changes nothing.
     """
     attrs, stored, values = dict(data.attrs), data.dtype, data.values.astype(np.float64)
-    codes = _numbers(attrs, *_FILLS)
+    codes, ends = _numbers(attrs, *_FILLS), _valid_range(attrs)
     if stored.kind == "i" and str(attrs.pop("_Unsigned", "")).lower() == "true":
         values, codes = values % 256.0**stored.itemsize, codes % 256.0**stored.itemsize
+    if ends[1] < ends[0] and "_Unsigned" in {*data.attrs, *data.encoding}:
+        ends[1] += 256.0 ** np.dtype(data.encoding.get("dtype", stored)).itemsize
     for code in codes:
         values[values == code if stored.kind in "iu" else equals(values, code)] = np.nan
     used: tuple[str, ...] = _FILLS if codes.size else ()
@@ -62,14 +64,18 @@ def unpacked(data: xr.DataArray, what: str) -> xr.DataArray:
             "attributes if it is, or else decode it with xarray.decode_cf."
         )
         is_packed, scale, offset = False, 1.0, 0.0
+    if is_packed and (stored.kind == "f" or scale >= 1000):
+        warn(
+            f"{what} is unpacked as {scale:g} * value + {offset:g}, as its attributes say. Delete "
+            "scale_factor and add_offset if it was unpacked already, or is meant to be divided."
+        )
     if is_packed:
         values, used = values * scale + offset, (*used, *PACKING)
     else:
         scale, offset = packing_of(data.encoding)
-    # A range in whole numbers is of the packed values.
-    raw = any(np.asarray(attrs[key]).dtype.kind in "iu" for key in _RANGE if key in attrs)
     is_fresh = is_packed or bool(data.encoding)
-    if _mask_invalid(values, attrs, (scale, offset) if raw else (1.0, 0.0), is_fresh, what):
+    # CF states the range in packed values, and some files do not.
+    if _mask_invalid(values, [np.sort(ends * scale + offset), ends], is_fresh, what):
         used = (*used, *_RANGE)
     if offset and abs(np.fmin.reduce(values, None)) < abs(scale) / 2:
         values[np.abs(values) < abs(scale) / 2] = 0.0  # the level that stands for zero
@@ -78,24 +84,30 @@ def unpacked(data: xr.DataArray, what: str) -> xr.DataArray:
     return result
 
 
-def _mask_invalid(
-    values: Array, attrs: dict[Any, Any], packing: tuple[float, float], is_fresh: bool, what: str
-) -> bool:
-    """Make gaps of values outside the valid range. Return whether the range was applied.
+def _valid_range(attrs: dict[Any, Any]) -> Array:
+    if (ends := _numbers(attrs, "valid_range")).size == 2:
+        return ends
+    low, high = _numbers(attrs, "valid_min"), _numbers(attrs, "valid_max")
+    return np.array([low[0] if low.size else -np.inf, high[0] if high.size else np.inf])
 
-    Attributes outlive a change of unit, so a range is trusted only straight from a file, or if what
-    lies outside it is a few codes.
+
+def _mask_invalid(values: Array, ranges: list[Array], is_fresh: bool, what: str) -> bool:
+    """Make gaps of values outside the likelier of some ranges. Return whether one was applied.
+
+    Attributes outlive a change of unit. So a range is trusted only if what lies outside it is a few
+    codes, or a small share of data that is straight from a file.
     """
-    ends = _numbers(attrs, "valid_range")
-    if ends.size != 2:
-        ends = np.r_[[*_numbers(attrs, "valid_min"), -np.inf][0], np.inf]
-        ends[1] = [*_numbers(attrs, "valid_max"), np.inf][0]
-    if np.isinf(ends).all():
+    if np.isinf(ranges).all():
         return False
-    low, high = np.sort(ends * packing[0] + packing[1])
-    outside = (values < low - 1e-6 * abs(low)) | (values > high + 1e-6 * abs(high))
-    is_minor = outside.sum() < ((values >= low) & (values <= high)).sum()
-    if (is_fresh and is_minor) or np.unique(values[outside]).size <= _FEW:
+    masks = [(values < a - 1e-6 * abs(a)) | (values > b + 1e-6 * abs(b)) for a, b in ranges]
+    best = int(np.argmin([mask.sum() for mask in masks]))
+    (low, high), outside = ranges[best], masks[best]
+    inside = values[~outside & ~np.isnan(values)]
+    if not inside.size:  # the range is of values that are gone
+        return False
+    codes = np.unique(values[outside]).size
+    is_coded = codes <= _FEW and 2 * codes <= np.unique(inside).size
+    if is_coded or (is_fresh and outside.sum() <= inside.size / 50):
         values[outside] = np.nan
         return True
     warn(

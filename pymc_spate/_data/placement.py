@@ -15,12 +15,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from .._core.jit import Array, Mask
-from .conventions import is_axis, standardise
-from .covariates import select
+from .conventions import is_axis
+from .covariates import select, standardised
 from .domain import Domain, embed, locate
 from .labels import find_labels
 from .matching import on_axes, positions
 from .observations import Observations, arrange, as_labelled, as_slice
+from .screening import mention_codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,12 +176,12 @@ def as_covariate(what: str, array: xr.DataArray, data: Observations, own: bool) 
     """Read an array as `fit` reads a covariate. With ``own``, it is for the data's own places."""
     source, labels = data.source, data.labels
     keep = [dim for dim in array.dims if dim in ("chain", "draw", "point", *source.dims)]
-    array = on_axes(standardise(array, what, keep, source[labels.time]), source, labels, what)
+    array = on_axes(standardised(array, what, keep, source[labels.time]), source, labels, what)
     for dim, place in zip(labels.space, labels.places, strict=True):
         if own and dim != place and place in array.dims:
             array = select(what, array, {place: source[place].values})
             array = array.swap_dims({place: dim})
-    return array
+    return mention_codes(array, what)
 
 
 def matched(what: str, array: xr.DataArray, like: xr.DataArray) -> NDArray[Any]:

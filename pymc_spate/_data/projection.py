@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.jit import Array
+from .notices import warn
 
 RADIUS = 6371.0088  # km
 KM_PER_DEGREE = RADIUS * np.pi / 180
@@ -149,3 +150,9 @@ def doubt(projection: Projection, lon: ArrayLike, lat: ArrayLike) -> str | None:
         f"drift are true only near latitude {projection.lat:.3g}. Fit a smaller region, or put the "
         "data on projected x and y first."
     )
+
+
+def mention_distortion(projection: Projection | None, lon: ArrayLike, lat: ArrayLike) -> None:
+    """Warn if a map distorts some positions."""
+    if projection is not None and (message := doubt(projection, lon, lat)):
+        warn(message)

@@ -11,16 +11,22 @@ from numpy.typing import NDArray
 from .notices import warn
 
 _SPELLINGS = {
-    r"(?i)^(°|deg(ree)?s?)[ _]?c(elsius)?$|^celsius$|^C$": "°C",
-    r"(?i)^(°|deg(ree)?s?)[ _]?f(ahrenheit)?$|^fahrenheit$|^F$": "°F",
-    r"(?i)^(°|deg(ree)?s?)[ _]?k(elvin)?$|^kelvins?$": "K",
+    "º": "°",
+    r"(?i)^(°|deg(ree)?s?\.?)[ _]?c(elsius)?$|^celsius$|^C$|^℃$": "°C",
+    r"(?i)^(°|deg(ree)?s?\.?)[ _]?f(ahrenheit)?$|^fahrenheit$|^F$": "°F",
+    r"(?i)^(°|deg(ree)?s?\.?)[ _]?k(elvin)?$|^kelvins?$|^k$": "K",
+    r"(?i)^pascals?$": "Pa",
+    r"^mb$|^millibars?$": "hPa",
+    r"^(m|kg|W|J)(s-1|m-[23])$": r"\1 \2",
     r"(?i)\b(kilomet(er|re)s?|km)\b": "km",
     r"(?i)\b(millimet(er|re)s?)\b": "mm",
     r"(?i)\bmet(er|re)s?\b": "m",
     r"\b[uμ]g\b": "µg",
     r"\bhr\b": "h",
-    r"^(1|-|none|unitless|dimensionless)$": "",
+    r"^(1|-|none|unitless|dimensionless|\(?0 ?- ?1\)?)$": "",
 }
+# What pint knows by another name.
+_FOR_PINT = {r"^gpm$|^m of water.*": "m", r"\bppmv\b": "ppm", r"\bppbv?\b": "(0.001*ppm)"}
 _FACTOR = r"([^\W\d]+|%)(?:\^|\*\*)?(-?\d)?"
 _RAISED = str.maketrans("23456789", "²³⁴⁵⁶⁷⁸⁹", "1")
 _WATER = "1000 kg/m**3"  # models give rain in kg/m², and gauges in mm
@@ -87,7 +93,7 @@ def titled(name: Any, unit: Any) -> str:
 
 def is_same(first: str | None, second: str | None) -> bool:
     """Say whether two spellings are one unit. One that is not stated agrees with any."""
-    if first is None or second is None or written(first) == written(second):
+    if first is None or second is None or written(first).lower() == written(second).lower():
         return True
     probe = np.array([0.0, 1.0])
     try:
@@ -107,8 +113,11 @@ def _registry() -> Any:
 def _parse(unit: str) -> Any:
     """Return one of a unit, or None if it is not a known one."""
     text = re.sub(r"/ ?(\d+) ?([a-z]+)$", r"/(\1*\2)", written(unit))  # as in mm/5min
-    if len(text) > 40 or re.search(r"\*\*|\^", text):  # pint would work out any power
+    # pint would work out any sum or power, and a bare number may mean anything.
+    if len(text) > 40 or re.search(r"\*\*|[-+^]|^[\d.]", text.removeprefix("1/")):
         return None
+    for pattern, known in _FOR_PINT.items():
+        text = re.sub(pattern, known, text)
     try:
         return _registry().Quantity(1.0, text) if "°" in text else _registry()(text or "count")
     except Exception:  # pint's parser raises errors of many kinds
@@ -133,17 +142,28 @@ def convert(values: NDArray[Any], old: str, new: str) -> NDArray[Any] | None:
     raise ValueError(f"{old!r} cannot be converted to {new!r}")
 
 
-def in_unit_of(like: xr.DataArray, array: xr.DataArray, what: str) -> xr.DataArray:
-    """Return an array in the unit of another, where both state one."""
+def in_unit_of(
+    like: xr.DataArray, array: xr.DataArray, what: str, step: float | None = None
+) -> xr.DataArray:
+    """Return an array in the unit of another, where both state one.
+
+    With a ``step`` in seconds, an amount and the rate that gives it in a step are one unit.
+    """
     old, new = unit_of(array), unit_of(like)
     if old is None or new is None or is_same(old, new):
         return array
+    pairs = ((written(old), new), (written(new), old)) if step else ()
+    if any(is_same(f"{amount}/{step:.0f}s", rate) for amount, rate in pairs):
+        return array.assign_attrs(units=new)
     problem = f"{what} has units {old!r}, where {new!r} are expected"
     fix = f"Convert it, and set its attribute units={new!r}."
     try:
         values = convert(array.values.astype(float), old, new)
     except ValueError:
         raise ValueError(f"{problem}, which measure something else. {fix}") from None
+    in_kelvin = [own.values for own in (array, like) if written(unit_of(own)) == "K"]
+    if values is not None and in_kelvin and np.nanmedian(in_kelvin[0]) < 100:
+        values -= convert(np.zeros(1), old, new)  # anomalies, which have no zero to move
     if values is None:
         warn(f"{problem}. No conversion is known, so the numbers are used as they are. {fix}")
         return array

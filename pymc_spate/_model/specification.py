@@ -51,8 +51,7 @@ class Specification(Portable):
 
     def on(self, data: Observations) -> "Specification":
         """Return the same model of some data, as the family reads it."""
-        read = partial(FAMILIES[self.family_name].read, threshold=self.threshold)
-        return replace(self, observations=data.with_values(read))
+        return replace(self, observations=as_family(data, self.family_name, self.threshold))
 
     @cached_property
     def trend(self) -> Trend:
@@ -230,7 +229,7 @@ class Specification(Portable):
         yield from screening.of_layout(data, to_fit)
         for name, covariate in zip(self.covariates, self.design, strict=True):
             used = data.ordered.copy(data=np.where(data.seen, covariate, np.nan))
-            yield from screening.of_covariate(used, name)
+            yield from screening.of_codes(used, f"covariates[{name!r}]", np.zeros(used.shape, bool))
         drifts = to_fit and not self.fixed.keys() >= {"mu_x", "mu_y"}
         yield from screening.of_frames(data, (lambda: self.least_squares()[2]) if drifts else None)
         if to_fit:
@@ -277,6 +276,13 @@ def specify(
     spec = replace(spec, user_priors=user, fixed=held)
     spec.check_data(to_fit=True)
     return spec
+
+
+def as_family(data: Observations, family: str, threshold: float | None) -> Observations:
+    """Return data with the values that a family takes it to have."""
+    if threshold is not None:  # after which a fill code would pass as censored
+        screening.mention_codes(data.ordered, "data")
+    return data.with_values(partial(FAMILIES[family].read, threshold=threshold))
 
 
 def check_threshold(threshold: Any, family: str) -> float | None:

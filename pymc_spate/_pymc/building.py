@@ -11,10 +11,14 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 from pytensor.raise_op import CheckAndRaise
 
+from .._core import limits
 from .._core.basis import default_spacing
 from .._core.jit import Indices
 from .._core.spectrum import step_rows
 from .._data.labels import find_labels
+from .._data.notices import warn
+from .._data.packing import packing_of
+from .._data.screening import mention_codes
 from .layout import evaluate, require_double_precision
 from .starts import random_in
 
@@ -49,6 +53,7 @@ def stated_shape(kwargs: dict[str, Any], core: tuple[str, ...]) -> tuple[int, ..
         raise ValueError(
             f"shape, dims or observed must end in ({', '.join(core)}), but the shape is {lengths}."
         )
+    limits.check_values("The field", lengths, "Use a smaller shape.")
     return lengths
 
 
@@ -72,9 +77,14 @@ def check_observed(observed: Any) -> None:
     """Refuse infinities, and labelled data whose order would be misread."""
     if observed is None or hasattr(observed, "owner"):
         return
-    if np.isinf(np.ma.filled(np.ma.asarray(observed, dtype=float), 0.0)).any():
+    values: Any = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
+    if np.isinf(values).any():
         raise ValueError("observed contains infinities. Mark missing values with NaN.")
     _check_order("observed", observed)
+    if values.size:
+        mention_codes(xr.DataArray(values), "observed")
+    if packing_of(getattr(observed, "attrs", {})) != (1, 0):
+        warn("observed is read by position, so its scale_factor is not applied. Unpack it first.")
 
 
 def is_ordered(data: xr.DataArray) -> bool:

@@ -15,6 +15,7 @@ from .._core import impute
 from .._core.jit import Array, Mask
 from .._core.likelihood import GridGaussian, GridLikelihood
 from .._core.spectrum import SPDE, TAU2, ZETA, stationary_variances, step_rows
+from .._data.covariates import timeless
 from .._data.domain import basis_of, embed
 from .._data.placement import Placement, as_covariate, matched
 from . import building
@@ -28,7 +29,8 @@ def on_cells(mean: Any, placement: Placement, typical: Typical) -> tuple[Any, An
     """Return a mean's part that is uniform in space, its rest, and where it is not known."""
     source, data, rank = placement.source, placement.data, placement.rank
     if isinstance(mean, xr.DataArray):
-        mean = matched("mean", as_covariate("mean", mean, data, own=True), source)
+        mean = as_covariate("mean", mean, data, own=True)
+        mean = matched("mean", timeless(mean, data.labels.time), source)
         mean = mean.reshape(np.trim_zeros(np.subtract(mean.shape, 1), "f") + 1)
     tensor = building.broadcastable_mean(mean, source.shape, rank)
     space = tuple(data.source.dims.index(dim) - rank for dim in data.labels.space)

@@ -111,17 +111,13 @@ def build(field: Field, like: Any, padding: Any, observed: bool, **kwargs: Any) 
         raise ValueError(f"{argument} has shape {source.shape}. Drop shape= and size=.")
     if observed and source.isnull().all():
         raise ValueError("observed is all NaN. Check your selection, or pass it as like=.")
-    with naming(argument):
-        for message in (
-            *screening.of_layout(data),
-            *(screening.of_frames(data) if observed else ()),
-        ):
-            warn(f"{argument}: {message}")
     kwargs = {key: value for key, value in kwargs.items() if key not in ("shape", "size")}
     typical, padding = field.process.typical(field.tau2), 0 if padding is None else padding
     placement = Placement(source, data, _domain(data, padding, typical, field), padding)
     level, rest, blank = means.on_cells(field.mean, placement, typical)
     placement = replace(placement, blank=blank)
+    with naming(argument):
+        _screen(data, argument, observed, is_flat=rest is None)
     if not data.on_grid and not observed:
         return _latent_at_stations(replace(field, mean=level), rest, placement, **kwargs)
     field, domain = replace(field, mean=level if rest is None else level + rest), placement.domain
@@ -139,6 +135,15 @@ def build(field: Field, like: Any, padding: Any, observed: bool, **kwargs: Any) 
     if observed:
         return SeenRV.of(variable, placement)[0]
     return View()(pt.specify_shape(placement.outward(variable), source.shape), variable)
+
+
+def _screen(data: Observations, argument: str, observed: bool, is_flat: bool) -> None:
+    """Warn as `fit` does. Only a mean that ``is_flat`` surely leaves a standing pattern in."""
+    messages = [*screening.of_layout(data)]
+    if observed:
+        messages += screening.of_frames(data, (lambda: data.values) if is_flat else None)
+    for message in messages:
+        warn(f"{argument}: {message}")
 
 
 def _read(field: Field, like: Any, argument: str) -> tuple[Field, xr.DataArray, Observations]:

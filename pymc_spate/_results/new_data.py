@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._data.clock import Clock
+from .._data import screening
 from .._data.conventions import only_variable, standardise
 from .._data.covariates import Covariates, collect, covers, select, timeless
 from .._data.labels import candidates
 from .._data.matching import SAME_CELL, like_fitted, on_axes
 from .._data.notices import warn
-from .._data.observations import Observations, arrange, finite
+from .._data.observations import Observations, arrange, finite, one_level
 from .._data.packing import PACKING, packing_of
+from .._data.times.clock import Clock
 from .._data.units import in_unit_of
 from .._model.model import Model
 from .._model.specification import Specification
@@ -63,7 +64,9 @@ def with_new_data(model: Model, data: Any, covariates: Any) -> Model:
         since = old.clock.step * np.arange(frames.sizes[time])
         is_number = _time_kind(old.clock) == "number"
         frames = frames.assign_coords({time: since if is_number else pd.to_timedelta(since, "s")})
-    new = arrange(frames, old.projection)
+    # A grid that was fitted by its cells takes frames by theirs, whatever degrees they carry.
+    by_cells = old.on_grid and not old.labels.geographic and {*frames.dims} == {*old.source.dims}
+    new = arrange(frames, old.projection, old.labels if by_cells else None)
     if new.labels != old.labels or (is_timed and _time_kind(new.clock) != _time_kind(old.clock)):
         raise ValueError(
             f"data must have the fitted data's dimensions {old.source.dims}, positions such as "
@@ -87,7 +90,8 @@ def with_new_data(model: Model, data: Any, covariates: Any) -> Model:
     }
     spec = replace(spec, covariates=overlaid(merged, given, time)).on(new)
     spec.check_data(to_fit=False)
-    for message in spec.doubts(to_fit=False):
+    unlike = screening.of_new_values(spec.observations.values, old.values)
+    for message in [*spec.doubts(to_fit=False)] or unlike:
         warn(message)
     return replace(model, spec=spec, support=replace(model.support, observations=spec.observations))
 
@@ -99,23 +103,27 @@ def _as_frames(data: Any, old: Observations) -> xr.DataArray:
         data = only_variable(data, "data", old.source.name)
     if not isinstance(data, xr.DataArray):
         data = _labelled(data, old)
-    if not candidates(data, "T", data.dims):
+    frame = old.source.isel({time: 0}, drop=True)
+    if not {*data.coords} - {time} and frame.sizes.items() <= data.sizes.items():
+        data = data.assign_coords(frame.coords)
+    if not candidates(data, "T", data.dims):  # one frame, whose own time wins over its run's
         stamps = [name for name, coord in data.coords.items() if not coord.ndim]
-        data = data.expand_dims(
-            time if time in stamps else [*candidates(data, "T", stamps), time][0]
-        )
+        own = [name for name in ("valid_time", time) if name in stamps]
+        data = data.expand_dims([*own, *candidates(data, "T", stamps), time][0])
     if packing_of(old.source.attrs) != (1, 0):  # the fit took its own values as they were stored
         data = data.copy(deep=False)
         data.attrs = {key: value for key, value in data.attrs.items() if key not in PACKING}
     frames = finite(standardise(data, keep=labels.space, like=old.source[time]))
-    return like_fitted(frames, old.source, labels)
+    return like_fitted(
+        frames, old.source, labels, None if _time_kind(old.clock) == "number" else old.clock.step
+    )
 
 
 def _labelled(values: Any, old: Observations) -> xr.DataArray:
     """Label a plain array as the fitted data is, but for its times."""
     frame = old.source.isel({old.labels.time: 0}, drop=True)
     if not hasattr(values, "columns"):
-        values, axis = np.ma.asarray(values), old.source.get_axis_num(old.labels.time)
+        values, axis = one_level(values), old.source.get_axis_num(old.labels.time)
         if values.shape == frame.shape:
             return xr.DataArray(values, frame.coords, frame.dims)
         if values.shape[:axis] + values.shape[axis + 1 :] == frame.shape:

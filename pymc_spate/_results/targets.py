@@ -17,6 +17,9 @@ from .._core.jit import Array
 from .._data.covariates import Covariates, design, select
 from .._data.domain import locate
 from .._data.labels import degrees_named, in_degrees
+from .._data.screening import mention_codes
+from .._data.screening.codes import gap_codes
+from .._data.times.axis import as_times
 from .._data.units import in_unit_of
 from .._model.specification import Specification
 from .._model.supports import Sites, Support
@@ -82,6 +85,8 @@ class Places:
                     f"covariates[{name!r}] is missing at some of the times or places asked for. "
                     "Pass covariates= with values there."
                 )
+            if name in new and gap_codes(np.where(needed, covariate, np.nan) if own else covariate):
+                mention_codes(new[name], f"covariates[{name!r}]")
             if gaps := int((~np.isfinite(covariate) & needed).sum()):
                 warnings.warn(
                     f"covariates[{name!r}] is missing in {gaps} of the data's gaps, so the "
@@ -160,6 +165,9 @@ def choose_times(support: Support, steps: int | None, times: Any) -> NDArray[Any
         raise ValueError("Give steps or times, not both.")
     if steps is not None:
         return clock.ahead(check_count("steps", steps))
+    if isinstance(times, xr.DataArray) and times.ndim == 1 and "units" in times.attrs:
+        like = support.observations.source[support.observations.labels.time]
+        times = as_times(xr.DataArray(times.variable), "times", like).values
     wanted = clock.times if times is None else clock.parse(times)
     if init != "stationary" and clock.steps(wanted).min() < 0:
         raise ValueError(
@@ -177,10 +185,15 @@ def choose_places(support: Support, points: Any, grid: Any) -> Places:
     if points is not None and grid not in (None, False):
         raise ValueError("Give points or grid, not both.")
     if points is not None:
-        if isinstance(points, xr.Dataset):
-            points = {name: np.atleast_1d(points[name].values) for name in points.variables}
+        if isinstance(points, xr.Dataset | xr.Coordinates):
+            points = _along_points(points, source[labels.x])
         if isinstance(points, Mapping):
-            points = pd.DataFrame({name: np.atleast_1d(v) for name, v in points.items()})
+            try:
+                points = pd.DataFrame({name: np.atleast_1d(v) for name, v in points.items()})
+            except ValueError:
+                raise ValueError(
+                    "points must hold vectors of one length. For a map, use grid=."
+                ) from None
         if not isinstance(points, pd.DataFrame):
             raise TypeError(
                 f"points must be a DataFrame or dict with columns {labels.x!r} and {labels.y!r}."
@@ -205,15 +218,28 @@ def choose_places(support: Support, points: Any, grid: Any) -> Places:
     return Places(support, x, y)
 
 
-def _column(table: Any, like: xr.DataArray, axis: str, what: str) -> Array:
-    """Return the positions under the name of one of the data's, or another for the same degrees."""
+def _along_points(points: xr.Dataset | xr.Coordinates, x: xr.DataArray) -> dict[Any, Any]:
+    """Return the variables that lie along the positions, and leave those over time too."""
+    variables = dict(points.variables)
+    dims = variables[_key(variables, x, "X", "points")].dims
+    return {name: own.values for name, own in variables.items() if own.dims == dims}
+
+
+def _key(table: Any, like: xr.DataArray, axis: str, what: str) -> Any:
+    """Return the name of one of the data's positions, or another name for the same degrees."""
     name = str(like.name)
     alike = [key for key in table if str(key).strip().lower() == name.strip().lower()]
     if not alike and in_degrees(like):
-        alike = [key for key in table if degrees_named(key) == axis]
+        alike = [key for key in table if degrees_named(key) == axis and np.ndim(table[key]) < 2]
     if not alike:
         raise ValueError(f"{what} needs the data's coordinate {name!r}, but has {list(table)}.")
-    column = table[name if name in alike else alike[0]]
+    return name if name in alike else alike[0]
+
+
+def _column(table: Any, like: xr.DataArray, axis: str, what: str) -> Array:
+    column = table[name := _key(table, like, axis, what)]
+    if np.ndim(column) > 1:
+        raise ValueError(f"{what}[{name!r}] must be a vector. For scattered places, use points=.")
     if isinstance(column, xr.DataArray) and not in_degrees(like):
         column = in_unit_of(like, column.reset_coords(drop=True), f"{name!r} of {what}")
     return np.atleast_1d(np.asarray(column, dtype=float))

@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from .._core.jit import Array
-from .._data.conventions import standardise
-from .._data.labels import candidates
-from .._data.units import in_unit_of
+from .._data.conventions import only_variable
+from .._data.matching import like_draws
+from .._data.screening import mention_codes
 
 
 def score(draws: xr.DataArray, truth: xr.DataArray) -> pd.Series:
@@ -36,6 +36,7 @@ def score(draws: xr.DataArray, truth: xr.DataArray) -> pd.Series:
     UserWarning
         If the prediction is NaN where the truth is not. Those values are left out.
     """
+    truth = only_variable(truth, "truth") if isinstance(truth, xr.Dataset) else truth
     for name, value in (("draws", draws), ("truth", truth)):
         if not isinstance(value, xr.DataArray):
             raise TypeError(
@@ -44,8 +45,7 @@ def score(draws: xr.DataArray, truth: xr.DataArray) -> pd.Series:
             )
     if "draw" in truth.dims:
         raise ValueError("truth has a 'draw' dimension. The order is score(draws, truth).")
-    times = [draws[dim] for dim in candidates(draws, "T", draws.dims) if dim in draws.coords]
-    truth = in_unit_of(draws, standardise(truth, "truth", draws.dims, *times[:1]), "truth")
+    truth = mention_codes(like_draws(truth, draws, "truth"), "truth")
     forecast, actual = _matched(draws, truth)
     known, given = ~np.isnan(actual), ~np.isnan(forecast).any(axis=0)
     if not (known & given).any():

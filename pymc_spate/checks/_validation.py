@@ -13,7 +13,7 @@ from .._data.covariates import collect
 from .._data.matching import positions
 from .._data.observations import Observations, observe
 from .._model.families import FAMILIES
-from .._model.specification import check_threshold
+from .._model.specification import as_family, check_threshold
 from .._results.fit import Fit
 from ._scores import averaged, totals
 
@@ -137,7 +137,7 @@ def _prepare(data: Any, options: dict[str, Any]) -> tuple[Observations, dict[str
         FAMILIES
     ):  # a wrong one is for `fit` to refuse
         threshold = check_threshold(options.get("threshold"), family)
-        observations = observations.with_values(lambda y: FAMILIES[family].read(y, threshold))
+        observations = as_family(observations, family, threshold)
     covariates = collect(options.get("covariates"), observations)
     return observations, options | {"covariates": covariates or None}
 
@@ -157,7 +157,7 @@ def _ends(observations: Observations, origins: Any, steps: int) -> list[int]:
     times = observations.clock.times
     last = len(times) - steps
     if isinstance(origins, int | np.integer):
-        ends = np.arange(last - check_count("origins", origins), last) + 1
+        ends = np.arange(max(last - check_count("origins", origins), -1), max(last, 0)) + 1
     else:
         wanted = observations.clock.parse(origins, "origins")
         ends = np.unique(positions(pd.Index(times), wanted)) + 1

@@ -11,7 +11,7 @@ from scipy import fft
 from .._core.arguments import check_count
 from .._core.jit import Array
 from .._data.labels import Labels
-from .._data.projection import Projection, for_stations
+from .._data.projection import Projection, for_stations, mention_distortion
 from ._input import lagged, prepare, step_numbers, units_of
 
 _BLOCK = 2**20  # numbers in a working array
@@ -114,7 +114,9 @@ def _positions(data: xr.DataArray, labels: Labels) -> tuple[Array, Array]:
     x, y = (data[name].values.astype(float) for name in (labels.x, labels.y))
     if not labels.geographic:
         return x, y
-    return (Projection.around if labels.station is None else for_stations)(x, y).kilometres(x, y)
+    projection = (Projection.around if labels.station is None else for_stations)(x, y)
+    mention_distortion(projection, x, y)
+    return projection.kilometres(x, y)
 
 
 def _is_even(axis: Array) -> bool:

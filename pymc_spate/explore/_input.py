@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from .._data.conventions import decoded, only_variable, with_times
 from .._data.labels import Labels, find_labels
+from .._data.screening import mention_codes
 
 
 def prepare(data: xr.DataArray, argument: str = "data") -> tuple[xr.DataArray, Labels]:
@@ -36,7 +37,7 @@ def prepare(data: xr.DataArray, argument: str = "data") -> tuple[xr.DataArray, L
         if not data.indexes[labels.time].is_unique:
             raise ValueError(f"{argument} repeats a {labels.time}. Use drop_duplicates.")
         data = data.sortby(labels.time)
-    return data, labels
+    return mention_codes(data, argument), labels
 
 
 def step_numbers(time: xr.DataArray) -> NDArray[np.intp]:

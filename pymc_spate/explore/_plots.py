@@ -14,6 +14,7 @@ from matplotlib.collections import Collection
 from matplotlib.colors import Normalize
 from numpy.typing import NDArray
 
+from .._core import limits
 from .._core.arguments import check_count
 from .._core.jit import Array
 from .._data.labels import Labels
@@ -164,6 +165,9 @@ def plot_hovmoller(
     # Absent times get rows of their own, or their neighbours would be stretched over them.
     time = data[labels.time]
     steps = step_numbers(time)
+    limits.check(
+        steps[-1], limits.MOST_DRAWS, f"data spans {steps[-1]:,} steps", "Drop stray times."
+    )
     rows = np.full((steps[-1] + 1, centres.size), np.nan)
     rows[steps] = means
     is_date = time.dtype.kind == "M"

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from .._data.clock import elapsed
+from .._data.times.clock import elapsed
 from ..explore._plots import _label, _titles
 
 MODEL, DATA = "#2a6fb0", "0.1"

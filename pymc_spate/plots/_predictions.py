@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from .._core.arguments import check_choice
 from .._data.labels import find_axis, find_labels
+from .._data.matching import like_draws
 from .._data.units import written
 from ..explore import plot_maps
 from ..explore._plots import _label
@@ -122,6 +123,8 @@ def plot_forecast(
 
 def _series_at(data: xr.DataArray, draws: xr.DataArray, time: str) -> xr.DataArray:
     """Return the data at the place that some draws are for."""
+    if isinstance(data, xr.DataArray | xr.Dataset):
+        data = like_draws(data, draws, "data")
     if not isinstance(data, xr.DataArray) or time not in data.dims:
         raise TypeError(f"data must be a DataArray with the dimension {time!r}.")
     try:

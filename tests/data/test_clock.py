@@ -9,7 +9,7 @@ import xarray as xr
 from samples import LONG, SEEDED, kriged, rows, stamps
 
 import pymc_spate as ps
-from pymc_spate._data.clock import Clock
+from pymc_spate._data.times.clock import Clock
 
 MONTHS = pd.date_range("2019-10-01", periods=9, freq="MS")
 DEKADS = pd.DatetimeIndex([month + pd.Timedelta(days=d) for month in MONTHS for d in (0, 10, 20)])

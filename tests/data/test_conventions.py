@@ -47,6 +47,20 @@ HELD = {
     "degrees on bare dimensions": bare(),
     "degrees beside counted cells": bare(y=np.arange(6), x=np.arange(1, 8)),
     "degrees on dimensions of any name": bare(("time", "south_north", "west_east")),
+    "degrees beside cells cut from a larger grid": bare(y=np.arange(6) + 90, x=np.arange(7) + 50),
+    "degrees repeated at every time": bare().assign_coords(
+        {n: (("time", *dims), [values] * 5) for n, (dims, values) in MESH.items()}
+    ),
+    "radians": GRID.assign_coords(
+        {n: (n, np.radians(GRID[n].values), {"units": "radian"}) for n in MESH}
+    ),
+    "packed axes": GRID.assign_coords(lat=("lat", np.int16(2 * LAT), {"scale_factor": 0.5})),
+    "a mapping of the Dataset": GRID.rename(lat="y", lon="x").to_dataset().assign_attrs(crs=4326),
+    "hours of a forecast": forecast_run(valid_time=("step", DAYS), step=24 * np.arange(5)),
+    "one run with valid times": forecast_run(valid_time=("step", DAYS)).expand_dims("time"),
+    "digits with a unit": GRID.assign_coords(
+        time=("time", 20210325 + np.arange(5), {"units": "YYYYMMDD"})
+    ),
     "degrees as maps": bare(**MESH),
     "units": marked({"units": "degree_N"}, {"units": "degrees_east"}),
     "standard names": marked({"standard_name": "latitude"}, {"standard_name": "longitude"}),
@@ -181,6 +195,32 @@ def test_declared_gaps_and_packing(stored, attrs, expected):
     assert_allclose(observe(data).values.ravel(), expected)
 
 
+def test_a_range_from_before_a_change_of_unit_masks_nothing():
+    percent = (25 * (GRID + 1).round().clip(0, 4)).assign_attrs(valid_range=[0.0, 1.0])
+    anomaly = GRID.assign_attrs(valid_min=0.0)
+    anomaly.encoding = {"source": "rain.nc"}
+    for data in (percent, anomaly):
+        with pytest.warns(ps.DataWarning, match="valid_range"):
+            assert observe(data).seen.all()
+    assert observe(GRID.assign_attrs(valid_range=[7500, 65535])).seen.all()
+
+
+def test_a_mapping_from_before_a_projection_is_ignored():
+    data = mapped(grid_mapping_name="latitude_longitude").assign_coords(y=1e5 * LAT, x=1e5 * LON)
+    assert observe(data).spacing == (5e4, 5e4)
+
+
+def test_what_may_be_misread_says_so():
+    with pytest.warns(ps.DataWarning, match="may be dates"):
+        observe(GRID.assign_coords(time=210325 + np.arange(5)))
+    with pytest.warns(ps.DataWarning, match="unpacked as 0.5"):
+        observe(GRID.round().assign_attrs(scale_factor=0.5))
+    dates = ("time", DAYS + np.array([0, 0, 0, 5, 5], "m8[D]"))
+    assert "swap_dims" in doubts(GRID.assign_coords(time=np.arange(5), date=dates))[0]
+    with pytest.raises(ValueError, match="one meridian at both ends"):
+        observe(GRID.assign_coords(lon=np.linspace(0, 360, 7)))
+
+
 @pytest.mark.parametrize("attrs", [{"scale_factor": 0.01}, {"valid_range": [-0.1, 0.1]}])
 def test_attributes_that_may_be_out_of_date_change_nothing(attrs):
     with pytest.warns(ps.DataWarning, match=next(iter(attrs))):
@@ -214,9 +254,18 @@ def test_doubtful_times_are_refused(times, message):
 
 def test_exploring_and_scoring_read_data_as_a_fit_does():
     packed = (
-        HELD["a level"].copy(data=(100 * HELD["a level"]).round()).assign_attrs(scale_factor=0.01)
+        HELD["a level"]
+        .copy(data=(100 * HELD["a level"]).round().astype(int))
+        .assign_attrs(scale_factor=0.01)
     )
     xr.testing.assert_allclose(
         *(ps.explore.covariogram(data, max_lag=1) for data in (packed, GRID.round(2)))
     )
     assert ps.checks.score((GRID.round(2) / 10).assign_attrs(units="cm"), packed)["rmse"] < 1e-12
+    for name in ("valid times", "a Dataset", "zone"):
+        scores = ps.checks.score(GRID.expand_dims(draw=2) + GRID.lon**2, HELD[name])
+        assert scores["rmse"] == pytest.approx(np.sqrt(np.mean(LON**4)))
+    other = GRID.assign_coords(lon=GRID.lon % 360)
+    assert ps.checks.score(GRID + GRID.lon**2, other)["rmse"] == pytest.approx(
+        np.sqrt(np.mean(LON**4))
+    )

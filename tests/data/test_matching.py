@@ -39,6 +39,12 @@ def assert_same_fit(first, second):
         (HEIGHT.expand_dims("time"), HEIGHT),
         (HEIGHT.swap_dims(lat="y", lon="x")[::-1], HEIGHT),
         (HEIGHT.round().astype("i2").assign_attrs(scale_factor=0.5), HEIGHT.round() / 2),
+        (
+            HEIGHT.expand_dims(time=[0.5]).assign_coords(
+                time=("time", [0.5], {"units": "months since 1960-01-01"})
+            ),
+            HEIGHT,
+        ),
         (WIND.rename(time="valid_time"), WIND),
         (WIND.assign_coords(time=WIND.indexes["time"].tz_localize("UTC")), WIND),
         (WIND.convert_calendar("noleap"), WIND),
@@ -89,6 +95,8 @@ def fit():
         GRID.swap_dims(lat="y", lon="x"),
         GRID.expand_dims(level=[2]).to_dataset().assign(other=0 * GRID),
         GRID.values,
+        GRID.values[:, None],
+        xr.DataArray(GRID.values, dims=GRID.dims),
     ],
 )
 def test_new_frames_are_converted(fit, frames):
@@ -99,6 +107,14 @@ def test_new_frames_are_converted(fit, frames):
     ("fitted", "new", "change"),
     [
         ("degC", "K", lambda x: x + 273.15),
+        ("degC", "K", lambda x: x),  # anomalies
+        ("1", "(0 - 1)", lambda x: x),
+        ("hPa", "mb", lambda x: x),
+        ("dBZ", "dBz", lambda x: x),
+        ("m/s", "ms-1", lambda x: x),
+        ("ppb", "ppm", lambda x: x / 1000),
+        ("mm", "mm/day", lambda x: x),
+        ("mm", "m of water equivalent", lambda x: x / 1000),
         ("deg C", "degF", lambda x: 1.8 * x + 32),
         ("mm/h", "mm/5min", lambda x: x / 12),
         ("mm day-1", "kg m-2 s-1", lambda x: x / 86400),
@@ -124,9 +140,25 @@ def test_frames_that_cannot_be_converted_say_so(fit):
         fit.predict(1, data=GRID.where(GRID < 1, -9999), **SEEDED)
 
 
+@pytest.mark.parametrize("frames", [GRID * 1000, GRID / 1000, GRID + 273, GRID[-1] * 0 - 9999])
+def test_frames_on_another_scale_say_so(fit, frames):
+    with pytest.warns(ps.DataWarning, match="where the fitted data ran from"):
+        fit.predict(1, data=frames.assign_attrs(units="mm"), **SEEDED)
+
+
+def test_gaps_in_covariates_are_not_values(fit):
+    masked = np.ma.masked_array(HEIGHT.values, HEIGHT.values > 1)
+    with pytest.raises(ValueError, match="is missing at"):
+        kriged(GRID, {"height": masked})
+    with pytest.warns(ps.DataWarning, match=r"covariates\['height'\] has -9999"):
+        fit.predict(1, covariates={"height": HEIGHT.where(HEIGHT < 1, -9999)}, **SEEDED)
+
+
 def test_one_frame(fit):
     expected = fit.predict(1, data=GRID[-1:], **SEEDED)
     xr.testing.assert_identical(fit.predict(1, data=GRID[-1], **SEEDED), expected)
+    of_a_run = GRID[-1].assign_coords(time=GRID.time[0], valid_time=GRID.time.values[-1])
+    assert_array_equal(fit.predict(1, data=of_a_run, **SEEDED)["time"], expected["time"])
     unlabelled = fit.predict(1, data=GRID.values[-1], **SEEDED)
     assert_allclose(unlabelled, expected)
     assert unlabelled["time"].values[0] == np.timedelta64(1, "D")
@@ -136,6 +168,8 @@ def test_stations_under_other_names():
     sites = gauges(GRID)
     fit, new = kriged(sites), sites.rename(station="site", lon="longitude", lat="latitude")
     assert_allclose(fit.predict(1, data=new, **SEEDED), fit.predict(1, **SEEDED))
+    for points in (new.to_dataset(), new.coords):
+        assert_allclose(fit.predict(1, points=points, **SEEDED), fit.predict(1, **SEEDED))
 
 
 def test_times_that_count_from_a_date_stay_numbers():

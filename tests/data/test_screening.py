@@ -48,6 +48,10 @@ def with_place(data, lon, lat):
         (spoiled(gauges(GRID), 11, 0), "time 2021-04-05 has one value everywhere"),
         (spoiled(GRID, 4, 10 * GRID.values[4]), "time 2021-03-29 is wildly unlike"),
         (spoiled(GRID, 0, 273 + GRID.values[0]), "time 2021-03-25 is wildly unlike"),
+        (spoiled(GRID + 285, slice(6), GRID.values[:6] + 12), "is wildly unlike"),
+        (spoiled(GRID, 4, GRID.values[4] / 1000), "time 2021-03-29 is wildly unlike"),
+        (spoiled(gauges(GRID) + 4, (..., 5), 0), "Station 5 of data is stuck"),
+        (spoiled(GRID, 5, GRID[4].where(GRID[4] < 1).values.astype("f4")), "2021-03-30 repeats"),
         (spoiled(GRID, 5, GRID.values[4]), "time 2021-03-30 repeats"),
         (spoiled(RAIN, 9, RAIN.values[2]), "time 2021-04-03 repeats"),
         (GRID + PATTERN, r"standing pattern.* at lat .*data.mean\('time'\)"),
@@ -84,6 +88,15 @@ def test_a_covariate_is_searched_for_codes_only_where_it_is_used():
     assert not doubts(spoiled(GRID, (slice(None), 0, 0), np.nan), {"height": height})
 
 
+def test_nights_are_no_outage():
+    assert not doubts((GRID + 8) * (np.arange(12) % 6 < 3)[:, None, None])
+
+
+def test_a_threshold_hides_no_fill_code():
+    with pytest.warns(ps.DataWarning, match="-9999"):
+        doubts(spoiled(RAIN, (0, 0, 0), -9999), family="tobit", threshold=0.1)
+
+
 def test_a_floor_asks_for_a_threshold():
     assert "threshold=5" in doubts(RAIN + 5, family="tobit")[0]
     assert not doubts(RAIN + 5, family="tobit", threshold=5)
@@ -92,16 +105,18 @@ def test_a_floor_asks_for_a_threshold():
 def test_every_way_in_warns_at_the_users_line():
     data = spoiled(GRID[:4, :5, :5], (1, 2, 3), -999)
 
-    def custom():
+    def custom(observed, **options):
         with pm.Model():
-            ps.SPDEAdvectionDiffusion("w", **KNOWN, observed=data, padding=0)
+            ps.SPDEAdvectionDiffusion("w", **KNOWN, observed=observed, **options)
 
     options = {"fixed": KNOWN, "intercept": False, "padding": 0}
     for action in (
         lambda: kriged(data),
         lambda: ps.build_model(data, **options),
         lambda: ps.fit_many({"a": data}, draws=1, chains=1, **options),
-        custom,
+        lambda: custom(data, padding=0),
+        lambda: custom(data.values),
+        lambda: ps.explore.eof(data, 1),
     ):
         with pytest.warns(ps.DataWarning, match="-999") as caught:
             action()

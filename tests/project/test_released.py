@@ -104,6 +104,23 @@ def test_a_checkpoint_of_format_1_resumes_and_is_rewritten(name, tmp_path):
     np.testing.assert_array_equal(ps.load(path).idata.posterior["zeta"], expected)
 
 
+@pytest.mark.parametrize("name", ["undecoded", "wide"])
+def test_a_fit_keeps_the_reading_that_it_was_made_with(name, tmp_path):
+    cases = {own: rest for own, *rest in runpy.run_path(SAVED / "write.py")["read_otherwise"]()}
+    (data, options), path = cases[name], shutil.copy(SAVED / f"{name}.nc", tmp_path)
+    expected, fit = json.loads((SAVED / f"{name}.json").read_text()), ps.load(path)
+    fit.save(tmp_path / "again.nc")
+    others = [ps.load(tmp_path / "again.nc")]
+    if name == "wide":
+        others.append(ps.fit(data, draws=3, checkpoint=path, progressbar=False, **options))
+    request = {"steps": 1, "kind": "latent", "draws": 400, "random_seed": 1}
+    for draws in (*(own.predict(**request) for own in others), fit.predict(data=data, **request)):
+        assert draws["time"].values.tolist() == expected["time"]
+        error = (draws.mean("draw") - np.array(expected["mean"])) / np.array(expected["sd"])
+        assert np.abs(error).max() < 4.5 * np.sqrt(2 / 400)
+    assert all(own.domain == fit.domain for own in others)
+
+
 def test_a_fit_whose_prior_was_cut_short_says_so():
     with pytest.warns(UserWarning, match="prior of alpha cut off at 2.566"):
         fit = ps.load(SAVED / "cut-prior.nc")

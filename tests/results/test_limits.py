@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from samples import kriged, weather
+from samples import gauges, kriged, weather
 
 import pymc_spate as ps
 from pymc_spate._core import limits
@@ -43,6 +43,9 @@ def scattered():
         (lambda fit: ps.fit(np.broadcast_to(0.0, (10**4,) * 3)), "10,000 x 10,000 .*coarsen"),
         (lambda fit: ps.checks.posterior_predictive(fit, draws=10**12), "draws is"),
         (lambda fit: ps.simulate({}, (10**30, 4, 4)), "Simulating"),
+        (lambda fit: fit.predict(times=range(10**12)), "times has 1,000,000,000,000"),
+        (lambda fit: kriged(gauges(GRID), n_modes=10**9, padding=1), "n_modes=.* would fit"),
+        (lambda fit: ps.SPDEAdvectionDiffusion.dist(1, 1, 1, shape=(9, 10**5, 10**5)), "The field"),
         (lambda fit: scattered(), "40,000 rows at 40,000 times and 40,000 places.*Round"),
     ],
 )

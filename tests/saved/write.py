@@ -61,7 +61,39 @@ def write_awkward(folder):
         ps.fit(data, priors=priors, **quick).save(folder / "cut-prior.nc")
 
 
+def read_otherwise():
+    """Return data that format 1's release read otherwise than later ones do, with the options."""
+    field = ps.simulate(TRUTH, (5, 4, 5), 0)["w"]
+    options = {"intercept": False, "padding": 0.5, "chains": 1, "random_seed": 0}
+    options["fixed"] = TRUTH | {"gamma": 1, "alpha": 0, "mu_y": 1, "rho0": 2, "sigma2": 100}
+    coords = {"time": [20200130, 20200131, 20200201, 20200202, 20200203], "y": range(4)}
+    coords |= {"x": range(5), "lat": ("y", [53.0, 52, 51, 50]), "lon": ("x", np.arange(5.0))}
+    packed = (10 * field).round().assign_coords(coords).assign_attrs(scale_factor=0.1)
+    packed["x"].attrs = packed["y"].attrs = {}
+    yield "undecoded", packed, options
+
+    places = {"lon": ("x", [0.0, 30, 10, 20, 5]), "lat": ("x", [35.0, 45, 70, 60, 50])}
+    wide = field[:, 0].drop_vars(["x", "y"]).assign_coords(places).rename(x="station")
+    fixed = options["fixed"] | {"rho0": 900, "mu_x": 300, "sigma2": 1}
+    yield (
+        "wide",
+        wide.assign_coords(time=[2003, 2004, 2005, 2007, 2009]),
+        options | {"fixed": fixed},
+    )
+
+
+def write_read_otherwise(folder):
+    for name, data, options in read_otherwise():
+        if not (path := folder / f"{name}.nc").exists():
+            fit = ps.fit(data, draws=2, checkpoint=path, **options)
+            draws = fit.predict(steps=1, kind="latent", draws=400, random_seed=0)
+            moments = {"mean": draws.mean("draw"), "sd": draws.std("draw"), "time": draws["time"]}
+            expected = {key: value.round(4).values.tolist() for key, value in moments.items()}
+            path.with_suffix(".json").write_text(json.dumps(expected) + "\n")
+
+
 def main():
+    write_read_otherwise(Path(__file__).parent)
     write_awkward(Path(__file__).parent)
     for name, data, options in cases():
         path = Path(__file__).with_name(f"{name}-pymc{pm.__version__[0]}.nc")

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..codes import gap_codes, is_sure
 from ..notices import listing, warn
 from ..packing import equals
+from ..screening.codes import gap_codes, is_sure
 from ..spelling import factorize, text_of, tidy
 from .files import Table
 

@@ -99,6 +99,9 @@ def from_long(
     source = open_table(table, [*time_columns, x, y, value, *_as_list(station)], encoding)
     if source.locate(value, "value") in (source.locate(x, "x"), source.locate(y, "y")):
         raise ValueError(f"value={value!r} is also a position. Name the column of measurements.")
+    _check_tracks(source, time_columns, *((x, "x") if station is None else (station, "station")))
+    row_times = read_time_columns(source, time_columns, time_format, first_year)
+    times, step = np.unique(row_times, return_inverse=True)
     positions = records.read_positions(source, x, y, numerals)
     subject = "time and station"
     if station is not None:
@@ -107,11 +110,6 @@ def from_long(
         sites = records.stations_by_position(positions)
         subject = "time and position" + ("" if grid else " (station= tells stations apart)")
 
-    if sites.names.size > len(source.frame) / 2:  # refuse a track before its dates are read
-        counts = [len(factorize(source.column(name, "time"))[1]) for name in time_columns]
-        records.check_size(source, max(counts, default=0), sites.names.size)
-    row_times = read_time_columns(source, time_columns, time_format, first_year)
-    times, step = np.unique(row_times, return_inverse=True)
     times, step = records.merge_rounds(source, times, step, sites)
     shape = (times.size, sites.names.size)
     records.check_size(source, *shape)
@@ -276,6 +274,13 @@ def from_space_wide(
     values = records.arrange(source, step, times.size, values, "time")
     records.mention_strays(source, times, step, register, sites)
     return records.label(values, times, sites, (x, y, value), coords)
+
+
+def _check_tracks(table: Table, time: list[Hashable], place: str, argument: str) -> None:
+    """Refuse too many rows with each its own place and time, before any cell is read."""
+    if (places := len(factorize(table.column(place, argument))[1])) > len(table.frame) / 2:
+        times = [len(factorize(table.column(name, "time"))[1]) for name in time]
+        records.check_size(table, max(times, default=0), places)
 
 
 def _match_stations(

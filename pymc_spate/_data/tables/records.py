@@ -10,16 +10,16 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ..._core import limits, memory
-from .. import strays
-from ..clock import nominal, rounds
-from ..codes import gap_codes
 from ..conventions import check_size as check_shape
-from ..dates import may_be_dates
 from ..labels import degrees_named
 from ..notices import warn
-from ..periods import seconds
+from ..screening import strays
+from ..screening.codes import gap_codes
 from ..spacing import evened, last_digit
 from ..spelling import fold
+from ..times.clock import nominal, rounds
+from ..times.dates import may_be_dates
+from ..times.periods import seconds
 from .cells import Numerals, read_names, read_numbers
 from .files import Table
 
@@ -199,7 +199,8 @@ def label(
 ) -> xr.DataArray:
     """A (time, station) array. `names` are those of x, y and the value."""
     x, y, value = names
-    time = "time", times, {"units": "1"} if may_be_dates(times) else {}
+    # CF's mark for times that are no dates, whatever they look like.
+    time = "time", times, {"calendar": "none"} if may_be_dates(times) else {}
     coords: dict[Hashable, object] = {"time": time, "station": stations.names}
     east, north = {"axis": "X"}, {"axis": "Y"}
     if (degrees_named(x), degrees_named(y)) == ("X", "Y"):

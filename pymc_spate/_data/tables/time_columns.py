@@ -9,10 +9,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..._core.jit import Mask
-from ..dates import Spellings, in_century, read_times
 from ..notices import listing, warn
 from ..spelling import factorize, month_of, plain, text_of
-from ..stamps import split
+from ..times.dates import Spellings, in_century, read_times
+from ..times.stamps import split
 from .cells import has_numbers
 from .files import Table
 

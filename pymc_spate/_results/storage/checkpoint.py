@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.clock import elapsed
+from ..._data.times.clock import elapsed
 from ..._inference.mcmc import Chains
 from ..._model.specification import Specification
 from ..groups import to_groups

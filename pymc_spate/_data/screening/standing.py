@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from .._core.jit import Array
+from ..._core.jit import Array
 
 _MOST_FRAMES, _MOST_VALUES = 200, 2_000_000  # that are looked at
 

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .._core.jit import Mask
-from .spelling import factorize, month_of, text_of
+from ..._core.jit import Mask
+from ..spelling import factorize, month_of, text_of
 from .stamps import Stamp, split
 
 NUMBER = r"[-+]?(?:[0-9]+[.,]?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,2})?"
@@ -162,10 +162,15 @@ def _numbers_or_dates(spellings: Spellings) -> pd.Series:
     dates = digits_as_dates(replace(spellings, text=digits), f"Mend it, or pass {or_number[3:]}")
     if dates is not None:
         return dates
-    for pattern, fix, share in _LOOKALIKES:
-        if (looks := digits.str.fullmatch(pattern)).mean() >= share:
-            spellings.refuse(looks, f"may be a date. Pass time_format={fix}, {or_number}")
+    if (found := lookalike(digits)) is not None:
+        spellings.refuse(found[0], f"may be a date. Pass time_format={found[1]}, {or_number}")
     return numbers
+
+
+def lookalike(digits: pd.Series) -> tuple[pd.Series, str] | None:
+    """Return which numbers may be dates and the format that would read them, if enough may be."""
+    found = ((digits.str.fullmatch(pattern), fix, share) for pattern, fix, share in _LOOKALIKES)
+    return next(((looks, fix) for looks, fix, share in found if looks.mean() >= share), None)
 
 
 def _dates(spellings: Spellings) -> pd.Series:

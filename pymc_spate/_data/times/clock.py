@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .._core import limits
-from .._core.jit import Array, Indices, Mask
+from ..._core import limits
+from ..._core.jit import Array, Indices, Mask
+from .axis import parse_like
 from .periods import DAY, Periods, seconds
-from .times import parse_like
 
 _DURATIONS = (("day", DAY), ("h", 3600), ("min", 60), ("s", 1))
 # Steps that an instrument is set to, in seconds.
@@ -132,6 +132,11 @@ class Clock:
 
     def parse(self, times: Any, what: str = "times") -> NDArray[Any]:
         """Convert what a user gives, such as strings, to labels of the data's own kind."""
+        if isinstance(times, range):
+            count = max((times.stop - times.start) // times.step, 0)
+            limits.check(
+                count, limits.MOST_DRAWS, f"{what} has {count:,} entries", "Ask for fewer."
+            )
         try:
             labels = parse_like(times, self.times)
         except (TypeError, ValueError, OverflowError) as error:

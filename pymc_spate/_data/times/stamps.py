@@ -5,11 +5,11 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
-from .spelling import month_of
+from ..spelling import month_of
 
 _ZONE = r"(?P<name>z|utc?|gmt)?\s*(?:(?P<sign>[-+\u2212])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?"
 _CLOCKS = (
-    r"(?:(?<![\d:])|(?<=\d{4}:))(?P<h>\d\d?)[:h](?P<m>\d\d?)(?::(?P<s>\d\d?(?:[.,]\d+)?))?",  # 06:30
+    r"(?:(?<![\d:])|(?<=\d{4}:))(?P<h>\d\d?)[:h](?P<m>\d\d?)(?::(?P<s>\d\d?(?:[.,]\d+)?))?",
     r"(?<=\dt)(?P<h>\d\d)(?:(?P<m>\d\d)(?P<s>\d\d(?:\.\d+)?)?)?(?!\d)",  # 20110131T0630
     r"(?<![\d:])(?P<h>\d\d?)(?P<m>)(?P<s>)(?=\s*[ap]\.?m\b)",  # 6 pm
     # Digits that follow a whole date: 2011-01-31 06, 31 Jan 2011 0630 or R's 2011.01.31.06.30.00
@@ -52,10 +52,18 @@ def split(text: str) -> Stamp:
     text = _INTERVAL_END.sub("", text.casefold())
     if zoned := re.fullmatch(r"(\d{4}-\d\d-\d\d) ?(?:z|utc)", text):
         text = f"{zoned[1]} 00:00z"
-    clocks = filter(None, (clock.search(text) for clock in _CLOCK))
-    found = min(clocks, key=lambda clock: clock.start("h"), default=None)  # not a zone's offset
-    if found is None or (found.re is _CLOCK[-1] and any(_date(text))):
-        return Stamp(*_date(text))
+    if any(date := _date(text)):
+        return Stamp(*date)
+    # A zone's offset looks like a clock too, but comes later.
+    clocks = sorted(
+        filter(None, (clock.search(text) for clock in _CLOCK)), key=lambda c: c.start("h")
+    )
+    return next((stamp for stamp in map(_timed, clocks) if any(stamp[:3])), Stamp("", ""))
+
+
+def _timed(found: re.Match[str]) -> Stamp:
+    """Return the parts of the text in which a clock was found."""
+    text = found.string
     hour, minute = int(found["h"]), int(found["m"] or 0)
     second = float((found["s"] or "0").replace(",", "."))
     is_valid = minute < 60 and second < 61 and (hour < 24 or (hour, minute, second) == (24, 0, 0))

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.jit import Array, Indices
-from .clock import elapsed
-from .notices import listing
-from .projection import Projection
+from ..._core.jit import Array, Indices
+from ..notices import listing
+from ..projection import Projection
+from ..times.clock import elapsed
 
 
 def beyond(ascending: Array, factor: float, most: int, least: float = 0.0) -> int:

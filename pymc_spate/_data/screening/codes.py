@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._core.jit import Array, Mask
-from .packing import equals
+from ..._core.jit import Array, Mask
+from ..packing import equals
 
 _NINES = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999])
 # Far from the other values, these are surely codes.

@@ -1,6 +1,8 @@
 """The labels of a time axis, as dates or as numbers, however they were stored."""
 
+import re
 from contextlib import suppress
+from datetime import date
 from functools import partial
 from typing import Any
 
@@ -10,10 +12,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from .dates import Spellings, as_array, digits_as_dates, read_times
-from .units import in_unit_of, unit_of
-
-_CDO = "day as %Y%m%d.%f"
+from ..notices import warn
+from ..units import in_unit_of, unit_of
+from .dates import Spellings, as_array, digits_as_dates, lookalike, read_times
 
 
 def as_times(coord: xr.DataArray, what: str, like: xr.DataArray | None = None) -> xr.Variable:
@@ -35,14 +36,16 @@ def as_times(coord: xr.DataArray, what: str, like: xr.DataArray | None = None) -
     elif like is not None and unit and " since " in unit and (since or not like_numbers):
         if unit == since:
             return coord.variable
-        times = cftime.num2date(index.values, unit, str(attrs.get("calendar", "standard")))
+        try:
+            times = cftime.num2date(index.values, unit, str(attrs.get("calendar", "standard")))
+        except (ValueError, OverflowError) as error:
+            raise ValueError(f"{what} has times in {unit!r} ({error}). Make them dates.") from None
     elif like is not None and like_numbers:
         return in_unit_of(like, coord.reset_coords(drop=True), f"the time of {what}").variable
-    elif unit == _CDO:
-        days = _from_digits(np.floor(index.values), what)
-        times = days + np.rint(index.values % 1 * 86400).astype("m8[s]")
+    elif attrs.get("calendar") == "none" or not re.search("^1?$|(?i:yyyy|%Y)", unit or ""):
+        times = index.values
     else:
-        times = index.values if unit else _from_digits(index.values, what)
+        times = _from_digits(index.values, what)
     if like is not None and times.dtype.kind in "MO":
         times = _in_calendar(times, like, since, what)
     if times.dtype == coord.dtype and (is_number == (times.dtype.kind in "iuf")) and not since:
@@ -67,13 +70,21 @@ def _dates(index: pd.Index, what: str) -> NDArray[Any]:
 
 def _from_digits(numbers: NDArray[Any], what: str) -> NDArray[Any]:
     """Return numbers such as 20200131 as the dates that they spell, and any others as they are."""
-    if (numbers % 1 != 0).any() or not 1e5 < np.median(numbers) < 1e14:
+    if not 1e5 < np.median(numbers) < 1e14:
         return numbers
-    text = pd.Series(numbers.astype(np.int64).astype(str), dtype=object)
+    text = pd.Series(np.floor(numbers).astype(np.int64).astype(str), dtype=object)
     spellings = Spellings(text, lambda _: f"a time of {what}")
-    fix = "Mend it. If the times are plain numbers, give them a units attribute."
-    dates = digits_as_dates(spellings, fix, months_and_ordinals=True)
-    return numbers if dates is None else as_array(dates)
+    keep = "If the times are plain numbers, give them the attribute calendar='none'."
+    dates = digits_as_dates(spellings, f"Mend it. {keep}", months_and_ordinals=True)
+    if dates is None:
+        if (found := lookalike(text)) is not None:
+            warn(
+                f"{what} has times such as {text[0]}, which are taken as plain numbers but may be "
+                f"dates. Convert them with pandas.to_datetime and format={found[1]}. {keep}"
+            )
+        return numbers
+    days = dates.dt.days_in_month.to_numpy() if len(text[0]) == 6 else 1  # that a fraction is of
+    return as_array(dates) + np.rint(numbers % 1 * days * 86400).astype("m8[s]")
 
 
 def _in_calendar(times: NDArray[Any], like: xr.DataArray, since: str | None, what: str) -> Any:
@@ -86,7 +97,7 @@ def _in_calendar(times: NDArray[Any], like: xr.DataArray, since: str | None, wha
     calendar = calendar or (like.attrs.get("calendar", "standard") if since else like.dt.calendar)
     dates = pd.DatetimeIndex(times) if times.dtype.kind == "M" else times
     try:
-        parts: list[Any] = [(*date.timetuple()[:6], date.microsecond) for date in dates]
+        parts: list[Any] = [(*own.timetuple()[:6], own.microsecond) for own in dates]
         if like.dtype.kind == "M":
             return pd.DatetimeIndex([pd.Timestamp(*own) for own in parts]).to_numpy()
         dates = [partial(cftime.datetime, calendar=calendar)(*own) for own in parts]
@@ -130,6 +141,7 @@ def parse_like(times: Any, like: NDArray[Any]) -> NDArray[Any]:
         return np.array([pd.Timestamp(time).asm8 for time in given.tolist()])
     if kind == "O":
         dating: dict[str, Any] = {"calendar": like[0].calendar, "use_cftime": True}
-        labels = given.astype("M8[s]").astype(str) if given.dtype.kind == "M" else given
-        return np.array([xr.date_range(time, periods=1, **dating)[0] for time in labels.tolist()])
+        labels = (given.astype("M8[s]") if given.dtype.kind == "M" else given).tolist()
+        labels = [time.isoformat() if isinstance(time, date) else time for time in labels]
+        return np.array([xr.date_range(time, periods=1, **dating)[0] for time in labels])
     return given

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from .._core.jit import Array, Indices
+from ..._core.jit import Array, Indices
 
 DAY = 86400.0
 # The days on which the periods of a month begin, by the number of them.

@@ -1,0 +1,108 @@
+"""Faults in single values: fill codes, and values far from all the rest."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from ..._core.jit import Array, Mask
+from ..notices import warn
+from ..packing import equals
+from .codes import HUGE, gap_codes
+from .strays import beyond, spelled
+
+
+def place_of(array: xr.DataArray, flat: int) -> str:
+    """Name a value by its labels."""
+    pairs = zip(array.dims, np.unravel_index(flat, array.shape), strict=True)
+    return ", ".join(f"{dim} {spelled(array.coords[dim].values[i])}" for dim, i in pairs)
+
+
+def _places(array: xr.DataArray, where: Mask) -> str:
+    more = int(where.sum()) - 1
+    return place_of(array, int(where.argmax())) + f" and {more:,} more places" * (more > 0)
+
+
+def of_codes(array: xr.DataArray, what: str, flagged: Mask | None = None) -> Iterator[str]:
+    """Yield the fill codes. If they are to be ``flagged``, raise for one that would overflow."""
+    for code in gap_codes(array.values):
+        where = equals(array.values, code)
+        message = (
+            f"{what} has {code:g} at {_places(array, where)}, which looks like a fill value for "
+            f"missing data. Mask it with .where(~np.isclose({what}, {code:g}))."
+        )
+        if flagged is not None:
+            if abs(code) > HUGE:
+                raise ValueError(message)
+            flagged |= where
+        yield message
+
+
+def mention_codes(array: xr.DataArray, what: str) -> xr.DataArray:
+    """Warn of an array's fill codes, and return it."""
+    for message in of_codes(array, what):
+        warn(message)
+    return array
+
+
+def of_wild(array: xr.DataArray, flagged: Mask) -> Iterator[str]:
+    """Yield the warnings on values that are not yet ``flagged``, and flag those."""
+    values = array.values
+    ascending = np.sort(values[~flagged & ~np.isnan(values)])
+    for sign, side in ((1, ascending), (-1, -ascending[::-1])):
+        if count := _outliers(side):
+            flagged |= (where := ~flagged & (sign * values >= side[-count]))
+            edge, word = sign * side[-count - 1], "above" if sign > 0 else "below"
+            between = sign * side[-count - 1 :][:2].mean()
+            yield (
+                f"data has wild values, such as {values[where][0]:g}, at {_places(array, where)}. "
+                f"No other is {word} {edge:g}. Correct such outliers, or mask them as missing or "
+                f"fill values with .where(data {'<' if sign > 0 else '>'} {between:g})."
+            )
+
+
+def _outliers(ascending: Array) -> int:
+    """Count the greatest values that are wild: a few, or one value that fills many cells."""
+    if len(ascending) < 12:
+        return 0
+    tied = len(ascending) - int(np.searchsorted(ascending, ascending[-1]))
+    most = max(len(ascending) // 100, 2)
+    if most < tied < 0.8 * len(ascending):
+        rest = ascending[:-tied]
+        is_varied = np.count_nonzero(np.diff(rest)) >= 10
+        # Zero is a measurement of rain, but not of the sea's temperature in kelvin.
+        return tied if is_varied and ascending[-1] - rest[-1] > 2 * np.ptp(rest) else 0
+    low, middle, high = ascending[(len(ascending) * np.array([0.1, 0.5, 0.9])).astype(int)]
+    if len(ascending) >= 100 and high - middle < 2 * (middle - low):
+        far = len(ascending) - int(np.searchsorted(ascending, middle + 30 * (high - low)))
+        if far > most:  # too many to leave a gap
+            return far
+    low, middle, high = ascending[(len(ascending) * np.array([0.02, 0.5, 0.98])).astype(int)]
+    is_skewed = high - middle > 3 * (middle - low) or high == low
+    factor = (6.0 if is_skewed else 1.0) * (1 if len(ascending) >= 100 else 3)
+    count = beyond(ascending, factor, most)
+    # Among a few wet values, one may well dwarf the others.
+    return count if np.count_nonzero(ascending > middle) >= min(20, len(ascending) // 3) else 0
+
+
+def is_showery(values: Array) -> bool:
+    """Say whether values pile up at their least, as rain does at zero."""
+    return bool((values == np.nanmin(values)).sum() > 0.05 * np.isfinite(values).sum())
+
+
+def of_new_values(new: Array, fitted: Array) -> Iterator[str]:
+    """Yield a warning if new frames are on another scale than the fitted ones."""
+    low, high, least, most = (end(x) for x in (fitted, new) for end in (np.nanmin, np.nanmax))
+    span, showery = high - low, is_showery(fitted)
+    is_shifted = least > high + span or most < low - span / 2
+    is_larger = most - least > (100 if showery else 20) * span
+    if showery:
+        is_smaller = low < most < low + (fitted[fitted > low].min(initial=high) - low) / 2
+    else:
+        is_smaller = np.isfinite(new).sum() >= 10 and most - least < span / 200
+    if span > 0 and (is_shifted or is_larger or is_smaller):
+        yield (
+            f"data runs from {least:.4g} to {most:.4g}, where the fitted data ran from {low:.4g} "
+            f"to {high:.4g}. Check it for fill values, and for another unit than its units "
+            "attribute states."
+        )
