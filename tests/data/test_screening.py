@@ -151,8 +151,8 @@ def test_real_data_raises_nothing(data_dir):
 
 @pytest.mark.parametrize("year", [1900, 2262, 2924])
 def test_a_stray_date_in_a_table_is_named_by_its_row(year):
-    table = rows(pd.date_range("2020-01-01", periods=6).astype(str))
-    table.loc[7, "date"] = f"{year}-06-01"
+    table = rows(pd.date_range("2020-01-01", periods=6, unit="s"))
+    table.loc[7, "date"] = np.datetime64(f"{year}-06-01", "s")
     with pytest.warns(ps.DataWarning, match=f"{year}-06-01 in row 7 "):
         data = ps.from_long(table, **LONG)
     with pytest.warns(ps.DataWarning, match=f"{year}-06-01 in data"):

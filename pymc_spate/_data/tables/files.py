@@ -2,7 +2,6 @@
 
 import codecs
 import os
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -14,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..._core import limits, memory
 from ..notices import listing
-from ..spelling import fold, month_of, tidy
+from ..spelling import fold, month_of, text_of
 from .lines import split
 
 Source: TypeAlias = "pd.DataFrame | str | os.PathLike[str]"
@@ -27,7 +26,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _BINARY = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"PAR1", b"\x89HDF", b"CDF\x01")
-_NO_UNIT = ("na", "nan", "n/a", "null", "none")
+_NUMERIC = r"[-+]?[.,]?\d"
+_NO_UNIT = ("", "1", "na", "nan", "n/a", "null", "none")
 _FEWER = "Read it in pieces with pandas, and keep the times and places that you need."
 _BYTES_PER_BYTE = 20  # in memory, for each one in a file
 
@@ -98,20 +98,14 @@ def open_table(
 
 def _without_units(table: Table) -> Table:
     """Set aside a row of units under the header, as ERDDAP and data loggers write one."""
-    if len(table.frame) < 2 or not all(
-        isinstance(c, str) or c is np.nan for c in table.frame.iloc[0]
-    ):
+    if len(table.frame) < 2:
         return table
-    cells = ["" if cell is np.nan else tidy(cell) for cell in table.frame.iloc[0]]
-    is_data = any(re.match(r"(?!1$)[-+]?[.,]?\d|\w\d+$", cell) or month_of(cell) for cell in cells)
-    is_unit = [
-        bool(re.search(r"[^\W\d]|[%°]", cell)) and fold(cell) not in _NO_UNIT for cell in cells
-    ]
-    is_numeric = [bool(re.match(r" *[-+]?\.?\d", str(cell))) for cell in table.frame.iloc[1]]
-    if is_data or not any(np.logical_and(is_unit, is_numeric)):
+    first, second = (text_of(table.frame.iloc[row]) for row in (0, 1))
+    is_data = (first.str.match(_NUMERIC) & (first != "1")) | first.map(month_of).notna()
+    is_unit = ~first.map(fold).isin(_NO_UNIT)
+    if is_data.any() or not (is_unit & second.str.match(_NUMERIC)).any():
         return table
-    units = {i: cell.strip("[]()") for i, cell in enumerate(cells) if is_unit[i]}
-    return replace(table, frame=table.frame.iloc[1:], units=units)
+    return replace(table, frame=table.frame.iloc[1:], units=dict(first[is_unit].str.strip("[]()")))
 
 
 def _check_size(path: Path) -> None:

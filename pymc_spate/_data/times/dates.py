@@ -30,6 +30,7 @@ _HOURS = r"(?:[01]\d|2[0-4])(?:[0-5]\d){0,2}"
 _LOOKALIKES = (
     (_YEAR + _MONTH, "'%Y%m' for year and month", 0.7),
     (_YEAR + _ORDINAL, "'%Y%j' for year and day of the year", 0.7),
+    (_YEAR + _ORDINAL + _HOURS, "'%Y%j%H' or the like for times", 1),
     (rf"(?:{_DAY}|\d){_DAY}{_YEAR}", "'%d%m%Y' or '%m%d%Y' for dates", 0.7),
     (rf"(?:{_DAY}|\d){_DAY}{_YEAR}{_HOURS}", "'%d%m%Y%H%M' or the like for times", 1),
     (rf"(?:{_MONTH}|[1-9]){_YEAR}", "'%m%Y' for month and year", 1),

@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 from ..spelling import month_of
 
+_WEEKDAY = r"\b(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?\b"
 _ZONE = r"(?P<name>z|utc?|gmt)?\s*(?:(?P<sign>[-+\u2212])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?"
 _CLOCKS = (
     r"(?:(?<![\d:])|(?<=\d{4}:))(?P<h>\d\d?)[:h](?P<m>\d\d?)(?::(?P<s>\d\d?(?:[.,]\d+)?))?",
     r"(?<=\dt)(?P<h>\d\d)(?:(?P<m>\d\d)(?P<s>\d\d(?:\.\d+)?)?)?(?!\d)",  # 20110131T0630
     r"(?<![\d:])(?P<h>\d\d?)(?P<m>)(?P<s>)(?=\s*[ap]\.?m\b)",  # 6 pm
     # Digits that follow a whole date: 2011-01-31 06, 31 Jan 2011 0630 or R's 2011.01.31.06.30.00
-    r"^(?:[^\W\d]+\W+)?(?:\d{8}|\d\d?[^\W\d]{3}\d{4}|\w+\W+\w+\W+\d+)[ ._,-]+"
+    rf"^(?:{_WEEKDAY}\W+)?"
+    r"(?:\d{8}|\d\d?[^\W\d]{3}\d{4}|\w+\W+\w+\W+\d+)[ ._,-]+"
     r"(?P<h>\d\d?)(?:\.?(?P<m>\d\d)(?:\.?(?P<s>\d\d))?)?(?![\d.:])",
 )
 _CLOCK = [
@@ -21,7 +23,6 @@ _CLOCK = [
     for clock in _CLOCKS
 ]
 _INTERVAL_END = re.compile(r"(?<=:\d\d)(?: - |\s*\u2013\s*| to )\d\d?:\d\d(?::\d\d)?$")
-_WEEKDAY = r"\b(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?\b"
 _FILLERS = rf"{_WEEKDAY}|\b(?:of|de|at)\b|(?<=\d)(?:st|nd|rd|th|er)\b|\(\D*\)$|[年月日]"
 # Dates by the shape of their tokens: Y for four digits, n for one or two, b for a month's name.
 _CERTAIN = {
@@ -52,12 +53,10 @@ def split(text: str) -> Stamp:
     text = _INTERVAL_END.sub("", text.casefold())
     if zoned := re.fullmatch(r"(\d{4}-\d\d-\d\d) ?(?:z|utc)", text):
         text = f"{zoned[1]} 00:00z"
-    if any(date := _date(text)):
+    if ":" not in text and any(date := _date(text)):
         return Stamp(*date)
-    # A zone's offset looks like a clock too, but comes later.
-    clocks = sorted(
-        filter(None, (clock.search(text) for clock in _CLOCK)), key=lambda c: c.start("h")
-    )
+    # A zone's offset looks like a clock too, but leaves no date.
+    clocks = filter(None, (clock.search(text) for clock in _CLOCK))
     return next((stamp for stamp in map(_timed, clocks) if any(stamp[:3])), Stamp("", ""))
 
 
