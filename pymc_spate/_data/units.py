@@ -55,7 +55,7 @@ def written(unit: Any) -> str:
         " ".join(name + str(abs(n)).translate(_RAISED) for name, n in powers if n * sign > 0)
         for sign in (1, -1)
     )
-    return f"{above or 1}/{grouped(below)}"
+    return f"{above or 1}/({below})" if " " in below else f"{above or 1}/{below}"
 
 
 def grouped(unit: str) -> str:

@@ -16,6 +16,7 @@ GRID = weather((4, 4, 5))
         ("m s-1", "m/s"),
         ("m s**-1", "m/s"),
         ("kg m-2 s-1", "kg/(m² s)"),
+        ("ug m-3", "µg/m³"),
         ("ug/m3", "µg/m³"),
         ("degrees_Celsius", "°C"),
         ("mm^2", "mm²"),
