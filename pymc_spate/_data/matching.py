@@ -78,7 +78,9 @@ def _position(array: xr.DataArray, axis: str, like: xr.DataArray, labels: Labels
     """Return the name of the array's coordinate that holds the same positions as ``like``."""
     dims = [dim for dim in array.dims if dim not in (labels.time, labels.station, "point")]
     names: list[Any] = [dim for dim in dims if dim in array.coords]
-    names += along(array, [dim for dim in dims if is_bare(array, dim)])
+    for dim in dims:  # one with both an x and a y holds scattered places, and is no axis
+        beside = along(array, [dim]) if is_bare(array, dim) else []
+        names += [] if all(candidates(array, own, beside) for own in "XY") else beside
     names = [name for name in names if array[name].dtype.kind in "iuf"]
     if like.name in names:
         return like.name

@@ -110,13 +110,30 @@ def _as_frames(data: Any, old: Observations) -> xr.DataArray:
         stamps = [name for name, coord in data.coords.items() if not coord.ndim]
         own = [name for name in ("valid_time", time) if name in stamps]
         data = data.expand_dims([*own, *candidates(data, "T", stamps), time][0])
-    if packing_of(old.source.attrs) != (1, 0):  # the fit took its own values as they were stored
+    if _was_left_packed(old, data):
         data = data.copy(deep=False)
         data.attrs = {key: value for key, value in data.attrs.items() if key not in PACKING}
     frames = finite(standardise(data, keep=labels.space, like=old.source[time]))
     return like_fitted(
         frames, old.source, labels, None if _time_kind(old.clock) == "number" else old.clock.step
     )
+
+
+def _was_left_packed(old: Observations, frames: xr.DataArray) -> bool:
+    """Say whether the fit took values like these as they were stored, and so must these be."""
+    scale, offset = packing_of(frames.attrs)
+    if packing_of(old.source.attrs) != (1, 0):
+        return True
+    if (scale, offset) == (1, 0) or (old.values % 1 > 0).any():
+        return False
+    # A file of format 1 does not say that its data was packed, but its values do.
+    levels = [0.25, 0.5, 0.75, 0.99]
+    fitted = np.nanquantile(old.values, levels)
+    unpacked = np.nanquantile(standardise(frames).values, levels)
+    stored = (unpacked - offset) / scale
+    if is_stored := bool(np.abs(stored - fitted).sum() < np.abs(unpacked - fitted).sum() / 2):
+        warn("The fit is of packed values, so data is left packed too. Fit again to unpack both.")
+    return is_stored
 
 
 def _labelled(values: Any, old: Observations) -> xr.DataArray:

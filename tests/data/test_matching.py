@@ -73,6 +73,12 @@ def test_a_covariate_on_other_cells_is_refused():
         kriged(GRID, {"c": HEIGHT.assign_coords(lon=HEIGHT.lon + 0.25)})
 
 
+def test_a_covariate_at_scattered_places_is_no_map():
+    fit, scattered = kriged(GRID, {"c": HEIGHT}), gauges(GRID)[0].drop_vars("station")
+    with pytest.raises(ValueError, match=r"dimensions \['station'\]"):
+        fit.predict(points={"lon": [-1], "lat": [46]}, covariates={"c": scattered})
+
+
 def test_a_later_covariate_is_converted():
     fit = kriged(GRID, {"wind": WIND[:5]})
     later = (WIND[5:6], (3.6 * WIND[5:6]).assign_attrs(units="km/h"))
@@ -152,6 +158,12 @@ def test_gaps_in_covariates_are_not_values(fit):
         kriged(GRID, {"height": masked})
     with pytest.warns(ps.DataWarning, match=r"covariates\['height'\] has -9999"):
         fit.predict(1, covariates={"height": HEIGHT.where(HEIGHT < 1, -9999)}, **SEEDED)
+
+
+def test_packed_frames_are_unpacked_for_a_fit_of_whole_numbers():
+    whole = (10 * GRID).round()
+    fit, packed = kriged(whole), (4 * whole).astype("i2").assign_attrs(scale_factor=0.25)
+    assert_allclose(fit.predict(1, data=packed, **SEEDED), fit.predict(1, **SEEDED))
 
 
 def test_one_frame(fit):

@@ -3,6 +3,7 @@
 import json
 import runpy
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import interface
@@ -114,7 +115,9 @@ def test_a_fit_keeps_the_reading_that_it_was_made_with(name, tmp_path):
     if name == "wide":
         others.append(ps.fit(data, draws=3, checkpoint=path, progressbar=False, **options))
     request = {"steps": 1, "kind": "latent", "draws": 400, "random_seed": 1}
-    for draws in (*(own.predict(**request) for own in others), fit.predict(data=data, **request)):
+    with pytest.warns(ps.DataWarning, match="left packed") if name != "wide" else nullcontext():
+        nowcast = fit.predict(data=data, **request)
+    for draws in (*(own.predict(**request) for own in others), nowcast):
         assert draws["time"].values.tolist() == expected["time"]
         error = (draws.mean("draw") - np.array(expected["mean"])) / np.array(expected["sd"])
         assert np.abs(error).max() < 4.5 * np.sqrt(2 / 400)
