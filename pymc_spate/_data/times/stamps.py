@@ -23,7 +23,9 @@ _CLOCK = [
     for clock in _CLOCKS
 ]
 _INTERVAL_END = re.compile(r"(?<=:\d\d)(?: - |\s*\u2013\s*| to )\d\d?:\d\d(?::\d\d)?$")
-_FILLERS = rf"{_WEEKDAY}|\b(?:of|de|at)\b|(?<=\d)(?:st|nd|rd|th|er)\b|\(\D*\)$|[年月日]"
+# A zone's name in brackets says nothing certain, unless it is UTC or follows its offset.
+_ZONE_NAME = re.compile(r" ?\((utc|gmt)\)$|(?<=[-+]\d{4}) \(\D+\)$")
+_FILLERS = rf"{_WEEKDAY}|\b(?:of|de|at)\b|(?<=\d)(?:st|nd|rd|th|er)\b|[年月日]"
 # Dates by the shape of their tokens: Y for four digits, n for one or two, b for a month's name.
 _CERTAIN = {
     "Ynn": "{0}-{1}-{2}",
@@ -50,7 +52,7 @@ class Stamp(NamedTuple):
 
 def split(text: str) -> Stamp:
     """Return the parts of a time. Every word and number in it must be accounted for."""
-    text = _INTERVAL_END.sub("", text.casefold())
+    text = _ZONE_NAME.sub(r" \1", _INTERVAL_END.sub("", text.casefold())).rstrip()
     if zoned := re.fullmatch(r"(\d{4}-\d\d-\d\d) ?(?:z|utc)", text):
         text = f"{zoned[1]} 00:00z"
     if ":" not in text and any(date := _date(text)):
