@@ -219,10 +219,12 @@ def choose_places(support: Support, points: Any, grid: Any) -> Places:
 
 
 def _along_points(points: xr.Dataset | xr.Coordinates, x: xr.DataArray) -> dict[Any, Any]:
-    """Return the variables that lie along the positions, and leave those over time too."""
+    """Return the variables that have an entry for each position, and leave the others."""
     variables = dict(points.variables)
-    dims = variables[_key(variables, x, "X", "points")].dims
-    return {name: own.values for name, own in variables.items() if own.dims == dims}
+    count = variables[_key(variables, x, "X", "points")].size
+    return {
+        name: own.values for name, own in variables.items() if own.ndim < 2 and own.size == count
+    }
 
 
 def _key(table: Any, like: xr.DataArray, axis: str, what: str) -> Any:

@@ -184,6 +184,11 @@ def test_stations_under_other_names():
         assert_allclose(fit.predict(1, points=points, **SEEDED), fit.predict(1, **SEEDED))
 
 
+def test_points_as_a_dataset_of_two_indexes(fit):
+    points = {"lon": [-1.0, -2.0], "lat": [46.0, 45.0]}
+    assert_allclose(*(fit.predict(1, points=p, **SEEDED) for p in (xr.Dataset(points), points)))
+
+
 def test_times_that_count_from_a_date_stay_numbers():
     fit = kriged(counted(GRID, "days since 2021-03-25", np.arange(5)), {"wind": WIND})
     assert_same_fit(fit, kriged(GRID, {"wind": WIND}))
