@@ -75,11 +75,11 @@ class Observations:
         return {name: self.ordered[name].values for name in self.labels.places}
 
     def with_values(self, change: Callable[[Array], Array]) -> Observations:
-        """Return the data after a change that treats every value alike, wherever it is."""
+        """Return the data with other values, on the same map and clock."""
         if (values := change(self.source.values)) is self.source.values:
             return self
-        ordered = self.ordered.copy(data=change(self.values))
-        return replace(self, source=self.source.copy(data=values), ordered=ordered)
+        changed = arrange(self.source.copy(data=values), self.projection, self.labels)
+        return replace(self, source=changed.source, ordered=changed.ordered)
 
     def user_order(self, dim: str) -> Indices:
         """Return the positions along an axis in working order that give the user's order."""

@@ -14,6 +14,7 @@ _SCALE, _OFFSET = ("scale_factor", "scales", "gain"), ("add_offset", "offsets", 
 PACKING = (*_SCALE, *_OFFSET)
 _RANGE = ("valid_range", "valid_min", "valid_max")
 _FEW = 5
+HUGE = 1e19  # a number beyond this is a code, such as 1e20 or 9.97e36
 
 
 def _numbers(attrs: dict[Any, Any], *keys: str) -> Array:
@@ -37,7 +38,7 @@ def packing_of(attrs: dict[Any, Any]) -> tuple[float, float]:
 
 def equals(numbers: Array, code: Any) -> Mask:
     """Equality that survives storage in single precision, and a huge code's rounding."""
-    return np.isclose(numbers, code, rtol=np.where(np.abs(code) > 1e19, 1e-5, 1e-7), atol=0)
+    return np.isclose(numbers, code, rtol=np.where(np.abs(code) > HUGE, 1e-5, 1e-7), atol=0)
 
 
 def unpacked(data: xr.DataArray, what: str) -> xr.DataArray:

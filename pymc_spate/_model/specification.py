@@ -229,7 +229,7 @@ class Specification(Portable):
         yield from screening.of_layout(data, to_fit)
         for name, covariate in zip(self.covariates, self.design, strict=True):
             used = data.ordered.copy(data=np.where(data.seen, covariate, np.nan))
-            yield from screening.of_codes(used, f"covariates[{name!r}]", np.zeros(used.shape, bool))
+            yield from screening.find_codes(used, f"covariates[{name!r}]", strict=True)[0]
         drifts = to_fit and not self.fixed.keys() >= {"mu_x", "mu_y"}
         yield from screening.of_frames(data, (lambda: self.least_squares()[2]) if drifts else None)
         if to_fit:

@@ -133,9 +133,8 @@ def _prepare(data: Any, options: dict[str, Any]) -> tuple[Observations, dict[str
             "arguments that you gave to fit."
         )
     observations = observe(data)
-    if (family := options.get("family", "normal")) in tuple(
-        FAMILIES
-    ):  # a wrong one is for `fit` to refuse
+    family = options.get("family", "normal")
+    if family in tuple(FAMILIES):  # a wrong one is for `fit` to refuse
         threshold = check_threshold(options.get("threshold"), family)
         observations = as_family(observations, family, threshold)
     covariates = collect(options.get("covariates"), observations)

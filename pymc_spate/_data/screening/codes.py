@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._core.jit import Array, Mask
-from ..packing import equals
+from ..packing import HUGE, equals
 
 _NINES = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999])
 # Far from the other values, these are surely codes.
@@ -12,7 +12,7 @@ _SURE = np.r_[-_NINES, _NINES[3:], -32768, -32767, 32767, 65535]
 _RUNS = np.outer([6, 7, 8, 9], [111, 111.1, 1111, 1111.1, 11111, 111111, 1111111]).round(1).ravel()
 _LIKELY = np.r_[_NINES[:3], _RUNS, -_RUNS, -88, -77, -9.99, -99.999, 99.999, 999.999, -999.999]
 _LIKELY = np.r_[_LIKELY, 255, -127, -128, -998, 9998, -9998, -9997, 32766, 65534, -(2.0**31)]
-HUGE = 1e19
+_ALL = np.sort(np.r_[_SURE, _LIKELY])
 
 
 def is_sure(code: float) -> bool:
@@ -41,6 +41,5 @@ def gap_codes(numbers: Array) -> list[float]:
 
 
 def _is_code(numbers: Array) -> Mask:
-    codes = np.sort(np.r_[_SURE, _LIKELY])
-    nearest = codes[np.searchsorted((codes[1:] + codes[:-1]) / 2, numbers)]
+    nearest = _ALL[np.searchsorted((_ALL[1:] + _ALL[:-1]) / 2, numbers)]
     return equals(numbers, nearest) | (np.abs(numbers) > HUGE)

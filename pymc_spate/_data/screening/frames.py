@@ -9,7 +9,7 @@ from ..notices import listing
 from ..observations import Observations
 from .standing import harmful_share
 from .strays import beyond, spelled
-from .values import is_showery, of_codes, of_wild, place_of
+from .values import find_codes, is_showery, of_wild, place_of
 
 
 def is_frozen(values: Array) -> bool:
@@ -32,10 +32,8 @@ def of_frames(data: Observations, residuals: Callable[[], Array] | None = None) 
         return
     frames, times, time = frames[kept], data.clock.times[kept], data.labels.time
     blank = _blank(frames, data.on_grid)
-    wild, repeats = (
-        (_wild(frames) | _apart(frames) | is_wild[kept]) & ~blank,
-        _repeats(frames),
-    )
+    wild = (_wild(frames) | _apart(frames) | is_wild[kept]) & ~blank
+    repeats = _repeats(frames)
     drop = f"Drop it with data.drop_sel({time}=...), or set it to NaN: a gap is fitted exactly."
     for bad, problem in (
         (blank, "has one value everywhere, unlike the others, as after an outage"),
@@ -62,8 +60,8 @@ def of_frames(data: Observations, residuals: Callable[[], Array] | None = None) 
 
 def _values(data: Observations) -> tuple[list[str], Mask, Mask]:
     """Return the warnings on single values, where those are, and the frames that are all wild."""
-    coded = np.zeros(data.values.shape, dtype=bool)
-    found, flagged = [*of_codes(data.ordered, "data", coded)], coded.copy()
+    found, coded = find_codes(data.ordered, "data", strict=True)
+    flagged = coded.copy()
     outliers, count = [*of_wild(data.ordered, flagged)], len(coded)
     wild, usable = ((mask & ~coded).reshape(count, -1).sum(axis=1) for mask in (flagged, data.seen))
     if count > 4 and ((wild == 0) | ((wild == usable) & (wild >= 4))).all():

@@ -7,8 +7,8 @@ import xarray as xr
 
 from ..._core.jit import Array, Mask
 from ..notices import warn
-from ..packing import equals
-from .codes import HUGE, gap_codes
+from ..packing import HUGE, equals
+from .codes import gap_codes
 from .strays import beyond, spelled
 
 
@@ -23,24 +23,27 @@ def _places(array: xr.DataArray, where: Mask) -> str:
     return place_of(array, int(where.argmax())) + f" and {more:,} more places" * (more > 0)
 
 
-def of_codes(array: xr.DataArray, what: str, flagged: Mask | None = None) -> Iterator[str]:
-    """Yield the fill codes. If they are to be ``flagged``, raise for one that would overflow."""
+def find_codes(array: xr.DataArray, what: str, strict: bool) -> tuple[list[str], Mask]:
+    """Return a warning for each fill code, and where the codes are.
+
+    If ``strict``, raise for one that would overflow.
+    """
+    messages, coded = [], np.zeros(array.shape, dtype=bool)
     for code in gap_codes(array.values):
-        where = equals(array.values, code)
+        coded |= (where := equals(array.values, code))
         message = (
             f"{what} has {code:g} at {_places(array, where)}, which looks like a fill value for "
             f"missing data. Mask it with .where(~np.isclose({what}, {code:g}))."
         )
-        if flagged is not None:
-            if abs(code) > HUGE:
-                raise ValueError(message)
-            flagged |= where
-        yield message
+        if strict and abs(code) > HUGE:
+            raise ValueError(message)
+        messages.append(message)
+    return messages, coded
 
 
 def mention_codes(array: xr.DataArray, what: str) -> xr.DataArray:
     """Warn of an array's fill codes, and return it."""
-    for message in of_codes(array, what):
+    for message in find_codes(array, what, strict=False)[0]:
         warn(message)
     return array
 

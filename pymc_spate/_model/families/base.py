@@ -56,7 +56,7 @@ class Family(ABC):
 
     @classmethod
     def read(cls, y: Array, threshold: float | None) -> Array:
-        """Return the values that some data is taken as. Each depends on no other's place."""
+        """Return the values that some data is taken as."""
         return y
 
     def doubts(self) -> Iterator[str]:

@@ -31,12 +31,11 @@ class Tobit(Family):
 
     @classmethod
     def read(cls, y: Array, threshold: float | None) -> Array:
+        amounts = y if threshold else without_dust(y)
         if threshold is None:
-            return without_dust(y)
+            return amounts
         # A floor of 0.1 in single precision lies just above that threshold.
-        return np.where(
-            (y <= threshold) | equals(y, threshold), threshold, y if threshold else without_dust(y)
-        )
+        return np.where((y <= threshold) | equals(y, threshold), threshold, amounts)
 
     def check(self, to_fit: bool) -> None:
         if np.nanmin(self.y) < self.threshold:
