@@ -11,7 +11,7 @@ from ._core.limits import SizeError
 from ._data.domain import Domain
 from ._data.notices import DataWarning
 from ._data.padding import DomainWarning
-from ._data.tables import from_long, from_space_wide, from_time_wide
+from ._data.tables import from_long, from_points, from_space_wide, from_time_wide
 from ._defaults import default_parameters
 from ._inference import steps as _steps  # noqa: F401  (offers them to pm.sample)
 from ._model.simulation import simulate
@@ -45,6 +45,7 @@ __all__ = [
     "fit_mle",
     "forecast_field",
     "from_long",
+    "from_points",
     "from_space_wide",
     "from_time_wide",
     "load",

@@ -11,18 +11,22 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ._core.arguments import as_seed
+from ._core.arguments import as_seed, check_choice
 from ._core.parallel import serial_blas
 from ._data.notices import warn
 from ._data.observations import observe
+from ._inference.laplace import Laplace
 from ._inference.mcmc import MCMC
 from ._inference.mle import maximum_likelihood
 from ._inference.start import find_start
+from ._model.choices import specify
 from ._model.graph import to_pymc
-from ._model.specification import Specification, specify
+from ._model.specification import Specification
 from ._results.estimates import MLEFit, estimates_at
 from ._results.fit import Fit, warned
 from ._results.storage.checkpoint import Checkpoint
+
+_METHODS = {"mcmc": MCMC, "laplace": Laplace}
 
 
 def _screened(spec: Specification) -> Specification:
@@ -39,7 +43,7 @@ def fit(
     padding: float | str = "auto",
     priors: str | Mapping[str, Any] = "auto",
     fixed: Mapping[str, Any] | None = None,
-    nu: float = 1,
+    nu: float | str = 1,
     n_modes: int | None = None,
     init: str = "stationary",
     draws: int = 1000,
@@ -53,18 +57,24 @@ def fit(
     checkpoint_interval: float = 60.0,
     client: Any = None,
     threshold: float | None = None,
+    static: bool | str = "auto",
+    neighbours: int | None = None,
+    method: str = "mcmc",
 ) -> Fit:
-    """Fit a drifting, spreading field to a grid or to stations.
+    """Fit a drifting, spreading field to a grid, to stations or to rows.
 
-    The model is ``w = intercept + covariates @ beta + field + noise``. The data is ``w``, or
-    ``max(0, w) ** lam`` under the Tobit family. The posterior is sampled exactly, gaps included.
+    The model is ``w = intercept + covariates @ beta + field + static parts + noise``. The data is
+    ``w``, or ``max(0, w) ** lam`` under the Tobit family. On a grid the likelihood is exact, gaps
+    included. Stations and rows lie on the whole plane, and each value is conditioned on its
+    neighbours: `Fit.approximation` says how close that is.
 
     Parameters
     ----------
     data : DataArray or array
         A grid over time, y and x in any order; or (time, station) with positions as coordinates;
-        or a plain (time, y, x) array, whose longer side is then one unit. NaN marks a gap, and
-        times may be uneven. Axes, times, packing and fill values follow the CF conventions.
+        or rows from `from_points`; or a plain (time, y, x) array, whose longer side is then one
+        unit. NaN marks a gap, and times may be uneven. Axes, times, packing and fill values follow
+        the CF conventions.
     covariates : Dataset, dict or list of str, optional
         Named DataArrays over time, space or both, matched to the data by label; or names of the
         data's own coordinates. They may run on past the data, for forecasts.
@@ -74,16 +84,19 @@ def fit(
         Use "tobit" for amounts with exact zeros, such as rain.
     padding : "auto" or float
         Empty space that keeps opposite edges apart, as a fraction of each side (of the longer
-        side, at stations). "auto" follows the field's range and drift; 0 makes it periodic.
+        side, at stations). "auto" follows the field's range and drift; 0 makes it periodic. The
+        plane has no edges, and needs none.
     priors : "auto", "spate" or dict
         "auto" is weak and scales with the data. "spate" is R spate's, for a unit square. A dict
         ``{name: pm.SomeDistribution.dist(...)}``, in the results' units, overrides parts of "auto".
     fixed : dict, optional
         ``{name: value}`` to hold still. Fixing all nine gives kriging with known parameters.
-    nu : float
-        Smoothness of the forcing.
+    nu : float or "free"
+        Smoothness of the forcing. On the plane, "free" estimates it.
     n_modes : int, optional
-        Number of Fourier functions. By default all on a grid, and chosen from the stations' number.
+        Keep this many Fourier functions, where by default none is left out. At stations this
+        chooses a reduced basis in place of the plane. So do ``priors="spate"``, ``padding=0``,
+        another ``init``, and fixing all nine parameters.
     init : {"stationary", "spate", "innovation"}
         The field's variance at the first time; see `SPDEAdvectionDiffusion`.
     draws, chains : int
@@ -103,6 +116,14 @@ def fit(
     threshold : float, optional
         Under the Tobit family, a floor or a limit of detection in the data's unit. Values at or
         below it are censored, and the data is ``threshold + max(0, w) ** lam``.
+    static : "auto" or bool
+        On the plane, add a field that stays put and an effect for each station. Both are
+        integrated out. "auto" adds each if there are enough times and places to tell it apart.
+    neighbours : int, optional
+        On the plane, how many earlier values each is conditioned on. By default 24.
+    method : {"mcmc", "laplace"}
+        "laplace" takes seconds, and is approximate: the parameters are drawn from a Gaussian at
+        the mode, on their unconstrained scale. It needs the plane, or nothing to impute.
 
     Returns
     -------
@@ -115,16 +136,19 @@ def fit(
     DataWarning
         Before sampling, of whatever in the data would wreck the fit, such as a fill code.
     ConvergenceWarning
-        If the chains disagree or are too short.
+        If the chains disagree or are too short, or the posterior is far from that Gaussian.
     DomainWarning
-        If the padding or the basis is too small for the fitted field.
+        If the padding, the basis or the number of neighbours is too small for the fitted field.
     """
-    method = MCMC(draws, chains, tune, cores, progressbar, client)
+    kind = _METHODS[check_choice("method", method, tuple(_METHODS))]
+    runner = kind(draws, chains, tune, cores, progressbar, client)
     choices = covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
-    spec = _screened(specify(observe(data), *choices, threshold))
+    spec = _screened(specify(observe(data), *choices, threshold, static, neighbours))
+    runner.check(spec)
     saved = Checkpoint(checkpoint, checkpoint_interval, random_seed)
-    run = saved.resume(spec, chains) or method.begin(spec, as_seed(random_seed))
-    result = Fit(method.sample(run, saved.write, saved.interval))
+    run = saved.resume(spec, chains, method, is_plain=static == "auto" and neighbours is None)
+    run = run or runner.begin(spec, as_seed(random_seed))
+    result = Fit(runner.sample(run, saved.write, saved.interval))
     if progressbar:
         print(result)
     return warned(result)
@@ -138,20 +162,25 @@ def fit_mle(
     padding: float | str = "auto",
     *,
     fixed: Mapping[str, Any] | None = None,
-    nu: float = 1,
+    nu: float | str = 1,
     n_modes: int | None = None,
     init: str = "stationary",
     random_seed: Any = None,
     threshold: float | None = None,
+    static: bool | str = "auto",
+    neighbours: int | None = None,
 ) -> MLEFit:
     """Estimate the default model's parameters by maximum likelihood.
 
-    The result is exact for Gaussian stations, and for a complete Gaussian grid with ``padding=0``.
-    With gaps, padding or censoring it comes from Newton steps on a Monte Carlo score, and says so.
+    The likelihood is that of `fit`. It is maximised directly for Gaussian stations or rows, and for
+    a complete Gaussian grid with ``padding=0``. With gaps, padding or censoring the result comes
+    from Newton steps on a Monte Carlo score, and says so.
 
     Parameters
     ----------
     data, covariates, intercept, family, padding, fixed, nu, n_modes, init, random_seed, threshold
+        As for `fit`.
+    static, neighbours
         As for `fit`.
 
     Returns
@@ -160,7 +189,7 @@ def fit_mle(
     """
     rng = np.random.default_rng(as_seed(random_seed))
     choices = covariates, intercept, family, padding, "auto", fixed, nu, n_modes, init
-    spec = _screened(specify(observe(data), *choices, threshold))
+    spec = _screened(specify(observe(data), *choices, threshold, static, neighbours))
     with serial_blas():
         start = find_start(spec, rng)
         return estimates_at(start.model, maximum_likelihood(start, rng))
@@ -174,11 +203,13 @@ def build_model(
     padding: float | str = "auto",
     priors: str | Mapping[str, Any] = "auto",
     fixed: Mapping[str, Any] | None = None,
-    nu: float = 1,
+    nu: float | str = 1,
     n_modes: int | None = None,
     init: str = "stationary",
     *,
     threshold: float | None = None,
+    static: bool | str = "auto",
+    neighbours: int | None = None,
 ) -> pm.Model:
     """Return the model that `fit` samples, to inspect or extend.
 
@@ -190,15 +221,17 @@ def build_model(
     ----------
     data, covariates, intercept, family, padding, priors, fixed, nu, n_modes, init, threshold
         As for `fit`.
+    static, neighbours
+        As for `fit`.
 
     Returns
     -------
     pm.Model
         With the variables of ``Fit.idata``'s posterior. The Gaussian layer is ``"w"``, over
-        (time, y, x) with ascending axes and the padding last, or over (time, station).
+        (time, y, x) with ascending axes and the padding last, over (time, station), or over rows.
     """
     choices = covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
-    spec = _screened(specify(observe(data), *choices, threshold))
+    spec = _screened(specify(observe(data), *choices, threshold, static, neighbours))
     with serial_blas():
         start = find_start(spec, np.random.default_rng(0))
         return to_pymc(start.model, start.z, start.latent)

@@ -12,14 +12,15 @@ from numpy.typing import ArrayLike
 from pymc.distributions.distribution import support_point
 
 from ._core.parallel import serial_blas
-from ._core.spectrum import PARAMETERS
+from ._core.points.table import NAMES, STATIC_SD
 from ._data.observations import Observations, observe
 from ._data.padding import first_domain
 from ._data.placement import read, unlabelled
 from ._data.times.clock import Clock
-from ._inference.start import encode, pilot, place, with_some_noise
+from ._inference.pilot import encode, pilot, with_some_noise
+from ._model.choices import specify
 from ._model.graph import add_parameters
-from ._model.specification import specify
+from ._model.placing import place
 from ._model.user_priors import register
 from ._pymc.layout import evaluate
 from ._pymc.starts import random_in
@@ -29,7 +30,11 @@ _ENOUGH = 200_000
 
 
 def default_parameters(
-    data: xr.DataArray | ArrayLike, *, covariates: Any = None, **overrides: Any
+    data: xr.DataArray | ArrayLike,
+    *,
+    covariates: Any = None,
+    static: bool | str = False,
+    **overrides: Any,
 ) -> dict[str, Any]:
     """Add the priors of `fit` to the enclosing model, as variables that start near the mode.
 
@@ -43,28 +48,33 @@ def default_parameters(
         on the field's scale, such as ``np.log(counts + 0.5)``.
     covariates : Dataset, dict or list of str, optional
         As for `fit`. They are taken out of the data before the search, and add no variable.
+    static : bool or "auto"
+        At stations or rows, also add the parameters of the static parts, as `fit` does.
     **overrides
-        In place of any of the nine parameters: a distribution made with ``.dist()``, a constant, or
-        an expression of other variables.
+        In place of any of the parameters: a distribution made with ``.dist()``, a constant, or an
+        expression of other variables. At stations or rows, ``nu="free"`` adds that one.
 
     Returns
     -------
     dict
         ``rho0``, ``sigma2``, ``zeta``, ``rho1``, ``gamma``, ``alpha``, ``mu_x``, ``mu_y`` and
-        ``tau2``, in the units of `fit`. Unpack it into `SPDEAdvectionDiffusion` with ``**``. The
-        intercept is yours to give, as ``mean=``.
+        ``tau2``, and any that were asked for, in the units of `fit`. Unpack it into
+        `SPDEAdvectionDiffusion` with ``**``. The intercept is yours to give, as ``mean=``.
     """
     graph = pm.modelcontext(None)
-    if unknown := [name for name in overrides if name not in PARAMETERS]:
-        raise TypeError(f"default_parameters has no {unknown}. The parameters are {PARAMETERS}.")
+    if unknown := [name for name in overrides if name not in NAMES]:
+        raise TypeError(f"default_parameters has no {unknown}. The parameters are {NAMES}.")
+    nu = overrides.pop("nu") if np.isscalar(overrides.get("nu")) else None
     priors, fixed, own = _sorted(overrides, graph)
-    if taken := [n for n in PARAMETERS if n not in own | fixed and graph.name_for(n) in graph]:
+    observations, search = _pooled(data, covariates), "free" if "nu" in overrides else nu or 1
+    static = static or not overrides.keys().isdisjoint(NAMES[STATIC_SD:])
+    spec = specify(observations, covariates, priors=priors, fixed=fixed, nu=search, static=static)
+    names = tuple(name for name in NAMES if name in spec.slots)
+    if taken := [n for n in names if n not in own | fixed and graph.name_for(n) in graph]:
         raise ValueError(
             f"The model already has {taken}. To use such a variable, pass it as an override. For a "
             "second field, call default_parameters within `with pm.Model('second'):`."
         )
-    observations = _pooled(data, covariates)
-    spec = specify(observations, covariates, priors=priors, fixed=fixed)
     with serial_blas():
         model = place(spec, first_domain(observations, "auto"))
         theta = with_some_noise(pilot(spec, model.support.domain), spec)
@@ -74,8 +84,8 @@ def default_parameters(
         if _is_dist(value, graph):
             own[name] = register(value, name, graph)
     given = {name: float(value[0]) for name, value in spec.fixed.items()} | own
-    variables = add_parameters(model, encode(model, theta), given, PARAMETERS)
-    return {name: variables[name] for name in PARAMETERS}
+    variables = add_parameters(model, encode(model, theta), given, names)
+    return ({} if nu is None else {"nu": nu}) | {name: variables[name] for name in names}
 
 
 def _is_dist(value: Any, graph: pm.Model) -> bool:

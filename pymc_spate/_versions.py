@@ -7,6 +7,7 @@ a density what it is wanted for, or let a variable stay out of the trace by defa
 
 import inspect
 from collections.abc import Callable, Iterator, Sequence
+from importlib import import_module
 from types import FrameType
 from typing import Any, NamedTuple
 
@@ -155,6 +156,14 @@ def apply_random(op: Any, *params: Any, **options: Any) -> tuple[Any, Any]:
         return op(*params, return_next_rng=True, **options)
     variable = op(*params, **options)
     return variable.owner.outputs[0], variable
+
+
+def pareto_k(log_weights: Any) -> float:
+    """Return the shape of the tail of some importance weights."""
+    if not _ARVIZ_1:
+        return float(az.psislw(log_weights.copy())[1])
+    stats = import_module("arviz_stats.base").array_stats
+    return float(stats.psislw(-log_weights)[1])  # which takes log-likelihoods
 
 
 def make_idata(groups: dict[str, xr.Dataset]) -> Any:

@@ -6,7 +6,7 @@ import xarray as xr
 
 import pymc_spate as ps
 from pymc_spate._data.observations import observe
-from pymc_spate._model.specification import specify
+from pymc_spate._model.choices import specify
 
 MOVING = {"rho0": 0.06, "sigma2": 1, "zeta": 0.3, "rho1": 0.02, "mu_x": 0.07, "tau2": 0.05}
 # In kilometres and days.

@@ -17,6 +17,7 @@ _COUNTS = {
     "samples": (MOST_DRAWS, _AGAIN),
     "tune": (MOST_DRAWS, "A few hundred are usually enough."),
     "chains": (1000, "Run fewer, each with more draws."),
+    "neighbours": (200, "Time grows with their cube, and a few dozen are nearly exact."),
     "bins": (100_000, "Ask for fewer."),
 }
 

@@ -59,13 +59,15 @@ def _labelled(
     if isinstance(covariate, xr.Dataset):
         covariate = only_variable(covariate, what)
     if isinstance(covariate, pd.Series):
-        dim = covariate.index.name if covariate.index.name in data.dims else time
+        usual = labels.dims[0]
+        dim = covariate.index.name if covariate.index.name in (*data.dims, time) else usual
         covariate = xr.DataArray(covariate.to_numpy(), coords={dim: covariate.index.rename(dim)})
     if not isinstance(covariate, xr.DataArray):
         is_masked = np.ma.is_masked(covariate) and covariate.dtype.kind in "iufb"
         covariate = covariate.astype(float).filled(np.nan) if is_masked else covariate
         values, dims = np.asarray(covariate), [str(dim) for dim in data.dims]
         options: list[list[str]] = [dims, [dim for dim in dims if dim != time], [time], []]
+        options = [dims, []] if labels.rows else options
         fits = [own for own in options if values.shape == tuple(data.sizes[d] for d in own)]
         if len(fits) != 1:
             raise ValueError(
@@ -75,7 +77,7 @@ def _labelled(
         covariate = xr.DataArray(values, dims=fits[0])
     if covariate.dtype.kind not in "iufb":
         raise ValueError(f"covariates[{name!r}] must hold numbers. Code categories as 0 and 1.")
-    known = (*data.dims, *labels.places, *extra)
+    known = (time, *data.dims, *labels.places, *extra)
     covariate = standardised(covariate, what, known, data[time])
     covariate = on_axes(covariate, data, labels, what).reset_coords(drop=True)
     covariate = covariate.squeeze(
@@ -96,8 +98,10 @@ def _labelled(
                     f"the data has {data.sizes[dim]}. Give it coordinates to match by."
                 )
             covariate = covariate.assign_coords({dim: data[dim].values})
+    if time in covariate.dims and time not in covariate.indexes:
+        raise ValueError(f"covariates[{name!r}] has no labels along {time!r} to match the rows by.")
     for dim, index in covariate.indexes.items():
-        if dim in (*data.dims, *labels.places) and index.has_duplicates:
+        if dim in (time, *data.dims, *labels.places) and index.has_duplicates:
             raise ValueError(f"covariates[{name!r}] repeats labels along {dim!r}. Keep one each.")
     for dim, place in zip(labels.space, labels.places, strict=True):
         if dim != place and dim in covariate.dims:  # the data's cells, without their positions
@@ -148,13 +152,27 @@ def select(name: str, covariate: xr.DataArray, labels: Mapping[str, Any]) -> xr.
 
 
 def design(covariates: Covariates, observations: Observations, times: NDArray[Any]) -> Array:
-    """Return the covariates at some times, on the data's cells; shape (p, time, *space)."""
-    wanted = {observations.labels.time: times} | observations.places
-    sizes = {dim: len(values) for dim, values in wanted.items()}
+    """Return the covariates at the data's places; shape (p, time, *space), or (p, row) for rows."""
+    labels, places = observations.labels, observations.places
+    sizes = {dim: len(values) for dim, values in places.items()}
+    sizes = sizes if labels.rows else {labels.time: len(times)} | sizes
     stack = np.empty((len(covariates), *sizes.values()))
     for row, (name, covariate) in zip(stack, covariates.items(), strict=True):
-        row[...] = select(name, covariate, wanted).variable.set_dims(sizes).values
+        along = labels.station if labels.rows else None
+        covariate = at_times(name, select(name, covariate, places), labels.time, times, along)
+        row[...] = covariate.set_dims(sizes).values
     return stack
+
+
+def at_times(
+    name: str, covariate: xr.DataArray, time: str, times: NDArray[Any], along: str | None
+) -> xr.Variable:
+    """Take a covariate at some times: all of them everywhere, or one for each entry ``along``."""
+    if along is None or time not in covariate.dims:
+        return select(name, covariate, {time: times}).variable
+    distinct, which = np.unique(times, return_inverse=True)
+    picks = {time: xr.Variable(along, which), along: xr.Variable(along, np.arange(len(which)))}
+    return select(name, covariate, {time: distinct}).variable.isel(picks, missing_dims="ignore")
 
 
 def check_design(names: list[str], stack: Array, seen: Mask) -> None:

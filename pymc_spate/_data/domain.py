@@ -183,21 +183,25 @@ def _as_points(x: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
     return east, north
 
 
-def locate(domain: Domain, x: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
-    """Return the x and y of points, measured from the first cell. They must not lie outside."""
+def locate(domain: Domain, x: ArrayLike, y: ArrayLike, slack: float = 0.0) -> tuple[Array, Array]:
+    """Return the x and y of points, measured from the first cell.
+
+    They must not lie outside by more than ``slack`` times the longer side.
+    """
     given = east, north = _as_points(x, y)
     if domain.projection is not None:
         east, north = domain.projection.kilometres(east, north)
     east, north = east - domain.origin[1], north - domain.origin[0]
     outside = np.zeros(len(east), dtype=bool)
     for offset, step, n in zip((north, east), domain.spacing, domain.inner, strict=True):
-        outside |= np.abs(offset / step - (n - 1) / 2) > n / 2 + 1e-6
+        outside |= np.abs(offset / step - (n - 1) / 2) > n / 2 + 1e-6 + slack * max(domain.inner)
     if outside.any():
         first, (ys, xs) = np.flatnonzero(outside)[0], domain.coords.values()
         raise ValueError(
-            f"points: {outside.sum()} lie outside the domain, the first at x={given[0][first]:g}, "
-            f"y={given[1][first]:g}. It covers x from {xs[0]:g} to {xs[-1]:g} and y from "
-            f"{ys[0]:g} to {ys[-1]:g}. Check their units and order, or drop them."
+            f"points: {outside.sum()} lie {'far ' * (slack > 0)}outside the domain, the first at "
+            f"x={given[0][first]:g}, y={given[1][first]:g}. It covers x from {xs[0]:g} to "
+            f"{xs[-1]:g} and y from {ys[0]:g} to {ys[-1]:g}. Check their units and order, or drop "
+            "them."
         )
     return east, north
 

@@ -30,7 +30,8 @@ class Labels:
     """The names of a DataArray's axes.
 
     ``x`` and ``y`` are the coordinates that hold positions, in degrees if ``geographic``. They lie
-    along the dimensions ``space``: those of y and x on a grid, or the one of the stations.
+    along the dimensions ``space``: those of y and x on a grid, or the one of the stations. If
+    that one is of ``rows``, ``time`` lies along it too.
     """
 
     time: str
@@ -38,10 +39,16 @@ class Labels:
     x: str
     space: tuple[str, ...]
     geographic: bool
+    rows: bool = False
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        """The dimensions, in working order."""
+        return self.space if self.rows else (self.time, *self.space)
 
     @property
     def station(self) -> str | None:
-        """The dimension of the stations, or None on a grid."""
+        """The dimension of the stations or the rows, or None on a grid."""
         return self.space[0] if len(self.space) == 1 else None
 
     @property
@@ -164,15 +171,21 @@ def curvilinear(data: xr.DataArray) -> list[str]:
     return found if len(found) == 2 else []
 
 
+def is_rows(data: xr.DataArray) -> bool:
+    """Say whether data has one dimension, with a time and a place for each entry."""
+    return data.ndim == 1 and all(candidates(data, axis, along(data, data.dims)) for axis in "TXY")
+
+
 def find_labels(data: xr.DataArray) -> Labels:
-    """Recognise a (time, y, x) grid or (time, station) series, with dimensions in any order."""
-    dims = [str(dim) for dim in data.dims]
-    if len(dims) not in (2, 3):
+    """Recognise a (time, y, x) grid, (time, station) series or rows. Any order will do."""
+    dims, rows = [str(dim) for dim in data.dims], is_rows(data)
+    if len(dims) not in (2, 3) and not rows:
         raise ValueError(
             f"data must have dimensions (time, y, x) or (time, station), but has {tuple(dims)}. "
-            "Select one level with .sel(), or add an axis with .expand_dims()."
+            "Select one level with .sel(), or add an axis with .expand_dims(). For rows with each "
+            "their own place and time, use from_points."
         )
-    time = find_axis(data, "T", dims)
+    time = find_axis(data, "T", along(data, dims) if rows else dims)
     space = [dim for dim in dims if dim != time]
     names = along(data, space)
     if len(space) == 1:
@@ -185,7 +198,7 @@ def find_labels(data: xr.DataArray) -> Labels:
             f"data mixes degrees and lengths in {x!r} and {y!r}. Name them lon and lat, or x and y."
         )
     lines = dict.fromkeys(str(data[name].dims[0]) for name in (y, x))
-    return Labels(time, y, x, tuple(lines), in_degrees(data[x]))
+    return Labels(time, y, x, tuple(lines), in_degrees(data[x]), rows)
 
 
 def _span(data: xr.DataArray, names: list[str]) -> bool:

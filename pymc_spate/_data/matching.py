@@ -116,7 +116,7 @@ def like_fitted(
         own = find_labels(new)
     except ValueError:
         return new  # for `observe` to explain
-    if (own.station is None, own.geographic) != (labels.station is None, labels.geographic):
+    if len({(one.station is None, one.geographic, one.rows) for one in (own, labels)}) > 1:
         return new
     if own.station is None and (own.space == own.places) != (labels.space == labels.places):
         new = new.drop_vars({*own.space} - {*own.places}, errors="ignore")

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
@@ -19,7 +20,7 @@ from .labels import Labels, find_labels
 from .projection import Projection, for_stations
 from .spacing import evened
 from .times.axis import check_times
-from .times.clock import Clock
+from .times.clock import Clock, step_of_rows
 from .units import is_same, unit_of, written
 
 
@@ -28,11 +29,11 @@ class Observations:
     """Labelled data, with time and the axes of a grid ascending."""
 
     source: xr.DataArray  # in the user's own order
-    ordered: xr.DataArray  # the same over (time, y, x) or (time, station), in working order
+    ordered: xr.DataArray  # the same over (time, y, x), (time, station) or (row,), in working order
     labels: Labels
     clock: Clock
     projection: Projection | None
-    x: Array  # positions of a grid's columns, or of the stations, in `length_unit`
+    x: Array  # positions of a grid's columns, or of the stations or rows, in `length_unit`
     y: Array
 
     @property
@@ -47,13 +48,45 @@ class Observations:
 
     @property
     def on_grid(self) -> bool:
-        """Whether the data is a grid, not stations."""
+        """Whether the data is a grid, not stations or rows."""
         return self.labels.station is None
 
     @property
     def steps(self) -> Array:
         """The times, in steps since the first."""
         return self.clock.steps(self.clock.times)
+
+    @cached_property
+    def frame(self) -> Indices:
+        """Which of the clock's times each entry along the first axis is at."""
+        if not self.labels.rows:
+            return np.arange(len(self.values))
+        return np.searchsorted(self.clock.times, self.ordered[self.labels.time].values)
+
+    @property
+    def times(self) -> NDArray[Any]:
+        """The time of each entry along the first axis."""
+        return self.clock.times[self.frame]
+
+    @cached_property
+    def site(self) -> Indices:
+        """A number for each station or row, which is the same at the same position."""
+        return _sites(self.x, self.y)
+
+    @property
+    def n_sites(self) -> int:
+        """The number of distinct positions among stations or rows."""
+        return int(self.site.max()) + 1
+
+    def where(self, cells: Mask, origin: tuple[float, float] = (0.0, 0.0)) -> Array:
+        """Return the x, y and step of some values at stations or rows, shape (3, n).
+
+        Positions are from an ``origin``, which is ``(y, x)``.
+        """
+        first, *others = np.nonzero(cells)
+        place = others[0] if others else first
+        x, y = self.x[place] - origin[1], self.y[place] - origin[0]
+        return np.array([x, y, self.steps[self.frame[first]]])
 
     @property
     def spacing(self) -> tuple[float, float]:
@@ -96,12 +129,18 @@ class Observations:
         labels = self.labels
         coords = {name: c for name, c in self.ordered.coords.items() if labels.time not in c.dims}
         coords.pop("draw", None)
+        if labels.rows:  # which have their own times
+            return xr.DataArray(draws, coords, ("draw", *labels.dims))
         dims = "draw", labels.time, *labels.space
         result = xr.DataArray(draws, {**coords, labels.time: self.time_axis(times)}, dims)
         for dim in labels.space if self.on_grid else ():
             result = result.isel({dim: as_slice(self.user_order(dim))})
         space = [dim for dim in self.source.dims if dim != labels.time]
         return result.transpose("draw", labels.time, *space)
+
+
+def _sites(x: Array, y: Array) -> Indices:
+    return pd.factorize(x + 1j * y)[0]
 
 
 def as_slice(order: Indices) -> slice | Indices:
@@ -118,7 +157,8 @@ def as_labelled(data: Any, keep: Collection[Hashable] = ()) -> xr.DataArray:
         data = only_variable(data, "data")
     if hasattr(data, "columns"):
         raise TypeError(
-            "data is a table. Convert it with from_long, from_time_wide or from_space_wide."
+            "data is a table. Convert it with from_long, from_points, from_time_wide or "
+            "from_space_wide."
         )
     if isinstance(data, str | os.PathLike):
         raise ValueError(
@@ -163,7 +203,8 @@ def arrange(
     """Check data that has been read, and put it in working order."""
     labels = labels or find_labels(source)
     source = _with_indexes(source, labels)
-    times = check_times(source.indexes[labels.time])
+    stamps = source[labels.time].to_index()
+    times = check_times(stamps.unique() if labels.rows else stamps)
     x, y = (source[name].values for name in (labels.x, labels.y))
     if x.dtype.kind not in "iuf" or y.dtype.kind not in "iuf":
         raise ValueError(f"data must have numbers as its coordinates {labels.x} and {labels.y}.")
@@ -175,6 +216,11 @@ def arrange(
     if labels.geographic:
         projection = projection or (Projection.around if on_grid else for_stations)(x, y)
         east, north = projection.kilometres(x, y)
+    unit = unit_of(source[labels.time])
+    if labels.rows:
+        times, frame = np.unique(source[labels.time].values, return_inverse=True)
+        clock = Clock(times, step_of_rows(times, frame, _sites(east, north)), None, unit)
+        return Observations(source, source, labels, clock, projection, east, north)
     order = {labels.time: np.argsort(times, kind="stable")}
     if on_grid:
         order |= dict(zip(labels.space, (np.argsort(north), np.argsort(east)), strict=True))
@@ -182,13 +228,13 @@ def arrange(
     ordered = source.isel({dim: as_slice(index) for dim, index in order.items()})
     ordered = ordered.transpose(labels.time, *labels.space)
     seen = None if on_grid else ~np.isnan(ordered.values)
-    clock = Clock.of(times[order[labels.time]], seen, unit_of(source[labels.time]))
+    clock = Clock.of(times[order[labels.time]], seen, unit)
     return Observations(source, ordered, labels, clock, projection, east, north)
 
 
 def _with_indexes(source: xr.DataArray, labels: Labels) -> xr.DataArray:
     """Number the dimensions that have no coordinates."""
-    bare = [dim for dim in (labels.time, *labels.space) if dim not in source.indexes]
+    bare = [dim for dim in labels.dims if dim not in source.indexes]
     coords: dict[str, Any] = {dim: np.arange(source.sizes[dim]) for dim in bare}
     if labels.station is None and (labels.x in bare or labels.y in bare):
         if labels.geographic or not (labels.x in bare and labels.y in bare):

@@ -20,7 +20,7 @@ FEW_STATIONS = 20
 
 
 class DomainWarning(UserWarning):
-    """The padding or the basis is too small for the fitted field."""
+    """The padding, the basis or the number of neighbours is too small for the fitted field."""
 
 
 def reach(theta: Array, nu: float, data: Observations, domain: Domain, level: float) -> Array:
@@ -71,7 +71,10 @@ def station_domain(data: Observations) -> Domain:
     x, y = (data.x, data.y) if data.projection is None else data.projection.outline(data.x, data.y)
     side = float(max(np.ptp(x), np.ptp(y))) / 48
     if side == 0:
-        raise ValueError("data has all its stations at one position. At least two are needed.")
+        raise ValueError(
+            "data has all its stations at one position, which says nothing of space. At least two "
+            "are needed. For one series, use a model of time alone."
+        )
     ny, nx = (math.ceil(np.ptp(axis) / side - 1e-6) + 9 for axis in (y, x))
     y0, x0 = centred(y, ny, side), centred(x, nx, side)
     return Domain((ny, nx), (side, side), (ny, nx), (y0, x0), data.projection)
@@ -88,7 +91,7 @@ def first_domain(data: Observations, padding: float | str) -> Domain:
 
 def auto_modes(data: Observations, domain: Domain) -> int:
     """Return one function per station's share of the domain, as far as the dense filter affords."""
-    n_times, n_stations = data.seen.shape
+    n_times, n_stations = len(data.steps), len(data.x)
     # A few stations cannot tell more functions than that from each site's own quirks.
     share = 1.0 if n_stations < FEW_STATIONS else math.prod(domain.shape) / math.prod(domain.inner)
     work = 3e7 / n_times

@@ -18,7 +18,7 @@ from .._core.jit import Array, Mask
 from .conventions import is_axis
 from .covariates import select, standardised
 from .domain import Domain, embed, locate
-from .labels import find_labels
+from .labels import find_labels, is_rows
 from .matching import on_axes, positions
 from .observations import Observations, arrange, as_labelled, as_slice
 from .screening import mention_codes
@@ -129,6 +129,8 @@ def naming(argument: str) -> Iterator[None]:
 
 def replicate_dims(data: xr.DataArray) -> tuple[Any, ...]:
     """Return the leading dimensions, before those of one grid or one set of stations."""
+    if is_rows(data):
+        return ()
     errors = []
     for rank in (3, 2):
         dims = data.dims[:-rank]

@@ -6,7 +6,7 @@ chain gives the same draws whether it runs in one piece, in a thread, on a clust
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -90,6 +90,8 @@ class Sampler:
     model: Model
     schedule: Schedule
     tune: int
+
+    method: ClassVar[str] = "mcmc"
 
     @serial_blas()
     def advance(self, state: ChainState, count: int) -> tuple[ChainState, Array, Array]:

@@ -9,7 +9,11 @@ import numpy as np
 from .._core import bands, impute
 from .._core.jit import Array, Mask
 from .._core.likelihood import Gaussian, GridGaussian
+from .._core.points import censored as at_points
+from .._core.points.likelihood import PointGaussian
 from .._model.model import Model
+
+_SWEEPS_AT_POINTS = 24  # which cost about as much as a gradient
 
 
 class Unseen(NamedTuple):
@@ -42,7 +46,7 @@ class Schedule:
     def move(
         self,
         unseen: Unseen,
-        gaussian: Gaussian,
+        gaussian: Gaussian | PointGaussian,
         residuals: Array,
         upper: Array,
         thorough: bool,
@@ -57,6 +61,8 @@ class Schedule:
                 return residuals
         most = self.long if thorough else self.short
         count = int(rng.integers(most // 2, most + 1))
+        if isinstance(gaussian, PointGaussian):
+            return at_points.sweep(gaussian, residuals, upper, count, rng)
         return impute.sweep(gaussian, residuals, upper, count, rng)
 
     def update(
@@ -71,6 +77,8 @@ class Schedule:
 def make_schedule(model: Model, theta: Array, latent: Array, rng: np.random.Generator) -> Schedule:
     """Return the schedule that suits a model's working values, completed at ``theta``."""
     gaussian, mean, upper = model.around_mean(theta)
+    if isinstance(gaussian, PointGaussian):
+        return Schedule(long=_SWEEPS_AT_POINTS)
     return plan(Unseen.of(model), gaussian, latent - mean, upper, rng)
 
 

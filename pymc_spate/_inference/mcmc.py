@@ -18,7 +18,7 @@ from .._data.domain import Domain
 from .._model.specification import Specification
 from .chain import STATS, ChainState, Sampler, first_state
 from .optimise import refined_curvature, whitening
-from .start import find_start
+from .start import Start, find_start
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,9 @@ class MCMC:
         check_client(self.client)
         count_cores(self.cores)
 
+    def check(self, spec: Specification) -> None:
+        """Refuse a model that the method cannot fit."""
+
     def begin(
         self, spec: Specification, seed: np.random.SeedSequence, domain: Domain | None = None
     ) -> Chains:
@@ -59,11 +62,18 @@ class MCMC:
         with serial_blas(), self._bar(transient=True) as bar:
             bar.add_task("Finding start values", total=None)
             start = find_start(spec, np.random.default_rng(start_seed), domain)
-            factor = whitening(refined_curvature(start.density(), start.z))
-            states = tuple(first_state(start, own, factor) for own in seeds)
-        tune = (150 if len(start.z) else 0) if self.tune is None else int(self.tune)
+            sampler, states = self.set_up(start, seeds)
         draws, stats = (np.empty((self.chains, 0, n)) for n in (len(start.theta), len(STATS)))
-        return Chains(Sampler(start.model, start.schedule, tune), states, draws, stats)
+        return Chains(sampler, states, draws, stats)
+
+    def set_up(
+        self, start: Start, seeds: list[np.random.SeedSequence]
+    ) -> tuple[Sampler, tuple[ChainState, ...]]:
+        """Return what the chains share, and the first state of each."""
+        factor = whitening(refined_curvature(start.density(), start.z))
+        tune = (150 if len(start.z) else 0) if self.tune is None else int(self.tune)
+        states = tuple(first_state(start, own, factor) for own in seeds)
+        return Sampler(start.model, start.schedule, tune), states
 
     def sample(
         self, run: Chains, save: Callable[[Chains], None] = lambda _: None, interval: float = 60.0
@@ -88,7 +98,9 @@ class MCMC:
                         work = partial(run.sampler.advance, count=count)
                         results = in_threads(work, run.states, cores)
                     else:
-                        submit = partial(client.submit, Sampler.advance, remote, pure=False)
+                        submit = partial(
+                            client.submit, type(run.sampler).advance, remote, pure=False
+                        )
                         results = client.gather([submit(state, count) for state in run.states])
                     states, drawn, noted = zip(*results, strict=True)
                     draws, stats = np.hstack([run.draws, drawn]), np.hstack([run.stats, noted])

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._core.jit import Array
-from .._core.spectrum import TAU2
 from .._model.density import Density
 from .._model.model import Model
 from .optimise import maximise, refined_curvature, whitening
@@ -38,11 +37,9 @@ def maximum_likelihood(start: Start, rng: np.random.Generator) -> Maximum:
 def _loglik(model: Model, z: Array) -> float:
     """Return the likelihood of complete data in its own unit. `Density` leaves out a constant."""
     theta, family = model.coordinates.values(z)[0], model.family
-    likelihood, (gaussian, residuals, _) = model.support.likelihood, model.residuals(theta)
-    data = likelihood.to_data(residuals)
+    data = model.support.likelihood.to_data(model.residuals(theta)[1])
     jacobian = family.log_slope(family.y[family.exact], model.spec.named(theta)).sum()
-    loglik = likelihood.gradient(data, 0.0, gaussian.dynamics, theta[TAU2], False)[0]
-    return float(loglik + jacobian)
+    return float(model.support.loglik(theta, data, 0.0) + jacobian)
 
 
 def _monte_carlo_newton(start: Start, rng: np.random.Generator) -> Maximum:

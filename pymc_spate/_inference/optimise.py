@@ -46,30 +46,38 @@ def whitening(matrix: Array) -> Array:
     return directions / np.sqrt(np.maximum(np.abs(eigenvalues), np.maximum(least, 1e-10)))
 
 
+def ascend(target: Target, start: Point, factor: Array, tolerance: float, most: int) -> Point:
+    """Climb by L-BFGS in coordinates whitened by a factor, with about ``most`` gradients."""
+    best = start
+
+    def loss(x: Array) -> tuple[float, Array]:
+        nonlocal best
+        trial = start.z + factor @ x
+        is_near = np.abs(trial - start.z).max() < 50
+        logp, gradient = (target(trial) if x.any() else start[1:]) if is_near else (-np.inf, 0 * x)
+        if logp > best.logp:
+            best = Point(trial, logp, gradient)
+        if not math.isfinite(logp):  # a slope that leads back, since L-BFGS stops at infinity
+            return 1.0 + float(x @ x), 2 * x
+        return start.logp - logp, -(factor.T @ gradient)
+
+    if len(start.z):
+        options = {"maxfun": most, "gtol": tolerance / 2, "ftol": 0.0, "maxcor": 20}
+        minimize(loss, np.zeros(len(start.z)), jac=True, method="L-BFGS-B", options=options)
+    return best
+
+
 def maximise(target: Target, z: Array, tolerance: float = 0.05, rounds: int = 8) -> Point:
     """Climb until the gradient is below ``tolerance`` per standard deviation, or rounds run out.
 
-    Each round is L-BFGS in coordinates whitened by the Hessian where it starts.
+    Each round is whitened by the Hessian where it starts.
     """
     best, factor = Point(z, *target(z)), None
     for _ in range(rounds if len(z) else 0):
         start, factor = best, whitening(curvature(target, best.z, factor))
         if np.abs(factor.T @ start.gradient).max() < tolerance:
             break
-
-        def loss(x: Array, start: Point = start, factor: Array = factor) -> tuple[float, Array]:
-            nonlocal best
-            trial = start.z + factor @ x
-            is_near = np.abs(trial - start.z).max() < 50
-            logp, gradient = target(trial) if is_near else (-np.inf, 0 * x)
-            if logp > best.logp:
-                best = Point(trial, logp, gradient)
-            if not math.isfinite(logp):  # a slope that leads back, since L-BFGS stops at infinity
-                return 1.0 + float(x @ x), 2 * x
-            return start.logp - logp, -(factor.T @ gradient)
-
-        options = {"maxfun": 30, "gtol": tolerance / 2, "ftol": 0.0, "maxcor": 20}
-        minimize(loss, np.zeros(len(z)), jac=True, method="L-BFGS-B", options=options)
+        best = ascend(target, start, factor, tolerance, 30)
         if best.logp - start.logp < tolerance**2:
             break
     return best

@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors
 from .._core.parallel import serial_blas
 from .._pymc import advice
 from .._pymc.building import shape_of
-from .._pymc.layout import Inputs
+from .._pymc.on_plane import PointRV
 from .._pymc.starts import Started, random_in
 from .._pymc.variable import FieldRV
 from .._pymc.views import Gaps, SeenRV, gaps_of, is_hidden
@@ -56,7 +56,7 @@ def _parameters(model: Any, fields: list[Any]) -> list[Any]:
         found = set(random_in(inputs))
         return [rv for rv in model.free_RVs if rv in found]
 
-    inputs = [Inputs(*field.owner.inputs[2:]) for field in fields]
+    inputs = [field.owner.inputs[2:] for field in fields]  # the mean comes first
     every = behind([x for own in inputs for x in own])
     if not all(rv.dtype == "float64" and not behind(rv.owner.inputs) for rv in every):
         return []
@@ -72,7 +72,10 @@ def _is_like_fit(model: Any) -> bool:
         rv.owner.inputs[0] if isinstance(rv.owner.op, SeenRV) else rv for rv in model.observed_RVs
     ]
     return (
-        all(isinstance(rv.owner.op, FieldRV) and rv.owner.op.layout.placement for rv in fields)
+        all(
+            isinstance(rv.owner.op, FieldRV | PointRV) and rv.owner.op.layout.placement
+            for rv in fields
+        )
         and any(isinstance(rv.owner.op, Started) for rv in model.free_RVs)
         and _parameters(model, fields) == model.free_RVs
     )

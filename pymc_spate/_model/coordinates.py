@@ -13,7 +13,8 @@ Spate's priors let the short axis all but vanish while the data holds the long o
 ``rho1`` is sampled as the root mean square of the axes, which keeps that ridge straight.
 
 ``tau2`` is the square of its coordinate. Unlike its logarithm, that has no long tail to wander
-down when the data shows no noise. The same goes for ``zeta`` under a flat prior.
+down when the data shows no noise. The same goes for ``zeta`` under a flat prior, and for a
+standard deviation with a half-normal one, which is the size of its coordinate.
 """
 
 import math
@@ -25,7 +26,7 @@ import numpy as np
 from .._core.jit import Array, kernel
 from .._core.spectrum import ALPHA, GAMMA, RHO1, TAU2, ZETA
 from .parameters import Values
-from .priors import CIRCULAR, CUSTOM, FIXED, KINDS, POWER, JointPrior, log_density
+from .priors import CIRCULAR, CUSTOM, FIXED, HALF_NORMAL, KINDS, POWER, JointPrior, log_density
 from .specification import Specification
 from .user_priors import draw_user_prior
 
@@ -50,6 +51,8 @@ def _constrain(z: float, row: Array, squared: bool) -> tuple[float, float]:
     if lower > -np.inf and upper < np.inf:
         log_slope = -abs(z) - 2 * math.log1p(math.exp(-abs(z)))
         return lower + (upper - lower) / (1 + math.exp(-z)), log_slope
+    if row[_KIND] == HALF_NORMAL:
+        return row[_SCALE] * abs(z), 0.0
     if squared:
         return row[_SCALE] * z * z, math.log(abs(z))
     if lower > -np.inf:
@@ -175,6 +178,15 @@ class Coordinates:
         self._table[spec.slots_of("intercept"), _IS_LEVEL] = True
         self._units = np.full(2 * len(self.free) + 1, spec.family.unit(spec.link_start))
 
+    @property
+    def folded(self) -> list[int]:
+        """The coordinates whose sign means nothing."""
+        table = self._table
+        folds = (
+            table[slot, _KIND] == HALF_NORMAL or _is_squared(table, slot) for slot in self.free
+        )
+        return [i for i, is_folded in enumerate(folds) if is_folded]
+
     def link(self, theta: Array) -> Values:
         """Return the parameters of the family's link."""
         return {name: theta[slot] for name, slot in self._link.items()}
@@ -254,6 +266,8 @@ class Coordinates:
             share = (value - prior.lower) / (prior.upper - prior.lower)
             share = share if 0 < share < 1 else min(max(share, 0.1), 0.9)
             return math.log(share / (1 - share))
+        if prior.kind == "half_normal":
+            return value / prior.scale
         if _is_squared(self._table, slot):
             return math.sqrt(value / prior.scale)
         if math.isfinite(prior.lower) or math.isfinite(prior.upper):

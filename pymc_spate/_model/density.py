@@ -1,11 +1,11 @@
 """The log posterior and its gradient, straight from the kernels."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from .._core.jit import Array, kernel
-from .._core.spectrum import TAU2
 from .model import Model
 
 
@@ -29,7 +29,8 @@ class Density:
         self, model: Model, latent: Array | None, theta: Array, with_prior: bool = True
     ) -> None:
         self.model, self.latent, self.with_prior = model, latent, with_prior
-        self.likelihood, self.coordinates = model.support.likelihood, model.coordinates
+        self.support, self.coordinates = model.support, model.coordinates
+        self.likelihood = model.support.likelihood
         self.level, self.beta = (model.spec.slots.get(name) for name in ("intercept", "beta"))
         self.link = None
         if self.coordinates.free_link:
@@ -43,6 +44,25 @@ class Density:
         assert self.latent is not None
         return self.link(self.coordinates.link(theta))[0] if self.link else self.latent
 
+    def _residuals(self, theta: Array) -> tuple[Array, float, float, Any]:
+        """Return the data less the slopes, the level, and the link's Jacobian and pull-back."""
+        log_jacobian, pull_back = 0.0, None
+        if self.link:
+            latent, log_jacobian, pull_back = self.link(self.coordinates.link(theta))
+        data = self.likelihood.to_data(latent) if self.link else self.data
+        if self.beta:
+            data = data - (theta[self.beta] @ self.model.design_data).reshape(data.shape)
+        return data, 0.0 if self.level is None else theta[self.level], log_jacobian, pull_back
+
+    def logp(self, z: Array) -> float:
+        """Return the log density alone."""
+        (_, theta), _, logp, _ = self.coordinates.evaluate(z)
+        logp = logp if self.with_prior else 0.0
+        if math.isfinite(logp):
+            data, level, log_jacobian, _ = self._residuals(theta)
+            logp += self.support.loglik(theta, data, level) + log_jacobian
+        return logp if math.isfinite(logp) else -math.inf
+
     def __call__(self, z: Array) -> tuple[float, Array]:
         """Return the log density and its gradient; minus infinity where there is none."""
         both, slopes, logp, d_logp = self.coordinates.evaluate(z)
@@ -51,22 +71,10 @@ class Density:
         if not math.isfinite(logp):
             return -math.inf, np.zeros(len(z))
         theta, likelihood, link, beta = both[1], self.likelihood, self.link, self.beta
-
-        # Forward: through the family's link, less the trend, into the support's likelihood.
-        if link:
-            latent, log_jacobian, pull_back = link(self.coordinates.link(theta))
-        data = likelihood.to_data(latent) if link else self.data
-        if beta:
-            data = data - (theta[beta] @ self.model.design_data).reshape(data.shape)
-        level = 0.0 if self.level is None else theta[self.level]
-        stages = likelihood.spde.stages(theta)
-        loglik, d_data, d_level, d_dynamics, d_tau2 = likelihood.gradient(
-            data, level, stages[0], theta[TAU2], bool(beta or link)
+        data, level, log_jacobian, pull_back = self._residuals(theta)
+        loglik, d_data, d_level, d_theta = self.support.gradient(
+            theta, data, level, bool(beta or link)
         )
-
-        # And back.
-        d_theta = likelihood.spde.pull_back(theta, stages, d_dynamics)
-        d_theta[TAU2] = d_tau2
         if self.level is not None:
             d_theta[self.level] = d_level
         if beta:

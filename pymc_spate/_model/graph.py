@@ -60,7 +60,7 @@ def to_pymc(model: Model, z: Array, latent: Array | None) -> pm.Model:
         gaussian, arguments = support.distribution()
         design = (model.design.T + spec.averages).T
         for part in spec.parts:
-            arguments |= part.arguments(p, support, design)
+            arguments |= part.arguments(p, design)
         unit = model.coordinates.unit(model.coordinates.values(z)[1])
         model.family.observe(gaussian, arguments, p, None if latent is None else latent * unit)
     return graph
@@ -134,6 +134,8 @@ def _with_prior(model: Model, name: str, own: str) -> Any:
         return pm.Normal(name, a, b, **options)
     if first.kind == "lognormal":
         return pm.LogNormal(name, a, b, **options)
+    if first.kind == "half_normal":
+        return pm.HalfNormal(name, b, **options)
     if first.kind == "half_normal_sd":
         return pm.Gamma(name, 0.5, 0.5 / b**2, **options)
     if math.isfinite(first.upper - first.lower):

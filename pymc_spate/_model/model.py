@@ -3,21 +3,21 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._core import impute
 from .._core.bands import Bands, choose
 from .._core.jit import Array, Mask
-from .._core.likelihood import Gaussian, GridGaussian, gaussian_at
+from .._core.likelihood import GridGaussian
 from .._core.parallel import Portable
-from .._data.padding import DomainWarning, coarse_basis, short_padding
+from .._data.padding import DomainWarning
 from .coordinates import Coordinates
 from .families import Family
-from .parts import Given
 from .priors import JointPrior
 from .specification import Specification
-from .supports import Sites, Support
+from .supports import Given, Sites, Support
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,40 +74,36 @@ class Model(Portable):
         """Return the working latent values on the cells, with zero where none is seen."""
         return np.ascontiguousarray(self.family.working(self.spec.named(theta)))
 
-    def around_mean(self, theta: Array) -> tuple[Gaussian, Array | float, Array]:
+    def around_mean(self, theta: Array) -> tuple[Any, Array | float, Array]:
         """Return the residuals' distribution, the mean and their bounds, at working parameters."""
         mean = self.spec.trend.mean(self.spec.named(theta), self.design)
         upper = self.upper - mean if self.is_censored else self.upper
-        return gaussian_at(self.support.likelihood, theta), mean, upper
+        return self.support.gaussian(theta), mean, upper
 
-    def residuals(self, theta: Array) -> tuple[Gaussian, Array, Array]:
+    def residuals(self, theta: Array) -> tuple[Any, Array, Array]:
         """As `around_mean` at natural parameters, with the residuals in place of the mean."""
         residuals, upper = np.nan_to_num(self.support.embed(self.spec.residuals(theta))), self.upper
         upper = np.where(self.family.censored, residuals, upper) if self.is_censored else upper
-        return gaussian_at(self.support.likelihood, theta), residuals, upper
+        return self.support.gaussian(theta), residuals, upper
 
     def draw(
         self, theta: Array, sites: Sites, given: Given, observed: bool, rng: np.random.Generator
     ) -> Array:
         """Draw the sum of the parts at natural parameters, or the data if it is ``observed``."""
         p = self.spec.named(theta)
-        signal, *others = (part.draw(p, sites, given, rng) for part in self.spec.parts)
-        for term in others:
-            signal += term
+        signal = sites.draw(theta, given, observed, rng)
+        signal += self.spec.trend.mean(p, sites.design)
         return self.family.draw(signal, p, rng) if observed else signal
 
     def shortfalls(self, theta: Array) -> Iterator[DomainWarning]:
-        """Yield a warning for padding or a basis that is too small for some parameters."""
-        spec, data = self.spec, self.spec.observations
-        if spec.padding != 0:
-            yield from short_padding(theta, spec.nu, data, self.support.domain)
-        yield from coarse_basis(theta, spec.nu, self.support.basis, data.length_unit)
+        """Yield a warning for whatever of the support is too small for some parameters."""
+        return self.support.shortfalls(theta, self.spec.padding != 0)
 
     @cached_property
     def _guided(self) -> GridGaussian | None:
         if self.guide is None or not self.support.missing.any():
             return None
-        gaussian = gaussian_at(self.support.likelihood, self.guide)
+        gaussian = self.support.gaussian(self.guide)
         return gaussian if isinstance(gaussian, GridGaussian) else None
 
     @cached_property

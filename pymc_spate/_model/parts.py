@@ -1,4 +1,4 @@
-"""The terms whose sum the family sees: a moving field and a trend."""
+"""The terms whose sum the family sees: a moving field, a trend, and what stays put."""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,16 +8,13 @@ from typing import Any
 import numpy as np
 
 from .._core.jit import Array
-from .._core.likelihood import Gaussian, gaussian_at, prior_draw
-from .._core.spectrum import PARAMETERS, stationary_variances
+from .._core.spectrum import PARAMETERS
 from .._data.covariates import Covariates
+from .._data.observations import Observations
 from .._data.units import unit_of, written
 from .parameters import Parameter, Scales, Values
 from .priors import Prior, lognormal
-from .supports import Sites, Support
-
-# What a draw is conditioned on: the distribution of the residuals from the trend, and their values.
-Given = tuple[Gaussian, Array] | None
+from .supports import Support
 
 
 class Part(ABC):
@@ -28,13 +25,9 @@ class Part(ABC):
     def parameters(self) -> tuple[Parameter, ...]:
         """Its parameters, with their units, priors and starts."""
 
-    @abstractmethod
-    def draw(self, p: Values, sites: Sites, given: Given, rng: np.random.Generator) -> Any:
-        """Draw the term at some sites, from its prior if nothing is given."""
-
-    @abstractmethod
-    def arguments(self, p: Values, support: Support, design: Array) -> dict[str, Any]:
+    def arguments(self, p: Values, design: Array) -> dict[str, Any]:
         """Return its arguments of the support's PyMC distribution."""
+        return {own.name: p[own.name] for own in self.parameters}
 
     def implied(self, fixed: Values) -> dict[str, float]:
         """Return neutral values for the parameters that cannot affect the model."""
@@ -58,6 +51,7 @@ class MovingField(Part):
     """The SPDE's field. ``still`` names the drift along any axis of a single cell."""
 
     still: tuple[str, ...]
+    nu: float | str  # or "free"
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -71,27 +65,11 @@ class MovingField(Part):
             own("alpha", "rad from x toward y", Prior("normal", 0.0, 2.0), 0.6, signed=True),
             own("mu_x", "$length/$step", _drift_prior, 0.0, signed=True),
             own("mu_y", "$length/$step", _drift_prior, 0.0, signed=True),
+            *[own("nu", "1", lognormal(1.0, 0.5), 1.0)] * (self.nu == "free"),
         )
 
-    def draw(self, p: Values, sites: Sites, given: Given, rng: np.random.Generator) -> Array:
-        """Draw by FFBS, at the data's times and the wanted ones together."""
-        likelihood, at_data, wanted = sites.timeline
-        spde, theta = likelihood.spde, np.array([p[name] for name in PARAMETERS])
-        z = rng.standard_normal((len(spde.rows), spde.basis.size))
-        if given is None:
-            return sites.evaluate(prior_draw(z, spde.dynamics(theta), spde.rows)[wanted])
-        gaussian, residuals = given
-        if len(z) > len(residuals):
-            gaussian = gaussian_at(likelihood, theta)
-            residuals = np.zeros((len(z), *residuals.shape[1:]))
-            residuals[at_data] = given[1]
-        return sites.evaluate(gaussian.field(residuals, z, rng)[wanted])
-
-    def arguments(self, p: Values, support: Support, design: Array) -> dict[str, Any]:
-        steps = support.observations.steps
-        dt = np.diff(steps).round(12) if len(steps) > 1 else 1.0
-        settings = {"dt": dt, "nu": support.nu, "init": support.init, "n_modes": support.n_modes}
-        return {name: p[name] for name in PARAMETERS} | settings
+    def arguments(self, p: Values, design: Array) -> dict[str, Any]:
+        return {name: p[name] for name in PARAMETERS} | {"nu": p.get("nu", self.nu)}
 
     def implied(self, fixed: Values) -> dict[str, float]:
         implied = dict.fromkeys(self.still, 0.0)
@@ -100,9 +78,8 @@ class MovingField(Part):
         return {"alpha": 0.0} if fixed.get("gamma") == 1 else {}
 
     def derived(self, draws: Values, support: Support) -> dict[str, tuple[Array, str]]:
-        thetas = np.column_stack([draws[name].ravel() for name in PARAMETERS])
-        nu, basis, east, north = support.nu, support.basis.reduced, draws["mu_x"], draws["mu_y"]
-        variance = [stationary_variances(theta, nu, basis)[1].sum() for theta in thetas]
+        variance = support.variances(np.column_stack([own.ravel() for own in draws.values()]))
+        nu, east, north = draws.get("nu", self.nu), draws["mu_x"], draws["mu_y"]
         bearing = unwrapped(np.degrees(np.arctan2(east, north)), 360.0, 0.0)
         with np.errstate(divide="ignore"):
             return {
@@ -153,9 +130,63 @@ class Trend(Part):
         level = p.get("intercept", 0.0)
         return level + np.tensordot(p["beta"], design, 1) if len(design) else level
 
-    def draw(self, p: Values, sites: Sites, given: Given, rng: np.random.Generator) -> Any:
-        return self.mean(p, sites.design)
-
-    def arguments(self, p: Values, support: Support, design: Array) -> dict[str, Any]:
+    def arguments(self, p: Values, design: Array) -> dict[str, Any]:
         terms = (p["beta"][i] * covariate for i, covariate in enumerate(design))
         return {"mean": sum(terms, p.get("intercept", 0.0))}
+
+
+def _static_prior(s: Scales) -> Prior:
+    return Prior("half_normal", b=s.spread / 2, lower=0.0, scale=s.spread, relative=True)
+
+
+def _static_start(s: Scales) -> float:
+    return math.sqrt(s.variance) / 4
+
+
+@dataclass(frozen=True)
+class StaticField(Part):
+    """A field that stays put. Its correlation is ``exp(-2 distance / static_range)``."""
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (
+            Parameter("static_sd", "$value", _static_prior, _static_start, degree=1),
+            Parameter("static_range", "$length", lambda s: lognormal(s.extent / 3, 1.0), _reach),
+        )
+
+    def implied(self, fixed: Values) -> dict[str, float]:
+        return {"static_range": 1.0} if fixed.get("static_sd") == 0 else {}
+
+
+def _reach(s: Scales) -> float:
+    return s.extent / 3
+
+
+@dataclass(frozen=True)
+class StationEffects(Part):
+    """A lasting offset at each position, independent of the others."""
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (Parameter("station_sd", "$value", _static_prior, _static_start, degree=1),)
+
+
+STATIC_PARTS = {"field": StaticField(), "stations": StationEffects()}
+# Fewer times than this cannot tell what stays put from what fades slowly.
+_ENOUGH_TIMES, _ENOUGH_PLACES = 5, 8
+
+
+def static_parts(data: Observations, wanted: bool) -> tuple[str, ...]:
+    """Name the `STATIC_PARTS` that data can tell apart; if ``wanted``, all they can have."""
+    first, *others = np.nonzero(data.seen)
+    site, frame = data.site[others[0] if others else first], data.frame[first]
+    if wanted:
+        return ("field", "stations") if np.bincount(site).max(initial=0) > 1 else ("field",)
+    steps = np.rint(data.steps).astype(np.int64)[frame]
+    visits = np.bincount(np.unique(steps * data.n_sites + site) % data.n_sites)
+    is_regular = visits >= _ENOUGH_TIMES
+    has_field = (
+        len(np.unique(steps)) >= _ENOUGH_TIMES and np.count_nonzero(visits) >= _ENOUGH_PLACES
+    )
+    has_stations = is_regular.sum() >= 2 and is_regular[site].mean() >= 0.25
+    return ("field",) * bool(has_field) + ("stations",) * bool(has_stations)

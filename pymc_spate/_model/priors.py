@@ -8,8 +8,17 @@ import numpy as np
 
 from .._core.jit import Array, kernel
 
-KINDS = ("fixed", "custom", "circular", "normal", "lognormal", "power", "half_normal_sd")
-FIXED, CUSTOM, CIRCULAR, NORMAL, LOGNORMAL, POWER, HALF_NORMAL_SD = range(len(KINDS))
+KINDS = (
+    "fixed",
+    "custom",
+    "circular",
+    "normal",
+    "lognormal",
+    "power",
+    "half_normal_sd",
+    "half_normal",
+)
+FIXED, CUSTOM, CIRCULAR, NORMAL, LOGNORMAL, POWER, HALF_NORMAL_SD, HALF_NORMAL = range(len(KINDS))
 
 # R spate's priors: the exponent of the density, and its bounds. Any other parameter's is flat.
 SPATE = {
@@ -31,8 +40,9 @@ class Prior:
     """The prior of one number.
 
     It is ``"fixed"`` at ``a``; ``"normal"`` or ``"lognormal"`` with location ``a`` and scale ``b``;
-    ``"power"``, proportional to ``x ** a``; ``"half_normal_sd"``, a variance whose root is
-    half-normal with scale ``b``; or a `UserPrior`, which is ``"custom"`` or ``"circular"``.
+    ``"power"``, proportional to ``x ** a``; ``"half_normal"`` with scale ``b``;
+    ``"half_normal_sd"``, a variance whose root is that; or a `UserPrior`, which is ``"custom"`` or
+    ``"circular"``.
     """
 
     kind: str
@@ -49,15 +59,15 @@ class Prior:
         if self.kind == "power":
             raise ValueError("priors='spate' is improper, so nothing can be drawn from it.")
         normal = self.a + self.b * rng.standard_normal(count)
-        if self.kind == "half_normal_sd":
-            return normal**2
+        if self.kind.startswith("half_normal"):
+            return normal**2 if self.kind == "half_normal_sd" else np.abs(normal)
         return np.exp(normal) if self.kind == "lognormal" else normal
 
 
 @kernel
 def log_density(x: float, kind: float, a: float, b: float) -> float:
     """Return a `Prior`'s log density within its bounds, up to a constant. A user's counts as 0."""
-    if kind == NORMAL:
+    if kind in (NORMAL, HALF_NORMAL):
         return -0.5 * ((x - a) / b) ** 2
     if kind == LOGNORMAL:
         return -0.5 * ((math.log(x) - a) / b) ** 2 - math.log(x)

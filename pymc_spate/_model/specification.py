@@ -1,27 +1,24 @@
 """The one description of a model: its data, parts, family and priors, checked before any work."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from .._core.arguments import check_choice, check_process, check_value
 from .._core.jit import Array
 from .._core.parallel import Portable
-from .._core.spectrum import PARAMETERS, RHO1
+from .._core.spectrum import PARAMETERS, RHO1, TAU2
 from .._data import covariates as covariate_tools
 from .._data import screening, units
 from .._data.covariates import Covariates
-from .._data.domain import check_padding
 from .._data.observations import Observations
 from .families import FAMILIES, Family
 from .parameters import Parameter, Scales, Values, scaled
-from .parts import MovingField, Part, Trend
+from .parts import STATIC_PARTS, MovingField, Part, Trend
 from .priors import SPATE, JointPrior, Prior, UserPrior
-from .user_priors import as_user_prior
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +33,15 @@ class Specification(Portable):
     intercept: bool
     family_name: str
     padding: float | str
-    nu: float
+    nu: float | str
     n_modes: int | None
     init: str
     base_priors: str
     user_priors: dict[str, UserPrior] = field(default_factory=dict)
     fixed: dict[str, Array] = field(default_factory=dict)
     threshold: float | None = None
+    static: tuple[str, ...] = ()  # keys of `STATIC_PARTS`
+    neighbours: int | None = None  # None where a basis carries the field
 
     @cached_property
     def family(self) -> Family:
@@ -63,13 +62,20 @@ class Specification(Portable):
         """The terms of the sum."""
         data = self.observations
         axes = {"mu_x": data.x, "mu_y": data.y} if data.on_grid else {}
-        return MovingField(tuple(name for name in axes if len(axes[name]) == 1)), self.trend
+        moving = MovingField(tuple(name for name in axes if len(axes[name]) == 1), self.nu)
+        return moving, self.trend, *(STATIC_PARTS[name] for name in self.static)
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         """Every parameter. The first nine are those that the kernels take."""
         moving, *others = (part.parameters for part in self.parts)
-        return sum(others, (*moving, self.family.noise, *self.family.link))
+        first = *moving[:TAU2], self.family.noise, *self.family.link
+        return sum(others, (*first, *moving[TAU2:]))
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The name of each entry of ``theta``."""
+        return tuple(map(str, self.parameters))
 
     @cached_property
     def slots(self) -> dict[str, Any]:
@@ -118,9 +124,9 @@ class Specification(Portable):
 
     @cached_property
     def design(self) -> Array:
-        """The covariates at the data, shape (p, T, *space)."""
+        """The covariates at the data, shape (p, *data's shape)."""
         data = self.observations
-        return covariate_tools.design(self.covariates, data, data.clock.times)
+        return covariate_tools.design(self.covariates, data, data.times)
 
     @cached_property
     def averages(self) -> Array:
@@ -138,13 +144,19 @@ class Specification(Portable):
         if name not in data.source.coords or data.source[name].dtype.kind not in "iufb":
             return False
         own = covariate_tools.collect(name, data)
-        values = covariate_tools.design(own, data, data.clock.times)[0]
+        values = covariate_tools.design(own, data, data.times)[0]
         return np.array_equal(values, self.design[list(self.covariates).index(name)], True)
 
     @cached_property
     def link_start(self) -> dict[str, Any]:
         """The values of the link's parameters to start from."""
         return {own.name: self.fixed.get(own.name, [own.start])[0] for own in self.family.link}
+
+    @property
+    def guess(self) -> Array:
+        """The working parameters that the search begins at."""
+        starts = (self.link_start.get(own.name, own.start) for own in self.parameters)
+        return np.array([scaled(start, self.scales) for start in starts])
 
     def least_squares(self) -> tuple[float, Array, Array]:
         """Return the mean of the working values, the slopes, and the residuals (NaN in gaps)."""
@@ -163,7 +175,8 @@ class Specification(Portable):
         """The sizes that the automatic priors and the start values follow."""
         data, seen = self.observations, self.observations.seen
         extent = float(max(np.ptp(data.x), np.ptp(data.y)))
-        cell = math.sqrt(math.prod(data.spacing)) if data.on_grid else extent / len(data.x) ** 0.5
+        count = data.n_sites if data.labels.rows else len(data.x)
+        cell = math.sqrt(math.prod(data.spacing)) if data.on_grid else extent / count**0.5
         mean, slopes, residuals = self.least_squares()
         spread = math.sqrt(np.mean((self.family.working(self.link_start)[seen] - mean) ** 2)) or 1.0
         spread /= math.sqrt(self.family.exact[seen].mean())
@@ -209,12 +222,12 @@ class Specification(Portable):
         if to_fit and not self.fixed.keys() >= set(PARAMETERS):
             if np.nanmin(values) == np.nanmax(values):
                 raise ValueError("data is constant, so it has no field. Check your selection.")
-            if seen.any(axis=tuple(range(1, values.ndim))).sum() < 2:
+            if np.ptp(self.observations.frame[seen.any(axis=tuple(range(1, seen.ndim)))]) == 0:
                 raise ValueError(
                     "data has values at a single time, which says nothing of drift or memory. Give "
                     "at least two times, or fix all nine parameters."
                 )
-            if screening.is_frozen(values):
+            if values.ndim > 1 and screening.is_frozen(values):
                 raise ValueError(
                     "data has identical frames: the same values are repeated at every time, so "
                     "nothing moves. Check how the frames were put together."
@@ -230,52 +243,10 @@ class Specification(Portable):
         for name, covariate in zip(self.covariates, self.design, strict=True):
             used = data.ordered.copy(data=np.where(data.seen, covariate, np.nan))
             yield from screening.find_codes(used, f"covariates[{name!r}]", strict=True)[0]
-        drifts = to_fit and not self.fixed.keys() >= {"mu_x", "mu_y"}
+        drifts = to_fit and not self.static and not self.fixed.keys() >= {"mu_x", "mu_y"}
         yield from screening.of_frames(data, (lambda: self.least_squares()[2]) if drifts else None)
         if to_fit:
             yield from self.family.doubts()
-
-
-@dataclass(frozen=True)
-class OverSpate:
-    """Priors laid over R spate's instead of the automatic ones."""
-
-    priors: Mapping[str, UserPrior]
-
-
-def specify(
-    data: Observations,
-    covariates: Any = None,
-    intercept: bool = True,
-    family: str = "normal",
-    padding: float | str = "auto",
-    priors: Any = "auto",
-    fixed: Mapping[str, Any] | None = None,
-    nu: float = 1,
-    n_modes: int | None = None,
-    init: str = "stationary",
-    threshold: float | None = None,
-) -> Specification:
-    """Check the data and every argument of `fit` that defines the model."""
-    named = covariate_tools.collect(covariates, data)
-    if len(data.clock.times) > 1:
-        named = {n: covariate_tools.timeless(one, data.labels.time) for n, one in named.items()}
-    check_choice("family", family, tuple(FAMILIES))
-    threshold = check_threshold(threshold, family)
-    check_process(nu, n_modes, init)
-    if not isinstance(intercept, bool | np.bool_):
-        raise ValueError("intercept must be True or False. To set it, use fixed={'intercept': x}.")
-    if not (isinstance(padding, str) and padding == "auto"):
-        check_padding(padding)
-        padding = float(padding)
-    base, given = _split_priors(priors)
-    choices = bool(intercept), family, padding, float(nu), n_modes, init, base
-    spec = Specification(data, named, *choices, threshold=threshold).on(data)
-    held = _check_fixed(spec, fixed, given)
-    user = {name: as_user_prior(prior, spec.entries(name)) for name, prior in given.items()}
-    spec = replace(spec, user_priors=user, fixed=held)
-    spec.check_data(to_fit=True)
-    return spec
 
 
 def as_family(data: Observations, family: str, threshold: float | None) -> Observations:
@@ -283,59 +254,3 @@ def as_family(data: Observations, family: str, threshold: float | None) -> Obser
     if threshold is not None:  # after which a fill code would pass as censored
         screening.mention_codes(data.ordered, "data")
     return data.with_values(partial(FAMILIES[family].read, threshold=threshold))
-
-
-def check_threshold(threshold: Any, family: str) -> float | None:
-    """Return the level at or below which data is censored, if one is given."""
-    if threshold is None:
-        return None
-    if not FAMILIES[family].censors:
-        raise ValueError(
-            f"threshold goes with family='tobit', not {family!r}. Pass that, or drop it."
-        )
-    if (
-        np.ndim(threshold)
-        or np.asarray(threshold).dtype.kind not in "iuf"
-        or not np.isfinite(threshold)
-    ):
-        raise ValueError(f"threshold must be a number in the data's unit, not {threshold!r}.")
-    return float(threshold)
-
-
-def _split_priors(priors: Any) -> tuple[str, Mapping[str, Any]]:
-    if isinstance(priors, OverSpate):
-        return "spate", priors.priors
-    if isinstance(priors, Mapping):
-        return "auto", priors
-    if isinstance(priors, str) and priors in ("auto", "spate"):
-        return priors, {}
-    raise ValueError(
-        "priors must be 'auto', 'spate' or a dict such as {'zeta': pm.Exponential.dist(2)}, "
-        f"not {priors!r}."
-    )
-
-
-def _check_fixed(spec: Specification, fixed: Any, priors: Mapping[str, Any]) -> dict[str, Array]:
-    """Return the values to hold: the user's, and those that they imply."""
-    if fixed is not None and not isinstance(fixed, Mapping):
-        raise TypeError("fixed must be a dict from names to values, such as {'rho1': 0}.")
-    for where, names in (("priors", priors), ("fixed", fixed or {})):
-        if wrong := [name for name in names if name not in spec.slots]:
-            raise ValueError(f"{where} has unknown names {wrong}. This model has {[*spec.slots]}.")
-    values = {}
-    for name, value in (fixed or {}).items():
-        if name in priors:
-            raise ValueError(f"{name!r} is in both priors and fixed. Remove it from one.")
-        entries = spec.entries(name)
-        if entries[0].dim and isinstance(value, Mapping):
-            labels = [entry.label for entry in entries]
-            if set(value) != set(labels):
-                raise ValueError(f"fixed[{name!r}] must give a value for each of {labels}.")
-            value = [value[label] for label in labels]
-        values[name] = check_value("fixed", name, value, len(entries), not entries[0].signed)
-    if spec.init == "stationary" and values.get("zeta") == 0:
-        raise ValueError("fixed['zeta'] = 0 has no stationary state. Use init='innovation'.")
-    if values.get("tau2") == 0 and (spec.n_modes is not None or not spec.observations.on_grid):
-        raise ValueError("fixed['tau2'] must be positive at stations or with n_modes.")
-    implied = {name: x for part in spec.parts for name, x in part.implied(values).items()}
-    return {name: np.array([x]) for name, x in implied.items() if name not in priors} | values

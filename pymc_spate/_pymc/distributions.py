@@ -17,7 +17,7 @@ from pymc.distributions.shape_utils import convert_dims, shape_from_dims
 from .._core import dense
 from .._core.arguments import check_count, check_process
 from .._data.domain import Domain, basis_of, locate
-from . import building, placed
+from . import building, placed, plane_building
 from .field import Field
 from .process import AdvectionDiffusion, OwnSpectrum
 from .variable import GridRV, StationRV
@@ -62,6 +62,8 @@ class _Placeable(_Field):
         check_process(1.0, field.n_modes, field.init)
         if like is not None:
             return placed.build(field, like, padding, kwargs.pop("observed", False), **kwargs)
+        if field.plane_argument:
+            plane_building.refuse(field.plane_argument, "a grid")
         shape = building.stated_shape(kwargs, _GRID)
         if padding is not None:
             return placed.build(field, np.zeros(shape), padding, False, **kwargs)
@@ -83,9 +85,14 @@ class SPDEAdvectionDiffusion(_Placeable):
     ``mean + xi + noise``. When it is observed, the field is integrated out exactly, and gaps and
     padding are imputed. When it is not, it is a latent field.
 
-    Give it a DataArray, a grid or stations as for `fit`, as ``observed=`` or ``like=``. The
+    Give it a DataArray, a grid, stations or rows as for `fit`, as ``observed=`` or ``like=``. The
     variable then has that data's dimensions, in their order. Lengths are in the coordinates' unit
     (kilometres for degrees), and time is in median steps.
+
+    Rows and observed stations lie on the whole plane, where each value is conditioned on its
+    neighbours, as in `fit`. Stations take a reduced basis instead if they have ``n_modes``,
+    ``padding=0``, another ``init``, replicates or a drift that varies. So does a latent field at
+    stations, unless it has ``neighbours`` or a static term.
 
     A plain array, ``shape=`` or ``dims=`` is read as ``(time, y, x)`` with ascending axes. Lengths
     are then in the unit of ``spacing``, and times in that of ``dt``.
@@ -122,20 +129,29 @@ class SPDEAdvectionDiffusion(_Placeable):
     spacing : tuple of float, optional
         ``(dy, dx)``, for data without labels. By default both are ``1 / max(ny, nx)``.
     n_modes : int, optional
-        Keep this many of the longest waves, and their ties. By default all on a grid, and
-        chosen from the stations' number.
+        Keep this many of the longest waves, and their ties. By default all on a grid. A basis at
+        stations is sized by their number.
     init : {"stationary", "spate", "innovation"}
         Variance at the first time: the stationary one, that of R spate's likelihood, or one step's.
     noise_hint : tensor_like, optional
         For a latent field, the rough variance of one observation on the field's scale, such as
         ``1 / mean count``; ``np.inf`` is the non-centred form. It affects the speed of sampling and
-        never the posterior. By default the field tunes itself to the model's likelihood.
+        never the posterior. By default the field tunes itself to the model's likelihood; on the
+        plane it is non-centred.
     like : DataArray or array, optional
         Data whose times, places and labels a latent field takes. Beside ``observed``, it labels
         a plain array or a `pm.Data`, and marks the latter's gaps.
     padding : "auto" or float, optional
         Hidden space that keeps opposite edges apart, as for `fit`. "auto" follows the range and
         drift at the parameters' start values. By default there is none: the field is periodic.
+    static_sd, static_range : tensor_like, optional
+        On the plane, add a field that stays put, with this standard deviation and the correlation
+        ``exp(-2 distance / static_range)``.
+    station_sd : tensor_like, optional
+        On the plane, add a lasting effect of this standard deviation at each position.
+    neighbours : int, optional
+        On the plane, how many earlier values each is conditioned on. By default 24. They are chosen
+        at the parameters' start values.
 
     References
     ----------
@@ -168,11 +184,19 @@ class SPDEAdvectionDiffusion(_Placeable):
         *,
         like: Any = None,
         padding: float | str | None = None,
+        static_sd: Any = None,
+        static_range: Any = None,
+        station_sd: Any = None,
+        neighbours: int | None = None,
         **kwargs: Any,
     ) -> Any:
         """Return the variable outside a model. It takes the class's parameters, and ``shape=``."""
         process = AdvectionDiffusion((rho0, sigma2, zeta, rho1, gamma, alpha, mu_x, mu_y), nu)
-        field = Field(process, tau2, mean, dt, spacing, n_modes, init, noise_hint)
+        static = {"static_sd": static_sd, "static_range": static_range, "station_sd": station_sd}
+        static = {name: value for name, value in static.items() if value is not None}
+        field = Field(
+            process, tau2, mean, dt, spacing, n_modes, init, noise_hint, static, neighbours
+        )
         return cls._variable(field, like, padding, **kwargs)
 
 

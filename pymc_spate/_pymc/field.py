@@ -1,6 +1,6 @@
 """A field as its distribution's arguments describe it, and the random variable that follows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from pymc.distributions.distribution import Continuous
@@ -38,6 +38,13 @@ class Field:
     n_modes: int | None
     init: str
     noise_hint: Any = None
+    static: dict[str, Any] = field(default_factory=dict)  # those of the static terms that are given
+    neighbours: Any = None
+
+    @property
+    def plane_argument(self) -> str | None:
+        """The name of an argument that needs the plane, if one was given."""
+        return next(iter(self.static), None if self.neighbours is None else "neighbours")
 
     def grid_basis(self, shape: tuple[int, int], spacing: tuple[float, float]) -> Basis:
         """Return a grid's basis. Without noise, the modes that are left out are absent."""

@@ -14,16 +14,17 @@ from pymc.distributions.shape_utils import convert_dims
 
 from .._core import dense, memory
 from .._core.basis import Basis, make_basis
+from .._core.points.likelihood import Neighbourhood
 from .._data import padding as padding_rules
 from .._data import screening
 from .._data.domain import Domain, basis_of, check_padding
-from .._data.labels import find_labels
+from .._data.labels import find_labels, is_rows
 from .._data.matching import positions
 from .._data.notices import warn
 from .._data.observations import Observations
 from .._data.placement import Placement, matched, naming, read, replicate_dims, unlabelled
 from .._versions import leave_out_of_trace
-from . import building, means
+from . import building, means, plane_building
 from .field import Field, length_units
 from .layout import evaluate, is_zero
 from .starts import at_start
@@ -40,6 +41,8 @@ def is_wanted(observed: Any, given: Mapping[str, Any]) -> bool:
     if observed is None or hasattr(observed, "owner"):
         return False
     if length_units(list(given.values())):
+        return True
+    if isinstance(observed, xr.DataArray) and is_rows(observed):
         return True
     if not isinstance(observed, xr.DataArray) or not _has_places(observed) or "dt" in given:
         return False
@@ -112,6 +115,8 @@ def build(field: Field, like: Any, padding: Any, observed: bool, **kwargs: Any) 
     if observed and source.isnull().all():
         raise ValueError("observed is all NaN. Check your selection, or pass it as like=.")
     kwargs = {key: value for key, value in kwargs.items() if key not in ("shape", "size")}
+    if plane_building.is_on_plane(field, source, data, padding, observed):
+        return _on_plane(field, source, data, observed, **kwargs)
     typical, padding = field.process.typical(field.tau2), 0 if padding is None else padding
     placement = Placement(source, data, _domain(data, padding, typical, field), padding)
     level, rest, blank = means.on_cells(field.mean, placement, typical)
@@ -135,6 +140,18 @@ def build(field: Field, like: Any, padding: Any, observed: bool, **kwargs: Any) 
     if observed:
         return SeenRV.of(variable, placement)[0]
     return View()(pt.specify_shape(placement.outward(variable), source.shape), variable)
+
+
+def _on_plane(
+    field: Field, source: xr.DataArray, data: Observations, observed: bool, **kwargs: Any
+) -> Any:
+    placement = Placement(source, data, padding_rules.station_domain(data), 0)
+    level, rest, blank = means.on_cells(field.mean, placement, None)
+    if not isinstance(field.neighbours, Neighbourhood):  # which comes with data that `fit` has seen
+        with naming(argument := "observed" if observed else "like"):
+            _screen(data, argument, observed, is_flat=rest is None and not field.static)
+    mean = level if rest is None else level + rest
+    return plane_building.build(field, mean, replace(placement, blank=blank), observed, **kwargs)
 
 
 def _screen(data: Observations, argument: str, observed: bool, is_flat: bool) -> None:

@@ -15,6 +15,7 @@ from .._core.likelihood import Gaussian, GridGaussian, GridLikelihood, StationLi
 from .._core.spectrum import SPDE
 from .._versions import groups_of
 from .layout import Inputs, Layout, interpret
+from .on_plane import PointRV
 from .variable import FieldRV
 from .views import SeenRV, gaps_of, own_cells, view_of
 
@@ -58,10 +59,10 @@ def _find(model: Any, name: str) -> tuple[Any, Any] | None:
         return None
     is_split = gaps_of(variable) or isinstance(variable.owner.op, SeenRV)
     field = variable.owner.inputs[0] if is_split else variable
-    return (field, variable) if isinstance(field.owner.op, FieldRV) else None
+    return (field, variable) if isinstance(field.owner.op, FieldRV | PointRV) else None
 
 
-class Replay:
+class Posterior:
     """A field of a model, and the posterior to evaluate it at.
 
     ``rv`` is the field on all its cells, and ``view`` its `View` if it has one.
@@ -82,12 +83,50 @@ class Replay:
         groups = groups_of(idata) if hasattr(idata, "groups") else {}
         if "posterior" not in groups:
             raise TypeError("idata must be what pm.sample returned, with its posterior.")
-        self.name, self.posterior, (self.rv, variable) = name, groups["posterior"], found
-        self.layout: Layout = self.rv.owner.op.layout
-        self.view, self.is_observed = view_of(model[name]), variable in model.observed_RVs
+        self.name, self.posterior, (self.rv, self._variable) = name, groups["posterior"], found
+        self.view, self.is_observed = view_of(model[name]), self._variable in model.observed_RVs
         self.sample_shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
         self._known = [v for v in model.free_RVs + model.deterministics if v.name in self.posterior]
-        self._evaluate = self.function([self._cells(variable), *self.rv.owner.inputs[2:]])
+
+    @property
+    def on_plane(self) -> bool:
+        """Whether the field has no basis."""
+        return isinstance(self.rv.owner.op, PointRV)
+
+    def function(self, outputs: Sequence[Any]) -> Any:
+        """Return a function from a draw's (chain, draw) to the values of some expressions."""
+        model, known, lock = self.model, self._known, threading.Lock()
+        used = set(ancestors(outputs, blockers=known + model.basic_RVs))
+        if absent := [v.name for v in model.free_RVs if v in used and v not in known]:
+            raise ValueError(
+                f"idata lacks {absent}, which {self.name!r} needs. Keep them in var_names."
+            )
+        sources = [v for v in known if v in used]
+        arguments = [v.type() for v in sources]
+        swap = dict(zip(sources, arguments, strict=True))
+        swap |= {v: model.rvs_to_values[v] for v in model.observed_RVs if v in used}
+        function = interpret(arguments, clone_replace([v.copy() for v in outputs], swap))
+        arrays = [self.posterior[v.name].transpose("chain", "draw", ...).values for v in sources]
+
+        def at(draw: Index) -> list[Array]:
+            with lock:
+                return function(*(array[draw] for array in arrays))
+
+        return at
+
+
+class Replay(Posterior):
+    """A field that has a basis."""
+
+    def __init__(self, idata: Any, name: str, model: Any) -> None:
+        super().__init__(idata, name, model)
+        if self.on_plane:
+            raise ValueError(
+                f"name must be a field with a basis, but {self.name!r} is on the plane. Use "
+                "ps.predict, or build it with n_modes."
+            )
+        self.layout: Layout = self.rv.owner.op.layout
+        self._evaluate = self.function([self._cells(self._variable), *self.rv.owner.inputs[2:]])
         first = self.cells((0, 0))
         self.rank = len(self.layout.shape)
         self.batch: Index = first.shape[: -self.rank]
@@ -110,27 +149,6 @@ class Replay:
             return gaps.cells(value, gaps.free)
         whole = self.model[self.name]
         return whole if whole in self._known else gaps.cells(value, np.nan)
-
-    def function(self, outputs: Sequence[Any]) -> Any:
-        """Return a function from a draw's (chain, draw) to the values of some expressions."""
-        model, known, lock = self.model, self._known, threading.Lock()
-        used = set(ancestors(outputs, blockers=known + model.basic_RVs))
-        if absent := [v.name for v in model.free_RVs if v in used and v not in known]:
-            raise ValueError(
-                f"idata lacks {absent}, which {self.name!r} needs. Keep them in var_names."
-            )
-        sources = [v for v in known if v in used]
-        arguments = [v.type() for v in sources]
-        swap = dict(zip(sources, arguments, strict=True))
-        swap |= {v: model.rvs_to_values[v] for v in model.observed_RVs if v in used}
-        function = interpret(arguments, clone_replace([v.copy() for v in outputs], swap))
-        arrays = [self.posterior[v.name].transpose("chain", "draw", ...).values for v in sources]
-
-        def at(draw: Index) -> list[Array]:
-            with lock:
-                return function(*(array[draw] for array in arrays))
-
-        return at
 
     def cells(self, draw: Index) -> Array:
         """Return the variable on all its cells, with NaN in those that are not known."""

@@ -1,7 +1,7 @@
 """The result of `fit_mle`."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from .._inference.mle import Maximum
 from .._inference.optimise import whitening
 from .._model.model import Model
 from .._model.parts import unwrapped
+from .approximation import in_words
 from .summary import ConvergenceWarning
 
 
@@ -30,6 +31,8 @@ class MLEFit:
         False if cells were imputed. The estimates then carry ``monte_carlo_errors``.
     monte_carlo_errors : Series
         Zero when exact.
+    approximation : dict
+        How close the likelihood is to the model's, as in `Fit.approximation`.
     """
 
     estimates: pd.Series
@@ -39,6 +42,7 @@ class MLEFit:
     loglik: float
     exact: bool
     monte_carlo_errors: pd.Series
+    approximation: dict[str, float] = field(default_factory=dict)
 
     def summary(self) -> pd.DataFrame:
         """Return the estimates, their errors and their units as one table."""
@@ -48,6 +52,7 @@ class MLEFit:
 
     def __repr__(self) -> str:
         head = f"log-likelihood {self.loglik:.6f}" if self.exact else "by Monte Carlo"
+        head += "".join(f"\n  approximate: {words}" for words in in_words(self.approximation))
         return f"Maximum likelihood, {head}\n{self.summary().to_string()}"
 
 
@@ -77,4 +82,5 @@ def estimates_at(model: Model, maximum: Maximum) -> MLEFit:
     se, noise = (pd.Series(np.sqrt(np.diag(matrix)), names) for matrix in matrices)
     units = pd.Series([model.spec.unit(own.unit) for own in model.spec.parameters], names)
     estimates, table = pd.Series(natural, names), pd.DataFrame(covariance, names, names)
-    return MLEFit(estimates, se, units, table, maximum.loglik, model.is_complete, noise)
+    about = model.is_complete, noise, model.support.approximation
+    return MLEFit(estimates, se, units, table, maximum.loglik, *about)

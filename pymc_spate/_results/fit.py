@@ -18,26 +18,28 @@ from .._data.domain import Domain
 from .._data.padding import warn_of_travel
 from .._inference.mcmc import MCMC, Chains
 from .._model.model import Model
+from .._model.supports import Spectral
 from .._versions import groups_of, make_idata
+from .approximation import approximation_of, doubts_of_gaussian, in_words
 from .groups import like_data, parameter_draws, to_groups
 from .new_data import with_new_data
 from .prediction import Predictor, censored_values
 from .storage import record
 from .summary import doubts, summarise
-from .targets import choose_places, choose_times
+from .targets import choose_targets
 
 
 class Fit:
-    """The default model fitted to a grid or to stations. `fit` and `load` return one.
+    """The default model fitted to a grid, to stations or to rows. `fit` and `load` return one.
 
     Attributes
     ----------
     idata : ArviZ result
         A DataTree, or an InferenceData under PyMC 5. Its posterior holds ``rho0``, ``sigma2``,
         ``zeta``, ``rho1``, ``gamma``, ``alpha``, ``mu_x``, ``mu_y`` and ``tau2`` over (chain,
-        draw), and ``intercept``, ``lam`` and ``beta`` (over ``covariate``) where the model has
-        them. Lengths are in the coordinates' unit, or kilometres for degrees. Time is in steps: the
-        data's median step.
+        draw). Where the model has them, it also holds ``intercept``, ``beta`` (over ``covariate``),
+        ``lam``, ``nu``, ``static_sd``, ``static_range`` and ``station_sd``. Lengths are in the
+        coordinates' unit, or kilometres for degrees. Time is in steps: the data's median step.
     """
 
     def __init__(self, run: Chains, groups: dict[str, xr.Dataset] | None = None) -> None:
@@ -51,27 +53,48 @@ class Fit:
 
     @property
     def domain(self) -> Domain:
-        """The padded rectangle that the field lives on."""
+        """The padded rectangle that the field lives on; on the plane, a box round the data."""
         return self._model.support.domain
 
     @property
     def n_modes(self) -> int:
-        """Number of basis functions that carry the field."""
-        return self._model.support.basis.reduced.size
+        """Number of functions that carry the field: with no basis, one for each distinct place."""
+        return self._model.support.size
+
+    @property
+    def method(self) -> str:
+        """How the posterior was drawn: "mcmc", or "laplace", which is approximate."""
+        return self._run.sampler.method
+
+    @property
+    def approximation(self) -> dict[str, float]:
+        """How close each approximation is. It is empty if there is none.
+
+        On the plane, each row is conditioned on so many ``neighbours``. ``divergence`` estimates
+        the Kullback-Leibler divergence from the exact Gaussian, in nats for each row. Under
+        ``method="laplace"``, ``pareto_k`` and ``efficiency`` describe the importance weights that
+        would turn the Gaussian into the posterior: the shape of their tail, and their effective
+        share.
+        """
+        return approximation_of(self._run)
 
     def __repr__(self) -> str:
         spec, domain = self._model.spec, self.domain
-        data, family = spec.observations, spec.family_name
-        pad_y, pad_x = np.subtract(domain.shape, domain.inner) * domain.spacing
-        side_y, side_x = np.multiply(domain.inner, domain.spacing)
+        data, (side_y, side_x) = spec.observations, np.multiply(domain.inner, domain.spacing)
         where = "{} x {} cells".format(*domain.inner) if data.on_grid else f"{len(data.x)} stations"
-        return (
-            f"Fit of the {family} family to {len(data.steps)} times at {where}\n"
-            f"  domain: {side_x:.4g} by {side_y:.4g} {data.length_unit} (x by y), padded by "
-            f"{pad_x:.4g} and {pad_y:.4g}; n_modes: {self.n_modes}\n"
-            f"  step: {data.clock.describe_length()}; "
-            "draws: {} chains of {}".format(*self._draws().shape)
-        )
+        what = f"{len(data.steps)} times at {where}"
+        if data.labels.rows:
+            what = f"{len(data.x)} rows at {len(data.steps)} times and {data.n_sites} places"
+        lines = [
+            f"Fit of the {spec.family_name} family to {what}",
+            f"domain: {side_x:.4g} by {side_y:.4g} {data.length_unit} (x by y), "
+            + self._model.support.describe(),
+            f"step: {data.clock.describe_length()}; draws: {{}} chains of {{}}".format(
+                *self._draws().shape
+            ),
+            *(f"approximate: {words}" for words in in_words(self.approximation)),
+        ]
+        return "\n  ".join(lines)
 
     def _draws(self) -> Array:
         """Return the parameters, shape (chain, draw, parameter)."""
@@ -84,7 +107,9 @@ class Fit:
 
     def _warnings(self) -> Iterator[UserWarning]:
         draws, stats = self._draws(), groups_of(self.idata)["sample_stats"]
-        yield from doubts(self._model, draws, stats["diverging"].values)
+        if self.method == "mcmc":
+            yield from doubts(self._model, draws, stats["diverging"].values)
+        yield from doubts_of_gaussian(self.approximation)
         yield from self._model.shortfalls(np.median(draws, axis=(0, 1)))
 
     def summary(self) -> pd.DataFrame:
@@ -114,11 +139,13 @@ class Fit:
         random_seed: Any = None,
         cores: int | None = None,
         lazy: bool = False,
+        rows: Any = None,
     ) -> xr.DataArray:
         """Fill gaps, smooth the past and forecast, carrying the parameters' uncertainty.
 
-        Each draw is exact given its parameters. Only the censored cells of the Tobit family are
-        drawn by a Markov chain.
+        With a basis, each draw is exact given its parameters. On the plane it follows each value's
+        neighbours, as the fit does, and among many draws a few in a row share their parameters.
+        The censored cells of the Tobit family are drawn by a Markov chain.
 
         Parameters
         ----------
@@ -128,12 +155,13 @@ class Fit:
             Or any times, as labels like the data's. By default, the data's own.
         points : DataFrame or dict, optional
             Places, under the data's own coordinate names. A column named after a covariate gives
-            its value there. By default, the data's own cells or stations.
+            its value there. By default, the data's own cells, stations or rows.
         grid : True or dict, optional
             Or a map: its two axes under the data's coordinate names. True covers the stations.
         kind : {"observation", "latent"}
             A new observation, with fresh noise even where one was made; or the mean plus the
-            field. Under the Tobit family, the latter is on the scale of ``w``.
+            fields. Under the Tobit family, the latter is on the scale of ``w``. Both have a known
+            station's own effect. At a new place, only an observation has one.
         covariates : Dataset or dict of DataArrays, optional
             Covariates at times or places where the fitted ones have none. For ``points`` and
             ``grid`` they may be maps, which are interpolated linearly, or run over ``"point"``.
@@ -147,29 +175,35 @@ class Fit:
             Number of threads. The result does not depend on it.
         lazy : bool
             Return a Dask-backed array, to stream with ``.to_zarr()``. Needs the ``dask`` extra.
+        rows : DataFrame, path, dict or DataArray, optional
+            In place of all of ``steps``, ``times``, ``points`` and ``grid``: rows that each have a
+            time, a place and any covariates, under the data's own names.
 
         Returns
         -------
         DataArray
             Over ``("draw", time, *space)`` in the data's unit. Space is the data's own dimensions
-            in their order, or ``"point"``, or the map's y and x. It is NaN only where a covariate
-            is, as on land.
+            in their order, or ``"point"``, or the map's y and x. For rows it is over ``("draw",
+            "row")``. It is NaN only where a covariate is, as on land.
         """
         check_choice("kind", kind, ("observation", "latent"))
         model, rng = self._model, np.random.default_rng(as_seed(random_seed))
         starts, thetas = censored_values(self._run), self._thetas(draws, rng)
         if data is not None:
             model, starts = with_new_data(model, data, covariates), None
-        places = choose_places(model.support, points, grid)
-        wanted = choose_times(model.support, steps, times)
+        request = steps, times, points, grid, rows
+        places, wanted = choose_targets(model.support, *request, model.spec.covariates)
         advice = (
             "Ask for fewer draws, steps or times, or pass lazy=True and stream it with .to_zarr()."
         )
-        places.check_size(len(wanted), 1 if lazy else len(thetas), advice)
+        places.check_size(wanted, 1 if lazy else len(thetas), advice)
         sites, observed = places.sites(model.spec, covariates, wanted), kind == "observation"
         schedule, entropy = self._run.sampler.schedule, int(rng.integers(2**63))
+        run = sites.run_length(len(thetas))
+        thetas = thetas[np.arange(len(thetas)) // run]
         predictor = Predictor(model, schedule, starts, sites, observed, thetas, entropy)
-        warn_of_travel(model.spec.observations, self.domain, thetas, sites.steps)
+        if isinstance(model.support, Spectral):
+            warn_of_travel(model.spec.observations, self.domain, thetas, sites.steps)
         values = predictor.lazy() if lazy else predictor.compute(count_cores(cores))
         result = like_data(places.label(values, wanted), self.data)
         if not observed and model.family.latent_unit != "{}":

@@ -11,6 +11,7 @@ from .._inference.chain import STATS
 from .._inference.mcmc import Chains
 from .._model.parts import unwrapped
 from .._model.specification import Specification
+from .approximation import approximation_of, in_words
 
 
 def to_groups(run: Chains) -> dict[str, xr.Dataset]:
@@ -21,8 +22,9 @@ def to_groups(run: Chains) -> dict[str, xr.Dataset]:
         draws[..., ALPHA] = unwrapped(draws[..., ALPHA], np.pi, -np.pi / 4)
     # Over whole steps, a drift of one domain length is no drift. Report the copy nearest zero.
     steps = spec.observations.steps
+    is_periodic = spec.neighbours is None and (steps == steps.round()).all()
     for slot, count, cell in zip((MU_Y, MU_X), domain.shape, domain.spacing, strict=True):
-        if each[slot].kind == "normal" and (steps == steps.round()).all():
+        if each[slot].kind == "normal" and is_periodic:
             draws[..., slot] = unwrapped(draws[..., slot], count * cell, -count * cell / 2)
     coords = {dim: np.arange(n) for dim, n in zip(dims, draws.shape, strict=False)}
     variables: dict[str, Any] = {}
@@ -33,7 +35,11 @@ def to_groups(run: Chains) -> dict[str, xr.Dataset]:
     kinds: dict[str, type] = {"n_steps": int, "diverging": bool}
     columns = zip(STATS, np.moveaxis(run.stats, 2, 0), strict=True)
     stats = {name: (dims, x.astype(kinds.get(name, float))) for name, x in columns}
+    if run.sampler.method != "mcmc":  # which follows no trajectories
+        stats = {"diverging": stats["diverging"]}
     about = {"inference_library": "pymc_spate", "tuning_steps": run.sampler.tune}
+    about |= {"method": run.sampler.method, **(figures := approximation_of(run))}
+    about |= {"approximate": "; ".join(in_words(figures))} if figures else {}
     return {
         "posterior": xr.Dataset(variables, coords | spec.coords, about),
         "sample_stats": xr.Dataset(stats, coords),

@@ -10,7 +10,7 @@ import xarray as xr
 from .._data import screening
 from .._data.conventions import only_variable, standardise
 from .._data.covariates import Covariates, collect, covers, select, timeless
-from .._data.labels import candidates
+from .._data.labels import candidates, is_rows
 from .._data.matching import SAME_CELL, like_fitted, on_axes
 from .._data.notices import warn
 from .._data.observations import Observations, arrange, finite, one_level
@@ -54,7 +54,7 @@ def with_new_data(model: Model, data: Any, covariates: Any) -> Model:
     """Return the fitted model with other frames in place of its own, on the same domain."""
     spec, old, time = model.spec, model.spec.observations, model.spec.observations.labels.time
     frames = _as_frames(data, old)
-    is_timed = time in frames.indexes
+    is_timed = time in frames.indexes or old.labels.rows
     if not is_timed and time in frames.dims:
         if any(time in covariate.dims for covariate in spec.covariates.values()):
             raise ValueError(
@@ -93,7 +93,7 @@ def with_new_data(model: Model, data: Any, covariates: Any) -> Model:
     unlike = screening.of_new_values(spec.observations.values, old.values)
     for message in [*spec.doubts(to_fit=False)] or unlike:
         warn(message)
-    return replace(model, spec=spec, support=replace(model.support, observations=spec.observations))
+    return replace(model, spec=spec, support=model.support.on(spec.observations))
 
 
 def _as_frames(data: Any, old: Observations) -> xr.DataArray:
@@ -101,6 +101,10 @@ def _as_frames(data: Any, old: Observations) -> xr.DataArray:
     labels, time = old.labels, old.labels.time
     if isinstance(data, xr.Dataset):
         data = only_variable(data, "data", old.source.name)
+    if labels.rows:
+        if not (isinstance(data, xr.DataArray) and is_rows(data)):
+            raise ValueError("data must be rows, as the fitted data is. Read it with from_points.")
+        return like_fitted(finite(standardise(data)), old.source, labels, None)
     if not isinstance(data, xr.DataArray):
         data = _labelled(data, old)
     frame = old.source.isel({time: 0}, drop=True)

@@ -1,7 +1,7 @@
 """Draws of the field and of new observations, given the data and draws of the parameters.
 
-For each draw, the missing cells of a grid are completed exactly, FFBS gives the field's
-coefficients at the data's times and the wanted ones, and the Fourier series is summed where asked.
+For each draw, the missing cells of a grid are completed exactly, and any censored values are moved.
+The support then draws the field where it is asked for.
 """
 
 import math
@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from .._core.jit import Array
-from .._core.likelihood import Gaussian
 from .._core.parallel import in_threads, optional, serial_blas
 from .._inference.imputation import Schedule, Unseen
 from .._inference.mcmc import Chains
@@ -33,17 +32,21 @@ class Imputer:
     def __init__(self, model: Model, schedule: Schedule, start: Array | None) -> None:
         self.model, self.latent, solve = model, start, bool(model.support.missing.any())
         self.schedule = replace(schedule, solve=solve, long=max(schedule.long, 8))
+        self._theta, self._gaussian = np.empty(0), None
 
-    def __call__(self, theta: Array, rng: np.random.Generator) -> tuple[Gaussian, Array]:
+    def __call__(self, theta: Array, rng: np.random.Generator) -> tuple[Any, Array]:
         """Return the distribution of the residuals, and the residuals."""
         model, censored, cold = self.model, self.model.family.censored, self.latent is None
         (gaussian, residuals, upper), unseen = model.residuals(theta), Unseen.of(model)
+        if is_new := not np.array_equal(theta, self._theta):
+            self._theta, self._gaussian = theta, gaussian
+        gaussian = self._gaussian  # with all that it has computed
         if self.latent is not None:
             residuals[censored] += self.latent
         if not model.is_complete:
             residuals = self.schedule.move(unseen, gaussian, residuals, upper, True, rng)
         if model.is_censored:
-            for update in range(20 if cold else 2):
+            for update in range(20 if cold else 2 * is_new):
                 schedule = replace(self.schedule, solve=self.schedule.solve and update % 5 == 4)
                 thorough = cold or not schedule.short
                 residuals = schedule.move(unseen, gaussian, residuals, upper, thorough, rng)
@@ -76,18 +79,21 @@ class Predictor:
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of one draw."""
-        return len(self.sites.steps), *self.sites.shape
+        return self.sites.whole
 
     def blocks(self, cores: int) -> list[range]:
         """Split the draws. The result is the same for any number of cores."""
         total, size = len(self.thetas), _CENSORED_BLOCK
         if not self.model.is_censored:
-            each = 8 * max(math.prod(self.shape), self.shape[0] * self.model.support.basis.size)
-            size = int(np.clip(_BLOCK_BYTES // each, 1, math.ceil(total / cores)))
+            size = int(
+                np.clip(_BLOCK_BYTES // (8 * self.sites.prepare()), 1, math.ceil(total / cores))
+            )
+        run = self.sites.run_length(total)
+        size = max(size // run, 1) * run
         return [range(start, min(start + size, total)) for start in range(0, total, size)]
 
     def block(self, draws: range) -> Array:
-        """Return some draws, shape (draw, time, *space)."""
+        """Return some draws, shape (draw, *shape)."""
         starts = self.starts
         start = starts[draws[0] // _CENSORED_BLOCK % len(starts)] if starts else None
         impute = Imputer(self.model, self.schedule, start)
@@ -107,7 +113,7 @@ class Predictor:
 
         cores = cores if self.model.unseen.size > 2e4 or self.sites.offsets is not None else 1
         with serial_blas():
-            self.model.bands, self.sites.timeline  # noqa: B018  (built once, before the threads)
+            self.model.bands, self.sites.prepare()
             in_threads(fill, self.blocks(cores), cores)
         return result
 

@@ -1,9 +1,6 @@
-"""When and where a prediction is wanted: the data's own places, some points, or a map."""
+"""When and where a prediction is wanted: the data's own places, some points, a map or rows."""
 
-import math
-import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,156 +8,83 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from .._core import limits, memory
 from .._core.arguments import check_count
 from .._core.jit import Array
-from .._data.covariates import Covariates, design, select
-from .._data.domain import locate
 from .._data.labels import degrees_named, in_degrees
-from .._data.screening import mention_codes
-from .._data.screening.codes import gap_codes
+from .._data.tables.arguments import numbers
+from .._data.tables.cells import Numerals
+from .._data.tables.files import open_table
+from .._data.tables.points import row_labels, times_like
+from .._data.tables.records import read_positions
 from .._data.times.axis import as_times
 from .._data.units import in_unit_of
-from .._model.specification import Specification
-from .._model.supports import Sites, Support
-from .new_data import check_covariates, overlaid
-
-_WORKING_COPIES = 4  # of the field at the wanted times, while a draw is made
+from .._model.supports import Spectral, Support
+from .places import Places
 
 
-@dataclass(frozen=True, eq=False)
-class Places:
-    """Positions, in the data's coordinates and from the domain's first cell, with their labels.
-
-    ``x`` and ``y`` broadcast to the result's space dimensions. They are None for the data's own.
-    """
-
-    support: Support
-    x: xr.DataArray | None = None
-    y: xr.DataArray | None = None
-    table: pd.DataFrame | None = None
-
-    @property
-    def dims(self) -> tuple[Any, ...]:
-        """The space dimensions, in working order."""
-        if self.x is None or self.y is None:
-            return self.support.observations.labels.space
-        return (self.y + self.x).dims
-
-    def check_size(self, n_times: int, held: int, advice: str) -> None:
-        """Refuse a prediction that is too large, with so many draws ``held`` at once."""
-        data, size = self.support.observations, self.support.basis.size
-        sizes = (
-            data.values.shape[1:]
-            if self.x is None or self.y is None
-            else {**self.y.sizes, **self.x.sizes}.values()
+def choose_targets(
+    support: Support,
+    steps: int | None,
+    times: Any,
+    points: Any,
+    grid: Any,
+    rows: Any,
+    names: Any = (),
+) -> tuple[Places, NDArray[Any]]:
+    """Check the arguments of `Fit.predict` that say when and where. ``names`` are covariates."""
+    data, is_timed = support.observations, steps is not None or times is not None
+    if rows is not None:
+        if is_timed or points is not None or not (grid is None or grid is False):
+            raise ValueError("rows says both when and where. Drop steps, times, points and grid.")
+        places, times = _choose_rows(support, rows, names)
+        return places, _choose_times(support, None, times, "rows")
+    places = _choose_places(support, points, grid)
+    if not data.labels.rows or places.x is not None:
+        return places, _choose_times(support, steps, times)
+    if is_timed:
+        raise ValueError(
+            "The data is rows, which have no places of their own at other times. Add points= or "
+            "grid=, or pass rows=."
         )
-        shape = (n_times, *sizes)
-        limits.check_values(
-            "One draw of the prediction", shape, "Ask for fewer times or places at once."
-        )
-        needed = 8.0 * held * math.prod(shape) + 8.0 * _WORKING_COPIES * n_times * size
-        memory.require(needed, f"A prediction of shape {(held, *shape)}", advice)
+    return Places(support, paired=True), data.times
 
-    def bare(self, times: NDArray[Any]) -> Sites:
-        """Return the places at some times, with no covariates."""
-        support, data = self.support, self.support.observations
-        shape, offsets = data.values.shape[1:], support.offsets
-        if self.x is not None and self.y is not None:
-            y, x = xr.broadcast(self.y, self.x)
-            shape, offsets = x.shape, locate(support.domain, x.values.ravel(), y.values.ravel())
-        return Sites(support, data.clock.steps(times), shape, offsets, np.empty(0))
 
-    def sites(self, spec: Specification, given: Any, times: NDArray[Any]) -> Sites:
-        """Return the places at some times, with the fitted covariates or the ``given`` ones."""
-        data, sites, own = spec.observations, self.bare(times), self.x is None
-        new = check_covariates(spec, given, data, not own)
-        stack = self._design(spec, overlaid(spec.covariates, new, data.labels.time), times)
-        # Where the data is never seen, such as on land, a covariate need not exist.
-        needed = data.seen.any(axis=0) if own else self.table is not None
-        future = ~np.isin(sites.steps, data.steps) if own else np.ones(len(times), bool)
-        for name, covariate in zip(spec.covariates, stack, strict=True):
-            if (~np.isfinite(covariate[future]) & needed).any():
-                raise ValueError(
-                    f"covariates[{name!r}] is missing at some of the times or places asked for. "
-                    "Pass covariates= with values there."
+def _choose_rows(support: Support, rows: Any, names: Any) -> tuple[Places, NDArray[Any]]:
+    """Read rows from a table, or from the coordinates of what `from_points` returned."""
+    labels, source = support.observations.labels, support.observations.source
+    if isinstance(rows, xr.DataArray | xr.Dataset) and len(rows.sizes) == 1:
+        (dim,), variables = rows.sizes, (rows.coords if isinstance(rows, xr.DataArray) else rows)
+        columns = {n: own.values for n, own in variables.variables.items() if own.dims and n != dim}
+        rows = pd.DataFrame(columns, rows[dim].values)
+    if isinstance(rows, Mapping):
+        try:
+            rows = pd.DataFrame(
+                dict(
+                    zip(rows, np.broadcast_arrays(*map(np.atleast_1d, rows.values())), strict=True)
                 )
-            if name in new and gap_codes(np.where(needed, covariate, np.nan) if own else covariate):
-                mention_codes(new[name], f"covariates[{name!r}]")
-            if gaps := int((~np.isfinite(covariate) & needed).sum()):
-                warnings.warn(
-                    f"covariates[{name!r}] is missing in {gaps} of the data's gaps, so the "
-                    "prediction is NaN there. Pass covariates= with values there.",
-                    stacklevel=3,
-                )
-        return replace(sites, design=stack)
-
-    def label(self, draws: Any, times: NDArray[Any]) -> xr.DataArray:
-        """Label an array of shape (draw, time, *shape)."""
-        data = self.support.observations
-        if self.x is None or self.y is None:
-            return data.label(draws, times)
-        labels = data.labels
-        coords: dict[Any, Any] = {labels.time: data.time_axis(times)}
-        for name, axis in ((labels.x, self.x), (labels.y, self.y)):
-            coords[name] = (axis.dims, axis.values, data.source[name].attrs)
-        if self.table is not None:
-            coords["point"] = self.table.index.to_flat_index().to_numpy()
-        return xr.DataArray(draws, dims=("draw", labels.time, *self.dims), coords=coords)
-
-    def _design(self, spec: Specification, covariates: Covariates, times: NDArray[Any]) -> Array:
-        """Return the covariates here, shape (p, time, *shape)."""
-        data = self.support.observations
-        if self.x is None or self.y is None:
-            return design(covariates, data, times)
-        labels = data.labels
-        sizes = {labels.time: len(times), **(self.y + self.x).sizes}
-        stack = np.empty((len(covariates), *sizes.values()))
-        for row, (name, covariate) in zip(stack, covariates.items(), strict=True):
-            if name in (labels.x, labels.y):
-                if spec.is_coordinate(name):
-                    covariate = self.x if name == labels.x else self.y
-                    row[...] = covariate.variable.set_dims(sizes).values
-                    continue
-            elif self.table is not None and name in self.table:
-                covariate = xr.DataArray(self.table[name].to_numpy(dtype=float), dims="point")
-            if labels.station in covariate.dims:
-                raise ValueError(
-                    f"covariates[{name!r}] is known only at the stations. Add a column {name!r} to "
-                    f"points, or pass covariates= with a map of it over {labels.y} and {labels.x}."
-                )
-            if covariate.sizes.get("point", stack.shape[2]) != stack.shape[2]:
-                raise ValueError(f"covariates[{name!r}] must have one entry for each point.")
-            covariate = select(name, covariate, {labels.time: times})
-            covariate = self.interpolated(f"covariates[{name!r}]", covariate)
-            row[...] = covariate.variable.set_dims(sizes).values
-        return stack
-
-    def interpolated(self, what: str, covariate: xr.DataArray) -> xr.DataArray:
-        """Interpolate a covariate linearly along whichever of x and y it has."""
-        labels = self.support.observations.labels
-        projection = self.support.domain.projection
-        where = {}
-        for dim, wanted in ((labels.x, self.x), (labels.y, self.y)):
-            if dim not in covariate.dims or wanted is None:
-                continue
-            known, values = covariate[dim].values.astype(float), wanted.values
-            if dim == labels.x and projection is not None:
-                known, values = projection.offset(known), projection.offset(values)
-            margin = 0.501 * np.ptp(known) / max(len(known) - 1, 1)
-            if values.min() < known.min() - margin or values.max() > known.max() + margin:
-                raise ValueError(f"{what} does not cover the places along {dim!r}.")
-            covariate = covariate.assign_coords({dim: known}).sortby(dim)
-            if len(known) == 1:
-                covariate = covariate.isel({dim: 0}, drop=True)
-            else:
-                where[dim] = xr.DataArray(values.clip(known.min(), known.max()), dims=wanted.dims)
-        return covariate.interp(where) if where else covariate
+            )
+        except ValueError:
+            raise ValueError(
+                "rows must hold vectors of one length. For a map, use grid=."
+            ) from None
+    table = open_table(rows, [labels.x, labels.y], None, "rows")
+    keys = (
+        _key(table.frame, source[n], axis, "rows") for n, axis in ((labels.x, "X"), (labels.y, "Y"))
+    )
+    x, y = (
+        xr.DataArray(axis, dims="row") for axis in read_positions(table, *keys, Numerals(None)).T
+    )
+    known = {n: numbers(table, n, "rows", Numerals(None)) for n in names if table.find(n)}
+    places = Places(support, x, y, pd.DataFrame(known, row_labels(table)), paired=True)
+    return places, times_like(table, source[labels.time])
 
 
-def choose_times(support: Support, steps: int | None, times: Any) -> NDArray[Any]:
+def _choose_times(
+    support: Support, steps: int | None, times: Any, what: str = "times"
+) -> NDArray[Any]:
     """Check the ``steps`` and ``times`` arguments of `Fit.predict`."""
-    clock, init = support.observations.clock, support.init
+    clock = support.observations.clock
+    init = support.init if isinstance(support, Spectral) else "stationary"
     if steps is not None and times is not None:
         raise ValueError("Give steps or times, not both.")
     if steps is not None:
@@ -168,16 +92,16 @@ def choose_times(support: Support, steps: int | None, times: Any) -> NDArray[Any
     if isinstance(times, xr.DataArray) and times.ndim == 1 and "units" in times.attrs:
         like = support.observations.source[support.observations.labels.time]
         times = as_times(xr.DataArray(times.variable), "times", like).values
-    wanted = clock.times if times is None else clock.parse(times)
+    wanted = clock.times if times is None else clock.parse(times, what)
     if init != "stationary" and clock.steps(wanted).min() < 0:
         raise ValueError(
-            f"times reaches before {clock.times[0]}, where the field starts under init={init!r}. "
+            f"{what} reaches before {clock.times[0]}, where the field starts under init={init!r}. "
             "Ask for later times, or fit with init='stationary'."
         )
     return wanted
 
 
-def choose_places(support: Support, points: Any, grid: Any) -> Places:
+def _choose_places(support: Support, points: Any, grid: Any) -> Places:
     """Check the ``points`` and ``grid`` arguments of `Fit.predict`."""
     labels = support.observations.labels
     source = support.observations.source

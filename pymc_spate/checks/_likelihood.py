@@ -19,9 +19,11 @@ from .._core.likelihood import (
     gaussian_at,
 )
 from .._core.parallel import serial_blas
-from .._model.supports import Support
+from .._data.observations import Observations
+from .._model.supports import Spectral
 from .._pymc.replay import dynamics_of
 from .._results.custom.field import OwnField, own_field
+from .._results.custom.on_plane import OwnPoints
 from .._results.fit import Fit, model_of
 
 _MOST_WORK = 1e12  # multiplications: a minute or two
@@ -39,7 +41,8 @@ def log_likelihood(
     conditions the later ones.
 
     A whole, unpadded grid takes the fast filter. Gaps or padding need the dense one, whose cost
-    grows with the cube of the number of cells.
+    grows with the cube of the number of cells. On the plane, the terms are those of the fit's own
+    likelihood, in which each value is conditioned on its neighbours.
 
     Parameters
     ----------
@@ -69,7 +72,10 @@ def log_likelihood(
     chosen = np.linspace(0, total - 1, count).round().astype(int)
     limited = draws is None
     with serial_blas():
-        values = _of_own(field, chosen, limited) if field else _of_fit(fit, chosen, limited)
+        if isinstance(field, OwnPoints):
+            values = _of_own_points(field, chosen, limited)
+        else:
+            values = _of_own(field, chosen, limited) if field else _of_fit(fit, chosen, limited)
     coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values[chosen]}
     if field:
         source = field.placement.source
@@ -88,13 +94,41 @@ def _of_fit(fit: Fit, chosen: Indices, limited: bool) -> Array:
         )
     distinct, which = np.unique(np.vstack(list(thetas)), return_inverse=True, axis=0)
     cost = len(distinct) * limited, len(thetas)
-    likelihood, terms = _exact(support, support.likelihood, spec.observations.seen, *cost), []
+    data, terms = spec.observations, []
+    if isinstance(support, Spectral):
+        likelihood = _exact(support, support.likelihood, data.seen, *cost)
+    else:
+        _check_plane(support, *cost)
     for theta in distinct:
         slopes = spec.family.log_slope(spec.family.y, spec.named(theta))
-        slopes = np.where(spec.family.exact, slopes, 0.0).reshape(len(spec.family.y), -1)
-        gaussian = gaussian_at(likelihood, theta)
-        terms.append(_terms(gaussian, spec.residuals(theta)) + slopes.sum(axis=1))
+        slopes, residuals = np.where(spec.family.exact, slopes, 0.0), spec.residuals(theta)
+        if isinstance(support, Spectral):
+            own = _terms(gaussian_at(likelihood, theta), residuals)
+        else:
+            own = _by_time(data, support.gaussian(theta).innovations(residuals)[1])
+        terms.append(own + _by_time(data, slopes))
     return np.array(terms)[which.reshape(thetas.shape[:2])]
+
+
+def _by_time(data: Observations, terms: Array) -> Array:
+    return np.bincount(data.frame, terms.reshape(len(terms), -1).sum(axis=1))
+
+
+def _of_own_points(field: OwnPoints, chosen: Indices, limited: bool) -> Array:
+    field.require_observed("Use pm.compute_log_likelihood for the data above it.")
+    support, chains, terms = field.support, field.sample_shape[0], []
+    _check_plane(support, chains * len(chosen) * limited, chains)
+    for chain, i in np.ndindex(chains, len(chosen)):
+        ((_, (_, theta), residuals),) = field.members((chain, int(chosen[i])))
+        terms.append(
+            _by_time(support.observations, support.gaussian(theta).innovations(residuals)[1])
+        )
+    return np.reshape(terms, (chains, len(chosen), -1))
+
+
+def _check_plane(support: Any, count: int, chains: int) -> None:
+    each = 2e4 + 2 * support.rule.apart * support.size**2
+    _check_work("These terms need", support.observations.seen.sum() * each + 2e7, count, chains)
 
 
 def _of_own(field: OwnField, chosen: Indices, limited: bool) -> Array:
@@ -117,7 +151,7 @@ def _of_own(field: OwnField, chosen: Indices, limited: bool) -> Array:
     return terms
 
 
-def _exact(support: Support, own: Likelihood, seen: Mask, count: int, chains: int) -> Likelihood:
+def _exact(support: Spectral, own: Likelihood, seen: Mask, count: int, chains: int) -> Likelihood:
     """Return a likelihood that leaves out what is not seen, if ``count`` draws can afford it."""
     domain, seen = support.domain, seen.reshape(len(seen), -1)
     frames = np.asarray(seen.any(axis=1))
@@ -141,11 +175,15 @@ def _check_cost(seen: Mask, size: int, count: int, chains: int) -> None:
         f"A grid without gaps, fitted with padding=0, needs next to none. {_INSTEAD}",
     )
     each = n_times * rank * (1.5 * size**2 + 2 * size * rank + rank**2)
+    _check_work("Exact terms need the dense filter here, and so", each, count, chains)
+
+
+def _check_work(start: str, each: float, count: int, chains: int) -> None:
     if count * each > _MOST_WORK:
         raise ValueError(
-            f"Exact terms need the dense filter here, and {count} draws would take roughly "
-            f"{count * each / 6e11:.0f} minutes. Pass draws= to say how many of each chain to "
-            f"use, such as draws={max(math.floor(_MOST_WORK / each / chains), 1)}. {_INSTEAD}"
+            f"{start} roughly {count * each / 6e11:.0f} minutes for {count} draws. Pass draws= to "
+            "say how many of each chain to use, such as "
+            f"draws={max(math.floor(_MOST_WORK / each / chains), 1)}. {_INSTEAD}"
         )
 
 

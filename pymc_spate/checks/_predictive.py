@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,13 @@ from .._core.likelihood import prior_draw
 from .._core.parallel import serial_blas
 from .._data.padding import DomainWarning
 from .._model.model import Model
-from .._model.supports import Sites
+from .._model.supports import Support
 from .._pymc.replay import Index, dynamics_of
-from .._results.custom.field import OwnField, own_field
+from .._results.custom.field import own_field
 from .._results.fit import Fit, model_of
 from .._results.groups import like_data
+from .._results.places import Places
 from .._results.summary import ConvergenceWarning
-from .._results.targets import Places
 
 
 def posterior_predictive(
@@ -48,7 +49,7 @@ def posterior_predictive(
 
     Returns
     -------
-    DataArray, shape (draw, time, ...)
+    DataArray, shape (draw, time, ...) or (draw, row)
         In the data's unit, with the data's gaps.
     """
     rng = np.random.default_rng(as_seed(random_seed))
@@ -75,7 +76,7 @@ def prior_predictive(
 
     Returns
     -------
-    DataArray, shape (draw, time, ...)
+    DataArray, shape (draw, time, ...) or (draw, row)
         In the data's unit, with the data's gaps.
     """
     draws, rng = check_count("draws", draws), np.random.default_rng(as_seed(random_seed))
@@ -91,11 +92,16 @@ def prior_predictive(
     return _replicate(model, model.coordinates.draw(draws, rng), rng)
 
 
+def _own_sites(support: Support) -> Any:
+    data = support.observations
+    return Places(support, paired=data.labels.rows).bare(data.times)
+
+
 def _replicate(model: Model, thetas: Array, rng: np.random.Generator) -> xr.DataArray:
     data, support = model.spec.observations, model.support
     shape = (len(thetas), *data.seen.shape)
     memory.require(8.0 * math.prod(shape), f"Data sets of shape {shape}", "Ask for fewer draws.")
-    sites = Sites(support, data.steps, shape[2:], support.offsets, model.spec.design)
+    sites = replace(_own_sites(support), design=model.spec.design)
     result = np.empty(shape)
     with serial_blas():
         for out, theta in zip(result, thetas, strict=True):
@@ -105,16 +111,19 @@ def _replicate(model: Model, thetas: Array, rng: np.random.Generator) -> xr.Data
 
 
 @serial_blas()
-def _replicate_own(field: OwnField, draws: list[Index], rng: np.random.Generator) -> xr.DataArray:
+def _replicate_own(field: Any, draws: list[Index], rng: np.random.Generator) -> xr.DataArray:
     field.require_observed("Use pm.sample_posterior_predictive for the data above it.")
-    data, layout = field.placement.data, field.layout
+    data, layout = field.placement.data, None if field.on_plane else field.layout
     shape = (len(draws), *field.batch, *data.seen.shape)
     memory.require(8.0 * math.prod(shape), f"Data sets of shape {shape}", "Ask for fewer draws.")
-    sites, result = Places(field.support).bare(data.clock.times), np.empty(shape)
+    sites, result = _own_sites(field.support), np.empty(shape)
     for out, draw in zip(result, draws, strict=True):
         for index, inputs, _ in field.members(draw):
-            z = rng.standard_normal((len(layout.rows), layout.basis.size))
-            values = sites.evaluate(prior_draw(z, dynamics_of(layout, inputs), layout.rows))
+            if layout is None:
+                values = sites.draw(inputs[1], None, True, rng)
+            else:
+                z = rng.standard_normal((len(layout.rows), layout.basis.size))
+                values = sites.evaluate(prior_draw(z, dynamics_of(layout, inputs), layout.rows))
             mean, tau2 = field.around(draw, index, inputs)
             out[index] = rng.normal(mean + values, math.sqrt(tau2))
     result[:, np.isnan(field.placement.crop(field.placement.values))] = np.nan

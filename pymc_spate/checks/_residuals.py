@@ -8,15 +8,23 @@ from numpy.typing import NDArray
 
 from .._core import dense
 from .._core.arguments import as_seed
+from .._core.basis import Basis
 from .._core.jit import Array, Mask
 from .._core.likelihood import Gaussian, GridGaussian, StationGaussian
 from .._core.parallel import serial_blas
-from .._model.supports import Support
+from .._core.points.likelihood import PointGaussian
+from .._data import padding
+from .._data.domain import basis_of
+from .._data.gathering import Gathering
+from .._data.observations import Observations, arrange
+from .._model.supports import Spectral, Support
 from .._results.custom.field import OwnField, own_field
+from .._results.custom.on_plane import OwnPoints
 from .._results.fit import Fit, model_of
 from .._results.prediction import Imputer, censored_values
 
-_RINGS = 8
+_RINGS, _MOST_STATIONS = 8, 2500
+_INSTEAD = "Check the data above it with pm.sample_posterior_predictive."
 _STATISTICS = ["power", "memory", "drift_x", "drift_y"]
 
 
@@ -27,6 +35,9 @@ def residuals(
 
     Each time's error from the forecast made at the time before is multiplied by the symmetric
     inverse root of its covariance, at one posterior draw of the parameters.
+
+    On the plane, each value's error is given the earlier times and some of its own time instead.
+    Rows are summarised by their nearest whole step.
 
     The filter needs whole frames, so padding, gaps in a grid and censored values are first drawn
     from their posterior. The residuals are still standard normal under the model. But drawn values
@@ -54,6 +65,10 @@ def residuals(
     rng = np.random.default_rng(as_seed(random_seed))
     field = own_field(fit, name, model)
     with serial_blas():
+        if isinstance(field, OwnPoints):
+            field.require_observed(_INSTEAD)
+            ((_, (_, theta), values),) = field.members(field.choose(1, rng)[0])
+            return _on_plane(field.support, field.support.gaussian(theta), values, 0.0)
         return _of_own(field, rng) if field else _of_fit(fit, rng)
 
 
@@ -64,11 +79,51 @@ def _of_fit(fit: Fit, rng: np.random.Generator) -> xr.Dataset:
         chain = int(rng.integers(len(starts)))
         theta, start = run.draws[chain, -1], starts[chain]
     gaussian, values = Imputer(model, run.sampler.schedule, start)(theta, rng)
-    return _summarise(model.support, gaussian, values, model.spec.observations.seen, model.unseen)
+    support, seen = model.support, model.spec.observations.seen
+    if isinstance(support, Spectral):
+        return _summarise(support, gaussian, values, seen, model.unseen)
+    return _on_plane(support, gaussian, values, float(model.unseen.sum() / seen.sum()))
+
+
+def _on_plane(support: Support, gaussian: PointGaussian, values: Array, share: float) -> xr.Dataset:
+    data = frames = support.observations
+    white = np.where(data.seen, gaussian.innovations(values)[0], np.nan)
+    residual = data.label(white[None], data.clock.times).isel(draw=0)
+    if data.labels.rows:
+        gathering = Gathering(data)
+        (sums, counts), (squares, _) = map(gathering.totals, (white, white**2))
+        frames = arrange(
+            gathering.label(sums / np.sqrt(np.where(counts, counts, np.nan))), data.projection
+        )
+        sums, squares, count = (
+            gathering.label(x).sum("station").drop_attrs(deep=False)
+            for x in (sums, squares, counts)
+        )
+        by_time = {
+            "time_mean": sums / count,
+            "time_variance": squares / count,
+            "time_count": count.astype(int),
+        }
+        residual, white = residual.drop_vars(data.labels.time), frames.values
+    else:
+        by_time = _by_time(residual, data.labels.space)
+    domain = padding.first_domain(frames, 0.25)
+    basis = basis_of(domain, padding.auto_modes(frames, domain)).reduced
+    white = white[:, :_MOST_STATIONS][frames.seen.any(axis=1)]
+    by_wavenumber = _by_wavenumber(basis, frames, np.nan_to_num(white), ~np.isnan(white))
+    return by_wavenumber.assign(residual=residual, **by_time).assign_attrs(imputed_share=share)
+
+
+def _by_time(residual: xr.DataArray, space: tuple[str, ...]) -> dict[str, xr.DataArray]:
+    return {
+        "time_mean": residual.mean(space),
+        "time_variance": (residual**2).mean(space),
+        "time_count": residual.count(space),
+    }
 
 
 def _of_own(field: OwnField, rng: np.random.Generator) -> xr.Dataset:
-    field.require_observed("Check the data above it with pm.sample_posterior_predictive.")
+    field.require_observed(_INSTEAD)
     placement, each = field.placement, []
     for index, inputs, values in field.members(field.choose(1, rng)[0]):
         gaussian, unseen = field.gaussian(index, inputs), np.isnan(placement.values[index])
@@ -82,25 +137,20 @@ def _of_own(field: OwnField, rng: np.random.Generator) -> xr.Dataset:
 
 
 def _summarise(
-    support: Support, gaussian: Gaussian, values: Array, seen: Mask, imputed: Mask
+    support: Spectral, gaussian: Gaussian, values: Array, seen: Mask, imputed: Mask
 ) -> xr.Dataset:
     """Whiten complete residuals from the mean, and summarise them."""
     data, active = support.observations, seen.reshape(len(seen), -1).any(axis=1)
     if isinstance(gaussian, GridGaussian):
         coefs, used = gaussian.innovations(values)[0], values[active].size
         white = support.domain.crop(support.basis.synthesise(np.nan_to_num(coefs)))
-        by_wavenumber = _by_wavenumber(support, coefs[active], None)
+        by_wavenumber = _by_wavenumber(support.basis, data, coefs[active], None)
     else:
         white, used = _whiten_stations(gaussian, values), int(seen.sum())
-        by_wavenumber = _by_wavenumber(support, white[active], seen[active])
+        by_wavenumber = _by_wavenumber(support.basis, data, white[active], seen[active])
     residual = data.label(np.where(seen, white, np.nan)[None], data.clock.times).isel(draw=0)
-    space, share = data.labels.space, float(imputed[active].sum() / used)
-    summaries = {
-        "residual": residual,
-        "time_mean": residual.mean(space),
-        "time_variance": (residual**2).mean(space),
-        "time_count": residual.count(space),
-    }
+    summaries = {"residual": residual, **_by_time(residual, data.labels.space)}
+    share = float(imputed[active].sum() / used)
     return by_wavenumber.assign(summaries).assign_attrs(imputed_share=share)
 
 
@@ -120,17 +170,18 @@ def _whiten_stations(gaussian: StationGaussian, values: Array) -> Array:
     return white
 
 
-def _by_wavenumber(support: Support, white: Array, reporting: Mask | None) -> xr.Dataset:
+def _by_wavenumber(
+    basis: Basis, data: Observations, white: Array, reporting: Mask | None
+) -> xr.Dataset:
     """Summarise a grid's whitened coefficients, or the whitened values of reporting stations."""
-    basis = support.basis
     paired = np.flatnonzero(~basis.lone)
     kx, ky = basis.waves[:2, paired]
     length = np.hypot(kx, ky)
     if reporting is None:
         waves = white[:, paired] + 1j * white[:, len(basis.i) :]
     else:
-        data = support.observations
-        phases = np.exp(1j * (np.outer(data.x, kx) + np.outer(data.y, ky)))
+        x, y = data.x[: white.shape[1]], data.y[: white.shape[1]]
+        phases = np.exp(1j * (np.outer(x, kx) + np.outer(y, ky)))
         waves = white @ phases
     ring = np.digitize(length, np.histogram_bin_edges(np.sqrt(length), _RINGS)[1:-1] ** 2)
     rings = [ring == label for label in np.unique(ring)]
@@ -149,7 +200,7 @@ def _by_wavenumber(support: Support, white: Array, reporting: Mask | None) -> xr
         power[i] = total / expected
         z[:, i] = sums / np.sqrt(np.where(np.greater(variances, 1e-9), variances, np.nan))
     centres = [length[inside].mean() / (2 * np.pi) for inside in rings]
-    unit = {"units": f"cycles/{support.observations.length_unit}"}
+    unit = {"units": f"cycles/{data.length_unit}"}
     return xr.Dataset(
         {"power": ("wavenumber", power), "z": (("statistic", "wavenumber"), z)},
         {"wavenumber": ("wavenumber", centres, unit), "statistic": _STATISTICS},

@@ -4,17 +4,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from .._batch import fit_many
 from .._core.arguments import as_seed, check_count
 from .._core.jit import Array, Mask
-from .._data.covariates import collect
+from .._data.covariates import collect, design
 from .._data.matching import positions
 from .._data.observations import Observations, observe
+from .._model.choices import check_threshold
 from .._model.families import FAMILIES
-from .._model.specification import as_family, check_threshold
+from .._model.specification import as_family
 from .._results.fit import Fit
+from ._rules import earlier, latest, nearest, whole_steps
 from ._scores import averaged, totals
 
 
@@ -35,7 +36,7 @@ def rolling_origin(
     Parameters
     ----------
     data : DataArray or array
-        What `fit` takes.
+        What `fit` takes. Rows count as being at their nearest whole step.
     origins : int or list
         The number of origins, taken as late as possible; or a list of the data's times.
     steps : int
@@ -52,30 +53,46 @@ def rolling_origin(
     -------
     DataFrame
         The columns of `score`, and the ``count`` of values, by (lead, forecast). The forecasts are
-        ``"model"`` and ``"persistence"``, which is each place's latest value. Both are scored on
-        the same values. An origin whose fit fails is left out, with a warning.
+        ``"model"`` and ``"persistence"``, which is each place's latest value, or for a row at a
+        new place, the nearest one's. Both are scored on the same values. An origin
+        whose fit fails is left out, with a warning.
     """
     observations, options = _prepare(data, options)
     steps, samples = check_count("steps", steps), check_count("samples", samples)
-    time, values = observations.labels.time, observations.values
+    frame, ordered = whole_steps(observations), observations.ordered
     ends, rng = _ends(observations, origins, steps), np.random.default_rng(as_seed(random_seed))
-    past = {end: observations.ordered.isel({time: slice(end)}) for end in ends}
-    names = {end: f"up to {observations.clock.times[end - 1]}" for end in ends}
+    past = {end: ordered[frame < end] for end in ends}
+    names = {end: f"up to {np.max(observations.times[frame < end])}" for end in ends}
     fitted = {names[end]: past[end] for end in (ends if refit else ends[:1])}
     fits, sums = _fits(fitted, rng, options), np.zeros((steps, 2, 4))
     how: dict[str, Any] = {"draws": samples, "random_seed": rng, "cores": options.get("cores")}
-    before = _latest(values)
     for end in ends:
         fit = fits.get(names[end if refit else ends[0]])
         if fit is None:
             continue
-        times, known = observations.clock.times[end : end + steps], past[end]
-        draws = fit.predict(times=times, data=None if names[end] in fits else known, **how).values
+        ahead, known = (
+            (end <= frame) & (frame < end + steps),
+            None if names[end] in fits else past[end],
+        )
+        draws = fit.predict(**_when(observations, ahead, options), data=known, **how).values
+        before, actual = latest(observations, frame < end, ahead), observations.values[ahead]
         for lead in range(steps):
-            sums[lead] += _alike([draws[:, lead], before[None, end - 1]], values[end + lead])
+            now = frame[ahead] == end + lead
+            sums[lead] += _alike([draws[:, now], before[None, now]], actual[now])
     levels = [range(1, steps + 1), ["model", "persistence"]]
     index = pd.MultiIndex.from_product(levels, names=["lead", "forecast"])
     return _table(sums.reshape(-1, 4), index)
+
+
+def _when(data: Observations, wanted: Mask, options: dict[str, Any]) -> dict[str, Any]:
+    """Return the argument of `Fit.predict` that asks for some entries along the first axis."""
+    if not data.labels.rows:
+        return {"times": data.times[wanted]}
+    named, dims = options["covariates"] or {}, data.labels.dims
+    columns = {
+        name: (dims, own) for name, own in zip(named, design(named, data, data.times), strict=True)
+    }
+    return {"rows": data.ordered.assign_coords(columns)[wanted]}
 
 
 def held_out_stations(
@@ -90,9 +107,10 @@ def held_out_stations(
 
     Parameters
     ----------
-    data : DataArray, shape (time, station)
+    data : DataArray, shape (time, station) or (row,)
+        Among rows, those at one position are a station.
     folds : int or list of lists
-        The number of random groups to hold out in turn, or each group's station labels.
+        The number of random groups to hold out in turn, or each group's station or row labels.
     samples : int
         Predictive draws per group.
     random_seed : int or numpy.random.Generator, optional
@@ -105,7 +123,8 @@ def held_out_stations(
         The columns of `score`, and the ``count`` of values, for ``"model"``; for ``"nearest"``,
         the nearest fitted station that reports at the time; and for ``"persistence"``, the
         station's own latest value, which the other two never see. All are scored on the same
-        values. A group whose fit fails is left out, with a warning.
+        values. Rows that seldom share a place have no persistence. A group whose fit fails is left
+        out, with a warning.
     """
     observations, options = _prepare(data, options)
     if observations.on_grid:
@@ -115,14 +134,16 @@ def held_out_stations(
     values, source = observations.values, observations.ordered
     # Stations are blanked and not dropped, so that every fit's domain covers them.
     kept = {key: source.copy(data=np.where(held, np.nan, values)) for key, held in groups.items()}
-    before = np.vstack([np.full_like(values[:1], np.nan), _latest(values)[:-1]])
-    sums = np.zeros((3, 4))
+    before, names = earlier(observations), ["model", "nearest", "persistence"]
+    if observations.labels.rows and np.isnan(before).mean() > 0.5:
+        names.pop()
+    sums = np.zeros((len(names), 4))
     for key, fit in _fits(kept, rng, options).items():
         held = groups[key]
         draws = fit.predict(draws=samples, random_seed=rng, cores=options.get("cores")).values
-        rules = [_nearest(observations, held)[None], before[None, :, held]]
-        sums += _alike([draws[..., held], *rules], values[:, held])
-    return _table(sums, pd.Index(["model", "nearest", "persistence"], name="forecast"))
+        forecasts = [draws[..., held], nearest(observations, held)[None], before[None, ..., held]]
+        sums += _alike(forecasts[: len(names)], values[..., held])
+    return _table(sums, pd.Index(names, name="forecast"))
 
 
 def _prepare(data: Any, options: dict[str, Any]) -> tuple[Observations, dict[str, Any]]:
@@ -153,19 +174,20 @@ def _fits(datasets: dict[str, Any], rng: Any, options: dict[str, Any]) -> dict[s
 
 def _ends(observations: Observations, origins: Any, steps: int) -> list[int]:
     """Return how many times are known at each origin."""
-    times = observations.clock.times
-    last = len(times) - steps
+    times, frame = observations.clock.times, whole_steps(observations)
+    count = int(frame.max()) + 1
+    last = count - steps
     if isinstance(origins, int | np.integer):
         ends = np.arange(max(last - check_count("origins", origins), -1), max(last, 0)) + 1
     else:
         wanted = observations.clock.parse(origins, "origins")
-        ends = np.unique(positions(pd.Index(times), wanted)) + 1
-        if ends[0] == 0:
+        if (found := positions(pd.Index(times), wanted)).min() < 0:
             raise ValueError("origins must be a count, or a list of times that the data has.")
+        ends = np.unique(frame[np.isin(observations.frame, found)]) + 1
     if ends[0] < 2 or ends[-1] > last:
         raise ValueError(
             f"origins must each have two times up to them and steps={steps} after them, and the "
-            f"data has {len(times)} times. Use fewer origins or steps."
+            f"data has {count} times. Use fewer origins or steps."
         )
     return ends.tolist()
 
@@ -174,11 +196,12 @@ def _groups(observations: Observations, folds: Any, rng: np.random.Generator) ->
     """Return, for each group, which stations it holds out."""
     names = observations.ordered.indexes[observations.labels.station]
     if isinstance(folds, int | np.integer):
-        active = np.flatnonzero(~np.isnan(observations.values).all(axis=0))
+        station = observations.site if observations.labels.rows else np.arange(len(names))
+        active = np.unique(station[np.atleast_2d(observations.seen).any(axis=0)])
         if check_count("folds", folds, least=2) > len(active):
             raise ValueError(f"folds must be at most the {len(active)} stations that have data.")
         parts = np.array_split(rng.permutation(active), folds)
-        return [np.isin(np.arange(len(names)), part) for part in parts]
+        return [np.isin(station, part) for part in parts]
     groups = list(folds) if np.iterable(folds) else []
     if not groups or not all(np.ndim(group) == 1 and len(group) for group in groups):
         raise ValueError("folds must be a count, or lists of station labels: [['a', 'b'], ['c']].")
@@ -186,22 +209,6 @@ def _groups(observations: Observations, folds: Any, rng: np.random.Generator) ->
     if unknown:
         raise ValueError(f"folds names stations that the data lacks: {unknown[:5]}.")
     return [names.isin(np.asarray(group)) for group in groups]
-
-
-def _latest(values: Array) -> Array:
-    """Carry each place's values forward through its gaps."""
-    return pd.DataFrame(values.reshape(len(values), -1)).ffill().to_numpy().reshape(values.shape)
-
-
-def _nearest(observations: Observations, held: Mask) -> Array:
-    """Return the value of the nearest other station that reports, shape (time, held)."""
-    places = np.column_stack([observations.x, observations.y])
-    result = np.full((len(observations.values), held.sum()), np.nan)
-    for out, frame in zip(result, observations.values, strict=True):
-        usable = ~np.isnan(frame) & ~held
-        if usable.any():
-            out[:] = frame[usable][KDTree(places[usable]).query(places[held])[1]]
-    return result
 
 
 def _alike(forecasts: list[Array], actual: Array) -> Array:

@@ -16,7 +16,8 @@ from .._core.jit import Array, Indices
 from .._core.spectrum import PARAMETERS
 from .._data.domain import Domain
 from .._data.observations import observe
-from .._model.specification import Specification, specify
+from .._model.choices import specify
+from .._model.specification import Specification
 from . import _arguments as check
 from ._fourier import n_functions
 

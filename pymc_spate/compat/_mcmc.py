@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from .._core.arguments import check_choice
 from .._core.jit import Array, Indices
-from .._model.specification import OverSpate
+from .._model.choices import OverSpate
 from . import _arguments as check
 from . import _priors as priors
 from ._grid import Survey, read_survey

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from .._core.arguments import check_choice
 from .._core.jit import Array, Indices
 from .._inference.mcmc import MCMC
-from .._model.supports import Sites
 from .._results.prediction import Predictor
 from . import _arguments as check
 from ._grid import Survey, nearest_cells, read_survey
@@ -51,7 +50,7 @@ def draw_field(
         row, column = np.divmod(cells, survey.n)
         offsets = column * domain.spacing[1], row * domain.spacing[0]
         shape, wanted = (len(cells),), slice(None)
-    sites = Sites(sampler.model.support, times.astype(float), shape, offsets, np.empty(0))
+    sites = sampler.model.support.sites(times.astype(float), shape, offsets, False)
     entropy = int(rng.integers(2**63))
     predictor = Predictor(sampler.model, sampler.schedule, None, sites, False, thetas, entropy)
     draws = predictor.compute(1).reshape(len(thetas), len(times), -1)

@@ -8,12 +8,15 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from .._data.conventions import decoded, only_variable, with_times
-from .._data.labels import Labels, find_labels
+from .._data.gathering import Gathering
+from .._data.labels import Labels, find_labels, is_rows
+from .._data.observations import observe
+from .._data.placement import naming
 from .._data.screening import mention_codes
 
 
 def prepare(data: xr.DataArray, argument: str = "data") -> tuple[xr.DataArray, Labels]:
-    """Float64 data over (time, y, x) or (time, station), in time order."""
+    """Float64 data over (time, y, x) or (time, station), in time order. Rows are gathered."""
     if isinstance(data, xr.Dataset):
         data = only_variable(data, argument)
     if not isinstance(data, xr.DataArray):
@@ -21,6 +24,9 @@ def prepare(data: xr.DataArray, argument: str = "data") -> tuple[xr.DataArray, L
             f"{argument} must be an xarray.DataArray, not {type(data).__name__}. Pick one "
             "variable of a Dataset, or wrap an array: xr.DataArray(a, dims=('time', 'y', 'x'))."
         )
+    if is_rows(data):
+        with naming(argument):
+            data = Gathering(observe(data)).means()
     data = decoded(data, argument)
     with suppress(ValueError):  # any labels will do for panels and patterns
         data = with_times(data, argument)

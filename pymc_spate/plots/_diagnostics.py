@@ -9,7 +9,8 @@ from scipy import stats
 from scipy.spatial import KDTree
 
 from .._core.jit import Array, Indices
-from .._data.observations import Observations, observe
+from .._data.gathering import Gathering
+from .._data.observations import Observations, arrange, observe
 from .._data.units import titled
 from ..explore._plots import _label
 from ._axes import DATA, MODEL, as_draws, panels, time_axis
@@ -79,7 +80,7 @@ def plot_predictive(replicates: xr.DataArray, data: Any, ax: Any = None) -> NDAr
 
     Parameters
     ----------
-    replicates : DataArray, shape (draw, time, ...)
+    replicates : DataArray, shape (draw, time, ...) or (draw, row)
         The result of `checks.posterior_predictive` or `checks.prior_predictive`, or PyMC's own
         predictive draws of a variable.
     data : DataArray or array
@@ -99,7 +100,12 @@ def plot_predictive(replicates: xr.DataArray, data: Any, ax: Any = None) -> NDAr
         simulated = replicates.sel(labels).transpose("draw", *ordered.dims).values
     except (KeyError, ValueError):
         raise ValueError("replicates must cover the times and places of data.") from None
-    actual = observations.values.reshape(len(ordered), -1)
+    if observations.labels.rows:
+        gathering = Gathering(observations)
+        simulated = np.where(observations.seen, simulated, np.nan)
+        simulated = np.array([gathering.means(values).values for values in simulated])
+        observations = arrange(gathering.means(), observations.projection)
+    actual = observations.values.reshape(len(observations.values), -1)
     simulated = np.where(np.isnan(actual), np.nan, simulated.reshape(-1, *actual.shape))
     axes, levels = panels(ax, 2, 3, (10, 5.2)), np.linspace(0.002, 0.998, 250)
 

@@ -1,5 +1,6 @@
 """What the fitted model says of motion and covariance, drawn over the data."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ from matplotlib.patches import FancyArrowPatch
 from .._core.arguments import check_choice, check_count
 from .._core.jit import Array
 from .._core.spectrum import ALPHA, GAMMA, MU_X, MU_Y, RHO1
-from .._data.observations import Observations
+from .._data.gathering import Gathering
+from .._data.observations import Observations, arrange
 from .._data.units import per
 from .._results.custom.field import OwnField, own_field
+from .._results.custom.on_plane import OwnPoints
 from .._results.fit import model_of
 from ..checks import posterior_predictive
 from ..explore import covariogram, plot_covariogram, plot_maps
@@ -56,6 +59,9 @@ def plot_drift(
     """
     field = own_field(fit, name, model)
     data, thetas = _own_motion(field) if field else (model_of(fit).spec.observations, fit._draws())
+    if data.labels.rows:
+        gathered = arrange(Gathering(data).means(), data.projection)
+        data = replace(gathered, clock=replace(gathered.clock, step=data.clock.step))
     if time is None:
         which = np.nonzero(data.seen)[0][-1:]
     else:
@@ -92,7 +98,7 @@ def plot_drift(
     return ax
 
 
-def _own_motion(field: OwnField) -> tuple[Observations, Array]:
+def _own_motion(field: OwnField | OwnPoints) -> tuple[Observations, Array]:
     """Return a field's data, and draws of its parameters."""
     field.require_single()
     found = field.parameters(field.choose(_DRAWS, np.random.default_rng(0)))

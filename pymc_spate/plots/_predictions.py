@@ -4,11 +4,12 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
 from .._core.arguments import check_choice
-from .._data.labels import find_axis, find_labels
+from .._data.labels import Labels, find_axis, find_labels, is_rows
 from .._data.matching import like_draws
 from .._data.units import written
 from ..explore import plot_maps
@@ -27,8 +28,9 @@ def plot_field(
 
     Parameters
     ----------
-    draws : DataArray, shape (draw, y, x), (draw, station) or (draw, point)
-        One time of a prediction, or of a posterior. A time dimension of length one may remain.
+    draws : DataArray, shape (draw, y, x), (draw, station), (draw, point) or (draw, row)
+        One time of a prediction, or of a posterior. A time dimension of length one may remain. Rows
+        may have any times, if each has its own place.
     statistic : {"mean", "sd", "exceedance"}
     threshold : float, optional
         For "exceedance": the map is the probability of a value above this, in the data's unit.
@@ -46,11 +48,14 @@ def plot_field(
     if statistic != "exceedance" and threshold is not None:
         raise ValueError("threshold goes with statistic='exceedance'. Pass that, or drop it.")
     try:
-        time = find_labels(draws.isel(draw=0, drop=True)).time
+        labels = find_labels(draws.isel(draw=0, drop=True))
     except ValueError:
         pass  # no time is left; plot_maps judges the other dimensions
     else:
-        if (count := draws.sizes[time]) > 1:
+        time = labels.time
+        if labels.rows:
+            draws = _one_per_place(draws, labels)
+        elif (count := draws.sizes[time]) > 1:
             raise ValueError(f"draws has {count} times. Pick one, as in draws.isel({time}=-1).")
     usual: dict[str, Any]
     name, units = draws.name or "value", written(draws.attrs.get("units"))
@@ -73,6 +78,31 @@ def plot_field(
     return plot_maps(field.rename(name), ax=ax, **(usual | style))[0]
 
 
+def _one_per_place(draws: xr.DataArray, labels: Labels) -> xr.DataArray:
+    """Return rows as one frame, unless a place has several times."""
+    time, keys = labels.time, [labels.x, labels.y]
+    table = pd.DataFrame({name: draws[name].values for name in (time, *keys)}).drop_duplicates()
+    if table.duplicated(keys).any():
+        raise ValueError(
+            f"draws has several times at one place. Pick one, as in draws[:, draws[{time!r}] == t]."
+        )
+    times = np.unique(draws[time])
+    return draws.drop_vars(time).assign_coords({time: times[0]} if len(times) == 1 else {})
+
+
+def _as_series(rows: xr.DataArray, place: xr.DataArray) -> xr.DataArray:
+    """Return the rows that lie at the first row of some others, along their time."""
+    labels = find_labels(rows.isel(draw=0, drop=True) if "draw" in rows.dims else rows)
+    at = {name: place[name].values.flat[0] for name in (labels.x, labels.y)}
+    is_here = np.logical_and(*(rows[name].values == value for name, value in at.items()))
+    if rows is place and not is_here.all():
+        raise ValueError(
+            f"draws covers many places. Pick one, as in draws[:, draws[{labels.x!r}] == x]."
+        )
+    (dim,) = labels.space
+    return rows.isel({dim: is_here}).swap_dims({dim: labels.time}).drop_vars(dim).assign_coords(at)
+
+
 def plot_forecast(
     draws: xr.DataArray, data: xr.DataArray | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -80,7 +110,7 @@ def plot_forecast(
 
     Parameters
     ----------
-    draws : DataArray, shape (draw, time)
+    draws : DataArray, shape (draw, time) or (draw, row)
         One place of a prediction, or of a posterior, picked with ``.sel`` or ``.isel``.
     data : DataArray, optional
         Values to draw as dots. If they cover many places, the draws' place is picked by label.
@@ -92,6 +122,8 @@ def plot_forecast(
     Axes
     """
     draws = as_draws(draws)
+    if is_rows(draws.isel(draw=0, drop=True)):
+        draws = _as_series(draws, draws)
     time = find_axis(draws, "T", [str(dim) for dim in draws.dims if dim != "draw"])
     space = [dim for dim in draws.dims if dim not in ("draw", time)]
     if any(draws.sizes[dim] > 1 for dim in space):
@@ -123,6 +155,8 @@ def plot_forecast(
 
 def _series_at(data: xr.DataArray, draws: xr.DataArray, time: str) -> xr.DataArray:
     """Return the data at the place that some draws are for."""
+    if isinstance(data, xr.DataArray) and is_rows(data):
+        return _as_series(data, draws)
     if isinstance(data, xr.DataArray | xr.Dataset):
         data = like_draws(data, draws, "data")
     if not isinstance(data, xr.DataArray) or time not in data.dims:

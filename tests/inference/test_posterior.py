@@ -16,7 +16,7 @@ import pymc_spate as ps
 from pymc_spate._data.observations import observe
 from pymc_spate._inference import hmc, start
 from pymc_spate._inference.imputation import Schedule
-from pymc_spate._model.specification import specify
+from pymc_spate._model.choices import specify
 
 QUIET = {"progressbar": False, "random_seed": 1}
 SPATE = {"init": "spate", "padding": 0, "intercept": False}

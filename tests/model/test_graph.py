@@ -13,9 +13,9 @@ import pymc_spate as ps
 from pymc_spate._core.spectrum import ALPHA, GAMMA, RHO1
 from pymc_spate._data.observations import observe
 from pymc_spate._inference.start import find_start
+from pymc_spate._model.choices import specify
 from pymc_spate._model.density import Density
 from pymc_spate._model.graph import to_pymc
-from pymc_spate._model.specification import specify
 from pymc_spate._pymc.layout import INTERPRETED
 
 pytestmark = pytest.mark.versions

@@ -14,8 +14,8 @@ from scipy.integrate import cumulative_trapezoid
 
 import pymc_spate as ps
 from pymc_spate._data.observations import observe
+from pymc_spate._model.choices import specify
 from pymc_spate._model.coordinates import Coordinates
-from pymc_spate._model.specification import specify
 from pymc_spate._model.user_priors import rebuild
 
 pytestmark = [pytest.mark.versions, pytest.mark.usefixtures("interpreted")]

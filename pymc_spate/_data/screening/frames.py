@@ -24,6 +24,10 @@ def of_frames(data: Observations, residuals: Callable[[], Array] | None = None) 
 
     ``residuals`` gives the data less its trend, if that is to be searched for a standing pattern.
     """
+    if data.labels.rows:  # which have no frames
+        found, coded = find_codes(data.ordered, "data", strict=True)
+        yield from [*found, *of_wild(data.ordered, coded)]
+        return
     found, flagged, is_wild = _values(data)
     yield from found
     frames = np.where(flagged, np.nan, data.values).reshape(len(data.values), -1)
@@ -55,6 +59,8 @@ def of_frames(data: Observations, residuals: Callable[[], Array] | None = None) 
                 f"data has a standing pattern: {share:.0%} of its variance over space stays put, "
                 f"most strongly at {where}. That pulls the drift toward zero. Subtract "
                 f"data.mean({time!r}), or give that map as a covariate."
+                + " At stations, static=True models it."
+                * (not data.on_grid)
             )
 
 

@@ -27,9 +27,12 @@ def of_layout(data: Observations, with_map: bool = True) -> Iterator[str]:
                     f"those times, use data.swap_dims({{{labels.time!r}: {name!r}}})."
                 )
     x, y = (ordered[name].values.astype(float) for name in (labels.x, labels.y))
-    if not data.on_grid and (which := strays.among_places(x, y, labels.geographic)).size:
-        yield strays.of_places(ordered[labels.station].values, x, y, which, "data")
-        return
+    if not data.on_grid:
+        first = np.unique(data.site, return_index=True)[1] if labels.rows else slice(None)
+        x, y, names = x[first], y[first], ordered[labels.station].values[first]
+        if (which := strays.among_places(x, y, labels.geographic)).size:
+            yield strays.of_places(names, x, y, which, "data", "Row" if labels.rows else "Station")
+            return
     if not with_map:
         return
     if data.projection is not None and (doubt := projection.doubt(data.projection, x, y)):

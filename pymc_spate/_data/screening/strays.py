@@ -65,12 +65,14 @@ def among_places(x: Array, y: Array, wraps: bool) -> Indices:
     return np.sort(found)
 
 
-def of_places(names: NDArray[Any], x: Array, y: Array, which: Indices, where: str) -> str:
+def of_places(
+    names: NDArray[Any], x: Array, y: Array, which: Indices, where: str, noun: str = "Station"
+) -> str:
     """Word the warning on stray stations."""
     strays = [f"{names[i]} at ({x[i]:g}, {y[i]:g})" for i in which]
     x, y = np.delete(x, which), np.delete(y, which)
     return (
-        f"Station {listing(strays, 3)} in {where} lies far from the others, which are between "
+        f"{noun} {listing(strays, 3)} in {where} lies far from the others, which are between "
         f"({x.min():g}, {y.min():g}) and ({x.max():g}, {y.max():g}). It would stretch the domain "
         "and coarsen the field. Correct its position, or drop it."
     )

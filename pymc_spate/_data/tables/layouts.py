@@ -1,24 +1,23 @@
 """Long, time-wide and space-wide tables as (time, station) arrays."""
 
 import re
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from ..labels import degrees_named
 from ..notices import listing
 from ..spelling import factorize, fold
 from . import records
+from .arguments import Columns, as_list, check_names, numbers
 from .cells import Missing, Numerals, Traces, has_numbers, read_numbers, spell_name
 from .files import Source, Table, open_table
 from .time_columns import read_headers, read_time_columns
 
-Columns: TypeAlias = str | Sequence[Hashable] | None
+_DIMENSIONS = {"time": "the time dimension", "station": "the station dimension"}
 
 
 def from_long(
@@ -93,10 +92,10 @@ def from_long(
     DataWarning
         If a date or a station lies far from the rest, or jitter is taken out of the times.
     """
-    time_columns, extra = _as_list(time), _as_list(covariates)
-    _check_names(x, y, value, extra)
+    time_columns, extra = as_list(time), as_list(covariates)
+    check_names(x, y, value, extra, _DIMENSIONS)
     numerals = Numerals(decimal, missing, traces)
-    source = open_table(table, [*time_columns, x, y, value, *_as_list(station)], encoding)
+    source = open_table(table, [*time_columns, x, y, value, *as_list(station)], encoding)
     if source.locate(value, "value") in (source.locate(x, "x"), source.locate(y, "y")):
         raise ValueError(f"value={value!r} is also a position. Name the column of measurements.")
     _check_tracks(source, time_columns, *((x, "x") if station is None else (station, "station")))
@@ -118,10 +117,10 @@ def from_long(
     def over_both(column: NDArray[np.float64]) -> NDArray[np.float64]:
         return records.arrange(source, slots, shape[0] * shape[1], column, subject).reshape(shape)
 
-    values = over_both(_numbers(source, value, "value", numerals))
+    values = over_both(numbers(source, value, "value", numerals))
     coords: dict[Hashable, tuple] = {}
     for name in extra:
-        column = _numbers(source, name, "covariates", numerals)
+        column = numbers(source, name, "covariates", numerals)
         for dim, index, size in (("station", sites.of_row, shape[1]), ("time", step, shape[0])):
             if not records.disagreement(index, column).size:
                 coords[name] = (dim, records.arrange(source, index, size, column, dim))
@@ -178,15 +177,15 @@ def from_time_wide(
     DataArray, shape (time, station)
         As from `from_long`.
     """
-    extra = _as_list(covariates)
-    _check_names(x, y, value, extra)
+    extra = as_list(covariates)
+    check_names(x, y, value, extra, _DIMENSIONS)
     numerals = Numerals(decimal, missing, traces)
-    source = open_table(table, [x, y, *_as_list(station)], encoding)
+    source = open_table(table, [x, y, *as_list(station)], encoding)
     others = _other_columns(source, x=x, y=y, station=station, covariates=extra, ignore=ignore)
     times, columns = read_headers(source, others, time_format, first_year)
     values = read_numbers(source, columns, numerals)
     positions = records.read_positions(source, x, y, numerals)
-    along = {name: _numbers(source, name, "covariates", numerals) for name in extra}
+    along = {name: numbers(source, name, "covariates", numerals) for name in extra}
     if station is None:
         sites = records.stations_by_row(positions, values, *along.values())
     else:
@@ -247,8 +246,8 @@ def from_space_wide(
     DataArray, shape (time, station)
         As from `from_long`.
     """
-    time_columns, extra = _as_list(time), _as_list(covariates)
-    _check_names(x, y, value, extra)
+    time_columns, extra = as_list(time), as_list(covariates)
+    check_names(x, y, value, extra, _DIMENSIONS)
     numerals = Numerals(decimal, missing, traces)
     source = open_table(table, time_columns, encoding)
     register = open_table(stations, [station, x, y], encoding, "stations")
@@ -269,7 +268,7 @@ def from_space_wide(
         owner, dim, index = (
             (source, "time", step) if name in over_time else (register, "station", sites.of_row)
         )
-        column = _numbers(owner, name, "covariates", numerals)
+        column = numbers(owner, name, "covariates", numerals)
         coords[name] = (dim, records.arrange(owner, index, int(index.max()) + 1, column, dim))
     values = records.arrange(source, step, times.size, values, "time")
     records.mention_strays(source, times, step, register, sites)
@@ -313,38 +312,9 @@ def _match_stations(
     return replace(register, frame=register.frame[used]), column_of_row[used]
 
 
-def _as_list(names: Columns) -> list[Hashable]:
-    if names is None:
-        return []
-    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-
-
-def _check_names(x: str, y: str, value: str, covariates: list[Hashable]) -> None:
-    """The result's coordinates need distinct names."""
-    taken = {"time": "the time dimension", "station": "the station dimension"}
-    named = [("x", x), ("y", y), ("value", value), *(("covariates", c) for c in covariates)]
-    for argument, name in named:
-        if not isinstance(name, Hashable) or name is None:
-            raise TypeError(f"{argument} must be a column's name, not {type(name).__name__}.")
-        if str(name) in taken:
-            raise ValueError(
-                f"{argument}={name!r} has the same name as {taken[str(name)]}. "
-                "Name another column, or copy this one under a new name."
-            )
-        taken[str(name)] = f"{argument}="
-    if degrees_named(x) == "Y" or degrees_named(y) == "X":
-        raise ValueError(f"x={x!r} and y={y!r} are swapped: x is longitude and y is latitude.")
-
-
-def _numbers(
-    table: Table, name: Hashable, argument: str, numerals: Numerals
-) -> NDArray[np.float64]:
-    return read_numbers(table, [table.locate(name, argument)], numerals)[:, 0]
-
-
 def _other_columns(table: Table, **claimed: Columns) -> list[int]:
     """The columns that no argument names, leaving out empty ones and a leading row number."""
-    taken = {table.locate(n, arg) for arg, names in claimed.items() for n in _as_list(names)}
+    taken = {table.locate(n, arg) for arg, names in claimed.items() for n in as_list(names)}
     others = []
     for i, header in enumerate(table.frame.columns):
         if i in taken:

@@ -77,7 +77,8 @@ def named_stations(table: Table, station: Hashable, positions: NDArray[np.float6
         places = " and ".join(str(tuple(place.tolist())) for place in positions[rows[:2]])
         raise ValueError(
             f"Station {str(names[of_row[rows[0]]])!r} moves: it is at {places} in "
-            f"{table.where(rows)}. Correct the position, or give each site its own name."
+            f"{table.where(rows)}. Correct the position, or give each site its own name. For "
+            "ships and other tracks, use from_points."
         )
     first = np.unique(of_row, return_index=True)[1]
     seen: dict[tuple, int] = {}
@@ -153,8 +154,8 @@ def check_size(table: Table, n_times: int, n_places: int) -> None:
     rows, slots = len(table.frame), n_times * n_places
     what = f"{table.origin} has {rows:,} rows at {n_times:,} times and {n_places:,} places"
     advice = (
-        "Round the times to a step and the positions to cells, and average the rows that then "
-        "coincide."
+        "Read it with from_points, where each row has its own place and time. Or round the times "
+        "to a step and the positions to cells, and average the rows that then coincide."
     )
     if rows < _LEAST_FILLED * slots:
         limits.check(
@@ -183,11 +184,19 @@ def arrange(
     if (rows := disagreement(slots, values)).size:
         raise ValueError(
             f"Conflicting duplicates: {table.where(rows)} give different values for the same "
-            f"{subject}. Keep one of them, or average them first."
+            f"{subject}. Keep one of them, average them first, or keep all with from_points."
         )
     arranged = np.full((size, *values.shape[1:]), np.nan)
     arranged[slots] = values
     return arranged
+
+
+def axis_attrs(x: Hashable, y: Hashable) -> tuple[dict[str, str], dict[str, str]]:
+    """The attributes that mark columns of these names as positions."""
+    east, north = {"axis": "X"}, {"axis": "Y"}
+    if (degrees_named(x), degrees_named(y)) == ("X", "Y"):
+        east["units"], north["units"] = "degrees_east", "degrees_north"
+    return east, north
 
 
 def label(
@@ -202,9 +211,7 @@ def label(
     # CF's mark for times that are no dates, whatever they look like.
     time = "time", times, {"calendar": "none"} if may_be_dates(times) else {}
     coords: dict[Hashable, object] = {"time": time, "station": stations.names}
-    east, north = {"axis": "X"}, {"axis": "Y"}
-    if (degrees_named(x), degrees_named(y)) == ("X", "Y"):
-        east["units"], north["units"] = "degrees_east", "degrees_north"
+    east, north = axis_attrs(x, y)
     coords[x] = ("station", stations.positions[:, 0], east)
     coords[y] = ("station", stations.positions[:, 1], north)
     return xr.DataArray(values, coords | covariates, ("time", "station"), name=value)

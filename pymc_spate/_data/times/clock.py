@@ -89,6 +89,27 @@ def usual_step(times: NDArray[Any]) -> float:
     return step
 
 
+def step_of_rows(times: NDArray[Any], frame: Indices, site: Indices) -> float:
+    """Return a unit of time for rows, each at one of the ascending ``times`` and at a ``site``.
+
+    It is the usual step if rows share their times, or else the usual wait at a site. If they share
+    neither, it is the round step that makes about as many frames as a frame has rows to a side.
+    """
+    since, usual = elapsed(times, times[0]), usual_step(times)
+    if len(times) < 2 or 3 * len(times) <= len(frame):
+        return usual
+    order = np.lexsort((frame, site))
+    waits = np.diff(since[frame[order]])[np.diff(site[order]) == 0]
+    is_revisited = (waits > 0).sum() > len(frame) / 2
+    rough = np.median(waits[waits > 0]) if is_revisited else since[-1] / len(frame) ** (1 / 3)
+    if rough <= 1.5 * usual:
+        return usual
+    steps = np.outer(10.0 ** np.arange(-12, 16), [1, 2, 5]).ravel()
+    if times.dtype.kind not in "iuf":
+        steps = np.r_[steps[steps < 1], _ROUND, DAY * steps[steps > 7]]
+    return float(steps[np.abs(np.log(steps / rough)).argmin()])
+
+
 def _is_multiple(spans: Array, step: float) -> bool:
     return bool(np.abs(spans / step - np.rint(spans / step)).max() <= _JITTER)
 

@@ -109,8 +109,12 @@ class Family(ABC):
         return at
 
     def observe(self, gaussian: Any, arguments: Values, p: Values, start: Array | None) -> None:
-        """Add the likelihood to a PyMC model. The unseen ``w`` are variables, from ``start``."""
-        y, absent = self.y[self.exact], np.isnan(self.y)
+        """Add the likelihood to a PyMC model. The unseen ``w`` are variables, from ``start``.
+
+        A distribution that is told what it is ``like`` leaves out that data's gaps by itself.
+        """
+        is_told = "like" in arguments
+        y, absent = self.y[self.exact], np.isnan(self.y) & (not is_told)
         start = np.zeros(absent.shape) if start is None else start
         w = pt.zeros(absent.size)[np.flatnonzero(self.exact)].set(self.to_latent(y, p))
         if self.censored.any():
@@ -120,6 +124,8 @@ class Family(ABC):
         if absent.any():
             free = pm.Flat("w_unobserved", shape=int(absent.sum()), initval=start[absent])
             w = w[np.flatnonzero(absent)].set(free)
-        latent = gaussian.dist(shape=absent.shape, **arguments)
+        latent = gaussian.dist(
+            **{"observed": True} if is_told else {"shape": absent.shape}, **arguments
+        )
         logp = pm.logp(latent, w.reshape(absent.shape), warn_rvs=False)
         pm.Potential("w", logp + self.log_slope(y, p).sum())

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..._core.arguments import check_count
 from ..._core.basis import default_spacing
 from ..._core.jit import Array
 from ..._core.spectrum import MU_X, MU_Y, RHO0, RHO1, SIGMA2, ZETA
@@ -17,16 +16,17 @@ from ..._data.domain import grid_domain
 from ..._data.observations import observe
 from ..._data.padding import DomainWarning, coarse_basis, short_padding
 from ..._data.placement import Placement, read, unlabelled
-from ..._model.supports import Support, support_of
+from ..._model.supports import Spectral, spectral_support
 from ..._pymc.building import is_ordered
 from ..._pymc.layout import Inputs
 from ..._pymc.process import matern_arguments
-from ..._pymc.replay import Index, Replay, member
+from ..._pymc.replay import Index, Posterior, Replay, member
 from ..fit import Fit
-from ..groups import like_data
+from .on_plane import OwnPoints
+from .sampled import Sampled
 
 
-class OwnField(Replay):
+class OwnField(Replay, Sampled):
     """A field and its posterior. One that was read by position gets what labels the model has."""
 
     @cached_property
@@ -67,33 +67,12 @@ class OwnField(Replay):
         return Placement(source, first, domain, 0)
 
     @cached_property
-    def support(self) -> Support:
+    def support(self) -> Spectral:
         """The data's places, with the field's basis in the unit of their labels."""
         data, domain, basis = self.placement.data, self.placement.domain, self.layout.basis
         dy, dx = (np.multiply(domain.shape, domain.spacing) / basis.shape).tolist()
         stretched = replace(basis, spacing=(dy, dx))
-        return support_of(data, domain, None, 1.0, self.layout.init, stretched)
-
-    def require_observed(self, instead: str) -> None:
-        """Refuse a latent field."""
-        if not self.is_observed:
-            raise ValueError(
-                f"name must be an observed field, but {self.name!r} is latent. {instead}"
-            )
-
-    def require_single(self) -> None:
-        """Refuse replicates."""
-        if self.batch:
-            raise ValueError(
-                f"name must be a single field, but {self.name!r} has replicates. Pick one from the "
-                "result of ps.predict or checks.posterior_predictive, and plot that."
-            )
-
-    def choose(self, draws: int, rng: np.random.Generator) -> list[Index]:
-        """Return the (chain, draw) of some draws, each used once before any is used twice."""
-        every = list(np.ndindex(self.sample_shape))
-        order = np.resize(rng.permutation(len(every)), check_count("draws", draws))
-        return [every[i] for i in order]
+        return spectral_support(data, domain, None, 1.0, self.layout.init, stretched)
 
     def lengths(self, inputs: Inputs) -> Array:
         """Return the length of each step between the data's times, in the model's unit."""
@@ -153,20 +132,13 @@ class OwnField(Replay):
             yield from short_padding(theta, nu, placement.data, placement.domain)
         yield from coarse_basis(theta, nu, basis, placement.data.length_unit)
 
-    def label(self, flat: xr.DataArray, draws: list[Index]) -> xr.DataArray:
-        """Split the replicates from the draws, and say which of the posterior's each is from."""
-        source = self.placement.source
-        result = self.placement.with_batch(flat)
-        if set(result.dims) == {"draw", *source.dims}:
-            result = result.transpose("draw", *source.dims)
-        for dim, positions in zip(("chain", "draw"), np.transpose(draws), strict=True):
-            result.coords[f"from_{dim}"] = "draw", self.posterior[dim].values[positions]
-        if not self.is_observed:  # which is not in the unit of the data that it is like
-            return result.rename(self.name)
-        return like_data(result, source).rename(source.name or self.name)
+
+def sampled(idata: Any, name: str, model: Any) -> OwnField | OwnPoints:
+    """Return a model's field of some name, with its posterior."""
+    return (OwnPoints if Posterior(idata, name, model).on_plane else OwnField)(idata, name, model)
 
 
-def own_field(fit: Any, name: str | None, model: Any) -> OwnField | None:
+def own_field(fit: Any, name: str | None, model: Any) -> OwnField | OwnPoints | None:
     """Return the field that a check or a plot is given; None if it is given a `Fit` instead."""
     if name is None and model is None and not hasattr(fit, "posterior"):
         return None
@@ -177,4 +149,4 @@ def own_field(fit: Any, name: str | None, model: Any) -> OwnField | None:
             "fit must be the result of fit() or load(). With the result of pm.sample, also pass "
             "the field's name=."
         )
-    return OwnField(fit, name, model)
+    return sampled(fit, name, model)

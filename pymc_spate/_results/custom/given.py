@@ -8,12 +8,12 @@ import xarray as xr
 
 from ..._core.jit import Array
 from ..._data.placement import matched
-from ..._pymc.replay import Index, Replay
+from ..._pymc.replay import Index, Posterior
 
 AtDraw = Callable[[Index], Array]
 
 
-def at_draws(what: str, value: Any, field: Replay, like: xr.DataArray) -> AtDraw:
+def at_draws(what: str, value: Any, field: Posterior, like: xr.DataArray) -> AtDraw:
     """Return a function from a posterior draw to an argument's values there, shaped as ``like``.
 
     The argument is an expression of the model's variables, a DataArray that is matched by label, or

@@ -12,12 +12,14 @@ import xarray as xr
 from ..._core.arguments import as_seed, check_choice
 from ..._core.jit import Array
 from ..._core.parallel import count_cores, in_threads, serial_blas
+from ..._data.covariates import at_times
 from ..._data.padding import warn_of_travel
 from ..._data.placement import as_covariate
 from ..._model.supports import Sites
 from ..._pymc.replay import Index
-from ..targets import Places, choose_places, choose_times
-from .field import OwnField
+from ..places import Places
+from ..targets import choose_targets
+from .field import OwnField, sampled
 from .given import AtDraw, at_draws
 from .timeline import Timeline
 
@@ -41,10 +43,12 @@ def predict(
     model: Any = None,
     random_seed: Any = None,
     cores: int | None = None,
+    rows: Any = None,
 ) -> xr.DataArray:
     """Fill gaps, interpolate and forecast a field of your own model, as `Fit.predict` does.
 
-    Each draw is exact, given one draw of the posterior.
+    Each draw is given one draw of the posterior. It is exact if the field has a basis, and on the
+    plane it follows each value's neighbours.
 
     Parameters
     ----------
@@ -52,7 +56,7 @@ def predict(
         From sampling the model. A latent field must be in it; imputed cells need not be.
     name : str
         An `SPDEAdvectionDiffusion`, `SpectralField` or `SPDEStations` variable, observed or latent.
-    steps, times, points, grid
+    steps, times, points, grid, rows
         When and where, as for `Fit.predict`. By default, the data's own times and places.
     kind : {"observation", "latent"}
         With fresh noise of variance ``tau2``; or the mean plus the field.
@@ -75,20 +79,22 @@ def predict(
     -------
     DataArray
         Over ``"draw"`` and then the data's dimensions, on the field's scale. For ``points`` and
-        ``grid`` those end in time, and ``"point"`` or the map's y and x. It is NaN only where the
-        mean is. The coordinates ``from_chain`` and ``from_draw`` give each draw's place in the
+        ``grid`` those end in time, and ``"point"`` or the map's y and x; for ``rows``, in
+        ``"row"``. It is NaN only where the mean is.
+        The coordinates ``from_chain`` and ``from_draw`` give each draw's place in the
         posterior, to combine it with other variables.
     """
     check_choice("kind", kind, ("observation", "latent"))
-    field, rng = OwnField(idata, name, model), np.random.default_rng(as_seed(random_seed))
+    field, rng = sampled(idata, name, model), np.random.default_rng(as_seed(random_seed))
     chosen, entropy, cores = field.choose(draws, rng), int(rng.integers(2**63)), count_cores(cores)
     support, batch = field.support, field.batch
-    places, wanted = choose_places(support, points, grid), choose_times(support, steps, times)
+    places, wanted = choose_targets(support, steps, times, points, grid, rows)
     places.check_size(
-        len(wanted), 2 * len(chosen) * math.prod(batch), "Ask for fewer draws, steps or times."
+        wanted, 2 * len(chosen) * math.prod(batch), "Ask for fewer draws, steps or times."
     )
-    timeline = Timeline(field, places.bare(wanted))
-    shape = (len(chosen), *batch, len(wanted), *timeline.sites.shape)
+    sites: Any = places.bare(wanted)
+    timeline = Timeline(field, sites) if isinstance(field, OwnField) else None
+    shape, observed = (len(chosen), *batch, *sites.whole), kind == "observation"
 
     def label(values: Array) -> xr.DataArray:
         flat = values.reshape(-1, *shape[1 + len(batch) :])
@@ -98,6 +104,11 @@ def predict(
     if isinstance(mean, xr.DataArray):
         mean = as_covariate("mean", mean, support.observations, own=places.x is None)
         mean = mean if places.x is None else places.interpolated("mean", mean)
+        if places.paired and (time := support.observations.labels.time) in mean.dims:
+            mean = xr.DataArray(
+                at_times("mean", mean, time, wanted, places.dims[0]),
+                {dim: mean[dim] for dim in mean.indexes if dim != time},
+            )
     given = None if mean is None else at_draws("mean", mean, field, like)
     drift, values = _drift(mu_x, mu_y, timeline, like), np.empty(shape)
 
@@ -107,20 +118,27 @@ def predict(
         for index, inputs, residuals in field.members(draw):
             own, tau2 = field.around(draw, index, inputs)
             out = values[i][index]
-            out[:] = 0.0 if given else _carried(own, places, timeline.sites)
+            out[:] = 0.0 if given else _carried(own, places, sites)
             ahead = None if drifts is None else drifts[index]
-            out += timeline.draw(index, inputs, residuals, ahead, rng)
-            if kind == "observation":
+            if timeline is None:
+                out += sites.draw(
+                    inputs[1], (support.gaussian(inputs[1]), residuals), observed, rng
+                )
+            else:
+                out += timeline.draw(index, inputs, residuals, ahead, rng)
+            if observed:
                 out += math.sqrt(tau2) * rng.standard_normal(out.shape)
 
     with serial_blas():
         fill(0)  # builds what the threads share
-        in_threads(fill, range(1, len(chosen)), cores if field.layout.basis.size > 500 else 1)
+        in_threads(
+            fill, range(1, len(chosen)), cores if timeline is None or support.size > 500 else 1
+        )
     if found := field.parameters(chosen[:_TYPICAL_DRAWS]):
         for warning in field.shortfalls(np.median(found[0], axis=0), found[1]):
             warnings.warn(warning, stacklevel=2)
         if field.placement.padding != 0:
-            warn_of_travel(support.observations, support.domain, found[0], timeline.sites.steps)
+            warn_of_travel(support.observations, support.domain, found[0], sites.steps)
     result = label(values)
     for out, draw in zip(result.values, chosen, strict=True):
         out += given(draw) if given else 0.0
@@ -130,6 +148,12 @@ def predict(
 def _carried(mean: Array, places: Places, sites: Sites) -> Array:
     """Return the model's own mean at the sites, as far as it says what that is."""
     data = places.support.observations
+    if data.labels.rows or sites.paired:
+        if places.x is not None and not (mean == mean.flat[0]).all():
+            raise ValueError(
+                "The model's mean is not a constant. Pass mean= for what is asked for."
+            )
+        return mean if places.x is None else mean.flat[0]
     if np.array_equal(mean, np.broadcast_to(mean[:1], mean.shape), equal_nan=True):
         mean = mean[:1]
     elif np.isin(sites.steps, data.steps).all():
@@ -152,10 +176,12 @@ def _carried(mean: Array, places: Places, sites: Sites) -> Array:
     return on_map.transpose(data.labels.time, *places.dims).values
 
 
-def _drift(mu_x: Any, mu_y: Any, timeline: Timeline, like: xr.DataArray) -> AtDraw | None:
+def _drift(mu_x: Any, mu_y: Any, timeline: Timeline | None, like: xr.DataArray) -> AtDraw | None:
     """Return the drift of the steps ahead at a draw, shape (*batch, 2, step), if one is given."""
     if mu_x is None and mu_y is None:
         return None
+    if timeline is None or timeline.sites.paired:
+        raise ValueError("mu_x and mu_y need a field with a basis, and no rows. Drop them.")
     if mu_x is None or mu_y is None:
         raise ValueError("Give both mu_x and mu_y, or neither.")
     field, steps = timeline.field, timeline.sites.steps

@@ -8,7 +8,7 @@ import numpy as np
 from ..._core.jit import Array, Indices
 from ..._core.likelihood import Gaussian, GridLikelihood, Likelihood
 from ..._core.spectrum import step_rows
-from ..._model.supports import Sites
+from ..._model.supports import SpectralSites
 from ..._pymc.layout import Inputs
 from ..._pymc.replay import Index, dynamics_of
 from .field import OwnField
@@ -19,7 +19,7 @@ class Timeline:
     """The field, and where it is wanted."""
 
     field: OwnField
-    sites: Sites
+    sites: SpectralSites
 
     @cached_property
     def _within(self) -> Indices:
@@ -54,7 +54,7 @@ class Timeline:
         rng: np.random.Generator,
     ) -> Array:
         """Draw one replicate's field at the sites, given the drift (x, y) of the steps `ahead`."""
-        field, (steps, at_data, wanted) = self.field, self.sites.merged
+        field, (steps, at_data, _) = self.field, self.sites.merged
         values = field.completed(index, inputs, residuals, rng)
         if len(steps) == len(at_data):
             gaussian = field.gaussian(index, inputs)
@@ -63,7 +63,7 @@ class Timeline:
             values = np.zeros((len(steps), *seen.shape[1:]))
             values[at_data] = seen
         z = rng.standard_normal((len(steps), field.layout.basis.size))
-        return self.sites.evaluate(gaussian.field(values, z, rng)[wanted])
+        return self.sites.evaluate(gaussian.field(values, z, rng))
 
     def _gaussian(self, likelihood: Likelihood, inputs: Inputs, drift: Array | None) -> Gaussian:
         layout, paces = self.field.layout, self.field.paces(inputs)

@@ -33,17 +33,25 @@ class Checkpoint:
         if self.path is not None:
             record.write(self.path, run, to_groups(run), self.seed)
 
-    def resume(self, spec: Specification, chains: int) -> Chains | None:
-        """Return the saved chains, if there are any. They must come from the same call."""
+    def resume(
+        self, spec: Specification, chains: int, method: str, is_plain: bool
+    ) -> Chains | None:
+        """Return the saved chains, if there are any. They must come from the same call.
+
+        One that ``is_plain`` leaves the support open, so it keeps an earlier release's basis.
+        """
         if self.path is None:
             return None
         run = None
         if files.exists(self.path):
             run, _, seed = record.read(self.path)
             model = run.sampler.model
+            if is_plain and model.spec.neighbours is None:
+                spec = replace(spec, static=(), neighbours=None)
             same = {
                 "other data or covariates": _data_digest(model.spec) == _data_digest(spec),
                 "other settings or priors": _settings(model.spec) == _settings(spec),
+                "another method": run.sampler.method == method,
                 "another number of chains": len(run.states) == chains,
                 "another random_seed": None in (seed, self.seed) or seed == self.seed,
             }
@@ -68,7 +76,7 @@ class Checkpoint:
 def _data_digest(spec: Specification) -> str:
     data, digest = spec.observations, hashlib.sha256()
     first = data.clock.times[0]
-    times = elapsed(data.clock.times, first)
+    times = elapsed(data.times, first)
     x, y = (data.ordered[name].values.astype(float) for name in (data.labels.x, data.labels.y))
     for array in (data.values, data.seen, x, y, times, spec.design):
         digest.update(np.nan_to_num(array).tobytes())

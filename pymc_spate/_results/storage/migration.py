@@ -46,6 +46,12 @@ def from_format_2(record: dict[str, Any], tree: dict[str, xr.Dataset]) -> Any:
     return record | {"labels": labels, "settings": record["settings"] | {"threshold": None}}
 
 
+def from_format_3(record: dict[str, Any]) -> Any:
+    """State what every fit was: drawn by MCMC, on a basis, with no static part."""
+    settings = record["settings"] | {"static": [], "neighbours": None}
+    return record | {"settings": settings, "plane": None, "laplace": None}
+
+
 def cut_priors(model: Model) -> Iterator[str]:
     """Name each prior that format 1's release cut short, at the image of 700, where it had mass."""
     for name, prior in model.priors.user.items():

@@ -11,23 +11,26 @@ import numpy as np
 import xarray as xr
 
 from ..._core.jit import Array
+from ..._core.points.likelihood import Neighbourhood
+from ..._core.points.table import NAMES
 from ..._data import projection as maps
 from ..._data.domain import Domain
 from ..._data.labels import Labels
 from ..._data.observations import arrange
 from ..._inference.chain import STATS, ChainState, Sampler
 from ..._inference.imputation import Schedule
+from ..._inference.laplace import GaussianSampler
 from ..._inference.mcmc import Chains
 from ..._model.model import Model
 from ..._model.priors import JointPrior, Prior, UserPrior
 from ..._model.specification import Specification
-from ..._model.supports import support_of
+from ..._model.supports import Plane, Spectral, Support, spectral_support
 from ..._model.user_priors import PyMCDensity, rebuild
 from ..groups import as_group, parameter_draws
 from . import files, migration
 from .encoding import from_json, to_json
 
-FORMAT, VERSION = "pymc_spate fit", 3
+FORMAT, VERSION = "pymc_spate fit", 4
 _PRIVATE = "spate_"
 # Names for the axes of a chain's arrays. An array that is not listed has its axes numbered.
 _STATE_DIMS = {
@@ -47,19 +50,20 @@ def write(
 ) -> None:
     """Save chains, with the ArviZ groups made from them and the seed that they started from."""
     model, (sampler, chains) = run.sampler.model, _describe_states(run.states)
-    spec, data, labels = model.spec, model.spec.observations, [*map(str, model.spec.parameters)]
+    spec, data, labels = model.spec, model.spec.observations, model.spec.labels
     record = {
         "settings": describe(spec),
         "priors": dict(zip(labels, map(asdict, model.priors.each), strict=True)),
         "anisotropy": model.priors.anisotropy,
         "domain": asdict(model.support.domain),
-        "n_modes": model.support.n_modes,
+        **_describe_support(model.support),
         "labels": asdict(data.labels),
         "step": data.clock.step,
         "data_name": data.source.name,
         "covariates": list(spec.covariates),
         "guide": None if model.guide is None else dict(zip(labels, model.guide, strict=True)),
         "plan": {"tune": run.sampler.tune, "schedule": asdict(run.sampler.schedule)},
+        "laplace": run.sampler.check if isinstance(run.sampler, GaussianSampler) else None,
         "chains": chains,
         "seed": seed,
     }
@@ -89,6 +93,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Chains, dict[str, xr.Dataset], i
             record, tree = migration.from_format_1(record, tree)
         if attrs["format_version"] <= 2:
             record = migration.from_format_2(record, tree)
+        if attrs["format_version"] <= 3:
+            record = migration.from_format_3(record)
         run, seed = _restore_chains(_restore_model(record, tree), record, tree), record["seed"]
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged fit ({error!r}). Use another copy.") from error
@@ -99,12 +105,38 @@ def read(path: str | os.PathLike[str]) -> tuple[Chains, dict[str, xr.Dataset], i
 
 def describe(spec: Specification) -> dict[str, Any]:
     """Return all but the data of a specification."""
-    plain = ("intercept", "padding", "nu", "n_modes", "init", "fixed", "threshold")
+    plain = (
+        "intercept",
+        "padding",
+        "nu",
+        "n_modes",
+        "init",
+        "fixed",
+        "threshold",
+        "static",
+        "neighbours",
+    )
     return {name: getattr(spec, name) for name in plain} | {
         "family": spec.family_name,
         "base": spec.base_priors,
         "custom": {name: _describe_prior(prior) for name, prior in spec.user_priors.items()},
     }
+
+
+def _describe_support(support: Support) -> dict[str, Any]:
+    if isinstance(support, Spectral):
+        return {"n_modes": support.n_modes, "plane": None}
+    assert isinstance(support, Plane)
+    guide = dict(zip(NAMES, support.rule.guide, strict=True))
+    return {"n_modes": None, "plane": {"guide": guide, "apart": support.rule.apart}}
+
+
+def _restore_support(spec: Specification, domain: Domain, record: dict[str, Any]) -> Support:
+    data, plane = spec.observations, record["plane"]
+    if spec.neighbours is None:
+        return spectral_support(data, domain, record["n_modes"], spec.nu, spec.init)
+    guide = np.array([plane["guide"][name] for name in NAMES])
+    return Plane(data, domain, spec.labels, Neighbourhood(spec.neighbours, guide, plane["apart"]))
 
 
 def _restore_model(record: dict[str, Any], tree: dict[str, xr.Dataset]) -> Model:
@@ -121,12 +153,13 @@ def _restore_model(record: dict[str, Any], tree: dict[str, xr.Dataset]) -> Model
         covariates[name] = covariate.rename(name)
     settings["family_name"], settings["base_priors"] = settings.pop("family"), settings.pop("base")
     settings["fixed"] = {name: np.array(value) for name, value in settings["fixed"].items()}
+    settings["static"] = tuple(settings["static"])
     user = {name: _restore_prior(prior) for name, prior in settings.pop("custom").items()}
     spec = Specification(data, covariates, user_priors=user, **settings)
     each = tuple(Prior(**record["priors"][str(own)]) for own in spec.parameters)
     guide = record["guide"] and np.array([record["guide"][str(own)] for own in spec.parameters])
     domain = replace(Domain(**{key: from_json(x) for key, x in box.items()}), projection=projection)
-    support = support_of(data, domain, record["n_modes"], spec.nu, spec.init)
+    support = _restore_support(spec, domain, record)
     return Model(spec, support, JointPrior(each, record["anisotropy"], user), guide)
 
 
@@ -196,5 +229,8 @@ def _restore_chains(model: Model, record: dict[str, Any], tree: dict[str, xr.Dat
         states.append(_build(ChainState, rest | arrays))
     absent = xr.zeros_like(sampled["diverging"], float) + np.nan
     stats = np.stack([sampled.get(name, absent).values.astype(float) for name in STATS], axis=-1)
-    sampler = Sampler(model, _build(Schedule, record["plan"]["schedule"]), record["plan"]["tune"])
+    plan = model, _build(Schedule, record["plan"]["schedule"]), record["plan"]["tune"]
+    sampler = (
+        Sampler(*plan) if record["laplace"] is None else GaussianSampler(*plan, record["laplace"])
+    )
     return Chains(sampler, tuple(states), parameter_draws(model.spec, tree["posterior"]), stats)

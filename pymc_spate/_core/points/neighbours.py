@@ -1,0 +1,139 @@
+"""The order of points, and which earlier ones each is conditioned on.
+
+Searches at several scales of space and time give a pool of candidates. From it, the neighbours are
+picked one by one, each the one that most reduces the point's variance given those picked so far.
+So they lie upwind, and they pass over a point that only repeats another.
+"""
+
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..jit import Array, Indices, inner_kernel, summing_kernel
+from ..spectrum import MU_X, MU_Y
+from .blocks import alike
+from .covariance import BATCH, Points, Rows, Terms, of_batch, workspace
+from .search import nearest_before
+
+
+def number_sites(x: Array, y: Array) -> tuple[Rows, Indices]:
+    """Number distinct places from coarse to fine. Return each point's, and a point at each.
+
+    A place comes as early as the largest square of a quadtree in which it is the first.
+    """
+    _, first, inverse = np.unique(x + 1j * y, return_index=True, return_inverse=True)
+    side, code = max(np.ptp(x), np.ptp(y)) or 1.0, np.zeros(len(first), np.int64)
+    for shift, axis in enumerate((x[first], y[first])):
+        cell = ((axis - axis.min()) / side * (2**24 - 1)).astype(np.int64)
+        for bit in range(24):
+            code |= (cell >> bit & 1) << (2 * bit + shift)
+    along = np.argsort(code, kind="stable")
+    differing = np.r_[2.0**50, code[along][1:] ^ code[along][:-1]]
+    coarseness = (np.frexp(differing)[1] + 1) // 2
+    shuffled = np.arange(len(along)) * 0.6180339887498949 % 1
+    order = along[np.lexsort((shuffled, -coarseness))]
+    return np.argsort(order).astype(np.int32)[inverse], first[order]
+
+
+def _spacings(points: Points, among: Rows) -> tuple[float, float]:
+    """Return how far apart the points of one step are: if spread evenly, and as they cluster."""
+    x, y, t = points.x[among], points.y[among], points.t[among]
+    per_step, (width, height) = len(among) / len(np.unique(np.rint(t))), (np.ptp(x), np.ptp(y))
+    even = max(math.sqrt(width * height / per_step), max(width, height) / per_step)
+    places = np.column_stack([x, y])[np.unique(points.site[among], return_index=True)[1]]
+    if (rank := min(8, len(places) - 1)) == 0:
+        return 1.0, 1.0
+    apart = KDTree(places).query(places[:: len(places) // 500 + 1], k=[rank + 1])[0]
+    return even, float(np.median(apart)) * math.sqrt(math.pi / rank * len(places) / per_step)
+
+
+def candidates(points: Points, theta: Array, among: Rows, wanted: Rows, size: int) -> Rows:
+    """Return about four times ``size`` earlier rows for each wanted one, with repeats and -1."""
+    if len(among) <= 4 * size:
+        return np.where(among < wanted[:, None], among, np.int32(-1))
+    (even, close), sites = _spacings(points, among), points.site[among]
+    coarse = among[sites <= np.quantile(sites, 1 / 8)]
+    still = points.x, points.y
+    carried = points.x - theta[MU_X] * points.t, points.y - theta[MU_Y] * points.t
+    searches = (  # where, the length that one step counts as, among which, and how many
+        (carried, 1.5 * close, among, 2 * size),  # the near past, upwind
+        (carried, 12 * even, among, size),  # the same time, further off
+        (still, 0.1 * close, among, size // 2),  # the place's own history
+        (carried, 3 * even, coarse, size // 2),  # the large scales, and other tracks
+    )
+    return np.hstack(
+        [
+            nearest_before(np.array([*where, step * points.t]), rows, wanted, max(count, 1))
+            for where, step, rows, count in searches
+        ]
+    )
+
+
+def distinct(pools: Rows) -> Rows:
+    """Sort each pool, with -1 at its start in place of repeats."""
+    pools = np.sort(pools, axis=1)
+    pools[:, 1:][pools[:, 1:] == pools[:, :-1]] = -1
+    pools.sort(axis=1)
+    return pools[:, (pools >= 0).any(axis=0)]
+
+
+def neighbours(
+    terms: Terms, points: Points, groups: list[tuple[Rows, int]], wanted: Rows, count: int
+) -> Rows:
+    """Return each wanted row's ``count`` neighbours in order, after any -1, and then the row.
+
+    They are from the `candidates` of some groups of rows, each with its size.
+    """
+    pools = [candidates(points, terms.theta, rows, wanted, size) for rows, size in groups]
+    pool = np.column_stack([distinct(np.hstack(pools)), wanted])
+    kind, examples = alike(points, pool)
+    slots = _pick(terms, points, pool[examples], min(count, pool.shape[1] - 1))[kind]
+    chosen = np.where(slots < 0, np.int32(-1), np.take_along_axis(pool, slots, axis=1))
+    return np.column_stack([np.sort(chosen, axis=1), wanted])
+
+
+@inner_kernel
+def _of_many(
+    terms: Terms, points: Points, first: Rows, second: Rows, work: Array, out: Array
+) -> None:
+    for start in range(0, len(first), BATCH):
+        end = start + BATCH
+        of_batch(terms, points, first[start:end], second[start:end], work, out[start:end])
+
+
+@summing_kernel
+def _pick(terms: Terms, points: Points, pools: Rows, count: int) -> Rows:
+    """Return positions in each pool, whose last entry is the point itself, by partial Cholesky."""
+    slots, width = np.full((len(pools), count), -1, np.int32), pools.shape[1]
+    work, other, factor = workspace(), np.empty(width, np.int32), np.empty((count, width))
+    variance, shared = np.empty(width), np.empty(width)
+    for i in range(len(pools)):
+        skipped = 0
+        while pools[i, skipped] < 0:
+            skipped += 1
+        pool, size = pools[i, skipped:], width - skipped
+        other[:] = pool[-1]
+        _of_many(terms, points, pool, pool, work, variance)
+        _of_many(terms, points, pool, other[:size], work, shared)
+        for picked in range(count):
+            best, most = -1, -1.0
+            for k in range(size - 1):
+                if variance[k] > terms.floor and shared[k] ** 2 >= most * variance[k]:
+                    best, most = k, shared[k] ** 2 / variance[k]
+            if best < 0:
+                break
+            slots[i, picked], column, other[:] = skipped + best, factor[picked], pool[best]
+            _of_many(terms, points, pool, other[:size], work, column)
+            for earlier in range(picked):
+                own, weight = factor[earlier], factor[earlier, best]
+                for k in range(size):
+                    column[k] -= weight * own[k]
+            scale = 1 / math.sqrt(variance[best])
+            explained = shared[best] * scale
+            for k in range(size):
+                column[k] *= scale
+                variance[k] -= column[k] ** 2
+                shared[k] -= column[k] * explained
+            variance[best] = 0.0
+    return slots

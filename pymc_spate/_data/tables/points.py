@@ -1,0 +1,117 @@
+"""Tables whose rows each have their own place and time."""
+
+import json
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from ..labels import candidates
+from ..times.dates import may_be_dates
+from . import records
+from .arguments import Columns, as_list, check_names, numbers
+from .cells import Missing, Numerals, Traces
+from .files import Source, Table, open_table
+from .time_columns import read_time_columns
+
+# The attribute of the times that says how they were read, so that other rows can be read alike.
+_READ_FROM = "read_from"
+
+
+def from_points(
+    table: Source,
+    *,
+    time: str | Sequence[str],
+    x: str,
+    y: str,
+    value: str,
+    covariates: Columns = None,
+    time_format: str | None = None,
+    first_year: int | None = None,
+    missing: Missing = None,
+    traces: Traces = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> xr.DataArray:
+    """Read a table in which each row has its own place and time: gauges, hauls, ships or tracks.
+
+    Places and times may repeat. Rows at one position count as one station.
+
+    Parameters
+    ----------
+    table : DataFrame or path
+    time : str or list of str
+        The column of dates or plain numbers, or several, as in `from_long`.
+    x, y : str
+        The columns of easting and northing in any one unit, or longitude and latitude in degrees.
+    value : str
+        The column of measurements.
+    covariates : str or list of str, optional
+        Numeric columns to bring along. Name them again in `fit` to use them.
+    time_format, first_year, missing, traces, decimal, encoding : optional
+        As in `from_long`.
+
+    Returns
+    -------
+    DataArray, shape (row,)
+        Float64 with NaN for gaps, in the table's order and named after `value`. The times,
+        positions and covariates are coordinates under the names given here; times from several
+        columns are ``"time"``. Rows are labelled by a DataFrame's index, or else counted.
+
+    Raises
+    ------
+    ValueError
+        If a cell is unreadable or ambiguous, or a row has no time or no position. The message
+        names the rows.
+    """
+    columns, extra = as_list(time), as_list(covariates)
+    name = str(columns[0]) if len(columns) == 1 else "time"
+    check_names(x, y, value, extra, {"row": "the row dimension", name: "the time"})
+    numerals = Numerals(decimal, missing, traces)
+    source = open_table(table, [*columns, x, y, value], encoding)
+    if source.locate(value, "value") in (source.locate(x, "x"), source.locate(y, "y")):
+        raise ValueError(f"value={value!r} is also a position. Name the column of measurements.")
+    times = read_time_columns(source, columns, time_format, first_year)
+    attrs = {"axis": "T", _READ_FROM: json.dumps([[*map(str, columns)], time_format, first_year])}
+    attrs |= {"calendar": "none"} if may_be_dates(np.unique(times)) else {}
+    coords: dict[Hashable, Any] = {"row": row_labels(source), name: ("row", times, attrs)}
+    axes = records.read_positions(source, x, y, numerals).T, records.axis_attrs(x, y)
+    coords |= {own: ("row", *axis) for own, *axis in zip((x, y), *axes, strict=True)}
+    coords |= {own: ("row", numbers(source, own, "covariates", numerals)) for own in extra}
+    data = xr.DataArray(numbers(source, value, "value", numerals), coords, "row", value)
+    if unit := source.units.get(source.locate(value, "value")):
+        data.attrs["units"] = unit
+    return data
+
+
+def row_labels(table: Table) -> NDArray[Any]:
+    """Return a DataFrame's own labels if they tell its rows apart, or else count the rows."""
+    index = table.frame.index
+    is_own = not table.is_file and index.is_unique and index.inferred_type in ("integer", "string")
+    return index.to_numpy() if is_own else np.arange(len(index))
+
+
+def times_like(table: Table, like: xr.DataArray) -> NDArray[Any]:
+    """Read some rows' times as the times ``like`` were read, or from a column of their name."""
+    columns, time_format, first_year = json.loads(like.attrs.get(_READ_FROM, "[[], null, null]"))
+    if not (columns and all(map(table.find, columns))):
+        empty = xr.Dataset(
+            coords={str(n): ("row", c.to_numpy()[:1]) for n, c in table.frame.items()}
+        )
+        others: Any = candidates(empty, "T", empty.coords)  # type: ignore[arg-type]
+        columns = others if len(others) == 1 and not table.find(like.name) else [like.name]
+        if not table.find(columns[0]):
+            raise ValueError(f"rows needs the data's time {like.name!r}, but has {[*table.frame]}.")
+    first = table.column(columns[0], "time")
+    if len(columns) == 1 and pd.api.types.is_timedelta64_dtype(first):
+        return first.to_numpy()
+    if len(columns) == 1 and pd.api.types.is_datetime64_any_dtype(first):
+        time_format = first_year = None
+    elif like.dtype.kind in "iuf" and time_format is None:
+        time_format = "number"
+    elif like.dtype.kind == "O":  # another calendar, whose dates pandas may refuse
+        return first.to_numpy()
+    return read_time_columns(table, columns, time_format, first_year)

@@ -1,0 +1,140 @@
+"""The Laplace method: a Gaussian at the mode, and a check of how close the posterior is to it.
+
+With censored values the density is an integral. Its gradient is the mean of the completed data's,
+and for one seed that is a smooth function of the parameters. So differences of it give the
+curvature with little noise, and Newton steps on its running mean give the mode.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import logsumexp
+
+from .._core.jit import Array
+from .._model.density import Density
+from .._model.specification import Specification
+from .._versions import pareto_k
+from .chain import STATS, ChainState, Sampler
+from .mcmc import MCMC
+from .optimise import Point, Target, ascend, curvature, whitening
+from .start import Start
+
+# Draws for the check: with up to `_FEW_VALUES` values, and with more or with censored ones.
+_CHECKS, _FEWER_CHECKS, _FEW_VALUES = 200, 40, 20_000
+# The imputations that each curvature serves for, while the mode is sought.
+_NEWTON_STEPS = (12, 40)
+
+
+@dataclass(frozen=True)
+class GaussianSampler(Sampler):
+    """Independent draws about each state's ``z``, by its ``factor``."""
+
+    check: dict[str, float]
+
+    method: ClassVar[str] = "laplace"
+
+    def advance(self, state: ChainState, count: int) -> tuple[ChainState, Array, Array]:
+        rng, coordinates = np.random.default_rng(0), self.model.coordinates
+        rng.bit_generator.state = state.rng  # type: ignore[assignment]
+        normals = rng.standard_normal((count, len(state.z)))
+        draws = [coordinates.values(state.z + state.factor @ own)[0] for own in normals]
+        state = replace(state, iteration=state.iteration + count, rng=dict(rng.bit_generator.state))
+        return state, np.array(draws), np.zeros((count, len(STATS)))
+
+
+class Laplace(MCMC):
+    """The fast method. Its draws are taken, saved and extended as the chains' are."""
+
+    def check(self, spec: Specification) -> None:
+        data, is_censored = spec.observations, spec.family.censored.any()
+        is_whole = not data.on_grid or (spec.padding == 0 and data.seen.all())
+        if spec.neighbours is None and (is_censored or not is_whole):
+            raise ValueError(
+                "method='laplace' cannot impute cells of a grid, or censored values on a basis. "
+                "Use method='mcmc'. Or, for a whole Gaussian grid, pass padding=0; at stations, "
+                "drop what asks for a basis, such as n_modes."
+            )
+
+    def set_up(
+        self, start: Start, seeds: list[np.random.SeedSequence]
+    ) -> tuple[Sampler, tuple[ChainState, ...]]:
+        rng = np.random.default_rng(seeds[0].spawn(1)[0])
+        start = _exact_mode(start) if start.latent is None else _monte_carlo_mode(start, rng)
+        assert start.factor is not None
+        size, model = len(start.z), start.model
+        unseen = np.empty(0) if start.latent is None else start.latent[model.unseen]
+        rest = unseen, start.factor, 0.0, 1.0, np.empty((0, size, size)), np.empty((0, size))
+        generators = (dict(np.random.default_rng(seed).bit_generator.state) for seed in seeds)
+        states = tuple(ChainState(0, generator, start.z, *rest) for generator in generators)
+        return GaussianSampler(model, start.schedule, 0, _check(start, rng) if size else {}), states
+
+
+def _exact_mode(start: Start) -> Start:
+    target, factor = start.density(), start.factor
+    point = Point(start.z, *target(start.z))
+    factor = whitening(curvature(target, point.z)) if factor is None else factor
+    for _ in range(6):
+        factor = whitening(curvature(target, point.z, factor))
+        if np.abs(factor.T @ point.gradient).max(initial=0.0) < 0.1:
+            break
+        before, point = point, ascend(target, point, factor, 0.05, 40)
+        if point.logp - before.logp < 0.05:  # too short a way for the curvature to change
+            break
+    return replace(start, z=point.z, factor=factor)
+
+
+def _completed(start: Start, z: Array, rng: np.random.Generator, effort: int) -> Density:
+    """Return the density given censored values that were moved at ``z``."""
+    model, theta = start.model, start.model.coordinates.values(z)[1]
+    assert start.latent is not None
+    latent = np.where(model.unseen, start.latent, model.latent(theta))
+    schedule = replace(start.schedule, long=effort * start.schedule.long)
+    return Density(model, schedule.update(model, theta, latent, True, rng), theta)
+
+
+def _marginal(start: Start, rng: np.random.Generator) -> Target:
+    """Return the gradient with the censored values following the parameters, for one seed."""
+    seed = rng.integers(2**63)
+    return lambda z: _completed(start, z, np.random.default_rng(seed), 2)(z)
+
+
+def _monte_carlo_mode(start: Start, rng: np.random.Generator) -> Start:
+    if not len(start.z):
+        return start
+    for count in _NEWTON_STEPS:
+        factor = whitening(curvature(_marginal(start, rng), start.z, start.factor))
+        for step in range(count):
+            target = _completed(start, start.z, rng, 1)
+            pull = factor.T @ target(start.z)[1]
+            # With these gains the position is the mean of where each step alone would have led.
+            z = start.z + factor @ pull / max(step / 2 + 2, np.abs(pull).max() / 1.5)
+            start = replace(start, z=z, latent=target.latent, factor=factor)
+    return start
+
+
+def _check(start: Start, rng: np.random.Generator) -> dict[str, float]:
+    """Weigh draws of the Gaussian by the posterior. Return the weights' tail and efficiency."""
+    z, factor, model = start.z, start.factor, start.model
+    assert factor is not None
+    is_cheap = start.latent is None and model.unseen.size <= _FEW_VALUES
+    draws = z + rng.standard_normal((_CHECKS if is_cheap else _FEWER_CHECKS, len(z))) @ factor.T
+    # Draws that differ by the sign of a folded coordinate are one draw.
+    signs = [(1, -1) if i in model.coordinates.folded else (1,) for i in range(len(z))]
+    steps = draws[:, None] * np.array([*product(*signs)]) - z
+    squares = np.square(steps @ np.linalg.inv(factor).T).sum(axis=-1)
+    steps, log_q = steps[range(len(steps)), squares.argmin(axis=1)], logsumexp(-squares / 2, axis=1)
+    if start.latent is None:
+        logs = np.array([*map(start.density().logp, z + steps)]) - log_q
+    else:  # from the slopes at both ends of each step, which is exact if the density is cubic
+        target = _marginal(start, rng)
+        centre, (logps, slopes) = target(z)[1], zip(*map(target, z + steps), strict=True)
+        logs = ((np.array(slopes) - centre) * steps).sum(axis=1) / 3 - squares.min(axis=1) / 6
+        logs = np.where(np.isfinite(logps), logs - log_q, -np.inf)
+    if not np.isfinite(logs).any():
+        return {"pareto_k": math.inf, "efficiency": 0.0}
+    logs = np.maximum(logs - logs.max(), -700.0)
+    efficiency = np.exp(logs).mean() ** 2 / np.exp(2 * logs).mean()
+    return {"pareto_k": pareto_k(logs), "efficiency": float(efficiency)}

@@ -1,0 +1,161 @@
+"""Check the arguments of `fit` that define the model, and settle what they leave open."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._core.arguments import check_choice, check_count, check_process, check_value
+from .._core.jit import Array
+from .._core.points.likelihood import NEIGHBOURS
+from .._core.points.table import NAMES, STATIC_SD
+from .._core.spectrum import PARAMETERS
+from .._data import covariates as covariate_tools
+from .._data.domain import check_padding
+from .._data.observations import Observations
+from .families import FAMILIES
+from .parts import static_parts
+from .priors import UserPrior
+from .specification import Specification
+from .user_priors import as_user_prior
+
+
+@dataclass(frozen=True)
+class OverSpate:
+    """Priors laid over R spate's instead of the automatic ones."""
+
+    priors: Mapping[str, UserPrior]
+
+
+def specify(
+    data: Observations,
+    covariates: Any = None,
+    intercept: bool = True,
+    family: str = "normal",
+    padding: float | str = "auto",
+    priors: Any = "auto",
+    fixed: Mapping[str, Any] | None = None,
+    nu: float | str = 1,
+    n_modes: int | None = None,
+    init: str = "stationary",
+    threshold: float | None = None,
+    static: bool | str = "auto",
+    neighbours: int | None = None,
+) -> Specification:
+    """Check the data and every argument of `fit` that defines the model."""
+    named = covariate_tools.collect(covariates, data)
+    if len(data.clock.times) > 1:
+        named = {n: covariate_tools.timeless(one, data.labels.time) for n, one in named.items()}
+    check_choice("family", family, tuple(FAMILIES))
+    threshold = check_threshold(threshold, family)
+    if isinstance(nu, str) and nu != "free":
+        raise ValueError(f"nu must be a positive number or 'free', not {nu!r}.")
+    check_process(1.0 if isinstance(nu, str) else nu, n_modes, init)
+    nu = nu if isinstance(nu, str) else float(nu)
+    if not isinstance(intercept, bool | np.bool_):
+        raise ValueError("intercept must be True or False. To set it, use fixed={'intercept': x}.")
+    if not (isinstance(padding, str) and padding == "auto"):
+        check_padding(padding)
+        padding = float(padding)
+    base, given = _split_priors(priors)
+    choices = bool(intercept), family, padding, nu, n_modes, init, base
+    spec = Specification(data, named, *choices, threshold=threshold).on(data)
+    if fixed is not None and not isinstance(fixed, Mapping):
+        raise TypeError("fixed must be a dict from names to values, such as {'rho1': 0}.")
+    spec = _with_support(spec, static, neighbours, {*(fixed or {})}, {*given})
+    held = _check_fixed(spec, fixed, given)
+    user = {name: as_user_prior(prior, spec.entries(name)) for name, prior in given.items()}
+    spec = replace(spec, user_priors=user, fixed=held)
+    spec.check_data(to_fit=True)
+    return spec
+
+
+def _with_support(
+    spec: Specification, static: Any, neighbours: Any, fixed: set[str], with_prior: set[str]
+) -> Specification:
+    """Put stations and rows on the plane, with their static parts, unless a basis is called for."""
+    is_auto, data = isinstance(static, str) and static == "auto", spec.observations
+    if not (is_auto or isinstance(static, bool | np.bool_)):
+        raise ValueError(f"static must be 'auto', True or False, not {static!r}.")
+    names_static = not (fixed | with_prior).isdisjoint(NAMES[STATIC_SD:])
+    for_plane = {
+        "data from from_points": data.labels.rows,
+        "static=True": not is_auto and static,
+        "nu='free'": spec.nu == "free",
+        "neighbours": neighbours is not None,
+    }
+    for_basis = {
+        "a grid": data.on_grid,
+        "n_modes": spec.n_modes is not None,
+        "padding=0": spec.padding == 0,
+        f"init={spec.init!r}": spec.init != "stationary",
+    }
+    plane, basis = ([word for word in own if own[word]] for own in (for_plane, for_basis))
+    if plane and basis:
+        fix = f"Drop {plane[0]}." if data.on_grid else f"Drop {basis[0]}."
+        raise ValueError(
+            f"{plane[0]} cannot go with {basis[0]}: it is for stations or rows, with no basis. "
+            + fix
+        )
+    is_pinned = (spec.base_priors == "spate" or fixed >= {*PARAMETERS}) and not names_static
+    if basis or (is_pinned and not plane):
+        return spec
+    wanted = names_static if is_auto else bool(static)
+    parts = static_parts(data, wanted) if wanted or (is_auto and not is_pinned) else ()
+    count = NEIGHBOURS if neighbours is None else check_count("neighbours", neighbours)
+    return replace(spec, static=parts, neighbours=count)
+
+
+def check_threshold(threshold: Any, family: str) -> float | None:
+    """Return the level at or below which data is censored, if one is given."""
+    if threshold is None:
+        return None
+    if not FAMILIES[family].censors:
+        raise ValueError(
+            f"threshold goes with family='tobit', not {family!r}. Pass that, or drop it."
+        )
+    if (
+        np.ndim(threshold)
+        or np.asarray(threshold).dtype.kind not in "iuf"
+        or not np.isfinite(threshold)
+    ):
+        raise ValueError(f"threshold must be a number in the data's unit, not {threshold!r}.")
+    return float(threshold)
+
+
+def _split_priors(priors: Any) -> tuple[str, Mapping[str, Any]]:
+    if isinstance(priors, OverSpate):
+        return "spate", priors.priors
+    if isinstance(priors, Mapping):
+        return "auto", priors
+    if isinstance(priors, str) and priors in ("auto", "spate"):
+        return priors, {}
+    raise ValueError(
+        "priors must be 'auto', 'spate' or a dict such as {'zeta': pm.Exponential.dist(2)}, "
+        f"not {priors!r}."
+    )
+
+
+def _check_fixed(spec: Specification, fixed: Any, priors: Mapping[str, Any]) -> dict[str, Array]:
+    """Return the values to hold: the user's, and those that they imply."""
+    for where, names in (("priors", priors), ("fixed", fixed or {})):
+        if wrong := [name for name in names if name not in spec.slots]:
+            raise ValueError(f"{where} has unknown names {wrong}. This model has {[*spec.slots]}.")
+    values = {}
+    for name, value in (fixed or {}).items():
+        if name in priors:
+            raise ValueError(f"{name!r} is in both priors and fixed. Remove it from one.")
+        entries = spec.entries(name)
+        if entries[0].dim and isinstance(value, Mapping):
+            labels = [entry.label for entry in entries]
+            if set(value) != set(labels):
+                raise ValueError(f"fixed[{name!r}] must give a value for each of {labels}.")
+            value = [value[label] for label in labels]
+        values[name] = check_value("fixed", name, value, len(entries), not entries[0].signed)
+    if spec.init == "stationary" and values.get("zeta") == 0:
+        raise ValueError("fixed['zeta'] = 0 has no stationary state. Use init='innovation'.")
+    if values.get("tau2") == 0 and (spec.n_modes is not None or not spec.observations.on_grid):
+        raise ValueError("fixed['tau2'] must be positive at stations or with n_modes.")
+    implied = {name: x for part in spec.parts for name, x in part.implied(values).items()}
+    return {name: np.array([x]) for name, x in implied.items() if name not in priors} | values

@@ -1,0 +1,223 @@
+"""The field as a Fourier series on a periodic domain: on a grid, or at stations."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._core import dense, memory
+from ..._core.basis import Basis
+from ..._core.jit import Array, Indices, Mask
+from ..._core.likelihood import (
+    Gaussian,
+    GridLikelihood,
+    Likelihood,
+    StationLikelihood,
+    gaussian_at,
+    prior_draw,
+)
+from ..._core.spectrum import SPDE, TAU2, stationary_variances, step_rows
+from ..._data.domain import basis_of, embed
+from ..._data.observations import Observations
+from ..._data.padding import DomainWarning, coarse_basis, short_padding
+from ..._pymc.distributions import SPDEAdvectionDiffusion, SPDEStations
+from .base import Given, Offsets, Sites, Support
+
+# Arrays of the padded grid's size that are alive at once. benchmarks/growth.py shows about 6.3 for
+# complete data, and 19 for each imputing chain, of which two run at a time.
+_COMPLETE_COPIES, _IMPUTING_COPIES, _COPIES_PER_COVARIATE = 7, 40, 6
+
+
+@dataclass(frozen=True, eq=False)
+class Spectral(Support):
+    """The field is integrated out by a Kalman filter on the coefficients of a basis."""
+
+    n_modes: int | None
+    nu: float
+    init: str
+    own_basis: Basis | None = None  # in place of the domain's, with the same period
+
+    @abstractmethod
+    def _likelihood(self, spde: SPDE, seen: Mask) -> Likelihood: ...
+
+    @cached_property
+    def basis(self) -> Basis:
+        """The functions that the likelihood works in."""
+        return self.own_basis or basis_of(self.domain, self.n_modes)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The Gaussian likelihood at the data's times."""
+        return self.likelihood_at(self.observations.steps, self.observations.seen)
+
+    def likelihood_at(self, steps: Array, seen: Mask) -> Likelihood:
+        """Return the Gaussian likelihood at other times, given what is seen at them."""
+        memory.keep_freed_pages()
+        own = self.observations.steps
+        first = round(float(own[1]), 12) if len(own) > 1 else 1.0
+        dt, rows = step_rows(np.diff(steps).round(12), first)
+        return self._likelihood(SPDE(self.basis, dt, rows, self.nu, self.init), seen)
+
+    def gradient(
+        self, theta: Array, data: Array, level: float, in_data: bool
+    ) -> tuple[float, Array, float, Array]:
+        likelihood = self.likelihood
+        stages = likelihood.spde.stages(theta)
+        value, d_data, d_level, d_dynamics, d_tau2 = likelihood.gradient(
+            data, level, stages[0], theta[TAU2], in_data
+        )
+        d_theta = likelihood.spde.pull_back(theta, stages, d_dynamics)
+        d_theta[TAU2] = d_tau2
+        return value, d_data, d_level, d_theta
+
+    def gaussian(self, theta: Array) -> Gaussian:
+        return gaussian_at(self.likelihood, theta)
+
+    def sites(self, steps: Array, shape: tuple[int, ...], offsets: Offsets, paired: bool) -> Sites:
+        return SpectralSites(self, steps, shape, offsets, paired)
+
+    def variances(self, thetas: Array) -> Array:
+        basis = self.basis.reduced
+        return np.array([stationary_variances(theta, self.nu, basis)[1].sum() for theta in thetas])
+
+    def shortfalls(self, theta: Array, padded: bool) -> Iterator[DomainWarning]:
+        if padded:
+            yield from short_padding(theta, self.nu, self.observations, self.domain)
+        yield from coarse_basis(theta, self.nu, self.basis, self.observations.length_unit)
+
+    def describe(self) -> str:
+        domain = self.domain
+        pad_y, pad_x = np.subtract(domain.shape, domain.inner) * domain.spacing
+        return f"padded by {pad_x:.4g} and {pad_y:.4g}; n_modes: {self.size}"
+
+    @property
+    def size(self) -> int:
+        return self.basis.reduced.size
+
+    def _settings(self) -> dict[str, Any]:
+        steps = self.observations.steps
+        dt = np.diff(steps).round(12) if len(steps) > 1 else 1.0
+        return {"dt": dt, "init": self.init, "n_modes": self.n_modes}
+
+
+class Grid(Spectral):
+    """Every cell of the padded grid, in the frames that have any data."""
+
+    @cached_property
+    def missing(self) -> Mask:
+        data = self.observations
+        return np.isnan(self.embed(data.values)) & data.seen.any(axis=(1, 2), keepdims=True)
+
+    @property
+    def offsets(self) -> None:
+        return None
+
+    def embed(self, values: Array) -> Array:
+        return embed(self.domain, values)
+
+    def check_memory(self, censored: bool, n_covariates: int) -> None:
+        domain, seen = self.domain, self.observations.seen
+        complete = domain.shape == domain.inner and seen.all() and not censored
+        copies = _COMPLETE_COPIES if complete else _IMPUTING_COPIES
+        shape = (len(seen), *domain.shape)
+        memory.require(
+            8 * (copies + _COPIES_PER_COVARIATE * n_covariates) * math.prod(shape),
+            f"Fitting a grid of {shape} cells, padding included,",
+            "Use less padding, fewer times, or a coarser grid: data.coarsen(x=2, y=2).mean().",
+        )
+
+    def distribution(self) -> tuple[Any, dict[str, Any]]:
+        return SPDEAdvectionDiffusion, {"spacing": self.domain.spacing, **self._settings()}
+
+    def _likelihood(self, spde: SPDE, seen: Mask) -> Likelihood:
+        return GridLikelihood(spde, np.asarray(seen.any(axis=(1, 2))))
+
+
+class Stations(Spectral):
+    """The stations, whose likelihood leaves out their gaps by itself."""
+
+    @cached_property
+    def basis(self) -> Basis:
+        return self.own_basis or basis_of(self.domain, self.n_modes).reduced
+
+    def check_memory(self, censored: bool, n_covariates: int) -> None:
+        dense.check_memory(self.observations.seen, self.basis.size)
+
+    def distribution(self) -> tuple[Any, dict[str, Any]]:
+        data, labels = self.observations.ordered, self.observations.labels
+        positions = {"x": data[labels.x].values, "y": data[labels.y].values}
+        return SPDEStations, {"domain": self.domain, **positions, **self._settings()}
+
+    def _likelihood(self, spde: SPDE, seen: Mask) -> Likelihood:
+        assert self.offsets is not None
+        return StationLikelihood.of(spde, self.basis.at(*self.offsets), seen)
+
+
+def spectral_support(data: Observations, *settings: Any) -> Spectral:
+    """Return the support that suits some data, given the rest of its attributes."""
+    return (Grid if data.on_grid else Stations)(data, *settings)
+
+
+@dataclass(frozen=True, eq=False)
+class SpectralSites(Sites):
+    """Sites at which the Fourier series is summed."""
+
+    support: Spectral
+
+    @cached_property
+    def merged(self) -> tuple[Array, Indices, Indices]:
+        """The data's times and the wanted ones together, and where each are among them."""
+        own = self.support.observations.steps
+        steps = np.union1d(own, self.steps)
+        return steps, np.searchsorted(steps, own), np.searchsorted(steps, self.steps)
+
+    @cached_property
+    def timeline(self) -> tuple[Likelihood, Indices, Indices]:
+        """As `merged`, with the likelihood on all those times in place of the times."""
+        data, (steps, at_data, wanted) = self.support.observations, self.merged
+        seen = np.zeros((len(steps), *data.seen.shape[1:]), dtype=bool)
+        seen[at_data] = data.seen
+        return self.support.likelihood_at(steps, seen), at_data, wanted
+
+    @cached_property
+    def _functions(self) -> Array:
+        assert self.offsets is not None
+        return self.support.basis.at(*self.offsets).T
+
+    def evaluate(self, coefs: Array) -> Array:
+        """Sum the Fourier series at the sites. The coefficients are at the `merged` times."""
+        basis, wanted = self.support.basis, self.merged[2]
+        if self.offsets is None:
+            return basis.synthesise(coefs[wanted])[:, : self.shape[0], : self.shape[1]]
+        count = math.ceil(len(self.offsets[0]) * basis.size / 2e7)
+        parts = []
+        for piece in np.array_split(np.arange(len(self.offsets[0])), count):
+            at = self._functions if count == 1 else basis.at(*(x[piece] for x in self.offsets)).T
+            if self.paired:
+                parts.append(np.einsum("ik,ki->i", coefs[wanted[piece]], at))
+            else:
+                parts.append(coefs[wanted] @ at)
+        return np.concatenate(parts, axis=-1).reshape(self.whole)
+
+    def draw(self, theta: Array, given: Given, observed: bool, rng: np.random.Generator) -> Array:
+        """Draw by FFBS, at the data's times and the wanted ones together."""
+        likelihood, at_data, _ = self.timeline
+        spde = likelihood.spde
+        z = rng.standard_normal((len(spde.rows), spde.basis.size))
+        if given is None:
+            return self.evaluate(prior_draw(z, spde.dynamics(theta), spde.rows))
+        gaussian, residuals = given
+        if len(z) > len(residuals):
+            gaussian = gaussian_at(likelihood, theta)
+            residuals = np.zeros((len(z), *residuals.shape[1:]))
+            residuals[at_data] = given[1]
+        return self.evaluate(gaussian.field(residuals, z, rng))
+
+    def prepare(self) -> int:
+        return max(
+            math.prod(self.whole), len(np.unique(self.timeline[2])) * self.support.basis.size
+        )

@@ -1,0 +1,148 @@
+"""The random variable of a field at stations or rows on the whole plane."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.logprob.transforms import Transform
+from pymc.pytensorf import normalize_rng_param
+from pytensor.graph.basic import Constant
+from pytensor.tensor.random.utils import normalize_size_param
+
+from .._core.jit import Indices, Mask
+from .._core.points.likelihood import Neighbourhood, PointLikelihood
+from .._data.placement import Placement
+from .._ops.points import PointColour, PointDraw, PointLogLik, PointWhiten
+from .._versions import (
+    PrintedAsSPDE,
+    apply_random,
+    register_logp,
+    register_support_point,
+    register_transform,
+)
+from . import advice
+from .building import with_static
+
+_VALID = "rho0, sigma2, zeta, gamma, nu, static_range > 0; rho1, tau2, static_sd, station_sd >= 0"
+
+
+@dataclass(frozen=True, eq=False)
+class PointLayout:
+    """A field's places and times, and how neighbours are chosen. Masks are in working order."""
+
+    placement: Placement
+    neighbourhood: Neighbourhood
+    seen: Mask  # the cells that have a density, unless a constant value has gaps of its own
+    _built: dict[bytes, PointLikelihood] = field(default_factory=dict)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Shape of one value."""
+        return self.placement.source.shape
+
+    def likelihood(self, seen: Mask | None = None) -> PointLikelihood:
+        """Return the likelihood of some cells; by default, of all."""
+        seen = np.ones_like(self.seen) if seen is None else seen
+        if (key := seen.tobytes()) not in self._built:
+            where = self.placement.data.where(seen, self.placement.domain.origin)
+            self._built[key] = PointLikelihood.of(where, seen, self.neighbourhood)
+        return self._built[key]
+
+    def _order(self, likelihood: PointLikelihood) -> Indices:
+        """Return where each of a likelihood's points is in a flattened value."""
+        own = np.arange(self.seen.size).reshape(self.shape)
+        return likelihood.to_data(self.placement.inward(own))
+
+    def to_data(self, value: Any, likelihood: PointLikelihood) -> Any:
+        """Take a likelihood's points from a value, which may have leading axes."""
+        batch = tuple(value.shape)[: -len(self.shape)]
+        return value.reshape((*batch, self.seen.size))[..., self._order(likelihood)]
+
+    def to_value(self, data: Any) -> Any:
+        """Undo `to_data`, for all the cells."""
+        flat = data[..., np.argsort(self._order(self.likelihood()))]
+        value = flat.reshape((*tuple(data.shape)[:-1], *self.shape))
+        return pt.specify_shape(value, (None,) * (data.ndim - 1) + self.shape)
+
+
+class PointRV(PrintedAsSPDE):
+    """A field in the user's order. Its parameters are the mean, ``theta`` and the noise hint."""
+
+    name = "spde"
+
+    def __init__(self, *args: Any, layout: PointLayout, **kwargs: Any) -> None:
+        self.layout, core = layout, ",".join("ab"[: len(layout.shape)])
+        kwargs["extended_signature"] = f"[rng],[size],({core}),(p),()->[rng],({core})"
+        super().__init__(*args, **kwargs)
+
+    @classmethod
+    def rv_op(cls, *params: Any, layout: PointLayout, size: Any = None, rng: Any = None) -> Any:
+        """Build the variable."""
+        outer = [normalize_rng_param(rng), normalize_size_param(size), *map(pt.as_tensor, params)]
+        rng, size, mean, theta, _ = inner = [x.type() for x in outer]
+        likelihood = layout.likelihood()
+        count = len(likelihood.cells) + likelihood.points.n_stations
+        rng, z = apply_random(pt.random.normal, rng=rng, size=(*_batch(size, theta), count))
+        draw = mean + layout.to_value(PointDraw(likelihood).apply(z, theta))
+        return cls(inputs=inner, outputs=[rng, draw], layout=layout)(*outer)
+
+    def rebuild_rv(self, *params: Any, **kwargs: Any) -> Any:
+        return self.rv_op(*params, layout=self.layout, **kwargs)
+
+
+def _batch(size: Any, theta: Any) -> tuple[Any, ...]:
+    if rv_size_is_none(size):
+        return tuple(theta.shape)[:-1]
+    return tuple(size[i] for i in range(size.type.shape[0]))
+
+
+@register_support_point(PointRV)
+def _support_point(op: PointRV, rv: Any, rng: Any, size: Any, mean: Any, theta: Any, _: Any) -> Any:
+    return pt.broadcast_to(mean, (*_batch(size, theta), *op.layout.shape))
+
+
+@register_logp(PointRV)
+def _logp(op: PointRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Any:
+    (mean, theta, _), layout, value, seen = params, op.layout, values[0], op.layout.seen
+    rank = len(layout.shape)
+    if value.ndim < rank or any(
+        n not in (None, m) for n, m in zip(value.type.shape[-rank:], layout.shape, strict=True)
+    ):
+        raise ValueError(f"The value must end in the shape {layout.shape}, not {value.type.shape}.")
+    if isinstance(value, Constant) and value.ndim == rank:
+        seen = layout.placement.inward(~np.isnan(value.data))
+    value = with_static("The value", value, (*value.type.shape[:-rank], *layout.shape), rank)
+    likelihood = layout.likelihood(seen)
+    residual = layout.to_data(value, likelihood) - layout.to_data(mean, likelihood)
+    logp = PointLogLik(likelihood).apply(residual, theta)[0]
+    advice.of_pointwise(logp.ndim == 0)
+    return check_parameters(logp, ~pt.isnan(logp), msg=_VALID)
+
+
+class Whitened(Transform):
+    """Map a latent field to nearly standard normals, one for each cell, in a vector."""
+
+    name = "whitened"
+
+    def __init__(self, layout: PointLayout) -> None:
+        self.layout, self.ndim_supp = layout, len(layout.shape)
+
+    def forward(self, value: Any, rng: Any, size: Any, mean: Any, theta: Any, hint: Any) -> Any:
+        likelihood = self.layout.likelihood()
+        data = self.layout.to_data(value - mean, likelihood)
+        return PointWhiten(likelihood).apply(data, theta, hint)
+
+    def backward(self, value: Any, rng: Any, size: Any, mean: Any, theta: Any, hint: Any) -> Any:
+        data = PointColour(self.layout.likelihood()).apply(value, theta, hint)[0]
+        return mean + self.layout.to_value(data)
+
+    def log_jac_det(self, value: Any, rng: Any, size: Any, mean: Any, theta: Any, hint: Any) -> Any:
+        return PointColour(self.layout.likelihood()).apply(value, theta, hint)[1]
+
+
+@register_transform(PointRV)
+def _transform(op: PointRV, rv: Any) -> Transform:
+    return Whitened(op.layout)
