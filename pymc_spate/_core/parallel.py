@@ -8,11 +8,13 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ContextDecorator
 from dataclasses import fields
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 from .arguments import check_count
+
+_T = TypeVar("_T")
 
 
 class Portable:
@@ -20,6 +22,15 @@ class Portable:
 
     def __getstate__(self: Any) -> dict[str, Any]:
         return {own.name: getattr(self, own.name) for own in fields(self)}
+
+
+class lazy(cached_property[_T]):
+    """A cached property for which threads do not wait on each other, as they do in Python 3.11."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        if instance is None:
+            return self
+        return vars(instance).setdefault(self.attrname, self.func(instance))
 
 
 def optional(module: str, extra: str) -> Any:

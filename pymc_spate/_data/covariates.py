@@ -159,8 +159,8 @@ def design(covariates: Covariates, observations: Observations, times: NDArray[An
     stack = np.empty((len(covariates), *sizes.values()))
     for row, (name, covariate) in zip(stack, covariates.items(), strict=True):
         along = labels.station if labels.rows else None
-        covariate = at_times(name, select(name, covariate, places), labels.time, times, along)
-        row[...] = covariate.set_dims(sizes).values
+        taken = at_times(name, select(name, covariate, places), labels.time, times, along)
+        row[...] = taken.set_dims(sizes).values
     return stack
 
 

@@ -49,7 +49,7 @@ class Gathering:
         (frame, times), (place, first), seen = self._frames, self._places, ~np.isnan(values)
         slots, shape = (frame * len(first) + place)[seen], (len(times), len(first))
         sums, counts = (np.bincount(slots, x, math.prod(shape)) for x in (values[seen], None))
-        return sums.reshape(shape), counts.reshape(shape).astype(float)
+        return sums.reshape(shape).astype(float), counts.reshape(shape).astype(float)
 
     def label(self, values: Array) -> xr.DataArray:
         """Label an array of shape (time, station)."""

@@ -55,9 +55,9 @@ def of_points(data: Observations, residuals: Array) -> Array:
     side = max(np.ptp(x), np.ptp(y))
     half = int(np.clip(np.sqrt(len(t) / (t[-1] - t[0] + 1)), 3, 32))
     edges = (np.arange(-half, half + 2) - 0.5) * side / 2 / half
-    speeds = [(axis[late] - axis[early]) / (t[late] - t[early]) for axis in (y, x)]
+    north, east = ((axis[late] - axis[early]) / (t[late] - t[early]) for axis in (y, x))
     sums, counts = (
-        ndimage.gaussian_filter(np.histogram2d(*speeds, edges, weights=weights)[0], 0.7)
+        ndimage.gaussian_filter(np.histogram2d(north, east, edges, weights=weights)[0], 0.7)
         for weights in (values[early] * values[late], None)
     )
     agreement = sums / (counts + 0.3 * counts.mean() + 1)

@@ -13,7 +13,7 @@ from .._core.points import censored as at_points
 from .._core.points.likelihood import PointGaussian
 from .._model.model import Model
 
-_SWEEPS_AT_POINTS = 24  # which cost about as much as a gradient
+_SWEEPS_AT_POINTS = 32  # which cost about as much as a gradient
 
 
 class Unseen(NamedTuple):
@@ -36,12 +36,14 @@ class Schedule:
 
     One draw in ``every`` has a thorough update: an exact draw of the missing cells if ``solve``,
     and up to ``long`` reflections. The others have up to ``short`` reflections, if that is not 0.
+    On the plane, a ``smooth`` update has no jumps as the parameters change.
     """
 
     solve: bool = False
     long: int = 0
     short: int = 0
     every: int = 1
+    smooth: bool = False
 
     def move(
         self,
@@ -60,9 +62,9 @@ class Schedule:
             if censored is None:
                 return residuals
         most = self.long if thorough else self.short
-        count = int(rng.integers(most // 2, most + 1))
+        count = most if self.smooth else int(rng.integers(most // 2, most + 1))
         if isinstance(gaussian, PointGaussian):
-            return at_points.sweep(gaussian, residuals, upper, count, rng)
+            return at_points.sweep(gaussian, residuals, upper, count, self.smooth, rng)
         return impute.sweep(gaussian, residuals, upper, count, rng)
 
     def update(

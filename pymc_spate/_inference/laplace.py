@@ -23,9 +23,9 @@ from .optimise import Point, Target, ascend, curvature, whitening
 from .start import Start
 
 # Draws for the check: with up to `_FEW_VALUES` values, and with more or with censored ones.
-_CHECKS, _FEWER_CHECKS, _FEW_VALUES = 200, 40, 20_000
+_CHECKS, _FEWER_CHECKS, _FEW_VALUES = 200, 30, 20_000
 # The imputations that each curvature serves for, while the mode is sought.
-_NEWTON_STEPS = (12, 40)
+_NEWTON_STEPS = (12, 36)
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def _exact_mode(start: Start) -> Start:
     point = Point(start.z, *target(start.z))
     factor = whitening(curvature(target, point.z)) if factor is None else factor
     for _ in range(6):
-        factor = whitening(curvature(target, point.z, factor))
+        factor = _factor(start, curvature(target, point.z, factor))
         if np.abs(factor.T @ point.gradient).max(initial=0.0) < 0.1:
             break
         before, point = point, ascend(target, point, factor, 0.05, 40)
@@ -86,33 +86,72 @@ def _exact_mode(start: Start) -> Start:
     return replace(start, z=point.z, factor=factor)
 
 
-def _completed(start: Start, z: Array, rng: np.random.Generator, effort: int) -> Density:
+def _completed(start: Start, z: Array, rng: np.random.Generator, smooth: bool) -> Density:
     """Return the density given censored values that were moved at ``z``."""
     model, theta = start.model, start.model.coordinates.values(z)[1]
     assert start.latent is not None
     latent = np.where(model.unseen, start.latent, model.latent(theta))
-    schedule = replace(start.schedule, long=effort * start.schedule.long)
+    schedule = replace(start.schedule, smooth=smooth)
     return Density(model, schedule.update(model, theta, latent, True, rng), theta)
 
 
 def _marginal(start: Start, rng: np.random.Generator) -> Target:
     """Return the gradient with the censored values following the parameters, for one seed."""
     seed = rng.integers(2**63)
-    return lambda z: _completed(start, z, np.random.default_rng(seed), 2)(z)
+    return lambda z: _completed(start, z, np.random.default_rng(seed), True)(z)
+
+
+def _root(target: Target, z: Array, factor: Array) -> Array:
+    """Go toward where a gradient vanishes, by BFGS with no line search and short steps."""
+    pull, inverse = factor.T @ target(z)[1], np.eye(len(z))
+    for _ in range(8):
+        if np.abs(step := inverse @ pull).max() < 0.3:
+            break
+        step /= max(1.0, np.linalg.norm(step) / 3)
+        logp, gradient = target(z + factor @ step)
+        change = pull - factor.T @ gradient
+        if not math.isfinite(logp) or change @ step > 6 * (pull @ step):  # far past the top
+            inverse /= 3
+            continue
+        if change @ step > 0.2 * (pull @ step):
+            turn = np.eye(len(z)) - np.outer(step, change) / (change @ step)
+            inverse = turn @ inverse @ turn.T + np.outer(step, step) / (change @ step)
+        z, pull = z + factor @ step, pull - change
+    return z
 
 
 def _monte_carlo_mode(start: Start, rng: np.random.Generator) -> Start:
     if not len(start.z):
         return start
-    for count in _NEWTON_STEPS:
-        factor = whitening(curvature(_marginal(start, rng), start.z, start.factor))
-        for step in range(count):
-            target = _completed(start, start.z, rng, 1)
-            pull = factor.T @ target(start.z)[1]
-            # With these gains the position is the mean of where each step alone would have led.
-            z = start.z + factor @ pull / max(step / 2 + 2, np.abs(pull).max() / 1.5)
-            start = replace(start, z=z, latent=target.latent, factor=factor)
+    assert start.factor is not None
+    factor = _factor(start, curvature(_marginal(start, rng), start.z, start.factor))
+    start = _averaged(replace(start, factor=factor), _NEWTON_STEPS[0], rng)
+    # Off the top of a curved ridge, the curvature is far from that at the top. So it is taken where
+    # the gradient vanishes for its own seed.
+    target = _marginal(start, rng)
+    factor = _factor(start, curvature(target, _root(target, start.z, factor), factor))
+    return _averaged(replace(start, factor=factor), _NEWTON_STEPS[1], rng)
+
+
+def _averaged(start: Start, count: int, rng: np.random.Generator) -> Start:
+    """Take ever shorter Newton steps, which end at a mean of where each alone would have led."""
+    assert start.factor is not None
+    factor = start.factor
+    for step in range(count):
+        target = _completed(start, start.z, rng, False)
+        pull = factor.T @ target(start.z)[1]
+        z = start.z + factor @ pull / max(step / 2 + 2, np.abs(pull).max() / 1.5)
+        start = replace(start, z=z, latent=target.latent)
     return start
+
+
+def _factor(start: Start, information: Array) -> Array:
+    """Return a factor of the covariance, which is in no direction wider than the prior."""
+    prior = curvature(lambda z: start.model.coordinates.evaluate(z)[2:], start.z)
+    scale = whitening(information)
+    values, vectors = np.linalg.eigh(scale.T @ (information - prior) @ scale)
+    lacking = np.linalg.inv(scale).T @ vectors * np.sqrt(np.maximum(-values, 0))
+    return whitening(information + lacking @ lacking.T)
 
 
 def _check(start: Start, rng: np.random.Generator) -> dict[str, float]:

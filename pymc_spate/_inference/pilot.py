@@ -24,7 +24,6 @@ from .optimise import maximise
 
 # A user's prior is also searched from its centre, if its log density there is this much higher.
 _FAR = 50.0
-ENOUGH_ROWS = 8000  # for a rough fit on the plane
 
 
 def pilot(spec: Specification, domain: Domain) -> Array:
@@ -135,7 +134,7 @@ def _plane_pilot(spec: Specification, domain: Domain) -> Array:
     data, found = spec.observations, []
     for drift in of_points(data, spec.least_squares()[2]):
         damped = _with_drift(spec.guess, drift)
-        rough = _pilot_model(place(spec, domain, damped, ENOUGH_ROWS))
+        rough = _pilot_model(place(spec, domain, damped, rough=True))
         damped = _best(rough, None, [damped], rounds=2)
         diffused = damped.copy()
         diffused[[RHO0, ZETA, RHO1, GAMMA]] = damped[RHO0] / 2, 0.05, damped[RHO0], 1.2

@@ -12,11 +12,11 @@ from .._data import padding
 from .._data.domain import Domain
 from .._model.density import Density
 from .._model.model import Model
-from .._model.placing import place
+from .._model.placing import ROUGH_ROWS, place
 from .._model.specification import Specification
 from .imputation import Schedule, make_schedule
 from .optimise import Point, ascend, curvature, maximise, whitening
-from .pilot import ENOUGH_ROWS, encode, pilot, tamed, with_some_noise
+from .pilot import encode, pilot, tamed, with_some_noise
 
 
 @dataclass(frozen=True)
@@ -50,14 +50,16 @@ def find_start(
     place(spec, domain)  # refuses what is too large, before the pilot
     theta = pilot(spec, domain)
     if automatic:
-        domain = padding.auto_padded(theta, spec.nu, data, domain)
+        domain = padding.auto_padded(theta, float(spec.nu), data, domain)
     model = place(spec, domain)
     if not model.is_complete:
         theta = with_some_noise(theta, spec)
         if spec.base_priors == "spate":
             theta = _summit(tamed(model), theta, rng).theta
     for start in _climb(model, theta, rng):
-        wanted = padding.auto_padded(start.theta, spec.nu, data, domain) if automatic else domain
+        wanted = (
+            padding.auto_padded(start.theta, float(spec.nu), data, domain) if automatic else domain
+        )
         if (padding.padding_of(wanted) > 1.3 * padding.padding_of(domain)).any():
             start = _summit(place(spec, wanted), start.theta, rng)
             break
@@ -115,10 +117,11 @@ def _on_plane(spec: Specification, rng: np.random.Generator) -> Start:
     z = encode(model, theta)
     if not model.is_complete:
         return _with_censored(model, z, rng)
-    # A sample of the rows gives the curvature for a fraction of the cost.
-    share = min(ENOUGH_ROWS / spec.observations.seen.sum(), 1.0)
-    rough = model if share == 1 else place(spec, domain, theta, ENOUGH_ROWS)
-    factor = whitening(curvature(Density(rough, None, theta), z) / share)
+    share = min(ROUGH_ROWS / spec.observations.seen.sum(), 1.0)
+    rough = model if share > 0.5 else place(spec, domain, theta, rough=True)
+    factor = whitening(
+        curvature(Density(rough, None, theta), z) / (1.0 if rough is model else share)
+    )
     target = Density(model, None, theta)
     return Start(
         model, ascend(target, Point(z, *target(z)), factor, 0.1, 60).z, None, factor=factor
@@ -127,7 +130,7 @@ def _on_plane(spec: Specification, rng: np.random.Generator) -> Start:
 
 def _with_censored(model: Model, z: Array, rng: np.random.Generator) -> Start:
     """Draw the censored values and take a few steps uphill, in turn, until the mode stays."""
-    theta, factor, gains = model.coordinates.values(z)[1], None, []
+    theta, factor, gains = model.coordinates.values(z)[1], None, [math.inf]
     latent = model.latent(theta)
     schedule = make_schedule(model, theta, latent, rng)
     for round_ in range(60):

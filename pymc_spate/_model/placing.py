@@ -11,28 +11,37 @@ from .model import Model
 from .specification import Specification
 from .supports import Plane, Support, spectral_support
 
+# A rough model on the plane has at most so many rows that count, and neighbours.
+ROUGH_ROWS, _ROUGH_NEIGHBOURS = 4000, 12
+
 
 def place(
-    spec: Specification, domain: Domain, guide: Array | None = None, most: int | None = None
+    spec: Specification, domain: Domain, guide: Array | None = None, rough: bool = False
 ) -> Model:
     """Return the model on a domain, if there is the memory for it.
 
-    On the plane, neighbours are chosen at the working parameters ``guide``. With ``most``, only so
-    many rows count.
+    On the plane, neighbours are chosen at the working parameters ``guide``. A ``rough`` model there
+    is cheap, and only good for finding the way.
     """
     data, n_modes = spec.observations, spec.n_modes
     support: Support
     if spec.neighbours is not None:
-        rows = int(data.seen.sum())
-        most = most if most and most < rows else None
-        absent = {"nu": spec.nu, "static_sd": 0.0, "static_range": 1.0, "station_sd": 0.0}
-        values = absent | dict(spec.named(spec.guess if guide is None else guide))
-        apart = bool(spec.static) and most is None and keeps_apart(rows, data.n_sites)
-        own = np.array([values[name] for name in NAMES], dtype=float)
-        support = Plane(data, domain, spec.labels, Neighbourhood(spec.neighbours, own, apart, most))
+        support = Plane(data, domain, spec.labels, _rule(spec, spec.neighbours, guide, rough))
     else:
         if n_modes is None and not data.on_grid:
             n_modes = padding.auto_modes(data, domain)
         support = spectral_support(data, domain, n_modes, spec.nu, spec.init)
     support.check_memory(bool(spec.family.censored.any()), len(spec.covariates))
     return Model(spec, support, spec.priors())
+
+
+def _rule(spec: Specification, count: int, guide: Array | None, rough: bool) -> Neighbourhood:
+    rows, sites = int(spec.observations.seen.sum()), spec.observations.n_sites
+    absent = {"nu": spec.nu, "static_sd": 0.0, "static_range": 1.0, "station_sd": 0.0}
+    values = absent | dict(spec.named(spec.guess if guide is None else guide))
+    guide = np.array([values[name] for name in NAMES], dtype=float)
+    if not rough:
+        return Neighbourhood(count, guide, bool(spec.static) and keeps_apart(rows, sites))
+    most = ROUGH_ROWS if rows > ROUGH_ROWS else None
+    apart = bool(spec.static) and not most and keeps_apart(rows // 10, sites)
+    return Neighbourhood(min(count, _ROUGH_NEIGHBOURS), guide, apart, most)

@@ -54,7 +54,7 @@ class PointLayout:
     def _order(self, likelihood: PointLikelihood) -> Indices:
         """Return where each of a likelihood's points is in a flattened value."""
         own = np.arange(self.seen.size).reshape(self.shape)
-        return likelihood.to_data(self.placement.inward(own))
+        return self.placement.inward(own).ravel()[likelihood.cells]
 
     def to_data(self, value: Any, likelihood: PointLikelihood) -> Any:
         """Take a likelihood's points from a value, which may have leading axes."""

@@ -91,8 +91,8 @@ def _theta(field: Field) -> Any:
     named = field.process.named | {"tau2": field.tau2, "nu": field.process.nu} | static
     values = [building.check_batch(name, named[name], ()) for name in NAMES]
     if isinstance(field.process.params[SIGMA2], FromSD):
-        rho0, sd, *others = values[:ALPHA]
-        values[SIGMA2] = sd * pt.abs(sd) / unit_variance(rho0, *others, values[NU])
+        rho0, sd, zeta, rho1, gamma = values[:ALPHA]
+        values[SIGMA2] = sd * pt.abs(sd) / unit_variance(rho0, zeta, rho1, gamma, values[NU])
     return pt.stack(values)
 
 

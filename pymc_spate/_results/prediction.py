@@ -15,11 +15,12 @@ from .._core.parallel import in_threads, optional, serial_blas
 from .._inference.imputation import Schedule, Unseen
 from .._inference.mcmc import Chains
 from .._model.model import Model
-from .._model.supports import Sites
+from .._model.supports import Plane, Sites
 
 # Censored cells are drawn by a Markov chain, which runs through this many draws before restarting.
 _CENSORED_BLOCK = 25
 _BLOCK_BYTES = 3e7
+_WITHIN_A_RUN = 6  # sweeps between draws on the plane that share their parameters
 
 
 class Imputer:
@@ -32,21 +33,24 @@ class Imputer:
     def __init__(self, model: Model, schedule: Schedule, start: Array | None) -> None:
         self.model, self.latent, solve = model, start, bool(model.support.missing.any())
         self.schedule = replace(schedule, solve=solve, long=max(schedule.long, 8))
-        self._theta, self._gaussian = np.empty(0), None
+        self._theta = np.empty(0)
+        self._gaussian: Any = None
 
     def __call__(self, theta: Array, rng: np.random.Generator) -> tuple[Any, Array]:
         """Return the distribution of the residuals, and the residuals."""
         model, censored, cold = self.model, self.model.family.censored, self.latent is None
         (gaussian, residuals, upper), unseen = model.residuals(theta), Unseen.of(model)
-        if is_new := not np.array_equal(theta, self._theta):
+        on_plane = isinstance(model.support, Plane)
+        if is_new := not (on_plane and np.array_equal(theta, self._theta)):
             self._theta, self._gaussian = theta, gaussian
         gaussian = self._gaussian  # with all that it has computed
         if self.latent is not None:
             residuals[censored] += self.latent
         if not model.is_complete:
-            residuals = self.schedule.move(unseen, gaussian, residuals, upper, True, rng)
+            schedule = self.schedule if is_new else replace(self.schedule, long=_WITHIN_A_RUN)
+            residuals = schedule.move(unseen, gaussian, residuals, upper, True, rng)
         if model.is_censored:
-            for update in range(20 if cold else 2 * is_new):
+            for update in range(20 if cold else 0 if on_plane else 2):
                 schedule = replace(self.schedule, solve=self.schedule.solve and update % 5 == 4)
                 thorough = cold or not schedule.short
                 residuals = schedule.move(unseen, gaussian, residuals, upper, thorough, rng)

@@ -68,12 +68,11 @@ def _choose_rows(support: Support, rows: Any, names: Any) -> tuple[Places, NDArr
                 "rows must hold vectors of one length. For a map, use grid=."
             ) from None
     table = open_table(rows, [labels.x, labels.y], None, "rows")
-    keys = (
-        _key(table.frame, source[n], axis, "rows") for n, axis in ((labels.x, "X"), (labels.y, "Y"))
+    east, north = (
+        _key(table.frame, source[n], a, "rows") for n, a in ((labels.x, "X"), (labels.y, "Y"))
     )
-    x, y = (
-        xr.DataArray(axis, dims="row") for axis in read_positions(table, *keys, Numerals(None)).T
-    )
+    positions = read_positions(table, east, north, Numerals(None))
+    x, y = (xr.DataArray(axis, dims="row") for axis in positions.T)
     known = {n: numbers(table, n, "rows", Numerals(None)) for n in names if table.find(n)}
     places = Places(support, x, y, pd.DataFrame(known, row_labels(table)), paired=True)
     return places, times_like(table, source[labels.time])

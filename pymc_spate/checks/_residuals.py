@@ -34,7 +34,8 @@ def residuals(
     """Return one-step-ahead errors, which are independent standard normals if the model is right.
 
     Each time's error from the forecast made at the time before is multiplied by the symmetric
-    inverse root of its covariance, at one posterior draw of the parameters.
+    inverse root of its covariance, at one posterior draw of the parameters, or at the
+    mode under ``method="laplace"``.
 
     On the plane, each value's error is given the earlier times and some of its own time instead.
     Rows are summarised by their nearest whole step.
@@ -75,7 +76,9 @@ def residuals(
 def _of_fit(fit: Fit, rng: np.random.Generator) -> xr.Dataset:
     model, run = model_of(fit), fit._run
     theta, starts, start = fit._thetas(1, rng)[0], censored_values(run), None
-    if starts:  # censored values belong with the draw at which their chain stopped
+    if fit.method == "laplace":  # whose draws may lie off a curved ridge of the posterior
+        theta, start = model.coordinates.values(run.states[0].z)[0], starts[0] if starts else None
+    elif starts:  # censored values belong with the draw at which their chain stopped
         chain = int(rng.integers(len(starts)))
         theta, start = run.draws[chain, -1], starts[chain]
     gaussian, values = Imputer(model, run.sampler.schedule, start)(theta, rng)
@@ -90,20 +93,7 @@ def _on_plane(support: Support, gaussian: PointGaussian, values: Array, share: f
     white = np.where(data.seen, gaussian.innovations(values)[0], np.nan)
     residual = data.label(white[None], data.clock.times).isel(draw=0)
     if data.labels.rows:
-        gathering = Gathering(data)
-        (sums, counts), (squares, _) = map(gathering.totals, (white, white**2))
-        frames = arrange(
-            gathering.label(sums / np.sqrt(np.where(counts, counts, np.nan))), data.projection
-        )
-        sums, squares, count = (
-            gathering.label(x).sum("station").drop_attrs(deep=False)
-            for x in (sums, squares, counts)
-        )
-        by_time = {
-            "time_mean": sums / count,
-            "time_variance": squares / count,
-            "time_count": count.astype(int),
-        }
+        frames, by_time = _gathered(data, white)
         residual, white = residual.drop_vars(data.labels.time), frames.values
     else:
         by_time = _by_time(residual, data.labels.space)
@@ -111,7 +101,19 @@ def _on_plane(support: Support, gaussian: PointGaussian, values: Array, share: f
     basis = basis_of(domain, padding.auto_modes(frames, domain)).reduced
     white = white[:, :_MOST_STATIONS][frames.seen.any(axis=1)]
     by_wavenumber = _by_wavenumber(basis, frames, np.nan_to_num(white), ~np.isnan(white))
-    return by_wavenumber.assign(residual=residual, **by_time).assign_attrs(imputed_share=share)
+    return by_wavenumber.assign({"residual": residual, **by_time}).assign_attrs(imputed_share=share)
+
+
+def _gathered(data: Observations, white: Array) -> tuple[Observations, dict[str, xr.DataArray]]:
+    """Return the residuals of rows as standard normals at stations, and as `_by_time` does."""
+    gathering = Gathering(data)
+    (sums, counts), (squares, _) = map(gathering.totals, (white, white**2))
+    frames = gathering.label(sums / np.sqrt(np.where(counts, counts, np.nan)))
+    total, square, count = (
+        gathering.label(own).sum("station", keep_attrs=False) for own in (sums, squares, counts)
+    )
+    by_time = {"time_mean": total / count, "time_variance": square / count}
+    return arrange(frames, data.projection), by_time | {"time_count": count.astype(int)}
 
 
 def _by_time(residual: xr.DataArray, space: tuple[str, ...]) -> dict[str, xr.DataArray]:

@@ -22,7 +22,7 @@ def latest(data: Observations, known: Mask, wanted: Mask) -> Array:
     """
     if not data.labels.rows:
         last = _carried(data.values[known])[-1]
-        return np.broadcast_to(last, (wanted.sum(), *last.shape))
+        return np.broadcast_to(last, (int(wanted.sum()), *last.shape))
     usable, steps = known & data.seen, whole_steps(data)
     order = np.flatnonzero(usable)[np.argsort(data.frame[usable], kind="stable")]
     own = pd.Series(data.values[order]).groupby(data.site[order]).last().reindex(data.site[wanted])

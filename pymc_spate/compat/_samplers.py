@@ -16,6 +16,7 @@ from .._inference.mcmc import MCMC
 from .._inference.start import find_start
 from .._model.graph import to_pymc
 from .._model.specification import Specification
+from .._model.supports import Spectral
 from .._results.summary import ConvergenceWarning
 from . import _arguments as check
 from ._step import BETA_VARIANCE, PARAMETER_VARIANCE, AdaptiveRandomWalk, proposal_factor
@@ -94,6 +95,7 @@ class WalkSampler:
         self._absent: Mask = np.isnan(start.model.family.y) & ("w_unobserved" in self._point)
         # The model has a value wherever one is imputed, even in a frame with no data.
         seen = data.seen | self._absent.any()
+        assert isinstance(start.model.support, Spectral)
         self._likelihood = start.model.support.likelihood_at(data.steps, seen)
 
     def advance(self, total: int) -> tuple[Array, float]:

@@ -43,6 +43,8 @@ CASES = {
     "tobit, spate's priors": (GRID.clip(min=0) ** 1.5, {"priors": "spate", **RAIN}),
     "a third family": (np.sinh(GAPS), {"covariates": HEIGHT, "family": "sinh"}),
     "stations": (STATIONS, {"n_modes": 9, "padding": 0.5, "covariates": ["x"]}),
+    "plane": (STATIONS, {"padding": "auto", "covariates": ["x"], "nu": "free"}),
+    "tobit on the plane": (STATIONS.clip(min=0), {"padding": "auto", "neighbours": 6, **RAIN}),
     "tobit at stations": (STATIONS.dropna("station").clip(min=0), {"n_modes": 9, **RAIN}),
 }
 

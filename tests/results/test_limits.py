@@ -46,7 +46,7 @@ def scattered():
         (lambda fit: fit.predict(times=range(10**12)), "times has 1,000,000,000,000"),
         (lambda fit: kriged(gauges(GRID), n_modes=10**9, padding=1), "n_modes=.* would fit"),
         (lambda fit: ps.SPDEAdvectionDiffusion.dist(1, 1, 1, shape=(9, 10**5, 10**5)), "The field"),
-        (lambda fit: scattered(), "40,000 rows at 40,000 times and 40,000 places.*Round"),
+        (lambda fit: scattered(), "40,000 rows at 40,000 times and 40,000 places.*from_points"),
     ],
 )
 def test_refused_without_allocating(fit, action, message):

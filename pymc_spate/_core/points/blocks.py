@@ -114,7 +114,7 @@ def _pairs(points: Points, members: Rows) -> tuple[Rows, Rows, Rows]:
     (n_blocks, size), site, t = members.shape, points.site, points.t
     triangle, n_batches = size * (size + 1) // 2, (n_blocks + WIDTH - 1) // WIDTH
     entries, cache = np.empty((n_batches, triangle * WIDTH), np.int32), _cache(n_blocks * triangle)
-    first, second = np.empty(n_blocks * triangle, np.int32), np.empty(n_blocks * triangle, np.int32)
+    first, second = np.empty(entries.size, np.int32), np.empty(entries.size, np.int32)
     count = 0
     for block in range(n_batches * WIDTH):
         out, at, own = entries[block // WIDTH], block % WIDTH, members[min(block, n_blocks - 1)]

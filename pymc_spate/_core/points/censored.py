@@ -1,7 +1,8 @@
 """Draw the censored values at points, by over-relaxed Gibbs sweeps.
 
-Each value is carried to a standard normal through its conditional distribution, reflected with a
-little fresh noise, and carried back. Nothing is ever rejected, so for one seed the result is a
+Each value is reflected in its conditional mean, with a little fresh noise, unless that crosses its
+bound. A *smooth* sweep reflects it on the scale where its truncated distribution is standard
+normal. That costs three times as much, but nothing is rejected, so for one seed the result is a
 smooth function of the parameters. The Laplace method takes its curvature from that.
 """
 
@@ -30,12 +31,13 @@ def _below(z: float) -> float:
 
 
 @inlined
-def _relaxed(z: float, bound: float, reflection: float, normal: float) -> float:
+def _relaxed(z: float, bound: float, reflection: float, smooth: bool, normal: float) -> float:
     """Move a standard normal that is known to be at most a bound."""
+    if bound > 8.0 or not smooth:
+        moved = -reflection * z + math.sqrt(1 - reflection**2) * normal
+        return moved if moved <= bound else z
     if bound < -30.0:  # so far out that the distribution is exponential
         return bound - math.log(_below(normal)) / bound
-    if bound > 8.0:
-        return -reflection * z + math.sqrt(1 - reflection**2) * normal
     room = _below(bound)
     if reflection:
         free = _ndtri(min(max(_below(z) / room, 1e-15), 1 - 1e-15), 0)
@@ -69,6 +71,7 @@ def _sweep(
     upper: Array,
     errors: Array,
     reflection: float,
+    smooth: bool,
     rng: np.random.Generator,
 ) -> None:
     """Move each censored value in turn, and keep the blocks' errors up to date."""
@@ -80,14 +83,19 @@ def _sweep(
             pull += entries[k] * errors[np.uint32(within[k])]
         sd = 1 / math.sqrt(precision)
         z, room = pull * sd, (upper[i] - values[i]) / sd
-        change = sd * (_relaxed(z, z + room, reflection, rng.standard_normal()) - z)
+        change = sd * (_relaxed(z, z + room, reflection, smooth, rng.standard_normal()) - z)
         values[i] = min(values[i] + change, upper[i])
         for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
             errors[np.uint32(within[k])] += entries[k] * change
 
 
 def sweep(
-    gaussian: PointGaussian, values: Array, upper: Array, count: int, rng: np.random.Generator
+    gaussian: PointGaussian,
+    values: Array,
+    upper: Array,
+    count: int,
+    smooth: bool,
+    rng: np.random.Generator,
 ) -> Array:
     """As `impute.sweep`: a plain Gibbs sweep, and then ``count`` that are over-relaxed."""
     likelihood = gaussian.likelihood
@@ -99,6 +107,9 @@ def sweep(
     for i in range(count + 1):
         if gaussian.apart and i % _BETWEEN_OFFSETS == 0:
             errors = gaussian.whiten(data - gaussian.offsets(data, rng)[gaussian.site])
-        _sweep(gaussian.kept[key], own, bounds, errors, _REFLECTION * (i > 0), rng)
+        _sweep(
+            gaussian.kept[key], own, bounds, errors, _REFLECTION * (i > 0), smooth or i == 0, rng
+        )
         data[rows] = own
+    likelihood.swept[:] = [gaussian]
     return likelihood.to_values(data)

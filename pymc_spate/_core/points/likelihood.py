@@ -8,7 +8,7 @@ is one vector, which is integrated out exactly. Otherwise they join the covarian
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from scipy.linalg import cho_solve, cholesky, lapack, solve_triangular
 
 from .. import memory
 from ..jit import LOG_2PI, Array, Indices, Mask
+from ..parallel import lazy
 from ..spectrum import ZETA
 from . import sparse
 from .blocks import Blocks, Factor, make_blocks
@@ -69,6 +70,8 @@ class PointLikelihood:
     cells: Indices  # of each point, in the flattened array
     shape: tuple[int, ...]
     rule: Neighbourhood
+    # The distribution that was last swept. A gradient at the same parameters comes next.
+    swept: list[PointGaussian] = field(default_factory=list)
 
     @classmethod
     def of(cls, where: Array, seen: Mask, rule: Neighbourhood) -> PointLikelihood:
@@ -123,7 +126,8 @@ class PointLikelihood:
 
     def at(self, theta: Array) -> PointGaussian:
         """Fix the values of `NAMES`."""
-        return PointGaussian(self, theta)
+        same = [own for own in self.swept[:] if np.array_equal(own.theta, theta)]
+        return same[0] if same else PointGaussian(self, theta)
 
     def evaluate(
         self, data: Array, theta: Array, slopes: bool = True
@@ -171,17 +175,17 @@ class PointGaussian:
         self.apart = likelihood.rule.apart and has_static(theta)
         self.kept: dict[Any, Any] = {}  # what draws at these parameters share
 
-    @cached_property
+    @lazy
     def covariance(self) -> Covariance:
         """The terms that are in the blocks of the rows."""
         return Covariance(self.theta, static=not self.apart)
 
-    @cached_property
+    @lazy
     def rows(self) -> Factor:
         """The factor of those terms."""
         return Factor(self.covariance, self.likelihood.points, self.likelihood.blocks)
 
-    @cached_property
+    @lazy
     def static(self) -> Factor:
         """The factor of the static terms at the sites."""
         covariance = Covariance(self.theta, moving=False)
@@ -193,7 +197,7 @@ class PointGaussian:
             sparse.add_precision(sites, factor.blocks.counts, factor.weights, matrix)
         return (matrix + matrix.T).T
 
-    @cached_property
+    @lazy
     def root(self) -> Array:
         """The lower Cholesky factor of the static terms' precision, given the data."""
         both = zip((self.rows, self.static), self.likelihood.sites_of_weights, strict=True)

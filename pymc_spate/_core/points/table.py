@@ -27,10 +27,10 @@ from ..spectrum import ALPHA, GAMMA, PARAMETERS, RHO0, RHO1, SIGMA2, ZETA
 NAMES = (*PARAMETERS, "nu", "static_sd", "static_range", "station_sd")
 NU, STATIC_SD, STATIC_RANGE, STATION_SD = range(len(PARAMETERS), len(NAMES))
 
-# The distances between knots. With these the table is good to 1e-4 of the variance.
-_SPACE_STEP, _LAG_STEP = 0.2, 0.3
+# The distances between knots. With these the table is good to about 1e-4 of the variance.
+_SPACE_STEP, _LAG_STEP = 0.25, 0.3
 _MOST_KNOTS = 120
-_TAIL = 14.0  # what is left out of each integral is about exp(-_TAIL)
+_TAIL = 11.0  # what is left out of each integral is about exp(-_TAIL)
 
 
 def is_valid(theta: Array) -> bool:
@@ -73,7 +73,7 @@ def _snapped(scale: float, step: float) -> float:
 def _knots(span: float, step: float) -> tuple[Array, float]:
     """Return even knots from zero that cover a span, and the distance between them."""
     step = max(step, span / _MOST_KNOTS)
-    return step * np.arange(max(math.ceil(span / step), 8) + 1), step
+    return step * np.arange(max(math.ceil(span / step), 8) + 1, dtype=np.float64), step
 
 
 @kernel
@@ -127,8 +127,8 @@ class Table:
         rho0, sigma2, zeta, rho1, gamma = theta[:ALPHA]
         self.theta, nu, diffusions = theta, theta[NU], (rho1**2, (rho1 / gamma) ** 2)
         sharp = 1 / min(max(nu, 0.4), 1.0)  # a rough field needs knots closer to zero
-        self.inner = _snapped(rho0 * 0.01**sharp, _SPACE_STEP)
-        self.brief = _snapped(0.03**sharp / (zeta + max(diffusions) / rho0**2), _LAG_STEP)
+        self.inner = _snapped(rho0 * 0.02**sharp, _SPACE_STEP)
+        self.brief = _snapped(0.05**sharp / (zeta + max(diffusions) / rho0**2), _LAG_STEP)
         knots, self.lag_step = _knots(math.log1p(_TAIL / zeta / self.brief), _LAG_STEP)
         self._ages = ages = self.brief * np.expm1(knots)[:, None]
         self._mixing, weights = _gamma_nodes(nu)
@@ -171,7 +171,7 @@ class Table:
 
 def _gamma_nodes(nu: float) -> tuple[Array, Array]:
     """Return the trapezoid rule, even in ``log a``, for ``nu`` times a mean over Gamma(nu + 1)."""
-    step = 0.55 / math.ceil(math.sqrt(nu / 2.2))
+    step = 0.7 / math.ceil(math.sqrt(nu / 1.6))
     highest = math.log(nu + _TAIL + 2 + 5 * math.sqrt(nu))
     lowest = math.log(nu) - min(_TAIL / nu, 140.0) - min(1.0, math.sqrt(2 * _TAIL / nu))
     logs = step * np.arange(math.floor(lowest / step), math.ceil(highest / step))

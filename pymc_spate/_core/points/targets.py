@@ -48,7 +48,8 @@ class Targets:
         distinct, self.which = np.unique(where[2] + 1j * self.site, return_inverse=True)
         site, first = distinct.imag.astype(np.int32), len(own.x) * given
         columns = self.sites.x[site], self.sites.y[site], distinct.real, site
-        x, y, t, site = (np.r_[a[:first], b] for a, b in zip(own, columns, strict=False))
+        before = own.x[:first], own.y[:first], own.t[:first], own.site[:first]
+        x, y, t, site = map(np.concatenate, zip(before, columns, strict=True))
         self.points = Points(x, y, t, site, first, own.n_stations)
         covariance = Covariance(tempered(guide), static=not likelihood.rule.apart)
         self.blocks = _after(covariance, self.points, first, likelihood.rule.count)

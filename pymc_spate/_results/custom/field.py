@@ -31,7 +31,6 @@ class OwnField(Replay, Sampled):
 
     @cached_property
     def placement(self) -> Placement:
-        """The data, or what stands for it, and the domain."""
         if self.layout.placement is not None:
             return self.layout.placement
         values, lengths = self.cells((0, 0)), self.lengths(next(self.members((0, 0)))[1])

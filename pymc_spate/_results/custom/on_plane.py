@@ -9,6 +9,7 @@ from ..._core.jit import Array
 from ..._core.points.table import NAMES, NU
 from ..._core.spectrum import TAU2
 from ..._data.padding import DomainWarning
+from ..._data.placement import Placement
 from ..._model.supports import Plane
 from ..._pymc.on_plane import PointLayout
 from ..._pymc.replay import Index
@@ -23,20 +24,23 @@ class OwnPoints(Sampled):
     def __init__(self, idata: Any, name: str, model: Any) -> None:
         super().__init__(idata, name, model)
         layout: PointLayout = self.rv.owner.op.layout
-        self.placement = layout.placement
         self._evaluate = self.function([self.rv, *self.rv.owner.inputs[2:4]])
         seen = ~np.isnan(first := self._evaluate((0, 0))[0])
         seen &= self.placement.outward(layout.seen)  # the gaps of a pm.Data
         data = self.placement.data.with_values(lambda _: np.where(seen, first, np.nan))
         self.support = Plane(data, self.placement.domain, NAMES, layout.neighbourhood)
 
-    def members(self, draw: Index) -> Iterator[tuple[Index, tuple[Array, Array], Array]]:
+    @property
+    def placement(self) -> Placement:
+        return self.rv.owner.op.layout.placement
+
+    def members(self, draw: Index) -> Iterator[tuple[Index, Any, Array]]:
         """Yield the one replicate's index, its inputs and its residuals from the mean."""
         values, mean, theta = self._evaluate(draw)
         values, mean = (self.placement.inward(np.array(own)) for own in (values, mean))
         yield (), (mean, np.array(theta)), values - mean
 
-    def around(self, draw: Index, index: Index, inputs: tuple[Array, Array]) -> tuple[Array, float]:
+    def around(self, draw: Index, index: Index, inputs: Any) -> tuple[Array, float]:
         """Return the mean on the data's places, and ``tau2``."""
         (mean, theta), blank = inputs, self.placement.blank
         return mean if blank is None else np.where(blank, np.nan, mean), float(theta[TAU2])

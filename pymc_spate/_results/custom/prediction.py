@@ -153,7 +153,7 @@ def _carried(mean: Array, places: Places, sites: Sites) -> Array:
             raise ValueError(
                 "The model's mean is not a constant. Pass mean= for what is asked for."
             )
-        return mean if places.x is None else mean.flat[0]
+        return mean if places.x is None else mean.ravel()[:1]
     if np.array_equal(mean, np.broadcast_to(mean[:1], mean.shape), equal_nan=True):
         mean = mean[:1]
     elif np.isin(sites.steps, data.steps).all():

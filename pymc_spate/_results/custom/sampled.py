@@ -1,5 +1,7 @@
 """What predictions and checks ask of any sampled field of a user's own model."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 import xarray as xr
 
@@ -9,11 +11,15 @@ from ..._pymc.replay import Index, Posterior
 from ..groups import like_data
 
 
-class Sampled(Posterior):
+class Sampled(Posterior, ABC):
     """A field with its labels. ``batch`` is the shape of its replicates."""
 
-    placement: Placement
     batch: Index
+
+    @property
+    @abstractmethod
+    def placement(self) -> Placement:
+        """The data, or what stands for it, and the domain."""
 
     def require_observed(self, instead: str) -> None:
         """Refuse a latent field."""
