@@ -2,6 +2,7 @@
 
     python benchmarks/points.py TABLE.csv ... [--family tobit] [--method mcmc]
     python benchmarks/points.py --rows 100000 1000000 [--scattered] [--alone]
+    python benchmarks/points.py --repeats 200 [--scattered] [--method mcmc]
 
 A table has the columns time, x, y and value. Rows whose ``split`` is "test" are held out; without
 that column, a fifth of the places are. GPBoost runs where it is installed.
@@ -23,7 +24,7 @@ from threadpoolctl import threadpool_limits
 import pymc_spate as ps
 
 COLUMNS = {name: name for name in ("time", "x", "y", "value")}
-DRAWS = 400
+DRAWS, DRIFT = 400, {"mu_x": 30, "mu_y": -15}
 
 
 def ours(train, test, family, method):
@@ -48,18 +49,21 @@ def gpboost(train, test, family, method):
     return draws.clip(0) if family == "tobit" else draws
 
 
-def simulate(count, scattered, seed=0):
-    """Return 100 steps of a field of 2,000 random waves, with a static one and offsets."""
-    rng, places = np.random.default_rng(seed), count if scattered else count // 100
+def simulate(count, scattered, steps=100, seed=0):
+    """Return rows of a field of 2,000 random waves, with a static one and offsets."""
+    rng, places = np.random.default_rng(seed), count if scattered else count // steps
     x, y = rng.uniform(0, 1000, (2, places))
-    step = rng.integers(100, size=count) if scattered else np.repeat(np.arange(100), places)
+    step = rng.integers(steps, size=count) if scattered else np.repeat(np.arange(steps), places)
     site = np.arange(count) % places
     length = np.sqrt(1 / rng.random(2000) - 1) / 60  # a Matérn spectrum, with rho0 = 60
     k = length * np.exp(2j * np.pi * rng.random(2000))
     rate, value = 0.3 + (20 * length) ** 2, rng.normal(0, 0.3, count)
-    size, turn = np.sqrt(0.3 / rate / 2000), np.exp(-rate - 1j * (30 * k.real - 15 * k.imag))
+    size, turn = (
+        np.sqrt(0.3 / rate / 2000),
+        np.exp(-rate - 1j * (DRIFT["mu_x"] * k.real + DRIFT["mu_y"] * k.imag)),
+    )
     state = rng.normal(size=(2000, 2)) @ [1, 1j]
-    for now in range(100):
+    for now in range(steps):
         state = turn * state + np.sqrt(1 - np.abs(turn) ** 2) * (
             rng.normal(size=(2000, 2)) @ [1, 1j]
         )
@@ -87,7 +91,7 @@ def split(rows, share=0.2):
 def measure(tool, train, test, family, method):
     """Return the scores, the processor seconds and the process's peak GB, after a warm-up."""
     with threadpool_limits(1):
-        small = split(simulate(2000, False).query("time < 8"))
+        small = split(simulate(160, False, steps=8))
         tool(*(own.assign(value=own["value"].clip(0)) for own in small), family, "laplace")
         start = time.process_time()
         draws = tool(train, test, family, method)
@@ -116,15 +120,32 @@ def compare(label, rows, args):
     print(table.to_string(float_format="{:.3f}".format, na_rep=""), flush=True)
 
 
+def cover_drift(args):
+    """Print how often the central 90% interval of each axis of the drift holds the truth."""
+    hits, warned = [], 0
+    for seed in range(args.repeats):
+        data = ps.from_points(simulate(1800, args.scattered, 30, seed), **COLUMNS)
+        with warnings.catch_warnings(record=True) as caught:
+            options = {"draws": 400, "chains": 1, "progressbar": False, "random_seed": seed}
+            posterior = ps.fit(data, method=args.method, **options).idata.posterior
+        hits += [abs((posterior[name] < true).mean() - 0.5) < 0.45 for name, true in DRIFT.items()]
+        warned += bool(caught)
+    error = np.sqrt(0.09 / len(hits))
+    print(f"The drift is covered in {np.mean(hits):.1%} ± {error:.1%}. {warned} fits warned.")
+
+
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("tables", nargs="*", type=Path)
     parser.add_argument("--rows", nargs="*", type=int, default=[], help="sizes to simulate")
     parser.add_argument("--scattered", action="store_true", help="give each row its own place")
     parser.add_argument("--alone", action="store_true", help="leave GPBoost out")
+    parser.add_argument("--repeats", type=int, help="simulations in which to cover the drift")
     parser.add_argument("--family", default="normal")
     parser.add_argument("--method", default="laplace")
     args = parser.parse_args(argv)
+    if args.repeats:
+        return cover_drift(args)
     if not find_spec("gpboost"):
         print("GPBoost is not installed, so there is nothing to compare with: pip install gpboost")
     for path in args.tables:

@@ -12,7 +12,7 @@ import pymc_spate as ps
 
 
 def main(argv=None):
-    parser = reporting.parser(__doc__, "irish")
+    parser = reporting.station_parser(__doc__, "irish")
     parser.add_argument("stations", help="the stations' file")
     args = parser.parse_args(argv)
     wind = ps.from_space_wide(
@@ -25,21 +25,17 @@ def main(argv=None):
         y="lat",
         value="wind",
     )
-    # Square roots are nearly Gaussian. A station's exposure and the seasons do not drift, and would
-    # pull the fitted drift to zero, so each station's mean for the month is taken out.
-    months = np.sqrt(wind).groupby("time.month")
-    anomaly = (months - months.mean()).drop_vars("month").rename("anomaly")
-    anomaly = anomaly.isel(time=slice(2000 if args.quick else None)).assign_attrs(units="√knots")
+    # Square roots are nearly Gaussian. A station's exposure goes to the static parts, and the
+    # seasons to two covariates, so that neither pulls the drift to zero.
+    root = np.sqrt(wind[: 700 if args.quick else None]).assign_attrs(units="√knots")
+    angle = 2 * np.pi * root["time"].dt.dayofyear / 365.25
+    seasons = {"cos": np.cos(angle), "sin": np.sin(angle)}
 
-    fit = reporting.timed_fit(anomaly, args.quick)
+    fit = reporting.timed_fit(root, args.quick, covariates=seasons, method=args.method)
 
-    day = anomaly.isel(time=-1)
+    day, draws = root.isel(time=-1), 10 if args.quick else 200
     maps = fit.predict(
-        data=anomaly.isel(time=slice(-30, None)),
-        times=[day["time"].values],
-        grid=True,
-        kind="latent",
-        random_seed=1,
+        times=[day["time"].values], grid=True, kind="latent", draws=draws, random_seed=1
     )
     reporting.draw_maps(maps, day, args.out)
     return fit

@@ -20,6 +20,12 @@ def parser(doc, name):
     return parser
 
 
+def station_parser(doc, name):
+    own = parser(doc, name)
+    own.add_argument("--method", default="laplace", choices=["laplace", "mcmc"])
+    return own
+
+
 def show(table):
     print(table.to_string(float_format="{:.4g}".format))
 

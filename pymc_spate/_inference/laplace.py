@@ -136,11 +136,12 @@ def _monte_carlo_mode(start: Start, rng: np.random.Generator) -> Start:
 def _averaged(start: Start, count: int, rng: np.random.Generator) -> Start:
     """Take ever shorter Newton steps, which end at a mean of where each alone would have led."""
     assert start.factor is not None
-    factor = start.factor
+    factor, squares = start.factor, np.zeros(len(start.z))
     for step in range(count):
         target = _completed(start, start.z, rng, False)
         pull = factor.T @ target(start.z)[1]
-        z = start.z + factor @ pull / max(step / 2 + 2, np.abs(pull).max() / 1.5)
+        squares += pull**2  # which shortens the steps where the curvature is too low
+        z = start.z + factor @ (pull / np.maximum(step / 2 + 2, np.sqrt(squares) / 1.5))
         start = replace(start, z=z, latent=target.latent)
     return start
 
@@ -150,7 +151,7 @@ def _factor(start: Start, information: Array) -> Array:
     prior = curvature(lambda z: start.model.coordinates.evaluate(z)[2:], start.z)
     scale = whitening(information)
     values, vectors = np.linalg.eigh(scale.T @ (information - prior) @ scale)
-    lacking = np.linalg.inv(scale).T @ vectors * np.sqrt(np.maximum(-values, 0))
+    lacking = np.linalg.inv(scale).T @ vectors * np.sqrt(np.maximum(-2 * values, 0))
     return whitening(information + lacking @ lacking.T)
 
 

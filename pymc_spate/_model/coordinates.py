@@ -14,7 +14,7 @@ Spate's priors let the short axis all but vanish while the data holds the long o
 
 ``tau2`` is the square of its coordinate. Unlike its logarithm, that has no long tail to wander
 down when the data shows no noise. The same goes for ``zeta`` under a flat prior, and for a
-standard deviation with a half-normal one, which is the size of its coordinate.
+standard deviation with a half-normal one, whose mode this also keeps off zero.
 """
 
 import math
@@ -51,8 +51,6 @@ def _constrain(z: float, row: Array, squared: bool) -> tuple[float, float]:
     if lower > -np.inf and upper < np.inf:
         log_slope = -abs(z) - 2 * math.log1p(math.exp(-abs(z)))
         return lower + (upper - lower) / (1 + math.exp(-z)), log_slope
-    if row[_KIND] == HALF_NORMAL:
-        return row[_SCALE] * abs(z), 0.0
     if squared:
         return row[_SCALE] * z * z, math.log(abs(z))
     if lower > -np.inf:
@@ -71,7 +69,9 @@ def _log_density(x: float, row: Array) -> float:
 @kernel
 def _is_squared(table: Array, slot: int) -> bool:
     kind = table[slot, _KIND]
-    return (slot == TAU2 and kind != CUSTOM) or (slot == ZETA and kind == POWER)
+    return (
+        (slot == TAU2 and kind != CUSTOM) or (slot == ZETA and kind == POWER) or kind == HALF_NORMAL
+    )
 
 
 @kernel
@@ -181,11 +181,7 @@ class Coordinates:
     @property
     def folded(self) -> list[int]:
         """The coordinates whose sign means nothing."""
-        table = self._table
-        folds = (
-            table[slot, _KIND] == HALF_NORMAL or _is_squared(table, slot) for slot in self.free
-        )
-        return [i for i, is_folded in enumerate(folds) if is_folded]
+        return [i for i, slot in enumerate(self.free) if _is_squared(self._table, slot)]
 
     def link(self, theta: Array) -> Values:
         """Return the parameters of the family's link."""
@@ -266,8 +262,6 @@ class Coordinates:
             share = (value - prior.lower) / (prior.upper - prior.lower)
             share = share if 0 < share < 1 else min(max(share, 0.1), 0.9)
             return math.log(share / (1 - share))
-        if prior.kind == "half_normal":
-            return value / prior.scale
         if _is_squared(self._table, slot):
             return math.sqrt(value / prior.scale)
         if math.isfinite(prior.lower) or math.isfinite(prior.upper):
