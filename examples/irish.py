@@ -25,17 +25,23 @@ def main(argv=None):
         y="lat",
         value="wind",
     )
-    # Square roots are nearly Gaussian. A station's exposure goes to the static parts, and the
-    # seasons to two covariates, so that neither pulls the drift to zero.
-    root = np.sqrt(wind[: 700 if args.quick else None]).assign_attrs(units="√knots")
-    angle = 2 * np.pi * root["time"].dt.dayofyear / 365.25
-    seasons = {"cos": np.cos(angle), "sin": np.sin(angle)}
+    # Square roots are nearly Gaussian. A station's exposure and the seasons do not drift, and would
+    # pull the fitted drift to zero, so each station's mean for the month is taken out.
+    months = np.sqrt(wind).groupby("time.month")
+    anomaly = (months - months.mean()).drop_vars("month").rename("anomaly")
+    anomaly = anomaly.isel(time=slice(2000 if args.quick else None)).assign_attrs(units="√knots")
 
-    fit = reporting.timed_fit(root, args.quick, covariates=seasons, method=args.method)
+    # Each station also has spells of its own, which last for days and do not move. On the plane
+    # they hold the drift near zero. A basis of long waves leaves them to the noise.
+    fit = reporting.timed_fit(anomaly, args.quick, n_modes=13, method=args.method)
 
-    day, draws = root.isel(time=-1), 10 if args.quick else 200
+    day = anomaly.isel(time=-1)
     maps = fit.predict(
-        times=[day["time"].values], grid=True, kind="latent", draws=draws, random_seed=1
+        data=anomaly.isel(time=slice(-30, None)),
+        times=[day["time"].values],
+        grid=True,
+        kind="latent",
+        random_seed=1,
     )
     reporting.draw_maps(maps, day, args.out)
     return fit

@@ -34,9 +34,8 @@ def to_groups(run: Chains) -> dict[str, xr.Dataset]:
         variables[name] = ((*dims, own.dim) if own.dim else dims, draws[..., slot], attrs)
     kinds: dict[str, type] = {"n_steps": int, "diverging": bool}
     columns = zip(STATS, np.moveaxis(run.stats, 2, 0), strict=True)
-    stats = {name: (dims, x.astype(kinds.get(name, float))) for name, x in columns}
-    if run.sampler.method != "mcmc":  # which follows no trajectories
-        stats = {"diverging": stats["diverging"]}
+    kept = STATS if run.sampler.method == "mcmc" else ("diverging",)  # the rest need trajectories
+    stats = {n: (dims, x.astype(kinds.get(n, float))) for n, x in columns if n in kept}
     about = {"inference_library": "pymc_spate", "tuning_steps": run.sampler.tune}
     about |= {"method": run.sampler.method, **(figures := approximation_of(run))}
     about |= {"approximate": "; ".join(in_words(figures))} if figures else {}

@@ -64,8 +64,12 @@ def with_place(data, lon, lat):
     ],
 )
 def test_each_fault_gives_one_warning_with_its_place(data, message):
-    (found,) = doubts(data)
+    (found,) = doubts(data, static=False)
     assert re.search(message, found), found
+
+
+def test_static_parts_take_a_standing_pattern_at_stations():
+    assert not doubts(gauges(GRID + 5 * PATTERN))
 
 
 def test_the_advice_on_a_standing_pattern_works():
