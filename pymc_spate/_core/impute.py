@@ -28,7 +28,7 @@ Preconditioner = Callable[[Array], Array]
 
 
 class SolverError(RuntimeError):
-    """The conditional distribution of the missing cells could not be solved for."""
+    """The conditional distribution of missing cells or of predictions could not be solved for."""
 
 
 @summing_kernel

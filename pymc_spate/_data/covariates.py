@@ -84,9 +84,11 @@ def _labelled(
         [d for d, n in covariate.sizes.items() if n == 1 and d not in known], drop=True
     )
     if foreign := [dim for dim in covariate.dims if dim not in known]:
+        fix = f"Rename them to match {list(data.dims)}."
+        if labels.rows:
+            fix = "Look it up at each row, as with .interp(), and give it as a column."
         raise ValueError(
-            f"covariates[{name!r}] has dimensions {foreign} that the data lacks. Rename them to "
-            f"match {list(data.dims)}."
+            f"covariates[{name!r}] has dimensions {foreign} that the data lacks. {fix}"
         )
     for dim in set(covariate.dims) & set(data.dims):
         if dim == time and dim not in covariate.indexes and data.sizes[time] > 1:

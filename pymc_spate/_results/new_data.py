@@ -79,7 +79,11 @@ def with_new_data(model: Model, data: Any, covariates: Any) -> Model:
     ):
         raise ValueError("data must be on the fitted grid. Use .reindex() to put it there.")
     new = replace(new, clock=replace(old.clock, times=new.clock.times, fitted=old.clock.times))
-    carried = [n for n in spec.covariates if n in new.source.coords and spec.is_coordinate(n)]
+    carried = [
+        n
+        for n in spec.covariates
+        if n in new.source.coords and (old.labels.rows or spec.is_coordinate(n))
+    ]
     merged = {n: on_axes(own, new.source, new.labels, n) for n, own in spec.covariates.items()}
     merged = overlaid(merged, check_covariates(spec, carried, new, False), time)
     # Those that lie elsewhere than the data are for the places that the prediction asks for.
@@ -88,6 +92,13 @@ def with_new_data(model: Model, data: Any, covariates: Any) -> Model:
         for name, covariate in check_covariates(spec, covariates, new, True).items()
         if {*covariate.dims} <= {time, *new.places} and covers(covariate, new.places)
     }
+    for name, covariate in spec.covariates.items():  # the label of a row may only count it
+        if (
+            old.labels.rows
+            and old.labels.station in covariate.dims
+            and name not in (*carried, *given)
+        ):
+            raise ValueError(f"data lacks the covariate {name!r}. Name it in from_points.")
     spec = replace(spec, covariates=overlaid(merged, given, time)).on(new)
     spec.check_data(to_fit=False)
     unlike = screening.of_new_values(spec.observations.values, old.values)
@@ -107,6 +118,8 @@ def _as_frames(data: Any, old: Observations) -> xr.DataArray:
         return like_fitted(finite(standardise(data)), old.source, labels, None)
     if not isinstance(data, xr.DataArray):
         data = _labelled(data, old)
+    if is_rows(data):
+        raise ValueError("data is rows, and the fitted data is not. Read it with from_long.")
     frame = old.source.isel({time: 0}, drop=True)
     if not {*data.coords} - {time} and frame.sizes.items() <= data.sizes.items():
         data = data.assign_coords(frame.coords)

@@ -37,7 +37,7 @@ def choose_targets(
         if is_timed or points is not None or not (grid is None or grid is False):
             raise ValueError("rows says both when and where. Drop steps, times, points and grid.")
         places, times = _choose_rows(support, rows, names)
-        return places, _choose_times(support, None, times, "rows")
+        return places, _choose_times(support, None, times, "The time in rows")
     places = _choose_places(support, points, grid)
     if not data.labels.rows or places.x is not None:
         return places, _choose_times(support, steps, times)

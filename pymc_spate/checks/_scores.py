@@ -8,6 +8,7 @@ import xarray as xr
 
 from .._core.jit import Array
 from .._data.conventions import only_variable
+from .._data.labels import find_labels, is_rows
 from .._data.matching import like_draws
 from .._data.screening import mention_codes
 
@@ -17,10 +18,10 @@ def score(draws: xr.DataArray, truth: xr.DataArray) -> pd.Series:
 
     Parameters
     ----------
-    draws : DataArray, shape (draw, time, ...)
+    draws : DataArray, shape (draw, time, ...) or (draw, row)
         Such as `Fit.predict` returns. Without a ``draw`` dimension it is a point forecast, and
         holds along any dimension that it lacks: the last frame alone is persistence.
-    truth : DataArray, shape (time, ...)
+    truth : DataArray, shape (time, ...) or (row,)
         Matched by label, and ignored where it is NaN. Its stations are matched to the ``point``
         dimension of a prediction by position.
 
@@ -63,6 +64,8 @@ def _matched(draws: xr.DataArray, truth: xr.DataArray) -> tuple[Array, Array]:
     """Return the draws, shape (draw, value), and the true values that they are for."""
     if "point" in draws.dims and "point" not in truth.dims:
         truth = _at_points(truth, draws)
+    if is_rows(truth) and truth.dims[0] in draws.indexes:
+        _check_rows(draws, truth)
     samples = [dim for dim in ("chain", "draw") if dim in draws.dims]
     # One time picked from either side still has its label.
     picked = {dim for dim in draws.dims if dim in truth.coords and not truth[dim].ndim}
@@ -80,6 +83,18 @@ def _matched(draws: xr.DataArray, truth: xr.DataArray) -> tuple[Array, Array]:
     sizes = {dim: draws.sizes[dim] for dim in samples} | dict(shared[1].sizes)
     forecast, actual = shared[0].variable.set_dims(sizes).values, shared[1].values
     return forecast.reshape(-1, actual.size).astype(float), actual.ravel().astype(float)
+
+
+def _check_rows(draws: xr.DataArray, truth: xr.DataArray) -> None:
+    """Refuse rows that share their labels, which may only count them, and not their places."""
+    labels, (ours, theirs) = find_labels(truth), xr.align(draws, truth, join="inner", copy=False)
+    for name in {labels.time, labels.x, labels.y} & {*ours.coords}:
+        a, b = ours[name].values, theirs[name].values
+        if not (np.allclose(a, b, 1e-6, 0) if b.dtype.kind == "f" else (a == b).all()):
+            raise ValueError(
+                f"draws and truth have rows of one label with another {name!r}. Make both from one "
+                "table."
+            )
 
 
 def _at_points(truth: xr.DataArray, draws: xr.DataArray) -> xr.DataArray:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from .._batch import fit_many
 from .._core.arguments import as_seed, check_count
@@ -59,7 +60,7 @@ def rolling_origin(
     """
     observations, options = _prepare(data, options)
     steps, samples = check_count("steps", steps), check_count("samples", samples)
-    frame, ordered = whole_steps(observations), observations.ordered
+    frame, ordered = whole_steps(observations), _with_columns(observations, options["covariates"])
     ends, rng = _ends(observations, origins, steps), np.random.default_rng(as_seed(random_seed))
     past = {end: ordered[frame < end] for end in ends}
     names = {end: f"up to {np.max(observations.times[frame < end])}" for end in ends}
@@ -74,7 +75,9 @@ def rolling_origin(
             (end <= frame) & (frame < end + steps),
             None if names[end] in fits else past[end],
         )
-        draws = fit.predict(**_when(observations, ahead, options), data=known, **how).values
+        when: dict[str, Any] = {"times": observations.times[ahead]}
+        when = {"rows": ordered[ahead]} if observations.labels.rows else when
+        draws = fit.predict(**when, data=known, **how).values
         before, actual = latest(observations, frame < end, ahead), observations.values[ahead]
         for lead in range(steps):
             now = frame[ahead] == end + lead
@@ -84,15 +87,12 @@ def rolling_origin(
     return _table(sums.reshape(-1, 4), index)
 
 
-def _when(data: Observations, wanted: Mask, options: dict[str, Any]) -> dict[str, Any]:
-    """Return the argument of `Fit.predict` that asks for some entries along the first axis."""
-    if not data.labels.rows:
-        return {"times": data.times[wanted]}
-    named, dims = options["covariates"] or {}, data.labels.dims
-    columns = {
-        name: (dims, own) for name, own in zip(named, design(named, data, data.times), strict=True)
-    }
-    return {"rows": data.ordered.assign_coords(columns)[wanted]}
+def _with_columns(data: Observations, covariates: Any) -> xr.DataArray:
+    """Return the data in working order. Rows carry their covariates, as new ones must."""
+    if not (data.labels.rows and covariates):
+        return data.ordered
+    columns = zip(covariates, design(covariates, data, data.times), strict=True)
+    return data.ordered.assign_coords({name: (data.labels.dims, own) for name, own in columns})
 
 
 def held_out_stations(

@@ -51,7 +51,8 @@ def test_the_covariance_is_the_integral_of_the_whole_spectrum(change):
     p, (x, y) = plane.ALL | change, np.random.default_rng(0).uniform(0, 40, (2, 7))
     x[1], y[1], t = x[0] + 0.1, y[0], np.array([0, 0, 0, 0.01, 1, 2.3, 7])
     exact = plane.moving(p, x, y, t, rings=3000, spokes=128)
-    np.testing.assert_allclose(matrix(p, x, y, t), exact, atol=2e-4 * exact[0, 0])
+    least_noise = 1e-4 * exact[0, 0] * np.eye(7)
+    np.testing.assert_allclose(matrix(p, x, y, t), exact + least_noise, atol=2e-4 * exact[0, 0])
     shape = (p[name] for name in ("rho0", "zeta", "rho1", "gamma", "nu"))
     assert p["sigma2"] * unit_variance(*shape) == pytest.approx(exact[0, 0], rel=1e-4)
 

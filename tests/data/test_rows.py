@@ -59,6 +59,7 @@ def test_the_station_readers_point_to_it():
     ("scattered", "hours", "step"),
     [
         (True, lambda rows, rng: 24 * rows.time, "day"),
+        (False, lambda rows, rng: 24 * rows.time + rng.integers(3, size=1000) / 3600, "day"),
         (False, lambda rows, rng: 6 * rows.time + rng.random(len(rows)), "6 h"),
         (True, lambda rows, rng: pd.Series(rng.uniform(0, 240, len(rows))), "day"),
     ],
@@ -80,3 +81,13 @@ def test_screening_names_the_row(column, value, message):
     rows.loc[5, column] = value
     (found,) = doubts(ps.from_points(rows, **plane.COLUMNS))
     assert message in found
+
+
+def test_copied_rows_warn_and_replicates_do_not():
+    rows = plane.layout(10, 8).assign(value=np.random.default_rng(0).normal(size=80))
+    again = pd.concat([rows, rows[:5]], ignore_index=True)
+    (found,) = doubts(ps.from_points(again, **plane.COLUMNS))
+    assert "Row 80, 81" in found
+    assert not doubts(
+        ps.from_points(again.assign(value=again.value + again.index / 99), **plane.COLUMNS)
+    )

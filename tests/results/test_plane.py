@@ -99,6 +99,22 @@ def test_predictions_are_the_dense_conditional_with_a_stations_own_effect(read, 
     )
 
 
+@pytest.mark.parametrize("nu", [1, 4])
+def test_dense_maps_of_a_smooth_field_keep_its_spread(nu):
+    fit = kriged(FEW, MOVING | {"rho0": 40, "mu_x": 1.3}, nu=nu)
+    grid = dict.fromkeys("xy", np.linspace(40, 60, 14))
+    maps = fit.predict(times=np.arange(40, 52), grid=grid, kind="latent", draws=100, random_seed=0)
+    ratio = maps.std("draw", ddof=1) / fit.summary().loc["field_sd", "mean"]
+    assert abs(ratio - 1).max() < 4.5 / np.sqrt(200)
+
+
+def test_scores_refuse_other_rows_under_the_same_labels():
+    draws = kriged(FEW).predict(rows=FEW[:6], draws=5)
+    assert ps.checks.score(draws, ps.from_points(FEW, **COLUMNS))["rmse"] < 1
+    with pytest.raises(ValueError, match="another 'time'"):
+        ps.checks.score(draws, ps.from_points(FEW[6:].reset_index(), **COLUMNS))
+
+
 def test_rows_serve_a_grid_too():
     fit = samples.kriged(samples.weather((4, 6, 6)))
     rows = pd.DataFrame(
@@ -139,6 +155,7 @@ def test_rows_are_read_as_the_fitted_ones_were(tmp_path):
         ({"rows": FEW.assign(depth=np.nan)}, "missing at some"),
         ({"rows": FEW.assign(depth=1, x=1000 * FEW.x)}, "far outside"),
         ({"data": STATIONS}, "must be rows"),
+        ({"data": ps.from_points(FEW, **COLUMNS)}, "lacks the covariate 'depth'"),
     ],
 )
 def test_bad_requests(request_, message):

@@ -17,9 +17,9 @@ from .table import NAMES, STATIC_RANGE, STATIC_SD, STATION_SD, Table
 
 Rows = NDArray[np.int32]
 
-# The share of a field's variance that is added as noise, so that the table's error cannot make a
-# covariance matrix indefinite.
-JITTER = 1e-6
+# The least noise, as a share of the moving field's variance. With less, the table's error could
+# make the covariance of close points indefinite. The two add in quadrature.
+LEAST_NOISE = 1e-4
 BATCH = 256  # pairs that go through each stage together
 _load = loader(4)
 
@@ -41,6 +41,7 @@ class Terms(NamedTuple):
     theta: Array  # the values of `NAMES`, with zero for the size of any term that is absent
     coefs: Array  # empty if nothing moves
     scales: Array  # the table's inner length and brief time, and one over each of its three steps
+    least_noise: float
     floor: float  # a conditional variance below this is rounding
 
 
@@ -50,12 +51,18 @@ class Covariance:
     def __init__(self, theta: Array, moving: bool = True, static: bool = True) -> None:
         theta, self.table = theta.copy(), Table(theta) if moving else None
         theta[[STATIC_SD, STATION_SD]] *= static
-        coefs, scales, variance = np.empty((0, 0, 0)), np.empty(0), theta[STATIC_SD] ** 2
+        coefs, scales, least = np.empty((0, 0, 0)), np.empty(0), 0.0
         if (table := self.table) is not None:
             steps = table.lag_step, *(axis.step for axis in table.axes)
             coefs, scales = table.coefs, np.array([table.inner, table.brief, *1 / np.array(steps)])
-            variance += table.variance
-        self.terms = Terms(theta, coefs, scales, JITTER * variance / 4)
+            least = LEAST_NOISE * table.variance
+        self.terms = Terms(theta, coefs, scales, least, least / 4 + 1e-10 * theta[STATIC_SD] ** 2)
+
+    @property
+    def sd(self) -> float:
+        """The standard deviation of the terms other than the noise."""
+        static = self.terms.theta[[STATIC_SD, STATION_SD]]
+        return math.sqrt(self.terms.least_noise / LEAST_NOISE + static @ static)
 
     def pull_back(self, points: Points, first: Rows, second: Rows, d_values: Array) -> Array:
         """Turn a gradient in the covariances of pairs into one in the values of `NAMES`."""
@@ -160,10 +167,11 @@ def of_batch(
         _fading(theta, count, work)
         for k in range(count):
             out[k] += theta[STATIC_SD] ** 2 * work[8, k]
+    noise = math.hypot(theta[TAU2], terms.least_noise)
     for k in range(count):
         a, b = first[k], second[k]
         if a == b:
-            out[k] += JITTER * out[k] + (theta[TAU2] if a < points.n_noisy else 0.0)
+            out[k] += noise if a < points.n_noisy else terms.least_noise
         if points.site[a] == points.site[b] < points.n_stations:
             out[k] += theta[STATION_SD] ** 2
 
@@ -217,25 +225,29 @@ def _pull_back(
     d_theta: Array,
     d_coefs: Array,
 ) -> None:
-    theta, work, d_fields = terms.theta, workspace(), np.empty(BATCH)
-    sd, reach = theta[STATIC_SD], theta[STATIC_RANGE]
+    theta, work, d_moving = terms.theta, workspace(), np.empty(BATCH)
+    sd, reach, least = theta[STATIC_SD], theta[STATIC_RANGE], terms.least_noise
     for start in range(0, len(first), BATCH):
         count = min(BATCH, len(first) - start)
         _separate(points, first[start : start + count], second[start : start + count], work)
         for k in range(count):
             a, b, d = first[start + k], second[start + k], d_values[start + k]
-            d_fields[k] = d * (1 + JITTER) if a == b else d
-            if a == b < points.n_noisy:
-                d_theta[TAU2] += d
+            d_moving[k] = d
+            if a == b and least > 0:
+                tau2 = theta[TAU2] if a < points.n_noisy else 0.0
+                d_theta[TAU2] += d * tau2 / math.hypot(tau2, least)
+                d_moving[k] += d * LEAST_NOISE * least / math.hypot(tau2, least)
             if points.site[a] == points.site[b] < points.n_stations:
                 d_theta[STATION_SD] += 2 * theta[STATION_SD] * d
         if terms.coefs.size:
-            _moving_back(terms, work, d_fields[:count], d_theta, d_coefs)
+            _moving_back(terms, work, d_moving[:count], d_theta, d_coefs)
         if sd > 0:
             _fading(theta, count, work)
             d_size = d_reach = 0.0
             for k in range(count):
-                d_size += d_fields[k] * work[8, k]
-                d_reach += d_fields[k] * work[8, k] * math.sqrt(work[0, k] ** 2 + work[1, k] ** 2)
+                d_size += d_values[start + k] * work[8, k]
+                d_reach += (
+                    d_values[start + k] * work[8, k] * math.sqrt(work[0, k] ** 2 + work[1, k] ** 2)
+                )
             d_theta[STATIC_SD] += 2 * sd * d_size
             d_theta[STATIC_RANGE] += 2 * (sd / reach) ** 2 * d_reach

@@ -7,6 +7,7 @@ targets before it. Static terms that are apart are drawn first, in the same way 
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..impute import SolverError
 from ..jit import Array
 from . import sparse
 from .blocks import Blocks, Factor, make_blocks
@@ -17,6 +18,7 @@ from .table import STATION_SD
 
 # A place is a known station within this share of the network's size: the rounding of a position.
 _SAME_PLACE = 1e-5
+_WILD = 20.0  # times the largest value that could be expected
 
 
 def _sites_of(known: Points, x: Array, y: Array) -> tuple[Rows, Points]:
@@ -84,6 +86,11 @@ class Targets:
             offsets = np.r_[own, follow(new[0], own)] if new else own
             data = data - offsets[self.points.site[: len(data)]]
         values = follow(moving, data)[self.which]
+        if not np.abs(values).max() <= _WILD * (np.abs(data).max(initial=0) + moving.covariance.sd):
+            raise SolverError(
+                "The draws grew without bound, because the field is too smooth for places so close "
+                "together. Ask for fewer places, or refit with a smaller nu or more neighbours."
+            )
         if observed:
             offsets[known:] += gaussian.theta[STATION_SD] * rng.standard_normal(
                 len(offsets) - known

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
+import pandas as pd
 
 from ..._core.jit import Array, Mask
 from ..notices import listing
@@ -26,7 +27,7 @@ def of_frames(data: Observations, residuals: Callable[[], Array] | None = None) 
     """
     if data.labels.rows:  # which have no frames
         found, coded = find_codes(data.ordered, "data", strict=True)
-        yield from [*found, *of_wild(data.ordered, coded)]
+        yield from [*found, *of_wild(data.ordered, coded), *_copied(data)]
         return
     found, flagged, is_wild = _values(data)
     yield from found
@@ -62,6 +63,23 @@ def of_frames(data: Observations, residuals: Callable[[], Array] | None = None) 
                 + " At stations, static=True models it."
                 * (not data.on_grid)
             )
+
+
+def _copied(data: Observations) -> Iterator[str]:
+    """Yield a warning if the rows that repeat a place and time nearly all repeat its value too."""
+    telling = np.flatnonzero(data.values > np.nanmin(data.values))  # a floor, such as dry, ties
+    rows = pd.DataFrame({"site": data.site, "frame": data.frame, "value": data.values}).iloc[
+        telling
+    ]
+    is_copy = rows.duplicated().to_numpy()
+    if is_copy.sum() > 0.8 * rows.duplicated(["site", "frame"]).sum():
+        where = listing(
+            [spelled(label) for label in data.places[data.labels.space[0]][telling[is_copy]]], 3
+        )
+        yield (
+            f"Row {where} of data repeats the place, time and value of an earlier one, which makes "
+            "the noise seem to vanish. Drop such rows, as with table.drop_duplicates()."
+        )
 
 
 def _values(data: Observations) -> tuple[list[str], Mask, Mask]:

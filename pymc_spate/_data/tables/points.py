@@ -59,7 +59,8 @@ def from_points(
     DataArray, shape (row,)
         Float64 with NaN for gaps, in the table's order and named after `value`. The times,
         positions and covariates are coordinates under the names given here; times from several
-        columns are ``"time"``. Rows are labelled by a DataFrame's index, or else counted.
+        columns are ``"time"``. Rows are labelled by a DataFrame's index if that is
+        distinct numbers or text, and else counted.
 
     Raises
     ------

@@ -92,16 +92,17 @@ def usual_step(times: NDArray[Any]) -> float:
 def step_of_rows(times: NDArray[Any], frame: Indices, site: Indices) -> float:
     """Return a unit of time for rows, each at one of the ascending ``times`` and at a ``site``.
 
-    It is the usual step if rows share their times, or else the usual wait at a site. If they share
-    neither, it is the round step that makes about as many frames as a frame has rows to a side.
+    It is the usual wait at a site if rows share their sites, or else the usual step if they share
+    their times. Otherwise it makes about as many frames as a frame has rows to a side.
     """
     since, usual = elapsed(times, times[0]), usual_step(times)
-    if len(times) < 2 or 3 * len(times) <= len(frame):
-        return usual
     order = np.lexsort((frame, site))
     waits = np.diff(since[frame[order]])[np.diff(site[order]) == 0]
-    is_revisited = (waits > 0).sum() > len(frame) / 2
-    rough = np.median(waits[waits > 0]) if is_revisited else since[-1] / len(frame) ** (1 / 3)
+    rough = since[-1] / len(frame) ** (1 / 3)
+    if np.count_nonzero(waits) > len(frame) / 3:
+        rough = np.median(waits[waits > 0])
+    elif 3 * len(times) <= len(frame) and since[-1] < 300 * usual * len(times):
+        return usual  # unless that is only the jitter of clocks
     if rough <= 1.5 * usual:
         return usual
     steps = np.outer(10.0 ** np.arange(-12, 16), [1, 2, 5]).ravel()
