@@ -117,15 +117,13 @@ def _on_plane(spec: Specification, rng: np.random.Generator) -> Start:
     z = encode(model, theta)
     if not model.is_complete:
         return _with_censored(model, z, rng)
-    share = min(ROUGH_ROWS / spec.observations.seen.sum(), 1.0)
-    rough = model if share > 0.5 else place(spec, domain, theta, rough=True)
-    factor = whitening(
-        curvature(Density(rough, None, theta), z) / (1.0 if rough is model else share)
-    )
-    target = Density(model, None, theta)
-    return Start(
-        model, ascend(target, Point(z, *target(z)), factor, 0.1, 60).z, None, factor=factor
-    )
+    target = guiding = Density(model, None, theta)
+    scale = spec.observations.seen.sum() / ROUGH_ROWS
+    if scale > 2:  # a sample of the rows gives the curvature, for a fraction of the cost
+        guiding = Density(place(spec, domain, theta, rough=True), None, theta)
+    factor = whitening(curvature(guiding, z) * (scale if scale > 2 else 1.0))
+    best = ascend(target, Point(z, *target(z)), factor, 0.1, 60)
+    return Start(model, best.z, None, factor=factor)
 
 
 def _with_censored(model: Model, z: Array, rng: np.random.Generator) -> Start:

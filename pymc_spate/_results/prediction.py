@@ -50,7 +50,8 @@ class Imputer:
             schedule = self.schedule if is_new else replace(self.schedule, long=_WITHIN_A_RUN)
             residuals = schedule.move(unseen, gaussian, residuals, upper, True, rng)
         if model.is_censored:
-            for update in range(20 if cold else 0 if on_plane else 2):
+            settling = 0 if on_plane else 2  # the plane's one move has enough sweeps
+            for update in range(20 if cold else settling):
                 schedule = replace(self.schedule, solve=self.schedule.solve and update % 5 == 4)
                 thorough = cold or not schedule.short
                 residuals = schedule.move(unseen, gaussian, residuals, upper, thorough, rng)
@@ -70,7 +71,7 @@ def censored_values(run: Chains) -> list[Array] | None:
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """Everything that a block of draws needs. Each draw has its own parameters and seed."""
+    """Everything that a block of draws needs. Each draw has its parameters and its own seed."""
 
     model: Model
     schedule: Schedule
@@ -89,9 +90,8 @@ class Predictor:
         """Split the draws. The result is the same for any number of cores."""
         total, size = len(self.thetas), _CENSORED_BLOCK
         if not self.model.is_censored:
-            size = int(
-                np.clip(_BLOCK_BYTES // (8 * self.sites.prepare()), 1, math.ceil(total / cores))
-            )
+            each = 8 * self.sites.prepare()
+            size = int(np.clip(_BLOCK_BYTES // each, 1, math.ceil(total / cores)))
         run = self.sites.run_length(total)
         size = max(size // run, 1) * run
         return [range(start, min(start + size, total)) for start in range(0, total, size)]
@@ -117,7 +117,7 @@ class Predictor:
 
         cores = cores if self.model.unseen.size > 2e4 or self.sites.offsets is not None else 1
         with serial_blas():
-            self.model.bands, self.sites.prepare()
+            self.model.bands, self.sites.prepare()  # built once, before the threads
             in_threads(fill, self.blocks(cores), cores)
         return result
 

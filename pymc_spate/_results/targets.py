@@ -57,16 +57,10 @@ def _choose_rows(support: Support, rows: Any, names: Any) -> tuple[Places, NDArr
         columns = {n: own.values for n, own in variables.variables.items() if own.dims and n != dim}
         rows = pd.DataFrame(columns, rows[dim].values)
     if isinstance(rows, Mapping):
-        try:
-            rows = pd.DataFrame(
-                dict(
-                    zip(rows, np.broadcast_arrays(*map(np.atleast_1d, rows.values())), strict=True)
-                )
-            )
-        except ValueError:
-            raise ValueError(
-                "rows must hold vectors of one length. For a map, use grid=."
-            ) from None
+        columns = {name: np.atleast_1d(own) for name, own in rows.items()}
+        if len({own.shape for own in columns.values()} - {(1,)}) > 1:
+            raise ValueError("rows must hold vectors of one length. For a map, use grid=.")
+        rows = pd.DataFrame(dict(zip(columns, np.broadcast_arrays(*columns.values()), strict=True)))
     table = open_table(rows, [labels.x, labels.y], None, "rows")
     east, north = (
         _key(table.frame, source[n], a, "rows") for n, a in ((labels.x, "X"), (labels.y, "Y"))

@@ -111,7 +111,7 @@ def _of_fit(fit: Fit, chosen: Indices, limited: bool) -> Array:
 
 
 def _by_time(data: Observations, terms: Array) -> Array:
-    return np.bincount(data.frame, terms.reshape(len(terms), -1).sum(axis=1))
+    return np.bincount(data.frame, terms.reshape(len(terms), -1).sum(axis=1)).astype(float)
 
 
 def _of_own_points(field: OwnPoints, chosen: Indices, limited: bool) -> Array:

@@ -55,8 +55,8 @@ def rolling_origin(
     DataFrame
         The columns of `score`, and the ``count`` of values, by (lead, forecast). The forecasts are
         ``"model"`` and ``"persistence"``, which is each place's latest value, or for a row at a
-        new place, the nearest one's. Both are scored on the same values. An origin
-        whose fit fails is left out, with a warning.
+        new place, the nearest one's. Both are scored on the same values. An origin whose fit fails
+        is left out, with a warning.
     """
     observations, options = _prepare(data, options)
     steps, samples = check_count("steps", steps), check_count("samples", samples)
@@ -71,10 +71,8 @@ def rolling_origin(
         fit = fits.get(names[end if refit else ends[0]])
         if fit is None:
             continue
-        ahead, known = (
-            (end <= frame) & (frame < end + steps),
-            None if names[end] in fits else past[end],
-        )
+        ahead = (end <= frame) & (frame < end + steps)
+        known = None if names[end] in fits else past[end]
         when: dict[str, Any] = {"times": observations.times[ahead]}
         when = {"rows": ordered[ahead]} if observations.labels.rows else when
         draws = fit.predict(**when, data=known, **how).values

@@ -17,7 +17,7 @@ from .neighbours import neighbours, number_sites
 from .table import STATION_SD
 
 # A place is a known station within this share of the network's size: the rounding of a position.
-_SAME_PLACE = 1e-5
+_SAME_PLACE = 5e-7
 _WILD = 20.0  # times the largest value that could be expected
 
 
@@ -49,9 +49,8 @@ class Targets:
         self.site, self.sites = _sites_of(known, where[0], where[1])
         distinct, self.which = np.unique(where[2] + 1j * self.site, return_inverse=True)
         site, first = distinct.imag.astype(np.int32), len(own.x) * given
-        columns = self.sites.x[site], self.sites.y[site], distinct.real, site
-        before = own.x[:first], own.y[:first], own.t[:first], own.site[:first]
-        x, y, t, site = map(np.concatenate, zip(before, columns, strict=True))
+        x, y = np.r_[own.x[:first], self.sites.x[site]], np.r_[own.y[:first], self.sites.y[site]]
+        t, site = np.r_[own.t[:first], distinct.real], np.r_[own.site[:first], site]
         self.points = Points(x, y, t, site, first, own.n_stations)
         covariance = Covariance(tempered(guide), static=not likelihood.rule.apart)
         self.blocks = _after(covariance, self.points, first, likelihood.rule.count)

@@ -97,7 +97,11 @@ class Plane(Support):
         }
 
     def shortfalls(self, theta: Array, padded: bool) -> Iterator[DomainWarning]:
-        if (divergence := self.likelihood.divergence(self.values(theta))) > _MOST_DIVERGENCE:
+        return self.too_few(self.approximation.get("divergence", 0.0))  # the guide is near theta
+
+    def too_few(self, divergence: float) -> Iterator[DomainWarning]:
+        """Yield a warning if a divergence calls for more neighbours."""
+        if divergence > _MOST_DIVERGENCE:
             yield DomainWarning(
                 f"Given its {self.rule.count} neighbours, a row is {math.expm1(divergence):.0%} "
                 "less certain than given all earlier rows, so the likelihood is only roughly the "

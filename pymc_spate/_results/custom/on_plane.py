@@ -52,4 +52,4 @@ class OwnPoints(Sampled):
 
     def shortfalls(self, theta: Array, nu: float) -> Iterator[DomainWarning]:
         """Yield a warning if the neighbours are too few for some parameters."""
-        return self.support.shortfalls(theta, False)
+        return self.support.too_few(self.support.likelihood.divergence(theta))

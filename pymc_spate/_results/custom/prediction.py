@@ -80,18 +80,16 @@ def predict(
     DataArray
         Over ``"draw"`` and then the data's dimensions, on the field's scale. For ``points`` and
         ``grid`` those end in time, and ``"point"`` or the map's y and x; for ``rows``, in
-        ``"row"``. It is NaN only where the mean is.
-        The coordinates ``from_chain`` and ``from_draw`` give each draw's place in the
-        posterior, to combine it with other variables.
+        ``"row"``. It is NaN only where the mean is. The coordinates ``from_chain`` and
+        ``from_draw`` give each draw's place in the posterior, to combine it with other variables.
     """
     check_choice("kind", kind, ("observation", "latent"))
     field, rng = sampled(idata, name, model), np.random.default_rng(as_seed(random_seed))
     chosen, entropy, cores = field.choose(draws, rng), int(rng.integers(2**63)), count_cores(cores)
     support, batch = field.support, field.batch
     places, wanted = choose_targets(support, steps, times, points, grid, rows)
-    places.check_size(
-        wanted, 2 * len(chosen) * math.prod(batch), "Ask for fewer draws, steps or times."
-    )
+    advice = "Ask for fewer draws, steps or times."
+    places.check_size(wanted, 2 * len(chosen) * math.prod(batch), advice)
     sites: Any = places.bare(wanted)
     timeline = Timeline(field, sites) if isinstance(field, OwnField) else None
     shape, observed = (len(chosen), *batch, *sites.whole), kind == "observation"
@@ -102,13 +100,7 @@ def predict(
 
     like = label(np.zeros((1, *shape[1:]))).isel(draw=0, drop=True)
     if isinstance(mean, xr.DataArray):
-        mean = as_covariate("mean", mean, support.observations, own=places.x is None)
-        mean = mean if places.x is None else places.interpolated("mean", mean)
-        if places.paired and (time := support.observations.labels.time) in mean.dims:
-            mean = xr.DataArray(
-                at_times("mean", mean, time, wanted, places.dims[0]),
-                {dim: mean[dim] for dim in mean.indexes if dim != time},
-            )
+        mean = _at_places(mean, places, wanted)
     given = None if mean is None else at_draws("mean", mean, field, like)
     drift, values = _drift(mu_x, mu_y, timeline, like), np.empty(shape)
 
@@ -121,9 +113,8 @@ def predict(
             out[:] = 0.0 if given else _carried(own, places, sites)
             ahead = None if drifts is None else drifts[index]
             if timeline is None:
-                out += sites.draw(
-                    inputs[1], (support.gaussian(inputs[1]), residuals), observed, rng
-                )
+                theta = inputs[1]
+                out += sites.draw(theta, (support.gaussian(theta), residuals), observed, rng)
             else:
                 out += timeline.draw(index, inputs, residuals, ahead, rng)
             if observed:
@@ -131,9 +122,8 @@ def predict(
 
     with serial_blas():
         fill(0)  # builds what the threads share
-        in_threads(
-            fill, range(1, len(chosen)), cores if timeline is None or support.size > 500 else 1
-        )
+        is_heavy = timeline is None or support.size > 500
+        in_threads(fill, range(1, len(chosen)), cores if is_heavy else 1)
     if found := field.parameters(chosen[:_TYPICAL_DRAWS]):
         for warning in field.shortfalls(np.median(found[0], axis=0), found[1]):
             warnings.warn(warning, stacklevel=2)
@@ -143,6 +133,17 @@ def predict(
     for out, draw in zip(result.values, chosen, strict=True):
         out += given(draw) if given else 0.0
     return result.assign_attrs(kind=kind)
+
+
+def _at_places(mean: xr.DataArray, places: Places, times: Any) -> xr.DataArray:
+    """Read a mean as a covariate, and take it from any map to the places, or to the rows."""
+    data = places.support.observations
+    mean, time = as_covariate("mean", mean, data, own=places.x is None), data.labels.time
+    mean = mean if places.x is None else places.interpolated("mean", mean)
+    if not (places.paired and time in mean.dims):
+        return mean
+    coords = {dim: mean[dim] for dim in mean.indexes if dim != time}
+    return xr.DataArray(at_times("mean", mean, time, times, places.dims[0]), coords)
 
 
 def _carried(mean: Array, places: Places, sites: Sites) -> Array:
