@@ -1,6 +1,6 @@
 """The random variable of a field at stations or rows on the whole plane."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -123,11 +123,18 @@ def _logp(op: PointRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any)
 
 
 class Whitened(Transform):
-    """Map a latent field to nearly standard normals, one for each cell, in a vector."""
+    """Map a latent field to nearly standard normals, one for each cell, in a vector.
+
+    It has the static terms in the rows' blocks, since a vector of their own would add dimensions.
+    """
 
     name = "whitened"
 
     def __init__(self, layout: PointLayout) -> None:
+        if layout.neighbourhood.apart:
+            layout = replace(
+                layout, neighbourhood=replace(layout.neighbourhood, apart=False), _built={}
+            )
         self.layout, self.ndim_supp = layout, len(layout.shape)
 
     def forward(self, value: Any, rng: Any, size: Any, mean: Any, theta: Any, hint: Any) -> Any:

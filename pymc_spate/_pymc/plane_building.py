@@ -70,8 +70,7 @@ def build(field: Field, mean: Any, placement: Placement, observed: bool, **kwarg
     if not isinstance(neighbourhood := field.neighbours, Neighbourhood):
         count = NEIGHBOURS if neighbourhood is None else check_count("neighbours", neighbourhood)
         guide = _guide(theta, data)
-        # A latent field has all its terms in the blocks, which also give its change of variables.
-        apart = observed and has_static(guide) and keeps_apart(int(seen.sum()), data.n_sites)
+        apart = has_static(guide) and keeps_apart(int(seen.sum()), data.n_sites)
         neighbourhood = Neighbourhood(count, guide, apart)
     check_memory(seen.size, data.n_sites, neighbourhood.count, "A field of")
     mean = placement.outward(pt.broadcast_to(mean, seen.shape))

@@ -59,7 +59,7 @@ def plot_drift(
     """
     field = own_field(fit, name, model)
     data, thetas = _own_motion(field) if field else (model_of(fit).spec.observations, fit._draws())
-    if data.labels.rows:
+    if is_rows := data.labels.rows:
         gathered = arrange(Gathering(data).means(), data.projection)
         data = replace(gathered, clock=replace(gathered.clock, step=data.clock.step))
     if time is None:
@@ -85,7 +85,9 @@ def plot_drift(
     if data.projection is not None:
         points = np.column_stack(data.projection.degrees(*points.T))
 
-    ax = plot_maps(data.ordered.isel({data.labels.time: which}), ax=ax, **style)[0]
+    frame = data.ordered.isel({data.labels.time: which})
+    frame = frame.dropna("station") if is_rows else frame  # the places of other times are no gaps
+    ax = plot_maps(frame, ax=ax, **style)[0]
     halo: dict[str, Any] = {"path_effects": [patheffects.withStroke(linewidth=4, foreground="w")]}
     ax.plot(*points[2:].T, color="k", linewidth=1.2, label="spread", **halo)
     head: dict[str, Any] = {"arrowstyle": "-|>", "mutation_scale": 16, "shrinkA": 0, "shrinkB": 0}

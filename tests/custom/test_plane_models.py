@@ -51,6 +51,16 @@ def test_the_density_and_its_gradient_are_the_dense_ones(data, mode):
     )
 
 
+def test_draws_of_a_long_record_keep_their_offsets():
+    rows, p = plane.layout(20, 25), plane.ALL | {"rho1": 0, "station_sd": 1}
+    field = ps.SPDEAdvectionDiffusion.dist(
+        **p, like=ps.from_points(rows.assign(value=0.0), **COLUMNS)
+    )
+    draws = pm.draw(field, 40, random_seed=0, **INTERPRETED)
+    white = np.linalg.solve(np.linalg.cholesky(plane.covariance(p, rows)), draws.T)
+    assert abs((white**2).mean() - 1) < 4 * np.sqrt(2 / white.size)
+
+
 def test_draws_have_the_dense_covariance_and_a_stated_standard_deviation():
     field = ps.SPDEAdvectionDiffusion.dist(**KNOWN, mean=2, like=ROWS, observed=True)
     dense.assert_moments(pm.draw(field, 1500, random_seed=0, **INTERPRETED), 2, COV)
