@@ -16,8 +16,9 @@ from .mcmc import MCMC
 from .mode import at_mode, marginal
 from .start import Start
 
-# Draws for the check: with up to `_FEW_VALUES` values, and with more or with censored ones.
-_CHECKS, _FEWER_CHECKS, _FEW_VALUES = 120, 30, 20_000
+# Draws for the check, by the most values that each number serves. Little data is where a Gaussian
+# is least likely, and draws are cheapest. Censored values make any data dear.
+_CHECKS, _FEWEST_CHECKS = {300: 500, 20_000: 120}, 30
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,9 @@ def _check(start: Start, rng: np.random.Generator) -> dict[str, float]:
     """Weigh draws of the Gaussian by the posterior. Return the weights' tail and efficiency."""
     z, factor, model = start.z, start.factor, start.model
     assert factor is not None
-    is_cheap = start.latent is None and model.unseen.size <= _FEW_VALUES
-    draws = z + rng.standard_normal((_CHECKS if is_cheap else _FEWER_CHECKS, len(z))) @ factor.T
+    size = model.unseen.size if start.latent is None else math.inf
+    count = next((own for most, own in _CHECKS.items() if size <= most), _FEWEST_CHECKS)
+    draws = z + rng.standard_normal((count, len(z))) @ factor.T
     # Draws that differ by the sign of a folded coordinate are one draw.
     signs = [(1, -1) if i in model.coordinates.folded else (1,) for i in range(len(z))]
     steps = draws[:, None] * np.array([*product(*signs)]) - z

@@ -35,7 +35,7 @@ def test_mcmc_draws_a_static_term_as_quadrature_does():
     dense.assert_matches_quadrature(draws, np.r_[0, grid], np.r_[-np.inf, logp])
 
 
-@pytest.mark.parametrize("method", ["mcmc", "laplace"])
+@pytest.mark.parametrize("method", [pytest.param("mcmc", marks=pytest.mark.slow), "laplace"])
 def test_censored_values_are_integrated_out(method):
     level = ROWS.value.nsmallest(4).iloc[-1] + 0.01
     rain, fixed = ROWS.assign(value=(ROWS.value - level).clip(0)), KNOWN | {"lam": 1}
