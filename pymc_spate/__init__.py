@@ -6,7 +6,7 @@ from types import ModuleType as _ModuleType
 
 from ._api import build_model, fit, fit_mle
 from ._batch import fit_many
-from ._core.impute import SolverError
+from ._core.gaps.impute import SolverError
 from ._core.limits import SizeError
 from ._data.domain import Domain
 from ._data.notices import DataWarning

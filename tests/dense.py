@@ -77,6 +77,13 @@ def covariance(
     return result + noise * p["tau2"] * np.eye(len(result))
 
 
+def static_covariance(sd, reach, shape, spacing=None):
+    """Return that of a field that stays put: the periodic form of exp(-2 distance / reach)."""
+    white = PARAMS | {"rho0": reach / 2, "sigma2": sd**2, "zeta": 0.5, "rho1": 0}
+    frame = covariance(white, (1, *shape[1:]), spacing, nu=0.5, noise=False)
+    return np.kron(np.ones((shape[0],) * 2), frame)
+
+
 def logp(values, cov):
     """Return the log density of the values that are not NaN, at mean zero."""
     values = np.ravel(values)

@@ -1,7 +1,8 @@
 """Short vectors that a kernel holds in registers, and works on as it would on numbers.
 
 Numba vectorises long loops by itself, but not a few numbers at a time. LLVM maps these onto
-whatever vector instructions the processor has.
+whatever vector instructions the processor has. Lanes have the precision of the array that they were
+loaded from. In arithmetic, a number or a narrower vector is repeated to fill the wider one.
 """
 
 import operator
@@ -13,26 +14,38 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 _FUSED = ("contract",)
+# Three rounds of these pairs of shuffles transpose eight vectors of eight, as AVX does it.
+_TRANSPOSITION = (
+    (1, (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)),
+    (2, (0, 1, 8, 9, 4, 5, 12, 13), (2, 3, 10, 11, 6, 7, 14, 15)),
+    (4, (0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7, 12, 13, 14, 15)),
+)
 
 
 class Lanes(types.Type):
-    """So many doubles, side by side."""
+    """So many floats, side by side."""
 
-    def __init__(self, width: int) -> None:
-        self.width = width
-        super().__init__(f"Lanes({width})")
+    def __init__(self, width: int, dtype: Any) -> None:
+        self.width, self.dtype = width, dtype
+        super().__init__(f"Lanes({width}, {dtype})")
 
 
 @register_model(Lanes)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Lanes) -> None:
-        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.width))
+        number = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(number, kind.width))
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Lanes) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    pointer = context.get_value_type(kind).as_pointer()
-    return builder.bitcast(builder.gep(data, [arguments[1]]), pointer)
+def _address(context: Any, builder: Any, array: Any, value: Any, start: Any, width: int) -> Any:
+    data = context.make_array(array)(context, builder, value).data
+    pointer = context.get_value_type(Lanes(width, array.dtype)).as_pointer()
+    return builder.bitcast(builder.gep(data, [start]), pointer)
+
+
+def _shuffled(builder: Any, left: Any, right: Any, order: Any) -> Any:
+    order = list(order)
+    return builder.shuffle_vector(left, right, ir.VectorType(cgutils.int32_t, len(order))(order))
 
 
 def loader(width: int) -> Any:
@@ -41,10 +54,9 @@ def loader(width: int) -> Any:
     @intrinsic
     def load(typing_context: Any, array: Any, start: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            address = _address(context, builder, signature, arguments, Lanes(width))
-            return builder.load(address, align=8)
+            return builder.load(_address(context, builder, array, *arguments, width), align=4)
 
-        return Lanes(width)(array, types.int64), emit
+        return Lanes(width, array.dtype)(array, types.int64), emit
 
     return load
 
@@ -54,8 +66,8 @@ def store(typing_context: Any, array: Any, start: Any, lanes: Any) -> Any:
     """Write lanes to a contiguous array, as if it were flat."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments, lanes)
-        builder.store(arguments[2], address, align=8)
+        address = _address(context, builder, array, *arguments[:2], lanes.width)
+        builder.store(arguments[2], address, align=4)
 
     return types.void(array, types.int64, lanes), emit
 
@@ -67,29 +79,83 @@ def lane(typing_context: Any, lanes: Any, which: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.extract_element(*arguments)
 
-    return types.float64(lanes, types.int64), emit
+    return lanes.dtype(lanes, types.int64), emit
+
+
+@intrinsic
+def root(typing_context: Any, lanes: Any) -> Any:
+    """Return the square roots."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        name, kind = f"llvm.sqrt.v{lanes.width}f{lanes.dtype.bitwidth}", arguments[0].type
+        function = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(kind, [kind]), name
+        )
+        return builder.call(function, arguments)
+
+    return lanes(lanes), emit
+
+
+def _of_complex(swap: bool) -> Any:
+    """Return a function of complex numbers, whose real parts fill the first half of the lanes."""
+
+    @intrinsic
+    def apply(typing_context: Any, lanes: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            value, half = arguments[0], lanes.width // 2
+            re, im = (_shuffled(builder, value, value, range(i, i + half)) for i in (0, half))
+            both = (builder.fneg(im), re) if swap else (re, builder.fneg(im))
+            return _shuffled(builder, *both, range(lanes.width))
+
+        return lanes(lanes), emit
+
+    return apply
+
+
+times_i, conjugate = _of_complex(True), _of_complex(False)
+
+
+@intrinsic
+def transpose(typing_context: Any, source: Any, start: Any, target: Any, to: Any) -> Any:
+    """Transpose 8 by 8 complex numbers, whose rows are 8 real parts and then 8 imaginary ones."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        inward = _address(context, builder, source, *arguments[:2], 8)
+        outward = _address(context, builder, target, *arguments[2:], 8)
+        for part in (0, 1):
+            offsets = [[cgutils.int32_t(2 * row + part)] for row in range(8)]
+            rows = [builder.load(builder.gep(inward, at), align=4) for at in offsets]
+            for gap, *orders in _TRANSPOSITION:
+                for i in (i for i in range(8) if not i & gap):
+                    pair = rows[i], rows[i + gap]
+                    rows[i], rows[i + gap] = (_shuffled(builder, *pair, own) for own in orders)
+            for at, row in zip(offsets, (0, 2, 1, 3, 4, 6, 5, 7), strict=True):
+                builder.store(rows[row], builder.gep(outward, at), align=4)
+
+    return types.void(source, types.int64, target, types.int64), emit
 
 
 def _spread(builder: Any, value: Any, width: int) -> Any:
-    if isinstance(value.type, ir.VectorType):
-        return value
-    empty = ir.Constant(ir.VectorType(value.type, width), ir.Undefined)
-    first = builder.insert_element(empty, value, cgutils.int32_t(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(cgutils.int32_t, width)(None))
+    if not isinstance(value.type, ir.VectorType):
+        empty = ir.Constant(ir.VectorType(value.type, 1), ir.Undefined)
+        value = builder.insert_element(empty, value, cgutils.int32_t(0))
+    count = value.type.count
+    order = (i % count for i in range(width))
+    return value if count == width else _shuffled(builder, value, value, order)
 
 
 def _define(instruction: str, *operators: Any) -> None:
-    """Give lanes an operation with other lanes, or with a double on either side."""
+    """Give lanes an operation with other lanes, or with a number on either side."""
 
     @intrinsic
     def apply(typing_context: Any, left: Any, right: Any) -> Any:
-        kind = left if isinstance(left, Lanes) else right
+        kind = max((x for x in (left, right) if isinstance(x, Lanes)), key=lambda x: x.width)
 
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             both = (_spread(builder, value, kind.width) for value in arguments)
             return getattr(builder, instruction)(*both, flags=_FUSED)
 
-        return kind(*(x if isinstance(x, Lanes) else types.float64 for x in (left, right))), emit
+        return kind(*(x if isinstance(x, Lanes) else kind.dtype for x in (left, right))), emit
 
     def choose(left, right):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
         if isinstance(left, Lanes) or isinstance(right, Lanes):
@@ -103,3 +169,4 @@ def _define(instruction: str, *operators: Any) -> None:
 _define("fadd", operator.add, operator.iadd)
 _define("fsub", operator.sub, operator.isub)
 _define("fmul", operator.mul, operator.imul)
+_define("fdiv", operator.truediv)

@@ -8,25 +8,42 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import dense, kalman, smoother
 from .jit import LOG_2PI, Array, Indices, Mask, kernel
+from .parallel import lazy
 from .spectrum import SPDE, TAU2
+from .static import Standing
+
+Static = Array | None  # a static field's variance in each mode
+
+
+class Gradient(NamedTuple):
+    """A log-likelihood, and its gradient in each of its arguments."""
+
+    value: float
+    data: Array
+    level: float
+    dynamics: Array
+    tau2: float
+    static: Static
 
 
 @kernel
-def _fill_normal(rng: np.random.Generator, sd: float, out: Array) -> None:
+def fill_normal(rng: np.random.Generator, out: Array, width: int) -> None:
+    """Write standard normals to the first ``width`` columns, and zeros to the rest."""
     for i in range(len(out)):
-        out[i] = sd * rng.standard_normal()
+        for j in range(out.shape[1]):
+            out[i, j] = rng.standard_normal() if j < width else 0.0
 
 
-def normals(rng: np.random.Generator, shape: tuple[int, ...], sd: float = 1.0) -> Array:
-    """Return the numbers of ``rng.normal(0, sd, shape)``, in half the time."""
+def normals(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """Return the numbers of ``rng.standard_normal(shape)``, in half the time."""
     out = np.empty(shape)
-    _fill_normal(rng, sd, out.ravel())
+    fill_normal(rng, out.reshape(1, -1), out.size)
     return out
 
 
@@ -56,43 +73,63 @@ class GridLikelihood:
         return self.spde.basis.synthesise(data)
 
     def gradient(
-        self, data: Array, level: float, dynamics: Array, tau2: float, in_data: bool
-    ) -> tuple[float, Array, float, Array, float]:
-        """Return the log-likelihood and its gradients in the data, level, dynamics and ``tau2``.
+        self, data: Array, level: float, dynamics: Array, tau2: float, static: Static, in_data: bool
+    ) -> Gradient:
+        """Return the log-likelihood and its gradients. ``level`` is a constant mean.
 
-        ``level`` is a constant mean. The gradient in the data may be empty unless ``in_data``.
+        The gradient in the data may be empty unless ``in_data``.
         """
-        root = math.sqrt(self.spde.basis.n_cells)
-        d_data = np.empty((len(data) if in_data else 0, data.shape[1]))
-        value, d_level, d_dynamics, d_tau2 = kalman.loglik_gradient(
-            data, np.array([root * level]), dynamics, self.spde.rows, tau2, self.seen, d_data
+        root, d_static = math.sqrt(self.spde.basis.n_cells), None
+        d_data, levels = (
+            np.empty((len(data) if in_data else 0, data.shape[1])),
+            np.array([root * level]),
         )
-        return value, d_data, root * d_level[0], d_dynamics, d_tau2
+        if static is None:
+            value, d_level, d_dynamics, d_tau2 = kalman.loglik_gradient(
+                data, levels, dynamics, self.spde.rows, tau2, self.seen, d_data
+            )
+        else:
+            standing = Standing(static, self.spde.basis, dynamics, self.spde.rows, tau2, self.seen)
+            value, d_level, d_dynamics, d_tau2, d_static = standing.gradient(data, levels, d_data)
+        return Gradient(value, d_data, root * d_level[0], d_dynamics, d_tau2, d_static)
 
-    def at(self, dynamics: Array, tau2: float) -> GridGaussian:
+    def at(self, dynamics: Array, tau2: float, static: Static = None) -> GridGaussian:
         """Fix the parameters."""
-        return GridGaussian(self, dynamics, tau2)
+        return GridGaussian(self, dynamics, tau2, static)
 
 
 @dataclass(frozen=True, eq=False)
 class GridGaussian:
-    """The distribution of the values on a grid, with the field integrated out.
-
-    Imputation repeats these products many times. Each works in one array, since on a large grid
-    the traffic to memory costs as much as the arithmetic.
-    """
+    """The distribution of the values on a grid, with the fields integrated out."""
 
     likelihood: GridLikelihood
     dynamics: Array
     tau2: float
+    static: Static = None
 
-    @cached_property
+    @lazy
+    def standing(self) -> Standing | None:
+        """The static field, if there is one."""
+        spde, seen = self.likelihood.spde, self.likelihood.seen
+        rest = spde.basis, self.dynamics, spde.rows, self.tau2, seen
+        return None if self.static is None else Standing(self.static, *rest)
+
+    @lazy
+    def variance(self) -> float:
+        """About the greatest variance of a cell."""
+        g_re, g_im, q = self.dynamics.transpose(1, 0, 2)
+        lost = np.maximum(1 - g_re**2 - g_im**2, 1 / len(self.likelihood.seen))
+        static = 0.0 if self.static is None else self.static.mean()
+        return float((q / lost).mean(axis=1).max() + self.tau2 + static)
+
+    @lazy
     def floor(self) -> float:
         """A variance of white noise that the covariance is sure to contain.
 
         This is ``tau2``, and nearly all of Gershgorin's bound on the field's least eigenvalue.
         """
-        modulus, q = np.hypot(self.dynamics[:, 0], self.dynamics[:, 1]), self.dynamics[:, 2]
+        g_re, g_im, q = self.dynamics.transpose(1, 0, 2)
+        modulus = np.sqrt(g_re**2 + g_im**2)
         if not (q > 0).all():
             return self.tau2
         weight = (1 + modulus) / q
@@ -102,36 +139,47 @@ class GridGaussian:
         """Return minus the precision times ``values``."""
         data, spde = self.likelihood.to_data(values), self.likelihood.spde
         seen = self.likelihood.seen
+        if self.standing:
+            data -= self.standing.mean(data)
         kalman.loglik_gradient(data, np.zeros(1), self.dynamics, spde.rows, self.tau2, seen, data)
         return spde.basis.synthesise_in_place(data)
 
-    def covariance(self, values: Array) -> Array:
-        """Multiply by the covariance."""
-        data, spde = self.likelihood.to_data(values), self.likelihood.spde
-        kalman.covariance_product(data, self.dynamics, spde.rows, self.tau2)
-        return spde.basis.synthesise_in_place(data)
-
-    def draw(self, rng: np.random.Generator, less: float = 0.0) -> Array:
-        """Draw values, with white noise of variance ``less``, at most `floor`, taken out."""
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Draw values."""
         spde = self.likelihood.spde
         z = normals(rng, (len(spde.rows), spde.basis.size))
-        if not (self.dynamics[:, 2] > 0).all():
-            noise = math.sqrt(self.tau2 - less) * rng.standard_normal(z.shape)
-            return self.likelihood.to_values(prior_draw(z, self.dynamics, spde.rows) + noise)
-        seen = self.likelihood.seen
-        coefs = kalman.from_innovations(z, self.dynamics, spde.rows, self.tau2 - less, seen)
+        coefs = kalman.from_innovations(
+            z, self.dynamics, spde.rows, self.tau2, self.likelihood.seen
+        )
+        if self.standing:
+            coefs += self.standing.draw(None, rng)
         return spde.basis.synthesise_in_place(coefs)
 
-    def field(self, values: Array, z: Array, rng: np.random.Generator) -> Array:
-        """Draw the field's coefficients given complete values, by FFBS from the normals ``z``."""
+    def fields(self, values: Array, z: Array, rng: np.random.Generator) -> tuple[Array, Any]:
+        """Draw the coefficients of the moving and the static field, given complete values.
+
+        The first come by FFBS from the normals ``z``.
+        """
         data, rows = self.likelihood.to_data(values), self.likelihood.spde.rows
-        return smoother.ffbs(data, z, self.dynamics, rows, self.tau2, self.likelihood.seen)[0]
+        static = self.standing.draw(data, rng) if self.standing else 0.0
+        data -= static
+        return smoother.ffbs(data, z, self.dynamics, rows, self.tau2, self.likelihood.seen)[
+            0
+        ], static
+
+    def field(self, values: Array, z: Array, rng: np.random.Generator) -> Array:
+        """Return the sum of `fields`."""
+        moving, static = self.fields(values, z, rng)
+        moving += static
+        return moving
 
     def innovations(self, values: Array) -> tuple[Array, Array]:
         """Return standardised one-step errors, shape (T, K), and each time's log-likelihood."""
         data, spde = self.likelihood.to_data(values), self.likelihood.spde
         seen = self.likelihood.seen
         errors, variances = kalman.innovations(data, self.dynamics, spde.rows, self.tau2, seen)
+        if self.standing:
+            errors, variances = self.standing.innovations(errors, variances)
         variances = variances[:, spde.basis.mode_of]
         errors = errors / np.sqrt(variances)
         terms = -0.5 * (errors**2 + np.log(variances) + LOG_2PI).sum(axis=1)
@@ -158,16 +206,18 @@ class StationLikelihood:
     to_values = to_data
 
     def gradient(
-        self, data: Array, level: float, dynamics: Array, tau2: float, in_data: bool
-    ) -> tuple[float, Array, float, Array, float]:
-        """As `GridLikelihood.gradient`."""
+        self, data: Array, level: float, dynamics: Array, tau2: float, static: Static, in_data: bool
+    ) -> Gradient:
+        """As `GridLikelihood.gradient`. There is no static field."""
+        assert static is None
         value, d_data, d_dynamics, d_tau2 = dense.loglik_gradient(
             data - level, dynamics, self.spde.rows, tau2, self.network
         )
-        return value, d_data, -d_data.sum(), d_dynamics, d_tau2
+        return Gradient(value, d_data, -d_data.sum(), d_dynamics, d_tau2, None)
 
-    def at(self, dynamics: Array, tau2: float) -> StationGaussian:
+    def at(self, dynamics: Array, tau2: float, static: Static = None) -> StationGaussian:
         """Fix the parameters."""
+        assert static is None
         factors = dense.factorise(dynamics, self.spde.rows, tau2, self.network)
         return StationGaussian(self, dynamics, tau2, factors)
 
@@ -227,4 +277,5 @@ Gaussian = GridGaussian | StationGaussian
 
 def gaussian_at(likelihood: Likelihood, theta: Array) -> Gaussian:
     """Return the distribution of the values, at parameters that start with the nine."""
-    return likelihood.at(likelihood.spde.dynamics(theta), theta[TAU2])
+    spde = likelihood.spde
+    return likelihood.at(spde.dynamics(theta), theta[TAU2], spde.static(theta))

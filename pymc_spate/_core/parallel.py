@@ -3,9 +3,9 @@
 import importlib
 import os
 import threading
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ContextDecorator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ContextDecorator, contextmanager
 from dataclasses import fields
 from functools import cached_property
 from typing import Any, TypeVar
@@ -89,14 +89,75 @@ def serial_blas() -> _SerialBlas:
     return _SERIAL_BLAS
 
 
-def in_threads(function: Callable[[Any], Any], items: Iterable[Any], cores: int) -> list[Any]:
-    """Map a function over items. The kernels release the GIL, so threads need no copies or fork."""
-    if cores == 1:
-        return [function(item) for item in items]
-    pool = ThreadPoolExecutor(cores)
+class _Share(threading.local):
+    """What a thread may use within its own work, and the sign that nobody awaits it any more."""
+
+    cores, stop = 1, threading.Event()
+
+    @lazy
+    def helpers(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(self.cores - 1)
+
+
+_SHARE = _Share()
+# A part of fewer cells than this takes less time than waking a thread does.
+_LEAST_PART = 150_000
+
+
+@contextmanager
+def using(cores: int, stop: threading.Event | None = None) -> Iterator[None]:
+    """Let this thread's `in_parts` use so many cores."""
+    before = dict(vars(_SHARE))
+    vars(_SHARE).pop("helpers", None)
+    _SHARE.cores, _SHARE.stop = cores, stop or _SHARE.stop
     try:
-        return list(pool.map(function, items))
+        yield
     finally:
+        if "helpers" in vars(_SHARE):
+            _SHARE.helpers.shutdown(wait=False)
+        vars(_SHARE).clear()
+        vars(_SHARE).update(before)
+
+
+def count_parts(cells: int) -> int:
+    """Return the number of threads that should share a pass over so many cells."""
+    return max(1, min(_SHARE.cores, cells // _LEAST_PART))
+
+
+def in_parts(work: Callable[..., Any], shared: tuple, rooms: list[Any], count: int) -> None:
+    """Call ``work(*shared, room, lo, hi)`` at once for each room, on its share of a range."""
+    if _SHARE.stop.is_set():
+        raise CancelledError
+    if len(rooms) == 1:
+        work(*shared, rooms[0], 0, count)
+        return
+    edges = [count * i // len(rooms) for i in range(len(rooms) + 1)]
+    own, *others = zip(rooms, edges, edges[1:], strict=False)
+    futures = [_SHARE.helpers.submit(work, *shared, *part) for part in others]
+    work(*shared, *own)
+    for future in futures:
+        future.result()
+
+
+def in_threads(function: Callable[[Any], Any], items: Sequence[Any], cores: int) -> list[Any]:
+    """Map a function over items, each with its share of the cores.
+
+    The kernels release the GIL, so threads need no copies or fork. After an error or Ctrl-C, the
+    others give up at their next `in_parts`.
+    """
+    threads, stop = min(cores, len(items)), threading.Event()
+
+    def run(item: Any) -> Any:
+        with using(cores // threads, stop):
+            return function(item)
+
+    if threads <= 1:
+        return [*map(run, items)]
+    pool = ThreadPoolExecutor(threads)
+    try:
+        return list(pool.map(run, items))
+    finally:
+        stop.set()
         pool.shutdown(wait=False, cancel_futures=True)
 
 

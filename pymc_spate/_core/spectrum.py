@@ -22,6 +22,7 @@ PARAMETERS = ("rho0", "sigma2", "zeta", "rho1", "gamma", "alpha", "mu_x", "mu_y"
 RHO0, SIGMA2, ZETA, RHO1, GAMMA, ALPHA, MU_X, MU_Y, TAU2 = range(9)
 INITS = ("stationary", "spate", "innovation")
 _STATIONARY, _SPATE = 0, 1
+STATIC_NU = 0.5  # at which the Matérn correlation is exponential
 
 
 @summing_kernel
@@ -198,55 +199,88 @@ def step_rows(dt: Array, first: float | None = None) -> tuple[Array, Indices]:
 
 
 @kernel
-def _forward(theta: Array, settings: tuple) -> tuple[Array, Array, Array, Array]:
-    nu, waves, n_cells, dt, init, n_lone = settings
+def _forward(theta: Array, nu: float, settings: tuple) -> tuple[Array, Array, Array, Array]:
+    waves, n_cells, dt, init, n_lone = settings
     rate, forcing = matern(theta, nu, waves, n_cells)
     rotation = (theta[6] * waves[0] + theta[7] * waves[1]).reshape(1, -1)
     return discretise(rate, rotation, forcing, dt, init, n_lone), rate, rotation, forcing
 
 
 @kernel
-def _backward(theta: Array, settings: tuple, stages: tuple, d_dynamics: Array) -> Array:
-    nu, waves, _, dt, init, _ = settings
+def _backward(
+    theta: Array, nu: float, settings: tuple, stages: tuple, d_dynamics: Array
+) -> tuple[Array, float]:
+    waves, _, dt, init, _ = settings
     dynamics, rate, rotation, forcing = stages
     d_rate, d_rotation, d_forcing, _ = discretise_vjp(
         rate, rotation, forcing, dt, init, dynamics, d_dynamics
     )
     gradient = np.zeros(len(theta))
-    gradient[:6] = matern_vjp(theta, nu, waves, forcing, d_rate, d_forcing)[0]
+    d_theta, d_nu = matern_vjp(theta, nu, waves, forcing, d_rate, d_forcing)
+    for i in range(len(d_theta)):
+        gradient[i] = d_theta[i]
     for m in range(len(rate)):
         gradient[6] += d_rotation[0, m] * waves[0, m]
         gradient[7] += d_rotation[0, m] * waves[1, m]
-    return gradient
+    return gradient, d_nu
 
 
 @dataclass(frozen=True, eq=False)
 class SPDE:
-    """The SPDE on a basis and a sequence of times, as a function of the values of `PARAMETERS`."""
+    """The model on a basis and a sequence of times, as a function of the values of `PARAMETERS`.
+
+    If there are more, ``nu_at`` may say where ``nu`` is among them. ``static_at`` may say where a
+    static field's standard deviation is, with its range after it.
+    """
 
     basis: Basis
     dt: Array
     rows: Indices
     nu: float
     init: str
+    nu_at: int | None = None
+    static_at: int | None = None
 
     @cached_property
     def _settings(self) -> tuple:
         basis = self.basis
         n_lone = 2 * len(basis.i) - basis.size
-        return self.nu, basis.waves, basis.n_cells, self.dt, INITS.index(self.init), n_lone
+        return basis.waves, basis.n_cells, self.dt, INITS.index(self.init), n_lone
+
+    def smoothness(self, theta: Array) -> float:
+        """Return ``nu``."""
+        return self.nu if self.nu_at is None else theta[self.nu_at]
 
     def stages(self, theta: Array) -> tuple[Array, Array, Array, Array]:
         """Return the dynamics, and the rate, rotation and forcing that they come from."""
-        return _forward(theta, self._settings)
+        return _forward(theta, self.smoothness(theta), self._settings)
 
     def dynamics(self, theta: Array) -> Array:
         """Return the dynamics, shape (S + 1, 3, M)."""
         return self.stages(theta)[0]
 
-    def pull_back(self, theta: Array, stages: tuple, d_dynamics: Array) -> Array:
-        """Turn a gradient in the dynamics into one in ``theta``, with zeros after the drift."""
-        return _backward(theta, self._settings, stages, d_dynamics)
+    def _static_shape(self, reach: float) -> tuple[Array, Array]:
+        """Return the arguments of `matern` for ``exp(-2 distance / reach)``, and its variances."""
+        own = np.array([reach / 2, 1.0, 0.0, 0.0, 1.0, 0.0])
+        return own, matern(own, STATIC_NU, self.basis.waves, self.basis.n_cells)[1]
+
+    def static(self, theta: Array) -> Array | None:
+        """Return the static field's variance in each mode, if there is one."""
+        at = self.static_at
+        return None if at is None else theta[at] ** 2 * self._static_shape(theta[at + 1])[1]
+
+    def pull_back(
+        self, theta: Array, stages: tuple, d_dynamics: Array, d_static: Array | None = None
+    ) -> Array:
+        """Turn gradients in the dynamics and the static variances into one in ``theta``."""
+        d_theta, d_nu = _backward(theta, self.smoothness(theta), self._settings, stages, d_dynamics)
+        if self.nu_at is not None:
+            d_theta[self.nu_at] = d_nu
+        if (at := self.static_at) is not None and d_static is not None:
+            sd, (own, unit) = theta[at], self._static_shape(theta[at + 1])
+            d_own = matern_vjp(own, STATIC_NU, self.basis.waves, unit, 0 * unit, d_static)[0]
+            d_theta[at : at + 2] = 2 * sd * unit @ d_static, sd**2 * d_own[RHO0] / 2
+        return d_theta
 
 
 def stationary_variances(theta: Array, nu: float, basis: Basis) -> tuple[Array, Array]:

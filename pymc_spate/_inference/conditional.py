@@ -12,7 +12,7 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 
-from .._core import bands
+from .._core.gaps import bands
 from .._core.jit import Array
 from .._core.likelihood import GridGaussian
 from .._pymc.layout import Inputs

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core import bands, impute
+from .._core.gaps import bands, impute
 from .._core.jit import Array, Mask
 from .._core.likelihood import Gaussian, GridGaussian
 from .._core.points import censored as at_points

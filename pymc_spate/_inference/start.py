@@ -50,7 +50,7 @@ def find_start(
     place(spec, domain)  # refuses what is too large, before the pilot
     theta = pilot(spec, domain)
     if automatic:
-        domain = padding.auto_padded(theta, float(spec.nu), data, domain)
+        domain = padding.auto_padded(theta, spec.smoothness(theta), data, domain)
     model = place(spec, domain)
     if not model.is_complete:
         theta = with_some_noise(theta, spec)
@@ -58,7 +58,9 @@ def find_start(
             theta = _summit(tamed(model), theta, rng).theta
     for start in _climb(model, theta, rng):
         wanted = (
-            padding.auto_padded(start.theta, float(spec.nu), data, domain) if automatic else domain
+            padding.auto_padded(start.theta, spec.smoothness(start.theta), data, domain)
+            if automatic
+            else domain
         )
         if (padding.padding_of(wanted) > 1.3 * padding.padding_of(domain)).any():
             start = _summit(place(spec, wanted), start.theta, rng)

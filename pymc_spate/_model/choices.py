@@ -82,7 +82,7 @@ def _with_support(
     for_plane = {
         "data from from_points": data.labels.rows,
         "static=True": not is_auto and static,
-        "nu='free'": spec.nu == "free",
+        "nu='free'": spec.nu == "free" and not data.on_grid,
         "neighbours": neighbours is not None,
     }
     for_basis = {

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core import impute
-from .._core.bands import Bands, choose
+from .._core.gaps import impute
+from .._core.gaps.bands import Bands, choose
 from .._core.jit import Array, Mask
 from .._core.likelihood import GridGaussian
 from .._core.parallel import Portable

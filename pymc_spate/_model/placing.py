@@ -30,7 +30,7 @@ def place(
     else:
         if n_modes is None and not data.on_grid:
             n_modes = padding.auto_modes(data, domain)
-        support = spectral_support(data, domain, n_modes, spec.nu, spec.init)
+        support = spectral_support(data, domain, n_modes, spec.nu, spec.init, spec.labels)
     support.check_memory(bool(spec.family.censored.any()), len(spec.covariates))
     return Model(spec, support, spec.priors())
 

@@ -104,6 +104,10 @@ class Specification(Portable):
         """Return parameters by name. Any further axes of ``theta`` follow its first."""
         return {name: theta[slot] for name, slot in self.slots.items()}
 
+    def smoothness(self, theta: Array) -> float:
+        """Return ``nu``, whether it is among some parameters or not."""
+        return float(self.named(theta).get("nu", self.nu))
+
     def unit(self, template: str) -> str:
         """Spell out a `Parameter.unit` in the data's units."""
         data, step = self.observations, self.observations.clock.describe()

@@ -11,7 +11,7 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
-from .._core import impute
+from .._core.gaps import impute
 from .._core.jit import Array, Mask
 from .._core.likelihood import GridGaussian, GridLikelihood
 from .._core.spectrum import SPDE, TAU2, ZETA, stationary_variances, step_rows

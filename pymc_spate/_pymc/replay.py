@@ -9,7 +9,7 @@ from pymc.model.core import Model, modelcontext
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
-from .._core import bands, impute
+from .._core.gaps import bands, impute
 from .._core.jit import Array
 from .._core.likelihood import Gaussian, GridGaussian, GridLikelihood, StationLikelihood
 from .._core.spectrum import SPDE

@@ -10,8 +10,8 @@ from pymc.step_methods.arraystep import BlockedStep
 from pymc.step_methods.compound import StepMethodState
 from pymc.util import get_random_generator
 
-from .._core import impute
 from .._core.basis import make_basis
+from .._core.gaps import impute
 from .._core.jit import Array
 from .._core.likelihood import GridGaussian
 from .._versions import with_state

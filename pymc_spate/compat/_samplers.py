@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core import impute
+from .._core.gaps import impute
 from .._core.jit import Array, Indices, Mask
 from .._core.likelihood import gaussian_at
 from .._core.parallel import serial_blas

@@ -5,36 +5,15 @@ import numba
 import numpy as np
 import pytest
 from dense import NINE, PAPER, PARAMS, assert_moments, finite_difference
+from grids import THETA, gaussian, grid, value_and_gradient
 from numpy.testing import assert_allclose
 
-from pymc_spate._core import bands, impute, jit, kalman, smoother
-from pymc_spate._core.basis import default_spacing, make_basis
-from pymc_spate._core.likelihood import GridLikelihood, StationLikelihood
+from pymc_spate._core import jit, kalman, smoother
+from pymc_spate._core.basis import make_basis
+from pymc_spate._core.likelihood import StationLikelihood
 from pymc_spate._core.spectrum import INITS, SPDE, step_rows
 
-THETA = np.array([PARAMS[name] for name in NINE])
 SHAPES = [(4, 4, 4), (3, 5, 5), (4, 4, 6), (3, 5, 4), (3, 6, 3), (5, 1, 6), (4, 7, 1), (1, 4, 5)]
-
-
-def grid(shape, spacing=None, nu=1.0, dt=1.0, n_modes=None, init="stationary", seen=None):
-    basis = make_basis(shape[1:], spacing or default_spacing(shape), n_modes)
-    steps = step_rows(np.broadcast_to(dt, shape[0] - 1), np.ravel(dt)[0])
-    seen = np.ones(shape[0], dtype=bool) if seen is None else seen
-    return GridLikelihood(SPDE(basis, *steps, float(nu), init), seen)
-
-
-def gaussian(likelihood, theta=THETA):
-    return likelihood.at(likelihood.spde.dynamics(theta), theta[8])
-
-
-def value_and_gradient(likelihood, values, theta, level=0.0):
-    stages = likelihood.spde.stages(theta)
-    value, d_data, d_level, d_dynamics, d_tau2 = likelihood.gradient(
-        likelihood.to_data(values), level, stages[0], theta[8], True
-    )
-    d_theta = likelihood.spde.pull_back(theta, stages, d_dynamics)
-    d_theta[8] = d_tau2
-    return value, d_theta, likelihood.to_values(d_data), d_level
 
 
 def loglik(likelihood, values, theta=THETA):
@@ -170,26 +149,6 @@ def test_smoother_and_ffbs_match_the_dense_conditional(n_modes):
     assert_moments([field(z) for z in rng.normal(size=(4000, 48))], mean, cov)
 
 
-def test_products_and_draws_match_dense():
-    shape, rng = (3, 4, 3), np.random.default_rng(6)
-    model, cov = gaussian(grid(shape)), dense.covariance(PARAMS, shape)
-    values = rng.normal(size=shape)
-    assert_allclose(model.covariance(values).ravel(), cov @ values.ravel(), atol=1e-12)
-    assert_allclose(-model.score(values).ravel(), np.linalg.solve(cov, values.ravel()), atol=1e-11)
-    assert THETA[8] < model.floor < np.linalg.eigvalsh(cov)[0]
-    draws = [model.draw(rng, less=model.floor) for _ in range(4000)]
-    assert_moments(draws, 0, cov - model.floor * np.eye(36))
-
-
-def test_products_invert_each_other_over_many_blocks_and_spare_their_input():
-    shape = (40, 48, 50)
-    model, values = gaussian(grid(shape)), np.random.default_rng(6).normal(size=shape)
-    before = values.copy()
-    assert_allclose(-model.score(model.covariance(values)), before, atol=1e-9)
-    assert_allclose(-model.covariance(model.score(values)), before, atol=1e-9)
-    assert np.array_equal(values, before)
-
-
 def test_colour_inverts_and_has_the_right_gradient():
     shape, rng = (40, 2, 3), np.random.default_rng(7)
     spde = grid(shape, dt=np.where(np.arange(39) == 3, 2.0, 1.0)).spde
@@ -242,65 +201,3 @@ def test_a_station_on_every_cell_equals_the_grid():
     here = value_and_gradient(stations, values.reshape(5, 20), THETA)
     for a, b in zip(here, value_and_gradient(on_grid, values, THETA), strict=True):
         assert_allclose(np.ravel(a), np.ravel(b), rtol=1e-9)
-
-
-def gappy(seed, shape=(3, 3, 4)):
-    rng = np.random.default_rng(seed)
-    model = gaussian(grid(shape))
-    return rng, model, model.draw(rng), dense.covariance(PARAMS, shape)
-
-
-@pytest.mark.parametrize("method", ["redraw", "sweep"])
-def test_imputation_has_the_dense_conditional(method):
-    rng, model, values, cov = gappy(10)
-    missing = rng.random(values.shape) < 0.4
-    mean, spread = dense.conditional(np.where(missing, np.nan, values), cov, 0.0)
-    upper, draws = np.where(missing, np.inf, -np.inf), []
-    for i in range(3000):
-        if method == "redraw":
-            values = impute.redraw(model, values, missing, rng)[0]
-        else:
-            for _ in range(3):
-                values = impute.sweep(model, values, upper, i % 7, rng)
-        draws.append(values[missing])
-    inside = missing.ravel()
-    assert_moments(draws, mean[inside], spread[np.ix_(inside, inside)], effective=2000)
-
-
-def test_sweeps_of_censored_cells_match_rejection_sampling():
-    rng, model, values, cov = gappy(11)
-    upper = np.full(values.size, -np.inf)
-    upper[[5, 6, 17, 18]], upper[[9, 21]] = values.ravel()[[5, 6, 17, 18]] + 0.1, np.inf
-    unseen = upper > -np.inf
-    mean, spread = dense.conditional(np.where(unseen, np.nan, values.ravel()), cov, 0.0)
-    exact = rng.multivariate_normal(mean[unseen], spread[np.ix_(unseen, unseen)], 1_000_000)
-    exact = exact[(exact <= upper[unseen]).all(axis=1)]
-    draws = []
-    for i in range(8000):
-        values = impute.sweep(model, values, upper.reshape(values.shape), i % 6, rng)
-        draws.append(values.ravel()[unseen])
-    assert_moments(draws, exact.mean(axis=0), np.cov(exact.T), effective=2500)
-
-
-def test_band_preconditioner_gives_the_same_solution_sooner():
-    shape, rng = (12, 10, 12), np.random.default_rng(12)
-    smooth = PARAMS | {"rho0": 0.5, "rho1": 0.2, "tau2": 1e-9, "mu_x": 0.01, "mu_y": 0}
-    model = gaussian(grid(shape), np.array(list(smooth.values())))
-    missing = np.broadcast_to(np.arange(12) >= 7, shape)
-    values = np.where(missing, 0.0, model.draw(rng))
-    mean, spread = dense.conditional(
-        np.where(missing, np.nan, values), dense.covariance(smooth, shape), 0.0
-    )
-    plain, slow = impute.krige(model, values, missing)
-    banded, fast = impute.krige(model, values, missing, bands.choose(model, missing))
-    assert fast < slow / 3
-    for solution in (plain, banded):
-        error = (solution.ravel() - mean)[missing.ravel()]
-        assert np.abs(error / np.sqrt(np.diag(spread)[missing.ravel()])).max() < 0.01
-
-
-def test_a_solver_that_does_not_converge_raises(monkeypatch):
-    rng, model, values, _ = gappy(13)
-    monkeypatch.setattr(impute, "MAX_ITERATIONS", 2)
-    with pytest.raises(impute.SolverError, match="did not converge"):
-        impute.redraw(model, values, rng.random(values.shape) < 0.5, rng)

@@ -7,7 +7,7 @@ targets before it. Static terms that are apart are drawn first, in the same way 
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..impute import SolverError
+from ..gaps.impute import SolverError
 from ..jit import Array
 from . import sparse
 from .blocks import Blocks, Factor, make_blocks

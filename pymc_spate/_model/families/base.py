@@ -86,7 +86,8 @@ class Family(ABC):
 
     def draw(self, signal: Array, p: Values, rng: np.random.Generator) -> Array:
         """Draw data, given the sum of the parts."""
-        w = normals(rng, signal.shape, math.sqrt(p["tau2"]))
+        w = normals(rng, signal.shape)
+        w *= math.sqrt(p["tau2"])
         w += signal
         return self.from_latent(w, p)
 

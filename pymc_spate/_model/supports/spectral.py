@@ -37,8 +37,9 @@ class Spectral(Support):
     """The field is integrated out by a Kalman filter on the coefficients of a basis."""
 
     n_modes: int | None
-    nu: float
+    nu: float | str  # or "free"
     init: str
+    labels: tuple[str, ...] = ()  # of the entries of ``theta``
     own_basis: Basis | None = None  # in place of the domain's, with the same period
 
     @abstractmethod
@@ -60,19 +61,20 @@ class Spectral(Support):
         own = self.observations.steps
         first = round(float(own[1]), 12) if len(own) > 1 else 1.0
         dt, rows = step_rows(np.diff(steps).round(12), first)
-        return self._likelihood(SPDE(self.basis, dt, rows, self.nu, self.init), seen)
+        nu, where = math.nan if self.nu == "free" else float(self.nu), self.labels
+        slots = (where.index(name) if name in where else None for name in ("nu", "static_sd"))
+        return self._likelihood(SPDE(self.basis, dt, rows, nu, self.init, *slots), seen)
 
     def gradient(
         self, theta: Array, data: Array, level: float, in_data: bool
     ) -> tuple[float, Array, float, Array]:
         likelihood = self.likelihood
         stages = likelihood.spde.stages(theta)
-        value, d_data, d_level, d_dynamics, d_tau2 = likelihood.gradient(
-            data, level, stages[0], theta[TAU2], in_data
-        )
-        d_theta = likelihood.spde.pull_back(theta, stages, d_dynamics)
-        d_theta[TAU2] = d_tau2
-        return value, d_data, d_level, d_theta
+        static = likelihood.spde.static(theta)
+        d = likelihood.gradient(data, level, stages[0], theta[TAU2], static, in_data)
+        d_theta = likelihood.spde.pull_back(theta, stages, d.dynamics, d.static)
+        d_theta[TAU2] = d.tau2
+        return d.value, d.data, d.level, d_theta
 
     def gaussian(self, theta: Array) -> Gaussian:
         return gaussian_at(self.likelihood, theta)
@@ -81,13 +83,14 @@ class Spectral(Support):
         return SpectralSites(self, steps, shape, offsets, paired)
 
     def variances(self, thetas: Array) -> Array:
-        basis = self.basis.reduced
-        return np.array([stationary_variances(theta, self.nu, basis)[1].sum() for theta in thetas])
+        basis, nu = self.basis.reduced, self.likelihood.spde.smoothness
+        return np.array([stationary_variances(own, nu(own), basis)[1].sum() for own in thetas])
 
     def shortfalls(self, theta: Array, padded: bool) -> Iterator[DomainWarning]:
+        nu = self.likelihood.spde.smoothness(theta)
         if padded:
-            yield from short_padding(theta, self.nu, self.observations, self.domain)
-        yield from coarse_basis(theta, self.nu, self.basis, self.observations.length_unit)
+            yield from short_padding(theta, nu, self.observations, self.domain)
+        yield from coarse_basis(theta, nu, self.basis, self.observations.length_unit)
 
     def describe(self) -> str:
         domain = self.domain
@@ -209,7 +212,10 @@ class SpectralSites(Sites):
         spde = likelihood.spde
         z = rng.standard_normal((len(spde.rows), spde.basis.size))
         if given is None:
-            return self.evaluate(prior_draw(z, spde.dynamics(theta), spde.rows))
+            coefs = prior_draw(z, spde.dynamics(theta), spde.rows)
+            if (static := spde.static(theta)) is not None:
+                coefs += np.sqrt(static)[spde.basis.mode_of] * rng.standard_normal(z.shape[1])
+            return self.evaluate(coefs)
         gaussian, residuals = given
         if len(z) > len(residuals):
             gaussian = gaussian_at(likelihood, theta)

@@ -71,7 +71,7 @@ class OwnField(Replay, Sampled):
         data, domain, basis = self.placement.data, self.placement.domain, self.layout.basis
         dy, dx = (np.multiply(domain.shape, domain.spacing) / basis.shape).tolist()
         stretched = replace(basis, spacing=(dy, dx))
-        return spectral_support(data, domain, None, 1.0, self.layout.init, stretched)
+        return spectral_support(data, domain, None, 1.0, self.layout.init, (), stretched)
 
     def lengths(self, inputs: Inputs) -> Array:
         """Return the length of each step between the data's times, in the model's unit."""

@@ -134,7 +134,7 @@ def _describe_support(support: Support) -> dict[str, Any]:
 def _restore_support(spec: Specification, domain: Domain, record: dict[str, Any]) -> Support:
     data, plane = spec.observations, record["plane"]
     if spec.neighbours is None:
-        return spectral_support(data, domain, record["n_modes"], spec.nu, spec.init)
+        return spectral_support(data, domain, record["n_modes"], spec.nu, spec.init, spec.labels)
     guide = np.array([plane["guide"][name] for name in NAMES])
     return Plane(data, domain, spec.labels, Neighbourhood(spec.neighbours, guide, plane["apart"]))
 

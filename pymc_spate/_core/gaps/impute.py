@@ -17,13 +17,16 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from .jit import Array, Indices, Mask, kernel, summing_kernel
-from .likelihood import Gaussian, GridGaussian, normals
+from ..jit import Array, Indices, Mask, inner_kernel, kernel
+from ..likelihood import Gaussian, GridGaussian
+from .products import GridProducts, products_of
 
 # The solver stops when its last tenth of iterations moved the solution less than this far. The
 # distance is over all cells together, in conditional standard deviations.
 TOLERANCE = 0.03
 MAX_ITERATIONS = 5000
+# Once the moves have shrunk by this factor, the residual is taken afresh in double precision.
+_REFRESH = 1e-7
 Preconditioner = Callable[[Array], Array]
 
 
@@ -31,20 +34,11 @@ class SolverError(RuntimeError):
     """The conditional distribution of missing cells or of predictions could not be solved for."""
 
 
-@summing_kernel
-def _restrict(vector: Array, inside: Mask, other: Array) -> float:
-    """Set ``vector`` to zero outside a mask, and return its inner product with another."""
-    total = 0.0
-    for i in range(len(vector)):
-        vector[i] = vector[i] if inside[i] else 0.0
-        total += vector[i] * other[i]
-    return total
-
-
-@kernel
-def _combine(target: Array, keep: float, weight: float, other: Array) -> None:
+@inner_kernel
+def _combine(target: Array, keep: float, weight: float, other: Array, inside: Mask) -> None:
     for i in range(len(target)):
-        target[i] = keep * target[i] + weight * other[i]
+        total = keep * target[i] + weight * other[i]
+        target[i] = total if inside[i] else target[i]
 
 
 def krige(
@@ -59,26 +53,37 @@ def krige(
 
     Returns the values and the number of iterations. The default preconditioner is the covariance.
     """
-    shape, inside = values.shape, missing.ravel()
-    solution, precondition = values.flatten(), precondition or gaussian.covariance
-    residual = gaussian.score(values).ravel()
-    _restrict(residual, inside, residual)
-    direction, previous, moves = np.zeros(len(solution)), 1.0, []
+    products, solution = GridProducts(gaussian, values.shape), values.copy()
+    precondition, number = precondition or products.covariance, products.dtype
+    inside = products.inward(missing, scale=1.0).ravel() > 0
+
+    def combine(target: Array, keep: float, weight: float, other: Array) -> None:
+        _combine(target.ravel(), number(keep), number(weight), other.ravel(), inside)
+
+    def true_residual() -> Array:
+        return products.inward(gaussian.score(solution) * missing, scale=products.sd)
+
+    residual, previous, moves, fresh = true_residual(), 1.0, [], 0
+    direction, correction = products.inward(np.zeros(1)), products.inward(np.zeros(1))
     for iteration in range(1, (limit or MAX_ITERATIONS) + 1):
-        smoothed = precondition(residual.reshape(shape)).ravel()
-        size = _restrict(smoothed, inside, residual)
+        smoothed = precondition(residual)
+        size = float(np.vdot(smoothed, residual))
         if size == 0:
-            return solution.reshape(shape), iteration
+            return solution + products.outward(correction), iteration
         if not 0 < size < math.inf:
             break
-        _combine(direction, size / previous, 1.0, smoothed)
-        change = gaussian.score(direction.reshape(shape)).ravel()
-        length, previous = -size / _restrict(change, inside, direction), size
-        _combine(solution, 1.0, length, direction)
-        _combine(residual, 1.0, length, change)
+        combine(direction, size / previous, 1.0, smoothed)
+        change = products.score(direction)
+        length, previous = -size / float(np.vdot(change, direction)), size
+        combine(correction, 1.0, length, direction)
+        combine(residual, 1.0, length, change)
         moves.append(abs(length) * size)
-        if sum(moves[-max(2, iteration // 10) :]) < tolerance**2:
-            return solution.reshape(shape), iteration
+        latest = sum(moves[-max(2, iteration // 10) :])
+        if moves[-1] < _REFRESH * sum(moves[fresh:]):
+            solution += products.outward(correction)
+            residual, correction[:], fresh = true_residual(), 0.0, iteration
+        elif latest < tolerance**2:
+            return solution + products.outward(correction), iteration
     raise SolverError(
         f"The solver for the missing cells did not converge in {iteration} iterations, so "
         "there is no exact draw. The field is too smooth for its noise: fix a larger tau2, or "
@@ -99,29 +104,29 @@ def redraw(
     return np.where(missing, free + correction, values), iterations
 
 
-@kernel
-def _reflect(values: Array, noise: Array, upper: Array, score: Array, floor: float) -> None:
+@inner_kernel
+def _reflect(values: Array, noise: Array, upper: Array, score: Array) -> None:
     """Reflect each unseen value in its smooth part unless that crosses its bound.
 
-    Before that, the noise is reflected in its own conditional mean, ``-floor * score``.
+    Before that, the noise is reflected in its own conditional mean, which is minus the score.
     """
     for i in range(len(values)):
-        own = -2.0 * floor * score[i] - noise[i]
-        mirrored = values[i] - 2.0 * own
+        own = -(score[i] + score[i] + noise[i])
+        mirrored = values[i] - (own + own)
         allowed = mirrored <= upper[i]
         values[i], noise[i] = (mirrored if allowed else values[i]), (-own if allowed else own)
 
 
 @kernel
 def _refresh(
-    values: Array, noise: Array, upper: Array, score: Array, floor: float, rng: np.random.Generator
+    values: Array, noise: Array, upper: Array, score: Array, rng: np.random.Generator
 ) -> Indices:
     """Give each unseen value new noise. Return where that crossed a bound, and is left out."""
-    over, count, sd = np.empty(len(values), np.int64), 0, math.sqrt(floor)
+    over, count = np.empty(len(values), np.int64), 0
     for i in range(len(values)):
         if upper[i] > -np.inf:
-            values[i] += 2.0 * floor * score[i] + noise[i]
-            fresh = values[i] + sd * rng.standard_normal()
+            values[i] += 2.0 * score[i] + noise[i]
+            fresh = values[i] + rng.standard_normal()
             if fresh <= upper[i]:
                 values[i] = fresh
             else:
@@ -135,25 +140,26 @@ class _Trajectory:
     def __init__(
         self, gaussian: Gaussian, values: Array, upper: Array, rng: np.random.Generator
     ) -> None:
-        self.gaussian, self.shape, floor = gaussian, values.shape, gaussian.floor
-        noise = normals(rng, self.shape, math.sqrt(floor))
-        noise -= floor * gaussian.score(values - gaussian.draw(rng, less=floor) - noise)
-        self.values, self.noise, self.upper = values.flatten(), noise.ravel(), upper.ravel()
-        self.score = self.noise / -floor  # with this, the first reflection leaves the noise be
+        self.products = products = products_of(gaussian, values.shape)
+        self.values, self.upper = products.inward(values), products.inward(upper, -np.inf).ravel()
+        noise = products.white(rng)
+        rest = self.values - noise
+        rest -= products.smooth(rng)
+        noise -= products.score(rest)
+        # With this score, the first reflection leaves the noise be.
+        self.noise, self.score = noise.ravel(), np.negative(noise, out=rest).ravel()
 
     def advance(self) -> None:
-        _reflect(self.values, self.noise, self.upper, self.score, self.gaussian.floor)
-        self.score = self.gaussian.score(self.values.reshape(self.shape)).ravel()
+        _reflect(self.values.ravel(), self.noise, self.upper, self.score)
+        self.score = self.products.score(self.values).ravel()
 
     def finish(self, rng: np.random.Generator) -> Array:
-        """Give the unseen values fresh noise, within their bounds."""
-        floor, values = self.gaussian.floor, self.values
-        over = _refresh(values, self.noise, self.upper, self.score, floor, rng)
-        if len(over):
-            smooth, upper, sd = values[over], self.upper[over], math.sqrt(floor)
-            z = ndtri_exp(log_ndtr((upper - smooth) / sd) - rng.standard_exponential(len(over)))
-            values[over] = np.minimum(smooth + sd * z, upper)
-        return values.reshape(self.shape)
+        """Give the unseen values fresh noise, within their bounds. The seen ones are rounded."""
+        values = self.values.ravel()
+        over = _refresh(values, self.noise, self.upper, self.score, rng)
+        room = np.subtract(self.upper[over], values[over], dtype=float)
+        values[over] += ndtri_exp(log_ndtr(room) - rng.standard_exponential(len(over)))
+        return self.products.outward(self.values)
 
 
 def sweep(
@@ -163,7 +169,10 @@ def sweep(
     trajectory = _Trajectory(gaussian, values, upper, rng)
     for _ in range(n_reflections):
         trajectory.advance()
-    return trajectory.finish(rng)
+    moved = trajectory.finish(rng)
+    np.minimum(moved, upper, out=moved)  # which rounding may have crossed
+    np.copyto(moved, values, where=upper == -np.inf)
+    return moved
 
 
 def reflections_to_forget(
@@ -180,14 +189,15 @@ def reflections_to_forget(
     weighted by the covariance, which stresses the large scales, since those are the slow ones.
     """
     trajectory = _Trajectory(gaussian, values, upper, rng)
-    done, distances = 0, {0: 0.0}
+    products, start = trajectory.products, trajectory.values.copy()
+    done, distances, weights = 0, {0: 0.0}, products.inward(watched, scale=1.0)
     for count in sorted(n * 2**k for n in (2, 3) for k in range(12)):
         if count > 2 * limit:
             break
         for _ in range(count - done):
             trajectory.advance()
-        change = (trajectory.values.reshape(values.shape) - values) * watched
-        done, distances[count] = count, float((change * gaussian.covariance(change)).sum())
+        change, trajectory.score = (trajectory.values - start) * weights, trajectory.score.copy()
+        done, distances[count] = count, float(np.vdot(change, products.covariance(change)))
         if count >= 4 and distances[count] <= 1.5 * distances[count // 2]:
             return count // 2
     return limit

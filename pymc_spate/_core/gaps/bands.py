@@ -16,9 +16,10 @@ from itertools import pairwise
 import numpy as np
 from scipy import fft, linalg
 
+from ..jit import Array, Indices, Mask
+from ..likelihood import GridGaussian
 from . import impute
-from .jit import Array, Indices, Mask
-from .likelihood import GridGaussian
+from .fourier import padded_width
 
 MAX_CELLS = 4000
 _EDGES = np.array([0, 0.015, 0.035, 0.07, 0.14, 0.27, 0.5, 1])  # as shares of the top frequency
@@ -54,7 +55,7 @@ def iteration_cost(count: int, shape: tuple[int, ...]) -> float:
 class Bands:
     """The inverse precision of the masked cells for each band of frequencies in time.
 
-    ``where`` has their flat indices, shape (frames, cells).
+    ``where`` has their flat indices among the arrays of `GridProducts`, shape (frames, cells).
     """
 
     where: Indices
@@ -77,21 +78,22 @@ class Bands:
         for low, high in pairwise(edges):
             turn = np.exp(1j * np.pi * (low + high) / (2 * count))
             spectra = [q / np.abs(1 - (g_re + 1j * g_im) * z) ** 2 for z in (turn, 1 / turn)]
-            precision = np.mean(1 / (np.array(spectra) + gaussian.tau2), axis=0)
+            precision = np.mean(gaussian.floor / (np.array(spectra) + gaussian.tau2), axis=0)
             stencil = basis.synthesise(basis.analyse(impulse) * precision[basis.mode_of]).ravel()
             factor = linalg.cholesky(stencil[lag].T, overwrite_a=True, check_finite=False)
             upper = linalg.lapack.dpotri(factor, overwrite_c=True)[0]
             # Single precision is twice as fast, and costs no accuracy in a preconditioner, as long
-            # as its rounding stays well below the least eigenvalue and the unit is moderate.
-            mild = upper.diagonal().max() * precision.max() < 3e5 and 1e-25 < precision.max() < 1e25
+            # as its rounding stays well below the least eigenvalue.
+            mild = upper.diagonal().max() * precision.max() < 3e5
             inverses.append((upper + np.triu(upper, 1).T).astype("f4" if mild else "f8"))
-        return cls(frames[:, None] * basis.n_cells + cells, edges, inverses)
+        width = padded_width(basis.shape[1])
+        return cls((frames[:, None] * basis.shape[0] + y) * width + x, edges, inverses)
 
     def __call__(self, residual: Array) -> Array:
         """Multiply the masked cells of (T, ny, nx) values by the approximate inverse."""
         waves = fft.dct(residual.take(self.where), axis=0, norm="ortho", overwrite_x=True)
         for (low, high), inverse in zip(pairwise(self.edges), self.inverses, strict=True):
             waves[low:high] = waves[low:high].astype(inverse.dtype) @ inverse
-        result = np.zeros(residual.size)
+        result = np.zeros(residual.size, residual.dtype)
         result[self.where] = fft.idct(waves, axis=0, norm="ortho", overwrite_x=True)
         return result.reshape(residual.shape)

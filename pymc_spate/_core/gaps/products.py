@@ -1,0 +1,163 @@
+"""The products with a Gaussian's precision and covariance that imputation is made of.
+
+They are in units in which the Gaussian's ``floor`` is one. On a grid they are in single precision,
+if its rounding is far below that, on frames whose rows are padded for `fourier`. That is four
+times as fast as the Gaussian's own products.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from ..basis import Basis
+from ..jit import Array, Indices
+from ..likelihood import Gaussian, GridGaussian, fill_normal
+from ..parallel import count_parts, in_parts
+from . import fourier, recursions
+
+# Single precision serves while a cell's variance is at most so many floors. A product's rounding is
+# then under a thousandth of the least conditional standard deviation.
+_MOST_FLOORS = 3e6
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Return an empty array that starts on a cache line."""
+    raw = np.empty(math.prod(shape) + 16, dtype)
+    skip = -raw.__array_interface__["data"][0] % 64 // raw.itemsize
+    return raw[skip : skip - 16].reshape(shape)
+
+
+class Products:
+    """Those of any Gaussian. The array that a product returns is reused by the next."""
+
+    def __init__(self, gaussian: Gaussian, shape: tuple[int, ...]) -> None:
+        self.gaussian, self.sd = gaussian, math.sqrt(gaussian.floor)
+        self.shape = self.inner = shape
+        self.dtype: Any = np.float64
+
+    def inward(self, values: Array, beside: float = 0.0, scale: float | None = None) -> Array:
+        """Return values as the products take them, with ``beside`` in the rows' padding."""
+        own, width = _aligned(self.shape, self.dtype), self.inner[-1]
+        np.multiply(values, scale or 1 / self.sd, out=own[..., :width])
+        own[..., width:] = beside
+        return own
+
+    def outward(self, own: Array) -> Array:
+        """Undo `inward`."""
+        return np.multiply(own[..., : self.inner[-1]], self.sd, dtype=float)
+
+    def white(self, rng: np.random.Generator) -> Array:
+        """Draw standard normals."""
+        own = _aligned(self.shape, self.dtype)
+        fill_normal(rng, own.reshape(-1, self.shape[-1]), self.inner[-1])
+        return own
+
+    def score(self, own: Array) -> Array:
+        """Multiply by minus the precision."""
+        return self.gaussian.score(own) * self.sd**2
+
+    def covariance(self, own: Array) -> Array:
+        """Multiply by the covariance."""
+        return self.gaussian.covariance(own) / self.sd**2
+
+    def smooth(self, rng: np.random.Generator) -> Array:
+        """Draw values, less white noise of the floor's variance."""
+        return self.gaussian.draw(rng, less=self.gaussian.floor) / self.sd
+
+
+@lru_cache(maxsize=16)
+def _layout(basis: Basis) -> tuple[Indices, Array]:
+    """Return the mode at each place of a spectrum, shape (L, 8), and the sign of its rotation."""
+    (ny, nx), count = basis.shape, len(basis.i)
+    modes, signs = np.empty((ny, nx), np.int64), np.empty((ny, nx))
+    for sign in (-1, 1):  # a mode's cosine and sine are the conjugate of its FFT
+        modes[sign * basis.j, sign * basis.i], signs[sign * basis.j, sign * basis.i] = (
+            np.arange(count),
+            -sign,
+        )
+    ky = np.minimum(np.arange(fourier.count_strips(ny) * fourier.HALF), ny // 2)
+    at = ky.reshape(-1, 1, fourier.HALF), np.arange(nx)[:, None]
+    return modes[at].reshape(-1, fourier.HALF), signs[at].reshape(-1, fourier.HALF)
+
+
+class GridProducts(Products):
+    """Those of a grid. Any spare cores share the frames, and then the modes."""
+
+    gaussian: GridGaussian
+
+    def __init__(self, gaussian: GridGaussian, shape: tuple[int, ...]) -> None:
+        super().__init__(gaussian, shape)
+        spde, floor, (n_times, ny, nx) = gaussian.likelihood.spde, gaussian.floor, shape
+        self.shape = n_times, ny, fourier.padded_width(nx)
+        self.dtype = np.float32 if gaussian.variance < _MOST_FLOORS * floor else np.float64
+        self._modes, signs = _layout(spde.basis)
+        steps = gaussian.dynamics.take(self._modes, axis=2).transpose(0, 2, 1, 3)
+        steps = steps * np.stack([np.ones_like(signs), signs, np.full_like(signs, 1 / floor)], 1)
+        steps[np.abs(steps) < 1e-15] = 0.0  # their products would be subnormal, and slow
+        self._model = (
+            steps.astype(self.dtype, "C").reshape(len(steps), -1),
+            spde.rows,
+            gaussian.likelihood.seen,
+        )
+        self._plan = fourier.plan_of((ny, nx), self.dtype)
+        self._spectra = _aligned((n_times, 2 * self._modes.size), self.dtype)
+        self._out = _aligned(self.shape, self.dtype)
+        room = max(fourier.room_for(ny, nx), recursions.room_for(n_times))
+        self._rooms = [_aligned((room,), self.dtype) for _ in range(count_parts(self._out.size))]
+        self._tau2 = gaussian.tau2 / floor
+
+    def _apply(self, own: Array, recursion: Callable, tau2: float, centre: bool = False) -> Array:
+        spectra, rooms, count = self._spectra, self._rooms, len(self._modes)
+        scale = 0.5 / (self.inner[1] * self.inner[2])
+        in_parts(fourier.forward, (own, spectra, self._plan), rooms, len(own))
+        if centre:
+            in_parts(recursions.add_weighted_sum, (spectra, self._static_weights), rooms, count)
+        in_parts(recursion, (spectra, *self._model, tau2, scale), rooms, count)
+        in_parts(fourier.backward, (spectra, self._out, self._plan), rooms, len(own))
+        return self._out
+
+    @cached_property
+    def _static_weights(self) -> Array:
+        """Those of the sum that is minus the static field's mean."""
+        assert self.gaussian.static is not None
+        weights, count = _aligned(self._spectra.shape, self.dtype), len(self._modes)
+        parts = weights.reshape(len(weights), count, 2, fourier.HALF)
+        parts[:] = [[1.0], [0.0]]
+        in_parts(recursions.score, (weights, *self._model, self._tau2, 1.0), self._rooms, count)
+        variance = self.gaussian.static[self._modes] / self.sd**2
+        parts *= (variance / (1 - variance * parts[:, :, 0].sum(axis=0, dtype=float)))[:, None]
+        weights[np.abs(weights) < 1e-15] = 0.0
+        return weights
+
+    def _add_frame(self, own: Array, coefs: Array) -> None:
+        frame = self.gaussian.likelihood.to_values(coefs.reshape(1, -1))
+        own[..., : self.inner[-1]] += frame.astype(self.dtype)
+
+    def score(self, own: Array) -> Array:
+        return self._apply(own, recursions.score, self._tau2, self.gaussian.static is not None)
+
+    def covariance(self, own: Array) -> Array:
+        result, likelihood = (
+            self._apply(own, recursions.covariance, self._tau2),
+            self.gaussian.likelihood,
+        )
+        if (static := self.gaussian.static) is not None:
+            total = likelihood.to_data(own.sum(axis=0, keepdims=True)[..., : self.inner[-1]])
+            self._add_frame(result, total * static[likelihood.spde.basis.mode_of] / self.sd**2)
+        return result
+
+    def smooth(self, rng: np.random.Generator) -> Array:
+        result = self._apply(self.white(rng), recursions.colour, self._tau2 - 1.0)
+        if (standing := self.gaussian.standing) is not None:
+            self._add_frame(result, standing.draw(None, rng) / self.sd)
+        return result
+
+
+def products_of(gaussian: Gaussian, shape: tuple[int, ...]) -> Products:
+    """Return the fastest products for values of a shape."""
+    if isinstance(gaussian, GridGaussian):
+        return GridProducts(gaussian, shape)
+    return Products(gaussian, shape)

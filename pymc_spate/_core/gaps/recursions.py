@@ -1,0 +1,161 @@
+"""Each mode's precision, covariance and colouring in time, on the spectra of `fourier`.
+
+``steps`` is the ``dynamics`` in that layout, flat after its first axis, with the three parts of
+eight modes side by side. Each kernel works in place on the bundles ``lo`` to ``hi``, a block at a
+time, and leaves ``scale`` times the conjugates of its result, as `fourier.backward` takes them.
+"""
+
+from typing import Any
+
+from ..jit import Array, Indices, Mask, inlined, inner_kernel
+from ..lanes import conjugate, loader, root, store, times_i
+from .fourier import BUNDLE, HALF, load
+
+BLOCK = 64
+_STATE = BLOCK * BUNDLE
+_load_real = loader(HALF)
+
+
+def room_for(n_times: int) -> int:
+    """Return the length of the scratch vector that the kernels need."""
+    return (n_times + 2) * _STATE
+
+
+@inlined
+def _clear(room: Array) -> None:
+    for i in range(2 * _STATE):
+        room[i] = 0.0
+
+
+@inlined
+def _step(step: Array, m: int) -> tuple[Any, Any, Any]:
+    at = 3 * HALF * m
+    return _load_real(step, at), _load_real(step, at + HALF), _load_real(step, at + 2 * HALF)
+
+
+@inlined
+def _predict(step: Array, m: int, room: Array, own: int) -> tuple[Any, Any]:
+    """Return the mean and the variance one step after the filtered state at ``own``."""
+    (g_re, g_im, q), mean = _step(step, m), load(room, own)
+    variance = (g_re * g_re + g_im * g_im) * _load_real(room, _STATE + own) + q
+    return mean * g_re + times_i(mean) * g_im, variance
+
+
+@inner_kernel
+def score(
+    spectra: Array,
+    steps: Array,
+    rows: Indices,
+    seen: Mask,
+    tau2: float,
+    scale: float,
+    room: Array,
+    lo: int,
+    hi: int,
+) -> None:
+    """Multiply by minus the precision: a Kalman filter, and then its adjoint."""
+    for first in range(lo, hi, BLOCK):
+        _clear(room)
+        for t in range(len(rows)):
+            frame, step, rests, on = (
+                spectra[t],
+                steps[rows[t]],
+                room[(t + 2) * _STATE :],
+                1.0 * seen[t],
+            )
+            for m in range(first, min(first + BLOCK, hi)):
+                own, value = (m - first) * BUNDLE, load(frame, m * BUNDLE)
+                mean, variance = _predict(step, m, room, own)
+                inverse = on / (variance + tau2)
+                error, rest = value - mean, tau2 * inverse + (1.0 - on)
+                store(room, own, value - rest * error)
+                store(room, _STATE + own, rest * variance)
+                store(rests, (m - first) * HALF, rest)
+                store(frame, m * BUNDLE, scale * inverse * error)
+        _clear(room)
+        for t in range(len(rows) - 1, -1, -1):
+            frame, step, rests = spectra[t], steps[rows[t]], room[(t + 2) * _STATE :]
+            for m in range(first, min(first + BLOCK, hi)):
+                own, (g_re, g_im, _) = (m - first) * BUNDLE, _step(step, m)
+                later = load(room, own)
+                pull = _load_real(rests, (m - first) * HALF) * later + load(frame, m * BUNDLE)
+                store(frame, m * BUNDLE, conjugate(later - pull))
+                store(room, own, pull * g_re - times_i(pull) * g_im)
+
+
+@inner_kernel
+def covariance(
+    spectra: Array,
+    steps: Array,
+    rows: Indices,
+    seen: Mask,
+    tau2: float,
+    scale: float,
+    room: Array,
+    lo: int,
+    hi: int,
+) -> None:
+    """Multiply by the covariance, by a sum each way in time."""
+    for first in range(lo, hi, BLOCK):
+        _clear(room)
+        for t in range(len(rows) - 1, -1, -1):
+            frame, step, sums = spectra[t], steps[rows[t]], room[(t + 2) * _STATE :]
+            for m in range(first, min(first + BLOCK, hi)):
+                own, (g_re, g_im, q) = (m - first) * BUNDLE, _step(step, m)
+                total = load(frame, m * BUNDLE) + load(room, own)
+                store(sums, own, q * total)
+                store(room, own, total * g_re - times_i(total) * g_im)
+        _clear(room)
+        for t in range(len(rows)):
+            frame, step, sums = spectra[t], steps[rows[t]], room[(t + 2) * _STATE :]
+            for m in range(first, min(first + BLOCK, hi)):
+                own = (m - first) * BUNDLE
+                total = _predict(step, m, room, own)[0] + load(sums, own)
+                store(room, own, total)
+                store(frame, m * BUNDLE, conjugate(total + tau2 * load(frame, m * BUNDLE)) * scale)
+
+
+@inner_kernel
+def colour(
+    spectra: Array,
+    steps: Array,
+    rows: Indices,
+    seen: Mask,
+    tau2: float,
+    scale: float,
+    room: Array,
+    lo: int,
+    hi: int,
+) -> None:
+    """Turn white noise into a draw, as `kalman.from_innovations` does."""
+    for first in range(lo, hi, BLOCK):
+        _clear(room)
+        for t in range(len(rows)):
+            frame, step, on = spectra[t], steps[rows[t]], 1.0 * seen[t]
+            for m in range(first, min(first + BLOCK, hi)):
+                own = (m - first) * BUNDLE
+                mean, variance = _predict(step, m, room, own)
+                total = variance + tau2 + 1e-20  # a mode that is left out may have no variance
+                error, inverse = root(total) * load(frame, m * BUNDLE), on / total
+                store(room, own, mean + variance * inverse * error)
+                store(room, _STATE + own, variance * (tau2 * inverse + (1.0 - on)))
+                store(frame, m * BUNDLE, conjugate(mean + error) * scale)
+
+
+@inner_kernel
+def add_weighted_sum(spectra: Array, weights: Array, room: Array, lo: int, hi: int) -> None:
+    """Add to every time the sum over times of the spectra times their ``weights``."""
+    for first in range(lo, hi, BLOCK):
+        _clear(room)
+        for t in range(len(spectra)):
+            frame, weight = spectra[t], weights[t]
+            for at in range(first * BUNDLE, min(first + BLOCK, hi) * BUNDLE, BUNDLE):
+                own, value = at - first * BUNDLE, load(frame, at)
+                term = value * _load_real(weight, at) + times_i(value) * _load_real(
+                    weight, at + HALF
+                )
+                store(room, own, load(room, own) + term)
+        for t in range(len(spectra)):
+            frame = spectra[t]
+            for at in range(first * BUNDLE, min(first + BLOCK, hi) * BUNDLE, BUNDLE):
+                store(frame, at, load(frame, at) + load(room, at - first * BUNDLE))
