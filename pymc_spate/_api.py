@@ -11,7 +11,7 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ._core.arguments import as_seed, check_choice
+from ._core.arguments import as_seed, check_choice, check_count
 from ._core.parallel import serial_blas
 from ._data.notices import warn
 from ._data.observations import observe
@@ -19,7 +19,7 @@ from ._inference.laplace import Laplace
 from ._inference.mcmc import MCMC
 from ._inference.mle import maximum_likelihood
 from ._inference.start import find_start
-from ._model.choices import specify
+from ._model.choices import USUAL_NU, specify
 from ._model.graph import to_pymc
 from ._model.specification import Specification
 from ._results.estimates import MLEFit, estimates_at
@@ -27,6 +27,7 @@ from ._results.fit import Fit, warned
 from ._results.storage.checkpoint import Checkpoint
 
 _METHODS = {"mcmc": MCMC, "laplace": Laplace}
+_DRAWS = 1000
 
 
 def _screened(spec: Specification) -> Specification:
@@ -43,10 +44,10 @@ def fit(
     padding: float | str = "auto",
     priors: str | Mapping[str, Any] = "auto",
     fixed: Mapping[str, Any] | None = None,
-    nu: float | str = 1,
+    nu: float | str = USUAL_NU,
     n_modes: int | None = None,
     init: str = "stationary",
-    draws: int = 1000,
+    draws: int = _DRAWS,
     chains: int = 4,
     cores: int | None = None,
     random_seed: Any = None,
@@ -60,6 +61,7 @@ def fit(
     static: bool | str = "auto",
     neighbours: int | None = None,
     method: str = "mcmc",
+    ess: int | None = None,
 ) -> Fit:
     """Fit a drifting, spreading field to a grid, to stations or to rows.
 
@@ -92,7 +94,8 @@ def fit(
     fixed : dict, optional
         ``{name: value}`` to hold still. Fixing all nine gives kriging with known parameters.
     nu : float or "free"
-        Smoothness of the forcing. On the plane, "free" estimates it.
+        Smoothness of the forcing; "free" estimates it. If it is left out, it is 1, but a grid that
+        is far smoother than that has it estimated, and the result says so. Pass 1 to prevent that.
     n_modes : int, optional
         Keep this many Fourier functions, where by default none is left out. At stations this
         chooses a reduced basis in place of the plane. So do ``priors="spate"``, ``padding=0``,
@@ -106,7 +109,7 @@ def fit(
     random_seed : int or numpy.random.Generator, optional
     progressbar : bool
     tune : int, optional
-        Warm-up updates per chain. By default 150.
+        Warm-up updates per chain. By default 150, or 30 on a large grid.
     checkpoint : str or path, optional
         A file to write as the fit goes. If it exists, the fit resumes from it.
     checkpoint_interval : float
@@ -117,19 +120,23 @@ def fit(
         Under the Tobit family, a floor or a limit of detection in the data's unit. Values at or
         below it are censored, and the data is ``threshold + max(0, w) ** lam``.
     static : "auto" or bool
-        On the plane, add a field that stays put and an effect for each station. Both are
-        integrated out. "auto" adds each if there are enough times and places to tell it apart.
+        Add a field that stays put and, on the plane, an effect for each station. Both are
+        integrated out. On the plane, "auto" adds each if there are enough times and places to tell
+        it apart. On a grid, it adds the field if a standing pattern would hold back the drift.
     neighbours : int, optional
         On the plane, how many earlier values each is conditioned on. By default 24.
     method : {"mcmc", "laplace"}
-        "laplace" takes seconds, and is approximate: the parameters are drawn from a Gaussian at
-        the mode, on their unconstrained scale. It needs the plane, or nothing to impute.
+        "laplace" takes seconds, and is approximate: the parameters are drawn from a Gaussian, on
+        their unconstrained scale. Predictions are as exact as ever, given those.
+    ess : int, optional
+        Stop once every parameter has so many effective draws, and an R-hat below 1.01. ``draws`` is
+        then the most per chain; at its default, it is raised to allow 40 times ``ess`` in all.
 
     Returns
     -------
     Fit
         In the coordinates' unit (kilometres for degrees) per median time step. Ctrl-C returns the
-        draws so far.
+        draws so far. A fit that will take over a minute logs an estimate as it begins.
 
     Warns
     -----
@@ -141,17 +148,18 @@ def fit(
         If the padding, the basis or the number of neighbours is too small for the fitted field.
     """
     kind = _METHODS[check_choice("method", method, tuple(_METHODS))]
-    runner = kind(draws, chains, tune, cores, progressbar, client)
+    if ess is not None and draws == _DRAWS:
+        draws = max(draws, 40 * check_count("ess", ess) // check_count("chains", chains))
+    runner = kind(draws, chains, tune, cores, progressbar, client, ess)
     choices = covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
     spec = _screened(specify(observe(data), *choices, threshold, static, neighbours))
-    runner.check(spec)
     saved = Checkpoint(checkpoint, checkpoint_interval, random_seed)
     run = saved.resume(spec, chains, method, is_plain=static == "auto" and neighbours is None)
     run = run or runner.begin(spec, as_seed(random_seed))
     result = Fit(runner.sample(run, saved.write, saved.interval))
     if progressbar:
         print(result)
-    return warned(result)
+    return warned(result, ess)
 
 
 def fit_mle(
@@ -162,7 +170,7 @@ def fit_mle(
     padding: float | str = "auto",
     *,
     fixed: Mapping[str, Any] | None = None,
-    nu: float | str = 1,
+    nu: float | str = USUAL_NU,
     n_modes: int | None = None,
     init: str = "stationary",
     random_seed: Any = None,
@@ -203,7 +211,7 @@ def build_model(
     padding: float | str = "auto",
     priors: str | Mapping[str, Any] = "auto",
     fixed: Mapping[str, Any] | None = None,
-    nu: float | str = 1,
+    nu: float | str = USUAL_NU,
     n_modes: int | None = None,
     init: str = "stationary",
     *,

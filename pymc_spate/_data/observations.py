@@ -114,6 +114,13 @@ class Observations:
         changed = arrange(self.source.copy(data=values), self.projection, self.labels)
         return replace(self, source=changed.source, ordered=changed.ordered)
 
+    def at_frames(self, frames: Indices) -> Observations:
+        """Return a grid at some of its times, which ascend, on the same map and with its step."""
+        part, clock = self.ordered.isel({self.labels.time: frames}), self.clock
+        return replace(
+            self, source=part, ordered=part, clock=replace(clock, times=clock.times[frames])
+        )
+
     def user_order(self, dim: str) -> Indices:
         """Return the positions along an axis in working order that give the user's order."""
         return self.ordered.indexes[dim].get_indexer(self.source.indexes[dim])

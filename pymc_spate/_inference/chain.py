@@ -5,8 +5,11 @@ chain gives the same draws whether it runs in one piece, in a thread, on a clust
 """
 
 import math
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from itertools import islice
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -55,7 +58,7 @@ def scattered(target: Target, z: Array, factor: Array, rng: np.random.Generator)
         z=z + jump,
         unseen=np.empty(0),
         factor=factor,
-        step_size=0.6,
+        step_size=1.5,
         stretch=1.0,
         curvatures=np.empty((0, len(z), len(z))),
         path=np.empty((0, len(z))),
@@ -83,6 +86,14 @@ def trajectory_length(
     return length if every is None else BETWEEN_IMPUTATIONS / math.sqrt(every - 1)
 
 
+class Update(NamedTuple):
+    """A transition, the density that it was on, and the natural parameters that it led to."""
+
+    transition: hmc.Transition
+    target: Density
+    natural: Array
+
+
 @dataclass(frozen=True)
 class Sampler:
     """What every chain shares: the model, the imputation's schedule and the length of warm-up."""
@@ -93,51 +104,64 @@ class Sampler:
 
     method: ClassVar[str] = "mcmc"
 
-    @serial_blas()
     def advance(self, state: ChainState, count: int) -> tuple[ChainState, Array, Array]:
         """Make ``count`` updates. Return the new state, and the draws and `STATS` after warm-up."""
-        state, rng = replace(state), np.random.default_rng(0)
+        state, draws, stats = replace(state), [], []
+        with self.resumed(state) as updates:
+            for result, _, natural in islice(updates, count):
+                if state.iteration > self.tune:
+                    draws.append(natural)
+                    stats.append((result.point.logp, *result[1:], state.step_size))
+        size = len(self.model.spec.parameters)
+        return state, np.reshape(draws, (-1, size)), np.reshape(stats, (-1, len(STATS)))
+
+    def completed(self, state: ChainState) -> Array:
+        """Return the working latent values of a chain that imputes."""
+        latent = self.model.latent(self.model.coordinates.values(state.z)[1])
+        latent[self.model.unseen] = state.unseen
+        return latent
+
+    @contextmanager
+    def resumed(self, state: ChainState) -> Iterator[Iterator[Update]]:
+        """Give a chain's updates, without end. Its state follows them, and is whole on leaving."""
+        rng, imputing = np.random.default_rng(0), not self.model.is_complete and len(state.z) > 0
         rng.bit_generator.state = state.rng  # type: ignore[assignment]
+        latent = self.completed(state) if imputing else None
+        with serial_blas(), closing(self._updates(state, latent, rng)) as updates:
+            yield updates
+        if latent is not None:
+            state.unseen = latent[self.model.unseen]
+        state.rng = dict(rng.bit_generator.state)
+
+    def _updates(
+        self, state: ChainState, latent: Array | None, rng: np.random.Generator
+    ) -> Generator[Update, None, None]:
+        """Yield each update. The state and the latent values change in place."""
         model, schedule, coordinates = self.model, self.schedule, self.model.coordinates
-        natural, theta = coordinates.values(state.z)
-        imputing = not model.is_complete and len(state.z) > 0
-        if imputing:
-            latent = model.latent(theta)
-            latent[model.unseen] = state.unseen
-        else:
-            target = Density(model, None, theta)
-            point = Point(state.z, *target(state.z))
-        draws, stats = [], []
-        for update in range(count):
+        theta, target = coordinates.values(state.z)[1], None
+        while True:
             thorough = state.iteration % schedule.every == 0
-            moves = imputing and (thorough or schedule.short > 0)
-            if moves:
-                latent = schedule.update(model, theta, latent, thorough, rng)
-            if moves or (imputing and (update == 0 or coordinates.free_link)):
+            if moves := latent is not None and (thorough or schedule.short > 0):
+                assert latent is not None
+                latent[:] = schedule.update(model, theta, latent, thorough, rng)
+            if moves or target is None or (latent is not None and coordinates.free_link):
                 target = Density(model, latent, theta)
                 point = Point(state.z, *target(state.z))
             result = hmc.Transition(point, 1.0, 0, False)
             if len(state.z):
-                between = imputing and not moves and state.iteration >= self.tune
+                between = latent is not None and not moves and state.iteration >= self.tune
                 every = schedule.every if between else None
                 length = trajectory_length(state, model.unseen_share, every, rng)
                 result = hmc.transition(target, point, state.factor, state.step_size, length, rng)
             point = result.point
             state.z, state.iteration = point.z, state.iteration + 1
             natural, theta = coordinates.values(state.z)
-            if imputing and coordinates.free_link:
-                # The seen cells are set afresh, so that rounding never depends on a run's pauses.
-                latent = model.latent(theta)
-                np.copyto(latent, target.latent_at(theta), where=model.unseen)
-            if state.iteration > self.tune:
-                draws.append(natural)
-                stats.append((point.logp, *result[1:], state.step_size))
-            elif len(state.z):
+            if state.iteration <= self.tune and len(state.z):
                 adapt(state, target, result.acceptance_rate, self.tune, model.is_complete)
-        if imputing:
-            state.unseen = latent[model.unseen]
-        state.rng = dict(rng.bit_generator.state)
-        return state, np.reshape(draws, (-1, len(natural))), np.reshape(stats, (-1, len(STATS)))
+            if latent is not None and coordinates.free_link:
+                # The seen cells are set afresh, so that rounding never depends on a run's pauses.
+                latent[:] = np.where(model.unseen, target.latent_at(theta), model.latent(theta))
+            yield Update(result, target, natural)
 
 
 def adapt(state: ChainState, target: Target, rate: float, tune: int, complete: bool) -> None:
@@ -145,7 +169,7 @@ def adapt(state: ChainState, target: Target, rate: float, tune: int, complete: b
     gain = 0.5 if state.iteration < 0.2 * tune else (0.15 if state.iteration < 0.8 * tune else 0.06)
     wanted = ACCEPTANCE_COMPLETE if complete else ACCEPTANCE_IMPUTING
     change = gain * (rate - wanted) + 0.1 * (rate > 0.995 and state.step_size < 0.5)
-    state.step_size = min(state.step_size * math.exp(change), 1.2)
+    state.step_size = min(state.step_size * math.exp(change), hmc.LONGEST_STEP)
     state.path = np.vstack([state.path, state.z])
     interval = max(tune // 10, 10)
     if state.iteration % interval == 0 and state.iteration <= 0.8 * tune:
@@ -153,7 +177,7 @@ def adapt(state: ChainState, target: Target, rate: float, tune: int, complete: b
         state.curvatures = np.concatenate([state.curvatures, [newest]])
         state.factor = whitening(state.curvatures[len(state.curvatures) // 3 :].mean(axis=0))
         if state.iteration <= 0.3 * tune:  # what an early, poor metric taught no longer holds
-            state.step_size = max(state.step_size, 0.5)
+            state.step_size = max(state.step_size, 0.8)
         path = state.path[len(state.path) // 4 :]
         if complete and len(path) > 5 * len(state.z):
             # Where the draws spread further than the curvature says, meet them half way. With

@@ -9,8 +9,14 @@ from .._data.observations import Observations
 _PAIRS = 400_000
 
 
-def of_frames(residuals: Array, steps: Array) -> Array:
-    """Return drifts of a grid in cells per step: none, and the peaks of the cross-correlation."""
+def of_frames(residuals: Array, steps: Array, static: bool) -> Array:
+    """Return drifts of a grid in cells per step: none, and the peaks of the cross-correlation.
+
+    Beside a ``static`` field, that is of what each cell's mean leaves.
+    """
+    if static:
+        counts = np.maximum((~np.isnan(residuals)).sum(axis=0), 1)
+        residuals = residuals - np.nansum(residuals, axis=0) / counts
     frames = np.flatnonzero(~np.isnan(residuals).all(axis=(1, 2)))
     gaps, shape = np.diff(steps[frames]), residuals.shape[1:]
     if not len(gaps):

@@ -1,7 +1,9 @@
 """Hamiltonian Monte Carlo for a dozen smooth, nearly Gaussian coordinates.
 
 A gradient costs tens of microseconds on a small grid, less than a general sampler spends around
-it. With a dense metric from the Hessian, three or four leapfrog steps give an independent draw.
+it. With a dense metric from the Hessian, the posterior is nearly a unit Gaussian. The leapfrog's
+kicks and drifts are sized so that it turns such a one exactly, by any angle and about any centre.
+So one or two steps give an independent draw.
 """
 
 import math
@@ -12,7 +14,7 @@ import numpy as np
 from .._core.jit import Array, kernel
 from .optimise import Point, Target
 
-MAX_STEPS = 64
+MAX_STEPS, LONGEST_STEP = 64, 1.9
 # Errors in a trajectory's energy, beyond which it is tried again, and beyond which it is cut short.
 POOR, DIVERGENT = 2.5, 1000.0
 
@@ -47,10 +49,11 @@ def _leapfrog(
     """Return the end, its momentum, the error in energy and the steps taken."""
     energy, momentum = 0.5 * float(momentum @ momentum) - start.logp, momentum.copy()
     z, gradient, error, taken = start.z.copy(), start.gradient, 0.0, 0
+    kick, drift = math.tan(step / 2), math.sin(step)
     while taken < count and error < DIVERGENT:
-        _kick(momentum, factor, step / 2, gradient, step, z)
+        _kick(momentum, factor, kick, gradient, drift, z)
         logp, gradient = target(z)
-        error = _kick(momentum, factor, step / 2, gradient, 0.0, z) - logp - energy
+        error = _kick(momentum, factor, kick, gradient, 0.0, z) - logp - energy
         taken += 1
     return Point(z, logp, gradient), momentum, error, taken
 

@@ -1,4 +1,4 @@
-"""The Laplace method: a Gaussian at the mode, and a check of how close the posterior is to it."""
+"""The Laplace method: a Gaussian for the posterior, and a check of how close it is."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,11 +9,13 @@ import numpy as np
 from scipy.special import logsumexp
 
 from .._core.jit import Array
+from .._core.parallel import count_cores
 from .._model.specification import Specification
 from .._versions import pareto_k
 from .chain import STATS, ChainState, Sampler
 from .mcmc import MCMC
-from .mode import at_mode, marginal
+from .mode import at_mode, given_latent, marginal
+from .pooled import pooled
 from .start import Start
 
 # Draws for the check, by the most values that each number serves. Little data is where a Gaussian
@@ -41,35 +43,40 @@ class GaussianSampler(Sampler):
 class Laplace(MCMC):
     """The fast method. Its draws are taken, saved and extended as the chains' are."""
 
-    def check(self, spec: Specification) -> None:
-        data, is_censored = spec.observations, spec.family.censored.any()
-        is_whole = not data.on_grid or (spec.padding == 0 and data.seen.all())
-        if spec.neighbours is None and (is_censored or not is_whole):
-            raise ValueError(
-                "method='laplace' cannot impute cells of a grid, or censored values on a basis. "
-                "Use method='mcmc'. Or, for a whole Gaussian grid, pass padding=0; at stations, "
-                "drop what asks for a basis, such as n_modes."
-            )
+    advice = "Fewer times, fewer rows or a coarser grid would be faster."
+
+    def _likely_updates(self, spec: Specification) -> float:
+        return 120 / min(count_cores(self.cores), 2)
 
     def set_up(
         self, start: Start, seeds: list[np.random.SeedSequence]
     ) -> tuple[Sampler, tuple[ChainState, ...]]:
         rng = np.random.default_rng(seeds[0].spawn(1)[0])
-        start = at_mode(start, rng)
-        assert start.factor is not None
         size, model = len(start.z), start.model
+        if not size:
+            start, check = replace(start, factor=np.empty((0, 0))), {}
+        elif model.is_complete or model.spec.neighbours is not None:
+            start = at_mode(start, rng)
+            check = _check(start, rng, is_given=model.is_complete)
+        else:
+            start, error, last = pooled(start, rng, count_cores(self.cores))
+            check = _check(given_latent(last), rng, is_given=True) | {"mc_error": error}
+        assert start.factor is not None
         unseen = np.empty(0) if start.latent is None else start.latent[model.unseen]
         rest = unseen, start.factor, 0.0, 1.0, np.empty((0, size, size)), np.empty((0, size))
         generators = (dict(np.random.default_rng(seed).bit_generator.state) for seed in seeds)
         states = tuple(ChainState(0, generator, start.z, *rest) for generator in generators)
-        return GaussianSampler(model, start.schedule, 0, _check(start, rng) if size else {}), states
+        return GaussianSampler(model, start.schedule, 0, check), states
 
 
-def _check(start: Start, rng: np.random.Generator) -> dict[str, float]:
-    """Weigh draws of the Gaussian by the posterior. Return the weights' tail and efficiency."""
+def _check(start: Start, rng: np.random.Generator, is_given: bool) -> dict[str, float]:
+    """Weigh draws of the Gaussian by the posterior. Return the weights' tail and efficiency.
+
+    That posterior ``is_given`` the start's latent values, or else has them integrated out.
+    """
     z, factor, model = start.z, start.factor, start.model
     assert factor is not None
-    size = model.unseen.size if start.latent is None else math.inf
+    size = model.unseen.size if is_given else math.inf
     count = next((own for most, own in _CHECKS.items() if size <= most), _FEWEST_CHECKS)
     draws = z + rng.standard_normal((count, len(z))) @ factor.T
     # Draws that differ by the sign of a folded coordinate are one draw.
@@ -77,7 +84,7 @@ def _check(start: Start, rng: np.random.Generator) -> dict[str, float]:
     steps = draws[:, None] * np.array([*product(*signs)]) - z
     squares = np.square(steps @ np.linalg.inv(factor).T).sum(axis=-1)
     steps, log_q = steps[range(len(steps)), squares.argmin(axis=1)], logsumexp(-squares / 2, axis=1)
-    if start.latent is None:
+    if is_given:
         logs = np.array([*map(start.density().logp, z + steps)]) - log_q
     else:  # from the slopes at both ends of each step, which is exact if the density is cubic
         target = marginal(start, rng)

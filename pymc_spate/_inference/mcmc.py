@@ -4,8 +4,8 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, ClassVar
 
 import numpy as np
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
@@ -13,12 +13,15 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemaining
 from .._core import limits
 from .._core.arguments import check_count
 from .._core.jit import Array
-from .._core.parallel import check_client, count_cores, in_threads, serial_blas, share
+from .._core.parallel import check_client, count_cores, in_threads, serial_blas, share, using
 from .._data.domain import Domain
 from .._model.specification import Specification
+from . import mixing
 from .chain import STATS, ChainState, Sampler, first_state
-from .optimise import refined_curvature, whitening
+from .notice import Notice, guessed_pace
 from .start import Start, find_start
+
+_MUCH_DATA = 50_000
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,11 @@ class MCMC:
     cores: int | None = 1
     progressbar: bool = False
     client: Any = None
+    ess: int | None = None
+
+    advice: ClassVar[str] = (
+        "method='laplace' is approximate and far faster, and ess=400 stops at enough draws."
+    )
 
     def __post_init__(self) -> None:
         check_count("draws", self.draws)
@@ -48,18 +56,33 @@ class MCMC:
         total = f"draws times chains is {self.draws * self.chains:,}"
         limits.check(self.draws * self.chains, limits.MOST_DRAWS, total, "Ask for fewer.")
         check_count("tune", 0 if self.tune is None else self.tune, least=0)
+        check_count("ess", 1 if self.ess is None else self.ess)
         check_client(self.client)
         count_cores(self.cores)
 
-    def check(self, spec: Specification) -> None:
-        """Refuse a model that the method cannot fit."""
+    @cached_property
+    def _notice(self) -> Notice:
+        return Notice(self.advice)
+
+    def _likely_updates(self, spec: Specification) -> float:
+        """Return about how many updates the fit will cost, for each core."""
+        draws = self.draws if self.ess is None else min(self.draws, 3 * self.ess / self.chains)
+        return 40 + (draws + self._tune(spec)) * self.chains / min(
+            count_cores(self.cores), self.chains
+        )
+
+    def _tune(self, spec: Specification) -> int:
+        """Return the length of warm-up. With much data, the start is nearly right."""
+        is_large = spec.observations.on_grid and spec.family.exact.sum() > _MUCH_DATA
+        return (30 if is_large else 150) if self.tune is None else int(self.tune)
 
     def begin(
         self, spec: Specification, seed: np.random.SeedSequence, domain: Domain | None = None
     ) -> Chains:
         """Find a start, and set up chains around it."""
         start_seed, *seeds = seed.spawn(self.chains + 1)
-        with serial_blas(), self._bar(transient=True) as bar:
+        self._notice.expect(guessed_pace(spec) * self._likely_updates(spec))
+        with serial_blas(), using(count_cores(self.cores)), self._bar(transient=True) as bar:
             bar.add_task("Finding start values", total=None)
             start = find_start(spec, np.random.default_rng(start_seed), domain)
             sampler, states = self.set_up(start, seeds)
@@ -70,31 +93,34 @@ class MCMC:
         self, start: Start, seeds: list[np.random.SeedSequence]
     ) -> tuple[Sampler, tuple[ChainState, ...]]:
         """Return what the chains share, and the first state of each."""
-        factor = whitening(refined_curvature(start.density(), start.z))
-        tune = (150 if len(start.z) else 0) if self.tune is None else int(self.tune)
+        factor, tune = (
+            start.metric(),
+            self._tune(start.model.spec) if len(start.z) or self.tune else 0,
+        )
         states = tuple(first_state(start, own, factor) for own in seeds)
         return Sampler(start.model, start.schedule, tune), states
 
     def sample(
         self, run: Chains, save: Callable[[Chains], None] = lambda _: None, interval: float = 60.0
     ) -> Chains:
-        """Continue until each chain has its draws, and ``save`` every ``interval`` seconds.
+        """Continue until there are enough draws, and ``save`` every ``interval`` seconds.
 
         Ctrl-C returns the draws so far.
         """
-        chains, goal, client = len(run.states), run.sampler.tune + self.draws, self.client
+        chains, tune, client = len(run.states), run.sampler.tune, self.client
         remote = share(client, run.sampler) if client is not None else None
         if not run.states[0].iteration:
             save(run)
         count, pace, saved = 1, 0.0, time.monotonic()
+        is_large = run.sampler.model.unseen.size > _MUCH_DATA and run.sampler.method == "mcmc"
         with serial_blas(), self._bar() as bar:
-            task = bar.add_task("Warming up", total=goal, completed=run.states[0].iteration)
+            task = bar.add_task("Warming up", total=None, completed=run.states[0].iteration)
             try:
-                while (left := goal - run.states[0].iteration) > 0:
+                while (left := (goal := tune + self._goal(run)) - run.states[0].iteration) > 0:
                     began, count = time.monotonic(), min(count, left)
                     if client is None:
                         # Short updates are mostly Python, and threads would only fight for the GIL.
-                        cores = min(count_cores(self.cores), chains) if pace > 2e-3 else 1
+                        cores = count_cores(self.cores) if is_large or pace > 2e-3 else 1
                         work = partial(run.sampler.advance, count=count)
                         results = in_threads(work, run.states, cores)
                     else:
@@ -109,7 +135,9 @@ class MCMC:
                     pace = (now - began) / (count * chains)
                     count = int(np.clip(min(2.0, interval / 2) / (pace * chains), 1, 4 * count))
                     label = f"Sampling {chains} chains" if run.draws.size else "Warming up"
-                    bar.update(task, completed=states[0].iteration, description=label)
+                    bar.update(task, total=goal, completed=states[0].iteration, description=label)
+                    if now - began > 0.5 and states[0].iteration > 4:  # past any compiling
+                        self._notice.expect((goal - states[0].iteration) * pace * chains)
                     # Save now if the next round would end after the interval does.
                     if now - saved + count * pace * chains >= interval:
                         save(run)
@@ -123,6 +151,16 @@ class MCMC:
                 return run
         save(run)
         return run
+
+    def _goal(self, run: Chains) -> int:
+        """Return the number of draws per chain at which to stop, or to consider stopping."""
+        if self.ess is None:
+            return self.draws
+        done, settings = run.draws.shape[1], (self.ess, len(run.states))
+        look = mixing.next_look(done, *settings)
+        if look == done and mixing.lacking(run.sampler.model, run.draws, self.ess):
+            look = mixing.next_look(done + 1, *settings)
+        return min(look, self.draws)
 
     def _bar(self, transient: bool = False) -> Progress:
         columns = BarColumn(), MofNCompleteColumn(), TimeRemainingColumn(elapsed_when_finished=True)

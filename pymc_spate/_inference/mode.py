@@ -21,10 +21,11 @@ _NEWTON_STEPS = (12, 36)
 
 def at_mode(start: Start, rng: np.random.Generator) -> Start:
     """Move a start to the mode, and give it the factor there."""
-    return _exact_mode(start) if start.latent is None else _monte_carlo_mode(start, rng)
+    return given_latent(start) if start.latent is None else _monte_carlo_mode(start, rng)
 
 
-def _exact_mode(start: Start) -> Start:
+def given_latent(start: Start) -> Start:
+    """As `at_mode`, with any unseen values held."""
     target, factor = start.density(), start.factor
     point = Point(start.z, *target(start.z))
     factor = whitening(curvature(target, point.z)) if factor is None else factor
@@ -35,7 +36,12 @@ def _exact_mode(start: Start) -> Start:
         before, point = point, ascend(target, point, factor, 0.05, 40)
         if point.logp - before.logp < 0.05:  # too short a way for the curvature to change
             break
-    return replace(start, z=point.z, factor=factor)
+    latent = (
+        None
+        if start.latent is None
+        else target.latent_at(start.model.coordinates.values(point.z)[1])
+    )
+    return replace(start, z=point.z, latent=latent, factor=factor)
 
 
 def _completed(start: Start, z: Array, rng: np.random.Generator, smooth: bool) -> Density:
@@ -73,8 +79,6 @@ def _root(target: Target, z: Array, factor: Array) -> Array:
 
 
 def _monte_carlo_mode(start: Start, rng: np.random.Generator) -> Start:
-    if not len(start.z):
-        return start
     assert start.factor is not None
     factor = _factor(start, curvature(marginal(start, rng), start.z, start.factor))
     start = _averaged(replace(start, factor=factor), _NEWTON_STEPS[0], rng)

@@ -24,6 +24,7 @@ from .optimise import maximise
 
 # A user's prior is also searched from its centre, if its log density there is this much higher.
 _FAR = 50.0
+_EXCERPT, _RUN = 120_000, 6  # values in an excerpt, and frames in each of its runs
 
 
 def pilot(spec: Specification, domain: Domain) -> Array:
@@ -33,6 +34,22 @@ def pilot(spec: Specification, domain: Domain) -> Array:
     if spec.neighbours is None:
         return _station_pilot(_pilot_model(place(spec, domain)))
     return _plane_pilot(spec, domain)
+
+
+def excerpt(spec: Specification) -> Specification:
+    """Return a large grid's model on runs of frames from all along it, to find the way with."""
+    data = spec.observations
+    counts = spec.family.exact.reshape(len(data.values), -1).sum(axis=1)
+    wanted = math.ceil(_EXCERPT / (_RUN * data.values[0].size))
+    frames = np.flatnonzero(counts)
+    runs = frames[: len(frames) // _RUN * _RUN].reshape(-1, _RUN)
+    if not data.on_grid or len(runs) < 3 * wanted:
+        return spec
+    totals = counts[runs].sum(axis=1)
+    runs = runs[totals >= np.median(totals) / 2]
+    chosen = runs[((np.arange(wanted) + 0.5) * len(runs) / wanted).astype(int)]
+    part = replace(spec, observations=data.at_frames(chosen.ravel()))
+    return part if (part.scales.covariates > spec.scales.covariates / 2).all() else spec
 
 
 def with_some_noise(theta: Array, spec: Specification) -> Array:
@@ -99,7 +116,8 @@ def _with_drift(theta: Array, drift: Array) -> Array:
 def _grid_pilot(model: Model) -> Array:
     spec, missing, theta = model.spec, model.support.missing, model.spec.guess
     (mean, _, residuals), filled = spec.least_squares(), None
-    drifts = of_frames(residuals, spec.observations.steps) * model.support.domain.spacing
+    drifts = of_frames(residuals, spec.observations.steps, bool(spec.static))
+    drifts *= model.support.domain.spacing
     if missing.any():
         filled = np.where(missing, mean + _nearest(residuals), model.latent(theta))
     return _best(model, filled, [_with_drift(theta, drift) for drift in drifts])

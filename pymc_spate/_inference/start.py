@@ -2,21 +2,27 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._core.jit import Array
+from .._core.spectrum import TAU2
 from .._data import padding
 from .._data.domain import Domain
 from .._model.density import Density
 from .._model.model import Model
 from .._model.placing import ROUGH_ROWS, place
 from .._model.specification import Specification
+from .._model.supports import Spectral
 from .imputation import Schedule, make_schedule
-from .optimise import Point, ascend, curvature, maximise, whitening
-from .pilot import encode, pilot, tamed, with_some_noise
+from .optimise import Point, ascend, curvature, maximise, refined_curvature, whitening
+from .pilot import encode, excerpt, pilot, tamed, with_some_noise
+
+# A default nu is freed if the density pulls on its logarithm, gains so much in all and for each
+# value, and ends with nu above the last.
+_LEAST_PULL, _LEAST_GAIN, _GAIN_EACH, _SMOOTH = 0.0, 20.0, 0.002, 1.5
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,10 @@ class Start:
         """Return the density given the completed values."""
         return Density(self.model, self.latent, self.theta, with_prior)
 
+    def metric(self) -> Array:
+        """Return a factor of the covariance given the completed values."""
+        return whitening(refined_curvature(self.density(), self.z))
+
 
 def find_start(
     spec: Specification, rng: np.random.Generator, domain: Domain | None = None
@@ -46,29 +56,70 @@ def find_start(
     if spec.neighbours is not None:
         return _on_plane(spec, rng)
     data, automatic = spec.observations, domain is None and spec.padding == "auto"
-    domain = domain or padding.first_domain(data, spec.padding)
-    place(spec, domain)  # refuses what is too large, before the pilot
-    theta = pilot(spec, domain)
-    if automatic:
-        domain = padding.auto_padded(theta, spec.smoothness(theta), data, domain)
-    model = place(spec, domain)
+    first = domain or padding.first_domain(data, spec.padding)
+    place(spec, first)  # refuses what is too large, before the pilot
+
+    def suited(own: Specification, theta: Array) -> Domain:
+        return (
+            padding.auto_padded(theta, own.smoothness(theta), data, first) if automatic else first
+        )
+
+    part = excerpt(spec)
+    theta = pilot(part, first)
+    model = place(part, suited(part, theta))
     if not model.is_complete:
         theta = with_some_noise(theta, spec)
         if spec.base_priors == "spate":
             theta = _summit(tamed(model), theta, rng).theta
-    for start in _climb(model, theta, rng):
-        wanted = (
-            padding.auto_padded(start.theta, spec.smoothness(start.theta), data, domain)
-            if automatic
-            else domain
-        )
-        if (padding.padding_of(wanted) > 1.3 * padding.padding_of(domain)).any():
-            start = _summit(place(spec, wanted), start.theta, rng)
-            break
+    start = _padded_summit(model, theta, suited, rng)
+    if spec.may_free_nu and (freed := _with_free_nu(start, rng)):
+        start, spec = freed, replace(spec, nu="free")
+    domain, wanted = start.model.support.domain, suited(spec, start.theta)
+    if data.seen.size > 1e5 and math.prod(wanted.shape) < 0.9 * math.prod(domain.shape):
+        domain = wanted
+    if start.model.spec.observations is not data or domain is not start.model.support.domain:
+        start = _summit(place(spec, domain), start.theta, rng)
     if start.latent is None:
         return start
     model, latent = _guided(start.model, start.theta, start.latent)
     return Start(model, start.z, latent, make_schedule(model, start.theta, latent, rng))
+
+
+def _padded_summit(
+    model: Model,
+    theta: Array,
+    suited: Callable[[Specification, Array], Domain],
+    rng: np.random.Generator,
+) -> Start:
+    """Climb, and go on with more padding as soon as that is called for."""
+    for start in _climb(model, theta, rng):
+        wanted = suited(model.spec, start.theta)
+        if (padding.padding_of(wanted) > 1.3 * padding.padding_of(model.support.domain)).any():
+            return _summit(place(model.spec, wanted), start.theta, rng)
+    return start
+
+
+def _with_free_nu(start: Start, rng: np.random.Generator) -> Start | None:
+    """Return the summit with ``nu`` free, if the data is far smoother than its own value allows.
+
+    The many small scales decide the fit. If they fall off faster than the model's can, the range
+    and the variance grow without bound to come closer, and forecasts are far too wide.
+    """
+    old = start.model
+    model = place(replace(old.spec, nu="free"), old.support.domain)
+    slot = model.spec.slots["nu"]
+    theta = np.insert(start.theta, slot, old.spec.nu)
+    target, z = Density(model, start.latent, theta), encode(model, theta)
+    logp, gradient = target(z)
+    if gradient[model.coordinates.free.index(slot)] < _LEAST_PULL:
+        return None
+    best = maximise(target, z, 0.5, rounds=2)
+    theta = model.coordinates.values(best.z)[1]
+    print("nu", gradient[model.coordinates.free.index(slot)], best.logp - logp, theta[slot])
+    if best.logp - logp < max(_LEAST_GAIN, _GAIN_EACH * model.family.exact.sum()):
+        return None
+    freed = _summit(model, theta, rng)
+    return freed if freed.theta[slot] > _SMOOTH else None
 
 
 def _climb(model: Model, theta: Array, rng: np.random.Generator) -> Iterator[Start]:
@@ -82,22 +133,34 @@ def _climb(model: Model, theta: Array, rng: np.random.Generator) -> Iterator[Sta
     latent, gains = model.latent(theta), [math.inf]
     latent[missing] = model.spec.named(theta).get("intercept", 0.0)
     for round_ in range(40 if len(z) else 0):
-        if round_ > 0 and gains[-1] > 100 * len(z):
+        assert model.guide is not None
+        if _is_far(model, model.guide, theta):
             model, latent = _guided(model, theta, latent)
         # The first rounds need exact draws, to wipe out the arbitrary values they start from.
         solve = bool(missing.any()) and (round_ < 2 or model.bands is not None)
         schedule = Schedule(solve, 8 if latent.size < 1e5 else 60)
         target = Density(model, schedule.update(model, theta, latent, True, rng), theta)
-        point = maximise(target, z, 0.5, rounds=1)
-        gains.append(point.logp - target(z)[0])
-        z, theta = point.z, model.coordinates.values(point.z)[1]
+        point, before = maximise(target, z, 0.5, rounds=1), target.logp(z)
+        gains.append(point.logp - before)
+        # The imputed cells hold the step back by their share, so it is taken further.
+        further = point.z + min(model.unseen_share * 1.5, 0.7) * (point.z - z)
+        z = further if gains[-1] > 2 * len(z) and target.logp(further) > before else point.z
+        theta = model.coordinates.values(z)[1]
         latent = target.latent_at(theta)
         # At the mode, a fresh draw of the unseen cells is worth under one unit per coordinate.
-        if round_ >= 3 and max(gains[-2:]) < len(z):
+        if round_ >= 2 and max(gains[-2:]) < 2 * len(z):
             break
         if round_ >= 3:
             yield Start(model, z, latent)
     yield Start(model, z, latent)
+
+
+def _is_far(model: Model, guide: Array, theta: Array) -> bool:
+    """Say whether the spectrum has changed its shape so much that the solver needs a new guide."""
+    assert isinstance(model.support, Spectral)
+    spde = model.support.likelihood.spde
+    old, new = (spde.dynamics(own)[:2, 2] + own[TAU2] for own in (guide, theta))
+    return bool(np.ptp(np.log(new / old)) > 1.5)
 
 
 def _summit(model: Model, theta: Array, rng: np.random.Generator) -> Start:

@@ -21,6 +21,13 @@ from .specification import Specification
 from .user_priors import as_user_prior
 
 
+class _Usual(int):
+    """A default that can be told from the same number given by the caller."""
+
+
+USUAL_NU = _Usual(1)
+
+
 @dataclass(frozen=True)
 class OverSpate:
     """Priors laid over R spate's instead of the automatic ones."""
@@ -52,7 +59,7 @@ def specify(
     if isinstance(nu, str) and nu != "free":
         raise ValueError(f"nu must be a positive number or 'free', not {nu!r}.")
     check_process(1.0 if isinstance(nu, str) else nu, n_modes, init)
-    nu = nu if isinstance(nu, str) else float(nu)
+    is_usual, nu = isinstance(nu, _Usual), nu if isinstance(nu, str) else float(nu)
     if not isinstance(intercept, bool | np.bool_):
         raise ValueError("intercept must be True or False. To set it, use fixed={'intercept': x}.")
     if not (isinstance(padding, str) and padding == "auto"):
@@ -63,26 +70,37 @@ def specify(
     spec = Specification(data, named, *choices, threshold=threshold).on(data)
     if fixed is not None and not isinstance(fixed, Mapping):
         raise TypeError("fixed must be a dict from names to values, such as {'rho1': 0}.")
-    spec = _with_support(spec, static, neighbours, {*(fixed or {})}, {*given})
+    if not (_is_auto(static) or isinstance(static, bool | np.bool_)):
+        raise ValueError(f"static must be 'auto', True or False, not {static!r}.")
+    named_parameters = {*(fixed or {}), *given}
+    names_static = not named_parameters.isdisjoint(NAMES[STATIC_SD:])
+    is_pinned = (base == "spate" or {*(fixed or {})} >= {*PARAMETERS}) and not names_static
+    spec = _with_support(spec, static, neighbours, names_static, is_pinned)
+    may_widen = data.on_grid and n_modes is None and not is_pinned
     held = _check_fixed(spec, fixed, given)
     user = {name: as_user_prior(prior, spec.entries(name)) for name, prior in given.items()}
     spec = replace(spec, user_priors=user, fixed=held)
     spec.check_data(to_fit=True)
-    return spec
+    if may_widen and _is_auto(static) and not spec.static and spec.has_standing_pattern():
+        spec = replace(spec, static=("field",))
+    return replace(spec, may_free_nu=may_widen and is_usual and "rho0" not in named_parameters)
+
+
+def _is_auto(static: Any) -> bool:
+    return isinstance(static, str) and static == "auto"
 
 
 def _with_support(
-    spec: Specification, static: Any, neighbours: Any, fixed: set[str], with_prior: set[str]
+    spec: Specification, static: Any, neighbours: Any, names_static: bool, is_pinned: bool
 ) -> Specification:
     """Put stations and rows on the plane, with their static parts, unless a basis is called for."""
-    is_auto, data = isinstance(static, str) and static == "auto", spec.observations
-    if not (is_auto or isinstance(static, bool | np.bool_)):
-        raise ValueError(f"static must be 'auto', True or False, not {static!r}.")
-    names_static = not (fixed | with_prior).isdisjoint(NAMES[STATIC_SD:])
+    is_auto, data = _is_auto(static), spec.observations
+    wanted = names_static if is_auto else bool(static)
+    if data.on_grid and neighbours is None:
+        return replace(spec, static=("field",) * wanted)
     for_plane = {
         "data from from_points": data.labels.rows,
         "static=True": not is_auto and static,
-        "nu='free'": spec.nu == "free" and not data.on_grid,
         "neighbours": neighbours is not None,
     }
     for_basis = {
@@ -93,15 +111,13 @@ def _with_support(
     }
     plane, basis = ([word for word in own if own[word]] for own in (for_plane, for_basis))
     if plane and basis:
-        fix = f"Drop {plane[0]}." if data.on_grid else f"Drop {basis[0]}."
+        clash, drop = ("neighbours",) * 2 if data.on_grid else (plane[0], basis[0])
         raise ValueError(
-            f"{plane[0]} cannot go with {basis[0]}: it is for stations or rows, with no basis. "
-            + fix
+            f"{clash} cannot go with {basis[0]}: it is for stations or rows, with no basis. Drop "
+            f"{drop}."
         )
-    is_pinned = (spec.base_priors == "spate" or fixed >= {*PARAMETERS}) and not names_static
-    if basis or (is_pinned and not plane):
+    if basis or (is_pinned and not plane and spec.nu != "free"):
         return spec
-    wanted = names_static if is_auto else bool(static)
     parts = static_parts(data, wanted) if wanted or (is_auto and not is_pinned) else ()
     count = NEIGHBOURS if neighbours is None else check_count("neighbours", neighbours)
     return replace(spec, static=parts, neighbours=count)

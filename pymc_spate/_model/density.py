@@ -35,7 +35,7 @@ class Density:
         self.link = None
         if self.coordinates.free_link:
             latent = model.latent(theta) if latent is None else latent
-            self.link = model.family.follow(latent, self.coordinates.link(theta))
+            self.link = model.family.follow(latent.copy(), self.coordinates.link(theta))
         else:
             self.data = model.fixed_data if latent is None else self.likelihood.to_data(latent)
 

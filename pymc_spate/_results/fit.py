@@ -25,7 +25,7 @@ from .groups import like_data, parameter_draws, to_groups
 from .new_data import with_new_data
 from .prediction import Predictor, censored_values
 from .storage import record
-from .summary import doubts, summarise
+from .summary import doubts, doubts_of_ess, summarise
 from .targets import choose_targets
 
 
@@ -74,7 +74,8 @@ class Fit:
         the Kullback-Leibler divergence from the exact Gaussian, in nats for each row. Under
         ``method="laplace"``, ``pareto_k`` and ``efficiency`` describe the importance weights that
         would turn the Gaussian into the posterior: the shape of their tail, and their effective
-        share.
+        share. Where cells of a grid are imputed, those two are given one imputation, and
+        ``mc_error`` is the Monte Carlo error of the Gaussian's mean, in standard deviations.
         """
         return approximation_of(self._run)
 
@@ -92,6 +93,7 @@ class Fit:
             f"step: {data.clock.describe_length()}; draws: {{}} chains of {{}}".format(
                 *self._draws().shape
             ),
+            *(f"also estimated: {words}" for words in spec.extras()),
             *(f"approximate: {words}" for words in in_words(self.approximation)),
         ]
         return "\n  ".join(lines)
@@ -105,11 +107,12 @@ class Fit:
         flat = self._draws().reshape(-1, len(self._model.spec.parameters))
         return flat[np.resize(rng.permutation(len(flat)), check_count("draws", draws))]
 
-    def _warnings(self) -> Iterator[UserWarning]:
+    def _warnings(self, ess: int | None = None) -> Iterator[UserWarning]:
         draws, stats = self._draws(), groups_of(self.idata)["sample_stats"]
         if self.method == "mcmc":
             yield from doubts(self._model, draws, stats["diverging"].values)
-        yield from doubts_of_gaussian(self.approximation)
+        yield from doubts_of_ess(self._model, draws, ess)
+        yield from doubts_of_gaussian(self._run)
         yield from self._model.shortfalls(np.median(draws, axis=(0, 1)))
 
     def summary(self) -> pd.DataFrame:
@@ -256,9 +259,9 @@ def model_of(fit: Fit) -> Model:
     return fit._model
 
 
-def warned(fit: Fit) -> Fit:
+def warned(fit: Fit, ess: int | None = None) -> Fit:
     """Issue a fit's warnings, on behalf of the caller's caller."""
-    for warning in fit._warnings():
+    for warning in fit._warnings(ess):
         warnings.warn(warning, stacklevel=3)
     return fit
 

@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 
 from .._core.jit import Array
+from .._inference import mixing
 from .._model.model import Model
-from .._model.parts import unwrapped
 
 MAX_R_HAT, LEAST_ESS = 1.05, 100
 
@@ -18,26 +17,9 @@ class ConvergenceWarning(UserWarning):
     """The draws may not represent the posterior."""
 
 
-def _columns(model: Model, draws: Array) -> dict[str, Array]:
-    """Return the draws by label, with angles on a circle gathered round their mean."""
-    circular = [prior.kind == "circular" for prior in model.priors.each]
-    columns = zip(model.spec.parameters, circular, np.moveaxis(draws, 2, 0), strict=True)
-    return {str(own): unwrapped(x, 2 * np.pi, -np.pi) if wraps else x for own, wraps, x in columns}
-
-
-def _mixing(values: Array) -> tuple[float, float]:
-    """Return the bulk effective sample size and R-hat of (chain, draw) values."""
-    half = values.shape[1] // 2
-    if half < 4 or not np.isfinite(values).all() or np.ptp(values) == 0:
-        return np.nan, np.nan
-    chains = values if len(values) > 1 else values[0, : 2 * half].reshape(2, half)
-    scaled = (chains - chains.mean()) / chains.std()  # ArviZ takes tiny values for constants
-    return float(az.ess(scaled)), float(az.rhat(scaled))
-
-
 def summarise(model: Model, draws: Array) -> pd.DataFrame:
     """Return the table of `Fit.summary`."""
-    spec, columns, rows = model.spec, _columns(model, draws), {}
+    spec, columns, rows = model.spec, mixing.columns(model, draws), {}
     quantities = {str(own): (columns[str(own)], own.unit) for own in spec.parameters}
     for part in spec.parts:
         quantities |= part.derived(columns, model.support)
@@ -45,7 +27,7 @@ def summarise(model: Model, draws: Array) -> pd.DataFrame:
         constant = (values == values.flat[0]).all()
         quantiles = [values.flat[0]] * 3 if constant else np.quantile(values, [0.025, 0.5, 0.975])
         mean, sd = (values.flat[0], 0.0) if constant else (values.mean(), values.std())
-        ess, r_hat = _mixing(values)
+        ess, r_hat = mixing.mixing(values)
         rows[name] = (mean, sd, *quantiles, np.round(ess), np.round(r_hat, 3), spec.unit(unit))
     names = ["mean", "sd", "q2.5", "median", "q97.5", "ess_bulk", "r_hat", "unit"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=names)
@@ -53,10 +35,9 @@ def summarise(model: Model, draws: Array) -> pd.DataFrame:
 
 def doubts(model: Model, draws: Array, diverging: Any) -> Iterator[ConvergenceWarning]:
     """Yield a warning if the chains disagree, are too short, or often went astray."""
-    columns = list(_columns(model, draws).items())
-    mixing = {columns[slot][0]: _mixing(columns[slot][1]) for slot in model.coordinates.free}
-    if poor := [name for name, (n, r) in mixing.items() if not (n >= LEAST_ESS and r <= MAX_R_HAT)]:
-        ess, r_hat = np.array([mixing[name] for name in poor]).T
+    each = mixing.of_free(model, draws)
+    if poor := [name for name, (n, r) in each.items() if not (n >= LEAST_ESS and r <= MAX_R_HAT)]:
+        ess, r_hat = np.array([each[name] for name in poor]).T
         yield ConvergenceWarning(
             f"The chains have not converged for {', '.join(poor)}: R-hat is up to "
             f"{r_hat.max():.3f} (should be below {MAX_R_HAT}), and there are as few as "
@@ -68,4 +49,13 @@ def doubts(model: Model, draws: Array, diverging: Any) -> Iterator[ConvergenceWa
             f"{np.mean(diverging):.0%} of the sampler's trajectories went astray, so part of the "
             "posterior may be missed. The data probably says little about some parameter: fix it, "
             "or give it a narrower prior."
+        )
+
+
+def doubts_of_ess(model: Model, draws: Array, ess: int | None) -> Iterator[ConvergenceWarning]:
+    """Yield a warning if the chains ended short of the effective draws that were asked for."""
+    if ess is not None and (names := mixing.lacking(model, draws, ess)):
+        yield ConvergenceWarning(
+            f"After {draws.shape[1]} draws per chain, {', '.join(names)} lack ess={ess} or an "
+            f"R-hat below {mixing.GOOD_R_HAT}. Allow more draws, or continue with fit.extend()."
         )

@@ -59,9 +59,7 @@ def of_frames(data: Observations, residuals: Callable[[], Array] | None = None) 
             yield (
                 f"data has a standing pattern: {share:.0%} of its variance over space stays put, "
                 f"most strongly at {where}. That pulls the drift toward zero. Subtract "
-                f"data.mean({time!r}), or give that map as a covariate."
-                + " At stations, static=True models it."
-                * (not data.on_grid)
+                f"data.mean({time!r}), give that map as a covariate, or model it with static=True."
             )
 
 

@@ -28,6 +28,12 @@ def harmful_share(values: Array) -> float | None:
     return max(share, fine) if fine > 0.25 + 1 / count and _moves(values) else None
 
 
+def stands(values: Array) -> bool:
+    """Say whether the frames that have data have a `harmful_share`."""
+    has_data = ~np.isnan(values).reshape(len(values), -1).all(axis=1)
+    return harmful_share(values if has_data.all() else values[has_data]) is not None
+
+
 def _anomalies(values: Array, axis: int) -> Array:
     seen = np.maximum((~np.isnan(values)).sum(axis, keepdims=True), 1)
     return values - np.nansum(values, axis, keepdims=True) / seen

@@ -47,7 +47,9 @@ class Checkpoint:
             run, _, seed = record.read(self.path)
             model = run.sampler.model
             if is_plain and model.spec.neighbours is None:
-                spec = replace(spec, static=(), neighbours=None)
+                spec = replace(spec, static=model.spec.static, neighbours=None)
+            if spec.may_free_nu and model.spec.nu == "free":
+                spec = replace(spec, nu="free")
             same = {
                 "other data or covariates": _data_digest(model.spec) == _data_digest(spec),
                 "other settings or priors": _settings(model.spec) == _settings(spec),

@@ -1,0 +1,51 @@
+"""How well chains have mixed, and when they have enough draws."""
+
+import math
+from itertools import count
+
+import arviz as az
+import numpy as np
+
+from .._core.jit import Array
+from .._model.model import Model
+from .._model.parts import unwrapped
+
+GOOD_R_HAT = 1.01
+
+
+def columns(model: Model, draws: Array) -> dict[str, Array]:
+    """Return the draws by label, with angles on a circle gathered round their mean."""
+    circular = [prior.kind == "circular" for prior in model.priors.each]
+    each = zip(model.spec.parameters, circular, np.moveaxis(draws, 2, 0), strict=True)
+    return {str(own): unwrapped(x, 2 * np.pi, -np.pi) if wraps else x for own, wraps, x in each}
+
+
+def mixing(values: Array) -> tuple[float, float]:
+    """Return the bulk effective sample size and R-hat of (chain, draw) values."""
+    half = values.shape[1] // 2
+    if half < 4 or not np.isfinite(values).all() or np.ptp(values) == 0:
+        return np.nan, np.nan
+    chains = values if len(values) > 1 else values[0, : 2 * half].reshape(2, half)
+    scaled = (chains - chains.mean()) / chains.std()  # ArviZ takes tiny values for constants
+    return float(az.ess(scaled)), float(az.rhat(scaled))
+
+
+def of_free(model: Model, draws: Array) -> dict[str, tuple[float, float]]:
+    """Return the `mixing` of each parameter that is not fixed."""
+    each = list(columns(model, draws).items())
+    return {each[slot][0]: mixing(each[slot][1]) for slot in model.coordinates.free}
+
+
+def lacking(model: Model, draws: Array, ess: int) -> list[str]:
+    """Name the parameters that have under ``ess`` effective draws, or whose chains disagree."""
+    each = of_free(model, draws).items()
+    return [name for name, (n, r) in each if not (n >= ess and round(r, 3) < GOOD_R_HAT)]
+
+
+def next_look(done: int, ess: int, chains: int) -> int:
+    """Return the first number of draws per chain, from ``done`` on, at which to ask `lacking`.
+
+    These do not depend on the run's pace or its pauses, so neither do its draws.
+    """
+    looks = (math.ceil(max(ess / chains, 20) * 1.08**k) for k in count())
+    return next(look for look in looks if look >= done)

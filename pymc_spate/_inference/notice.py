@@ -1,0 +1,41 @@
+"""Tell the user early that a fit will be long."""
+
+import logging
+import math
+import time
+import timeit
+
+import numpy as np
+from scipy import fft
+
+from .._model.specification import Specification
+
+LONG = 60.0  # seconds
+_LOG = logging.getLogger("pymc_spate")
+# What one update costs for each value, in FFTs of as many. These are typical of real data.
+_COMPLETE, _IMPUTING, _ON_BASIS, _ON_PLANE = 1.5, 80.0, 1000.0, 1500.0
+
+
+def guessed_pace(spec: Specification) -> float:
+    """Return about how many seconds an update will take, before any kernel has been compiled."""
+    data, frames = spec.observations, np.ones((2, 128, 128))
+    cost = _ON_BASIS if spec.neighbours is None else _ON_PLANE
+    if data.on_grid:
+        cost = _COMPLETE if spec.padding == 0 and spec.family.exact.all() else _IMPUTING
+    each = min(timeit.repeat(lambda: fft.rfft2(frames), number=1, repeat=5)) / frames.size
+    return cost * each * data.seen.size
+
+
+class Notice:
+    """Logs an estimate of the time left, and another if that proves far too low."""
+
+    def __init__(self, advice: str) -> None:
+        self.advice, self.began, self.promised = advice, time.monotonic(), LONG
+
+    def expect(self, left: float) -> None:
+        """Take a new estimate, in seconds."""
+        total = time.monotonic() - self.began + left
+        if total > self.promised and left > LONG / 2:
+            minutes, self.promised = math.ceil(left / 60), 2 * total
+            span = f"{minutes / 60:.1f} hours" if minutes > 90 else f"{minutes} min"
+            _LOG.warning("This fit will take roughly %s. %s", span, self.advice)
