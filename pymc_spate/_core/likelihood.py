@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import dense, kalman, smoother
-from .jit import LOG_2PI, Array, Indices, Mask, kernel
+from .jit import LOG_2PI, Array, Indices, Mask
+from .noise import normals
 from .parallel import lazy
 from .spectrum import SPDE, TAU2
 from .static import Standing
@@ -30,21 +31,6 @@ class Gradient(NamedTuple):
     dynamics: Array
     tau2: float
     static: Static
-
-
-@kernel
-def fill_normal(rng: np.random.Generator, out: Array, width: int) -> None:
-    """Write standard normals to the first ``width`` columns, and zeros to the rest."""
-    for i in range(len(out)):
-        for j in range(out.shape[1]):
-            out[i, j] = rng.standard_normal() if j < width else 0.0
-
-
-def normals(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-    """Return the numbers of ``rng.standard_normal(shape)``, in half the time."""
-    out = np.empty(shape)
-    fill_normal(rng, out.reshape(1, -1), out.size)
-    return out
 
 
 def prior_draw(z: Array, dynamics: Array, rows: Indices) -> Array:

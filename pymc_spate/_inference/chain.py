@@ -159,8 +159,7 @@ class Sampler:
             if state.iteration <= self.tune and len(state.z):
                 adapt(state, target, result.acceptance_rate, self.tune, model.is_complete)
             if latent is not None and coordinates.free_link:
-                # The seen cells are set afresh, so that rounding never depends on a run's pauses.
-                latent[:] = np.where(model.unseen, target.latent_at(theta), model.latent(theta))
+                latent[:] = target.latent_at(theta)
             yield Update(result, target, natural)
 
 

@@ -12,7 +12,7 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 
-from .._core.gaps import bands
+from .._core.gaps import impute
 from .._core.jit import Array
 from .._core.likelihood import GridGaussian
 from .._pymc.layout import Inputs
@@ -89,7 +89,7 @@ class Cells:
         for member, gaussian, _, _ in self._each(point):
             missing = member.unseen.missing
             if (key := missing.tobytes()) not in chosen:
-                chosen[key] = Unseen(missing, bands.choose(gaussian, missing))
+                chosen[key] = Unseen(missing, impute.choose(gaussian, missing))
             member.unseen = chosen[key]
 
     def plan(self, point: Values, rng: np.random.Generator) -> None:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.gaps import bands, impute
+from .._core.gaps import impute
+from .._core.gaps.taper import Taper
 from .._core.jit import Array, Mask
 from .._core.likelihood import Gaussian, GridGaussian
 from .._core.points import censored as at_points
@@ -14,20 +15,24 @@ from .._core.points.likelihood import PointGaussian
 from .._model.model import Model
 
 _SWEEPS_AT_POINTS = 32  # which cost about as much as a gradient
+# The solver's tolerance where the result is approximate anyway: for a start, and for Laplace.
+ROUGH = 1.0
+# In reflections, the cost of the rest of an update, and the most that a short one has.
+_OVERHEAD, _SHORT = 25, 20
 
 
 class Unseen(NamedTuple):
     """The cells to impute, and the solver's preconditioner for the missing ones."""
 
     missing: Mask
-    preconditioner: bands.Bands | None
+    preconditioner: impute.Preconditioner | None
     censored: Mask | None = None
 
     @classmethod
     def of(cls, model: Model) -> "Unseen":
         """Return those of a model."""
         censored = model.family.censored if model.is_censored else None
-        return cls(model.support.missing, model.bands, censored)
+        return cls(model.support.missing, model.preconditioner, censored)
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,7 @@ class Schedule:
     short: int = 0
     every: int = 1
     smooth: bool = False
+    tolerance: float = impute.TOLERANCE
 
     def move(
         self,
@@ -58,7 +64,9 @@ class Schedule:
         if thorough and self.solve:
             assert isinstance(gaussian, GridGaussian)
             missing, preconditioner, censored = unseen
-            residuals = impute.redraw(gaussian, residuals, missing, rng, preconditioner)[0]
+            residuals = impute.redraw(
+                gaussian, residuals, missing, rng, preconditioner, self.tolerance
+            )[0]
             if censored is None:
                 return residuals
         most = self.long if thorough else self.short
@@ -96,9 +104,7 @@ def plan(
     cost, long, solve = 0.0, 0, False
     if isinstance(gaussian, GridGaussian) and missing.any():
         residuals, iterations = impute.redraw(gaussian, residuals, missing, rng, preconditioner)
-        each = 2.0
-        if preconditioner is not None:
-            each = bands.iteration_cost(preconditioner.where.shape[1], missing.shape)
+        each = (preconditioner or Taper).cost
         # Reflections forget only about half of what an exact draw does.
         limit = math.ceil(iterations * each / 2)
         long = impute.reflections_to_forget(gaussian, residuals, upper, missing, limit, rng)
@@ -109,10 +115,11 @@ def plan(
     if censored is not None:
         needed = impute.reflections_to_forget(gaussian, residuals, upper, censored, 400, rng)
         long = max(long, needed)
-    budget = max(16, 3e7 / residuals.size) if isinstance(gaussian, GridGaussian) else 60
+    budget = max(2 * _OVERHEAD, 1e7 / residuals.size) if isinstance(gaussian, GridGaussian) else 60
     if cost + long <= budget:
         return Schedule(solve, long)
     if long == 0:
-        return Schedule(solve, every=min(math.ceil(cost / budget), 6))
-    # Most of the work goes to the small scales, which hold most of the information and move fast.
-    return Schedule(solve, long, min(long, int(budget / 2)), math.ceil(4 * (cost + long) / budget))
+        return Schedule(solve, every=min(math.ceil(cost / budget), 4))
+    # Half of the work goes to the small scales, which hold most of the information and move fast.
+    every = math.ceil((cost + long) / (_OVERHEAD + _SHORT))
+    return Schedule(solve, long, min(long, _SHORT), every)

@@ -17,6 +17,7 @@ from .._core.jit import Array
 from .._core.parallel import in_threads
 from .._model.density import Density
 from .chain import ChainState, Sampler, first_state
+from .imputation import ROUGH
 from .optimise import curvature, whitening
 from .start import Start
 
@@ -65,7 +66,10 @@ def _mean_variance(modes: Array) -> Array:
 def pooled(start: Start, rng: np.random.Generator, cores: int) -> Pooled:
     """Return the Gaussian of a model that has something to impute, and a free parameter."""
     model, every, is_huge = start.model, start.schedule.every, start.model.unseen.size > _HUGE
-    sampler, chains = Sampler(model, start.schedule, _WARM_UP * every), 1 if is_huge else 2
+    sampler, chains = (
+        Sampler(model, replace(start.schedule, tolerance=ROUGH), _WARM_UP * every),
+        1 if is_huge else 2,
+    )
     seeds = np.random.SeedSequence(rng.integers(2**63)).spawn(chains)
     factor, count = start.metric(), _ROUND // chains * every
     states = [replace(first_state(start, seed, factor), z=start.z) for seed in seeds]

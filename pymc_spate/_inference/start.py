@@ -16,13 +16,16 @@ from .._model.model import Model
 from .._model.placing import ROUGH_ROWS, place
 from .._model.specification import Specification
 from .._model.supports import Spectral
-from .imputation import Schedule, make_schedule
+from .imputation import ROUGH, Schedule, make_schedule
 from .optimise import Point, ascend, curvature, maximise, refined_curvature, whitening
 from .pilot import encode, excerpt, pilot, tamed, with_some_noise
 
 # A default nu is freed if the density pulls on its logarithm, gains so much in all and for each
 # value, and ends with nu above the last.
 _LEAST_PULL, _LEAST_GAIN, _GAIN_EACH, _SMOOTH = 0.0, 20.0, 0.002, 1.5
+
+
+Suited = Callable[[Specification, Array], Domain]  # the domain that parameters call for
 
 
 @dataclass(frozen=True)
@@ -72,8 +75,7 @@ def find_start(
         if spec.base_priors == "spate":
             theta = _summit(tamed(model), theta, rng).theta
     start = _padded_summit(model, theta, suited, rng)
-    if spec.may_free_nu and (freed := _with_free_nu(start, rng)):
-        start, spec = freed, replace(spec, nu="free")
+    spec = replace(spec, nu=start.model.spec.nu)
     domain, wanted = start.model.support.domain, suited(spec, start.theta)
     if data.seen.size > 1e5 and math.prod(wanted.shape) < 0.9 * math.prod(domain.shape):
         domain = wanted
@@ -88,25 +90,29 @@ def find_start(
 def _padded_summit(
     model: Model,
     theta: Array,
-    suited: Callable[[Specification, Array], Domain],
+    suited: Suited,
     rng: np.random.Generator,
 ) -> Start:
-    """Climb, and go on with more padding as soon as that is called for."""
+    """Climb, and go on with a free ``nu`` or more padding as soon as either is called for."""
     for start in _climb(model, theta, rng):
+        if model.spec.may_free_nu:
+            model = replace(model, spec=replace(model.spec, may_free_nu=False))
+            if freed := _with_free_nu(start, suited, rng):
+                return freed
         wanted = suited(model.spec, start.theta)
         if (padding.padding_of(wanted) > 1.3 * padding.padding_of(model.support.domain)).any():
             return _summit(place(model.spec, wanted), start.theta, rng)
     return start
 
 
-def _with_free_nu(start: Start, rng: np.random.Generator) -> Start | None:
+def _with_free_nu(start: Start, suited: Suited, rng: np.random.Generator) -> Start | None:
     """Return the summit with ``nu`` free, if the data is far smoother than its own value allows.
 
     The many small scales decide the fit. If they fall off faster than the model's can, the range
     and the variance grow without bound to come closer, and forecasts are far too wide.
     """
     old = start.model
-    model = place(replace(old.spec, nu="free"), old.support.domain)
+    model = place(replace(old.spec, nu="free", may_free_nu=False), old.support.domain)
     slot = model.spec.slots["nu"]
     theta = np.insert(start.theta, slot, old.spec.nu)
     target, z = Density(model, start.latent, theta), encode(model, theta)
@@ -118,7 +124,7 @@ def _with_free_nu(start: Start, rng: np.random.Generator) -> Start | None:
     print("nu", gradient[model.coordinates.free.index(slot)], best.logp - logp, theta[slot])
     if best.logp - logp < max(_LEAST_GAIN, _GAIN_EACH * model.family.exact.sum()):
         return None
-    freed = _summit(model, theta, rng)
+    freed = _padded_summit(model, theta, suited, rng)
     return freed if freed.theta[slot] > _SMOOTH else None
 
 
@@ -136,9 +142,7 @@ def _climb(model: Model, theta: Array, rng: np.random.Generator) -> Iterator[Sta
         assert model.guide is not None
         if _is_far(model, model.guide, theta):
             model, latent = _guided(model, theta, latent)
-        # The first rounds need exact draws, to wipe out the arbitrary values they start from.
-        solve = bool(missing.any()) and (round_ < 2 or model.bands is not None)
-        schedule = Schedule(solve, 8 if latent.size < 1e5 else 60)
+        schedule = Schedule(bool(missing.any()), 8 if latent.size < 1e5 else 40, tolerance=ROUGH)
         target = Density(model, schedule.update(model, theta, latent, True, rng), theta)
         point, before = maximise(target, z, 0.5, rounds=1), target.logp(z)
         gains.append(point.logp - before)
@@ -150,7 +154,7 @@ def _climb(model: Model, theta: Array, rng: np.random.Generator) -> Iterator[Sta
         # At the mode, a fresh draw of the unseen cells is worth under one unit per coordinate.
         if round_ >= 2 and max(gains[-2:]) < 2 * len(z):
             break
-        if round_ >= 3:
+        if round_ >= 2:
             yield Start(model, z, latent)
     yield Start(model, z, latent)
 
@@ -160,7 +164,7 @@ def _is_far(model: Model, guide: Array, theta: Array) -> bool:
     assert isinstance(model.support, Spectral)
     spde = model.support.likelihood.spde
     old, new = (spde.dynamics(own)[:2, 2] + own[TAU2] for own in (guide, theta))
-    return bool(np.ptp(np.log(new / old)) > 1.5)
+    return bool(np.ptp(np.log(new / old)) > 2.5)
 
 
 def _summit(model: Model, theta: Array, rng: np.random.Generator) -> Start:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from .._core.gaps import impute
-from .._core.gaps.bands import Bands, choose
 from .._core.jit import Array, Mask
 from .._core.likelihood import GridGaussian
 from .._core.parallel import Portable
@@ -107,9 +106,9 @@ class Model(Portable):
         return gaussian if isinstance(gaussian, GridGaussian) else None
 
     @cached_property
-    def bands(self) -> Bands | None:
-        """The solver's preconditioner, where the covariance is not the better one."""
-        return None if self._guided is None else choose(self._guided, self.support.missing)
+    def preconditioner(self) -> impute.Preconditioner | None:
+        """The solver's, if any cell of a grid is missing and there is a guide."""
+        return None if self._guided is None else impute.choose(self._guided, self.support.missing)
 
     @cached_property
     def design(self) -> Array:
@@ -124,7 +123,9 @@ class Model(Portable):
         if self._guided is not None:
             for covariate, size in zip(design, spec.scales.covariates, strict=True):
                 unit = spec.scales.spread / size
-                filled = impute.krige(self._guided, covariate * unit, missing, self.bands, 0.3)
+                filled = impute.krige(
+                    self._guided, covariate * unit, missing, self.preconditioner, 0.3
+                )
                 covariate[:] = filled[0] / unit
         return design
 

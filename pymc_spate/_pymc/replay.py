@@ -9,7 +9,7 @@ from pymc.model.core import Model, modelcontext
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
-from .._core.gaps import bands, impute
+from .._core.gaps import impute
 from .._core.jit import Array
 from .._core.likelihood import Gaussian, GridGaussian, GridLikelihood, StationLikelihood
 from .._core.spectrum import SPDE
@@ -131,13 +131,13 @@ class Replay(Posterior):
         self.rank = len(self.layout.shape)
         self.batch: Index = first.shape[: -self.rank]
         self.likelihoods: dict[Index, GridLikelihood | StationLikelihood] = {}
-        self._preconditioners: dict[bytes, bands.Bands | None] = {}
+        self._preconditioners: dict[bytes, impute.Preconditioner | None] = {}
         for index, inputs, residuals in self.members((0, 0)):
             missing = np.isnan(residuals)
             self.likelihoods[index] = likelihood_of(self.layout, ~missing)
             is_new = missing.any() and missing.tobytes() not in self._preconditioners
             if is_new and isinstance(gaussian := self.gaussian(index, inputs), GridGaussian):
-                self._preconditioners[missing.tobytes()] = bands.choose(gaussian, missing)
+                self._preconditioners[missing.tobytes()] = impute.choose(gaussian, missing)
 
     def _cells(self, variable: Any) -> Any:
         """Return the value on all the cells, with NaN in those that were imputed and not kept."""

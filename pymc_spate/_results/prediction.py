@@ -117,7 +117,7 @@ class Predictor:
 
         cores = cores if self.model.unseen.size > 2e4 or self.sites.offsets is not None else 1
         with serial_blas():
-            self.model.bands, self.sites.prepare()  # built once, before the threads
+            self.model.preconditioner, self.sites.prepare()  # built once, before the threads
             in_threads(fill, self.blocks(cores), cores)
         return result
 

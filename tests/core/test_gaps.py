@@ -10,7 +10,7 @@ from grids import THETA, gaussian, grid
 from numpy.testing import assert_allclose
 
 from pymc_spate._core import parallel
-from pymc_spate._core.gaps import bands, impute
+from pymc_spate._core.gaps import impute
 from pymc_spate._core.gaps.products import GridProducts
 
 SMOOTH = PARAMS | {"rho0": 0.5, "rho1": 0.2, "tau2": 1e-9, "mu_x": 0.01, "mu_y": 0}
@@ -152,7 +152,7 @@ def test_band_preconditioner_gives_the_same_solution_sooner():
         np.where(missing, np.nan, values), dense.covariance(SMOOTH, shape), 0.0
     )
     plain, slow = impute.krige(model, values, missing)
-    banded, fast = impute.krige(model, values, missing, bands.choose(model, missing))
+    banded, fast = impute.krige(model, values, missing, impute.choose(model, missing))
     assert fast < slow / 3
     for solution in (plain, banded):
         error = (solution.ravel() - mean)[missing.ravel()]

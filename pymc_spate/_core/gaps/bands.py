@@ -9,7 +9,7 @@ iterations.
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -18,29 +18,12 @@ from scipy import fft, linalg
 
 from ..jit import Array, Indices, Mask
 from ..likelihood import GridGaussian
-from . import impute
 from .fourier import padded_width
+from .products import GridProducts
 
 MAX_CELLS = 4000
-_EDGES = np.array([0, 0.015, 0.035, 0.07, 0.14, 0.27, 0.5, 1])  # as shares of the top frequency
-
-
-def choose(gaussian: GridGaussian, missing: Mask) -> Bands | None:
-    """Return the preconditioner if it applies, and a trial solve without it takes longer."""
-    frames = missing[gaussian.likelihood.seen]
-    count = int(frames[0].sum())
-    if not (0 < count <= MAX_CELLS and (frames == frames[0]).all()):
-        return None
-    trial = gaussian.draw(np.random.default_rng(0))
-    limit = math.ceil(7 * iteration_cost(count, missing.shape))
-    try:
-        impute.krige(gaussian, np.where(missing, 0.0, trial), missing, limit=limit)
-    except impute.SolverError:
-        try:
-            return Bands.of(gaussian, missing)
-        except linalg.LinAlgError:
-            return None
-    return None
+# A band ends where the precision of some mode has changed by this factor against the others'.
+_SPREAD, _MOST_BANDS = 2.0, 7
 
 
 def iteration_cost(count: int, shape: tuple[int, ...]) -> float:
@@ -48,52 +31,86 @@ def iteration_cost(count: int, shape: tuple[int, ...]) -> float:
 
     It counts the arithmetic, the reading of the matrices, and a share of their factorisation.
     """
-    return 1.3 + count**2 * (shape[0] / 25 + 3.5 + count / 5000) / (10 * math.prod(shape))
+    return 2.0 + count**2 * (shape[0] / 25 + 3.5 + count / 5000) / (3.5 * np.prod(shape))
+
+
+def _log_precisions(gaussian: GridGaussian, frequencies: Array) -> Array:
+    """Return each mode's at each frequency, in floors, with both senses of rotation alike."""
+    rows = gaussian.likelihood.spde.rows
+    g_re, g_im, q = gaussian.dynamics[np.bincount(rows[1:], minlength=2).argmax() or 1]
+    cos, sin = np.cos(frequencies)[:, None], np.sin(frequencies)[:, None]
+    level, turn = 1 + g_re**2 + g_im**2 - 2 * g_re * cos, 2 * g_im * sin
+    spectra = q / np.maximum([level - turn, level + turn], 1e-12) + gaussian.tau2
+    if gaussian.static is not None:
+        spectra[:, 0] += gaussian.likelihood.seen.sum() * gaussian.static
+    return np.log(np.mean(gaussian.floor / spectra, axis=0))
+
+
+def _edges(shapes: Array) -> list[int]:
+    """Part frequencies into bands, in each of which these logarithms keep about one shape."""
+    spread = np.log(_SPREAD)
+    while True:
+        edges = [0]
+        for i, shape in enumerate(shapes):
+            if np.ptp(shape - shapes[edges[-1]]) > spread:
+                edges.append(i)
+        if len(edges) <= _MOST_BANDS:
+            return [*edges, len(shapes)]
+        spread *= 1.2
 
 
 @dataclass(frozen=True, eq=False)
 class Bands:
     """The inverse precision of the masked cells for each band of frequencies in time.
 
-    ``where`` has their flat indices among the arrays of `GridProducts`, shape (frames, cells).
+    ``where`` has their flat indices among the arrays of `GridProducts`, shape (frames, cells). Each
+    frequency takes its band's matrix times its own entry of ``scales``.
     """
 
     where: Indices
-    edges: Indices
+    edges: list[int]
     inverses: list[Array]
+    scales: Array
+    cost: float  # of an iteration, in products with the precision
 
     @classmethod
     def of(cls, gaussian: GridGaussian, missing: Mask) -> Bands:
         """Factorise at some parameters. The result serves for all that are near them."""
-        spde, frames = gaussian.likelihood.spde, np.flatnonzero(gaussian.likelihood.seen)
-        basis, count = spde.basis, len(frames)
-        cells = np.flatnonzero(missing[frames[0]])
-        y, x = np.divmod(cells.astype(np.int32), basis.shape[1])
-        lag = (y[:, None] - y) % basis.shape[0] * basis.shape[1] + (x[:, None] - x) % basis.shape[1]
-        g_re, g_im, q = gaussian.dynamics[np.bincount(spde.rows[1:], minlength=2).argmax() or 1]
-        edges = np.unique(np.ceil(count * _EDGES).astype(int))
-        impulse = np.zeros((1, *basis.shape))
+        basis, frames = gaussian.likelihood.spde.basis, np.flatnonzero(gaussian.likelihood.seen)
+        (ny, nx), cells = basis.shape, np.flatnonzero(missing[frames[0]])
+        y, x = np.divmod(cells.astype(np.int32), nx)
+        lag = (y[:, None] - y) % ny * nx + (x[:, None] - x) % nx
+        # The cosines' own frequencies suit a long memory. With a short one, the ends add to them.
+        logs = _log_precisions(gaussian, np.pi * (np.arange(len(frames)) + 0.5) / len(frames))
+        levels = logs.mean(axis=1)
+        shapes = logs - levels[:, None]
+        edges, inverses, impulse = _edges(shapes), [], np.zeros((1, ny, nx))
         impulse[0, 0, 0] = 1.0
-        inverses = []
         for low, high in pairwise(edges):
-            turn = np.exp(1j * np.pi * (low + high) / (2 * count))
-            spectra = [q / np.abs(1 - (g_re + 1j * g_im) * z) ** 2 for z in (turn, 1 / turn)]
-            precision = np.mean(gaussian.floor / (np.array(spectra) + gaussian.tau2), axis=0)
+            precision = np.exp((shapes[low] + shapes[high - 1]) / 2)
             stencil = basis.synthesise(basis.analyse(impulse) * precision[basis.mode_of]).ravel()
-            factor = linalg.cholesky(stencil[lag].T, overwrite_a=True, check_finite=False)
+            factor = linalg.cholesky(stencil.take(lag).T, overwrite_a=True, check_finite=False)
             upper = linalg.lapack.dpotri(factor, overwrite_c=True)[0]
-            # Single precision is twice as fast, and costs no accuracy in a preconditioner, as long
-            # as its rounding stays well below the least eigenvalue.
-            mild = upper.diagonal().max() * precision.max() < 3e5
-            inverses.append((upper + np.triu(upper, 1).T).astype("f4" if mild else "f8"))
-        width = padded_width(basis.shape[1])
-        return cls((frames[:, None] * basis.shape[0] + y) * width + x, edges, inverses)
+            # Single precision is twice as fast. A larger diagonal outweighs its rounding, and costs
+            # few iterations while it stays near the least eigenvalue.
+            if upper.diagonal().max() * precision.max() < 1e7:
+                upper = upper.astype("f4")
+                np.fill_diagonal(upper, upper.diagonal() * (1 + 6e-7))
+            inverses.append(upper + np.triu(upper, 1).T)
+        where = (frames[:, None] * ny + y) * padded_width(nx) + x
+        scales = np.exp(-levels)[:, None].astype("f4")
+        return cls(where, edges, inverses, scales, iteration_cost(len(cells), missing.shape))
 
-    def __call__(self, residual: Array) -> Array:
-        """Multiply the masked cells of (T, ny, nx) values by the approximate inverse."""
-        waves = fft.dct(residual.take(self.where), axis=0, norm="ortho", overwrite_x=True)
-        for (low, high), inverse in zip(pairwise(self.edges), self.inverses, strict=True):
-            waves[low:high] = waves[low:high].astype(inverse.dtype) @ inverse
-        result = np.zeros(residual.size, residual.dtype)
-        result[self.where] = fft.idct(waves, axis=0, norm="ortho", overwrite_x=True)
-        return result.reshape(residual.shape)
+    def on(self, products: GridProducts) -> Callable[[Array], Array]:
+        """Return the product with the approximate inverse."""
+        result = products.inward(np.zeros(1))
+
+        def multiply(residual: Array) -> Array:
+            waves = fft.dct(residual.take(self.where), axis=0, norm="ortho", overwrite_x=True)
+            for (low, high), inverse in zip(pairwise(self.edges), self.inverses, strict=True):
+                waves[low:high] = waves[low:high].astype(inverse.dtype, copy=False) @ inverse
+            waves *= self.scales
+            result.ravel()[self.where] = fft.idct(waves, axis=0, norm="ortho", overwrite_x=True)
+            return result
+
+        return multiply

@@ -12,14 +12,16 @@ spectrum's floor allows, so the moves do not stall when ``tau2`` is small.
 """
 
 import math
-from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from ..jit import Array, Indices, Mask, inner_kernel, kernel
+from ..jit import Array, Mask, inner_kernel
 from ..likelihood import Gaussian, GridGaussian
+from . import bands
 from .products import GridProducts, products_of
+from .taper import Taper
 
 # The solver stops when its last tenth of iterations moved the solution less than this far. The
 # distance is over all cells together, in conditional standard deviations.
@@ -27,7 +29,7 @@ TOLERANCE = 0.03
 MAX_ITERATIONS = 5000
 # Once the moves have shrunk by this factor, the residual is taken afresh in double precision.
 _REFRESH = 1e-7
-Preconditioner = Callable[[Array], Array]
+Preconditioner = Taper | bands.Bands
 
 
 class SolverError(RuntimeError):
@@ -45,16 +47,16 @@ def krige(
     gaussian: GridGaussian,
     values: Array,
     missing: Mask,
-    precondition: Preconditioner | None = None,
+    preconditioner: Preconditioner | None = None,
     tolerance: float = TOLERANCE,
     limit: int | None = None,
 ) -> tuple[Array, int]:
     """Replace the missing values by their conditional mean, starting from what they hold.
 
-    Returns the values and the number of iterations. The default preconditioner is the covariance.
+    Returns the values and the number of iterations.
     """
     products, solution = GridProducts(gaussian, values.shape), values.copy()
-    precondition, number = precondition or products.covariance, products.dtype
+    precondition, number = (preconditioner or Taper.of(missing)).on(products), products.dtype
     inside = products.inward(missing, scale=1.0).ravel() > 0
 
     def combine(target: Array, keep: float, weight: float, other: Array) -> None:
@@ -91,16 +93,33 @@ def krige(
     )
 
 
+def choose(gaussian: GridGaussian, missing: Mask) -> Preconditioner:
+    """Return the taper, unless bands apply and a trial solve with it takes longer than theirs."""
+    frames, taper = missing[gaussian.likelihood.seen], Taper.of(missing)
+    count = int(frames[0].sum())
+    if not (0 < count <= bands.MAX_CELLS and (frames == frames[0]).all()):
+        return taper
+    trial = np.where(missing, 0.0, gaussian.draw(np.random.default_rng(0)))
+    limit = math.ceil(12 * bands.iteration_cost(count, missing.shape) / taper.cost)
+    try:
+        krige(gaussian, trial, missing, taper, limit=limit)
+    except SolverError:
+        with suppress(np.linalg.LinAlgError):
+            return bands.Bands.of(gaussian, missing)
+    return taper
+
+
 def redraw(
     gaussian: GridGaussian,
     values: Array,
     missing: Mask,
     rng: np.random.Generator,
-    precondition: Preconditioner | None = None,
+    preconditioner: Preconditioner | None = None,
+    tolerance: float = TOLERANCE,
 ) -> tuple[Array, int]:
     """Draw the missing values given all the others; also return the solver's iterations."""
     free = gaussian.draw(rng)
-    correction, iterations = krige(gaussian, values - free, missing, precondition)
+    correction, iterations = krige(gaussian, values - free, missing, preconditioner, tolerance)
     return np.where(missing, free + correction, values), iterations
 
 
@@ -117,21 +136,13 @@ def _reflect(values: Array, noise: Array, upper: Array, score: Array) -> None:
         values[i], noise[i] = (mirrored if allowed else values[i]), (-own if allowed else own)
 
 
-@kernel
-def _refresh(
-    values: Array, noise: Array, upper: Array, score: Array, rng: np.random.Generator
-) -> Indices:
-    """Give each unseen value new noise. Return where that crossed a bound, and is left out."""
-    over, count = np.empty(len(values), np.int64), 0
+@inner_kernel
+def _refresh(values: Array, noise: Array, upper: Array, score: Array, fresh: Array) -> None:
+    """Give each value new noise. Where that would cross its bound, give it none, and mark it."""
     for i in range(len(values)):
-        if upper[i] > -np.inf:
-            values[i] += 2.0 * score[i] + noise[i]
-            fresh = values[i] + rng.standard_normal()
-            if fresh <= upper[i]:
-                values[i] = fresh
-            else:
-                over[count], count = i, count + 1
-    return over[:count]
+        smooth = values[i] + score[i] + score[i] + noise[i]
+        is_over = smooth + fresh[i] > upper[i] > -np.inf
+        values[i], fresh[i] = (smooth if is_over else smooth + fresh[i]), is_over
 
 
 class _Trajectory:
@@ -154,9 +165,10 @@ class _Trajectory:
         self.score = self.products.score(self.values).ravel()
 
     def finish(self, rng: np.random.Generator) -> Array:
-        """Give the unseen values fresh noise, within their bounds. The seen ones are rounded."""
-        values = self.values.ravel()
-        over = _refresh(values, self.noise, self.upper, self.score, rng)
+        """Give the unseen values fresh noise, within their bounds. The seen ones are spoilt."""
+        values, fresh = self.values.ravel(), self.products.white(rng).ravel()
+        _refresh(values, self.noise, self.upper, self.score, fresh)
+        over = np.flatnonzero(fresh > 0)
         room = np.subtract(self.upper[over], values[over], dtype=float)
         values[over] += ndtri_exp(log_ndtr(room) - rng.standard_exponential(len(over)))
         return self.products.outward(self.values)

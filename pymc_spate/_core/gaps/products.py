@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from ..basis import Basis
-from ..jit import Array, Indices
-from ..likelihood import Gaussian, GridGaussian, fill_normal
+from ..jit import Array, Indices, inner_kernel
+from ..likelihood import Gaussian, GridGaussian
+from ..noise import fill_normal
 from ..parallel import count_parts, in_parts
 from . import fourier, recursions
 
@@ -38,9 +39,13 @@ class Products:
         self.shape = self.inner = shape
         self.dtype: Any = np.float64
 
+    def empty(self) -> Array:
+        """Return an array as the products take them."""
+        return _aligned(self.shape, self.dtype)
+
     def inward(self, values: Array, beside: float = 0.0, scale: float | None = None) -> Array:
         """Return values as the products take them, with ``beside`` in the rows' padding."""
-        own, width = _aligned(self.shape, self.dtype), self.inner[-1]
+        own, width = self.empty(), self.inner[-1]
         np.multiply(values, scale or 1 / self.sd, out=own[..., :width])
         own[..., width:] = beside
         return own
@@ -51,8 +56,8 @@ class Products:
 
     def white(self, rng: np.random.Generator) -> Array:
         """Draw standard normals."""
-        own = _aligned(self.shape, self.dtype)
-        fill_normal(rng, own.reshape(-1, self.shape[-1]), self.inner[-1])
+        own = self.empty()
+        fill_normal(rng, own.reshape(-1))
         return own
 
     def score(self, own: Array) -> Array:
@@ -83,6 +88,17 @@ def _layout(basis: Basis) -> tuple[Indices, Array]:
     return modes[at].reshape(-1, fourier.HALF), signs[at].reshape(-1, fourier.HALF)
 
 
+@inner_kernel
+def _gather(dynamics: Array, modes: Indices, signs: Array, scale: float, steps: Array) -> None:
+    for row in range(len(dynamics)):
+        for i in range(len(modes)):
+            for j in range(fourier.HALF):
+                for part, factor in enumerate((1.0, signs[i, j], scale)):
+                    value = factor * dynamics[row, part, modes[i, j]]
+                    # Products of the least would be subnormal, and slow.
+                    steps[row, i, part, j] = 0.0 if abs(value) < 1e-15 else value
+
+
 class GridProducts(Products):
     """Those of a grid. Any spare cores share the frames, and then the modes."""
 
@@ -93,29 +109,33 @@ class GridProducts(Products):
         spde, floor, (n_times, ny, nx) = gaussian.likelihood.spde, gaussian.floor, shape
         self.shape = n_times, ny, fourier.padded_width(nx)
         self.dtype = np.float32 if gaussian.variance < _MOST_FLOORS * floor else np.float64
-        self._modes, signs = _layout(spde.basis)
-        steps = gaussian.dynamics.take(self._modes, axis=2).transpose(0, 2, 1, 3)
-        steps = steps * np.stack([np.ones_like(signs), signs, np.full_like(signs, 1 / floor)], 1)
-        steps[np.abs(steps) < 1e-15] = 0.0  # their products would be subnormal, and slow
-        self._model = (
-            steps.astype(self.dtype, "C").reshape(len(steps), -1),
-            spde.rows,
-            gaussian.likelihood.seen,
+        self._modes, self._signs = _layout(spde.basis)
+        self._steps, self._times = (
+            self.steps_of(gaussian.dynamics),
+            (spde.rows, gaussian.likelihood.seen),
         )
         self._plan = fourier.plan_of((ny, nx), self.dtype)
         self._spectra = _aligned((n_times, 2 * self._modes.size), self.dtype)
-        self._out = _aligned(self.shape, self.dtype)
+        self._out = self.empty()
         room = max(fourier.room_for(ny, nx), recursions.room_for(n_times))
         self._rooms = [_aligned((room,), self.dtype) for _ in range(count_parts(self._out.size))]
         self._tau2 = gaussian.tau2 / floor
 
-    def _apply(self, own: Array, recursion: Callable, tau2: float, centre: bool = False) -> Array:
+    def steps_of(self, dynamics: Array) -> Array:
+        """Return dynamics as the recursions take them."""
+        steps = np.empty((len(dynamics), len(self._modes), 3, fourier.HALF), self.dtype)
+        _gather(dynamics, self._modes, self._signs, self.sd**-2, steps)
+        return steps.reshape(len(steps), -1)
+
+    def _apply(
+        self, own: Array, recursion: Callable, steps: Array, tau2: float, centre: bool = False
+    ) -> Array:
         spectra, rooms, count = self._spectra, self._rooms, len(self._modes)
         scale = 0.5 / (self.inner[1] * self.inner[2])
         in_parts(fourier.forward, (own, spectra, self._plan), rooms, len(own))
         if centre:
             in_parts(recursions.add_weighted_sum, (spectra, self._static_weights), rooms, count)
-        in_parts(recursion, (spectra, *self._model, tau2, scale), rooms, count)
+        in_parts(recursion, (spectra, steps, *self._times, tau2, scale), rooms, count)
         in_parts(fourier.backward, (spectra, self._out, self._plan), rooms, len(own))
         return self._out
 
@@ -126,7 +146,12 @@ class GridProducts(Products):
         weights, count = _aligned(self._spectra.shape, self.dtype), len(self._modes)
         parts = weights.reshape(len(weights), count, 2, fourier.HALF)
         parts[:] = [[1.0], [0.0]]
-        in_parts(recursions.score, (weights, *self._model, self._tau2, 1.0), self._rooms, count)
+        in_parts(
+            recursions.score,
+            (weights, self._steps, *self._times, self._tau2, 1.0),
+            self._rooms,
+            count,
+        )
         variance = self.gaussian.static[self._modes] / self.sd**2
         parts *= (variance / (1 - variance * parts[:, :, 0].sum(axis=0, dtype=float)))[:, None]
         weights[np.abs(weights) < 1e-15] = 0.0
@@ -137,20 +162,21 @@ class GridProducts(Products):
         own[..., : self.inner[-1]] += frame.astype(self.dtype)
 
     def score(self, own: Array) -> Array:
-        return self._apply(own, recursions.score, self._tau2, self.gaussian.static is not None)
-
-    def covariance(self, own: Array) -> Array:
-        result, likelihood = (
-            self._apply(own, recursions.covariance, self._tau2),
-            self.gaussian.likelihood,
+        return self._apply(
+            own, recursions.score, self._steps, self._tau2, self.gaussian.static is not None
         )
+
+    def covariance(self, own: Array, steps: Array | None = None) -> Array:
+        """Multiply by the covariance, or by that of other `steps_of`."""
+        steps, likelihood = self._steps if steps is None else steps, self.gaussian.likelihood
+        result = self._apply(own, recursions.covariance, steps, self._tau2)
         if (static := self.gaussian.static) is not None:
             total = likelihood.to_data(own.sum(axis=0, keepdims=True)[..., : self.inner[-1]])
             self._add_frame(result, total * static[likelihood.spde.basis.mode_of] / self.sd**2)
         return result
 
     def smooth(self, rng: np.random.Generator) -> Array:
-        result = self._apply(self.white(rng), recursions.colour, self._tau2 - 1.0)
+        result = self._apply(self.white(rng), recursions.colour, self._steps, self._tau2 - 1.0)
         if (standing := self.gaussian.standing) is not None:
             self._add_frame(result, standing.draw(None, rng) / self.sd)
         return result

@@ -12,7 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ..._core.jit import Array, Mask
-from ..._core.likelihood import normals
+from ..._core.noise import normals
 from ..parameters import Parameter, Scales, Values
 from ..priors import Prior
 

@@ -81,7 +81,9 @@ class Tobit(Family):
         return (_unit if is_number else _unit.py_func)(p["lam"], self._log_typical)
 
     def working(self, p: Values) -> Array:
-        return p["lam"] * np.exp(self._log_ratio / p["lam"])
+        values = np.zeros(self.y.shape)  # by the kernel of `follow`, so that pauses change no bit
+        _power(np.zeros(values.size), self._log_ratio.ravel(), float(p["lam"]), values.ravel())
+        return values
 
     def follow(self, working: Array, p: Values) -> Link:
         """Hold a positive imputed cell on the data's scale, so it follows its seen neighbours."""

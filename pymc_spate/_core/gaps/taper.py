@@ -1,0 +1,82 @@
+"""A preconditioner for any missing cells: the covariance, faded toward the cells that are seen.
+
+Beside a seen cell, a missing one has little of its variance left, and none at large scales. The
+plain covariance overstates those by orders of magnitude, and takes 2 to 6 times the iterations.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ..jit import Array, Mask, inner_kernel
+from .products import GridProducts
+
+_DEEPEST = 64  # cells
+
+
+def _depths(frame: Mask) -> Array:
+    """Return each cell's distance from the nearest that is seen, on a periodic grid."""
+    if frame.all():
+        return np.full(frame.shape, _DEEPEST, np.float32)
+    reach = _DEEPEST if ndimage.minimum_filter(frame, 7, mode="wrap").any() else 5
+    (ny, nx), (dy, dx) = frame.shape, (min(n // 2 + 1, reach) for n in frame.shape)
+    depths = ndimage.distance_transform_edt(np.pad(frame, ((dy, dy), (dx, dx)), "wrap"))
+    return depths[dy : dy + ny, dx : dx + nx].clip(max=_DEEPEST).astype(np.float32)
+
+
+@inner_kernel
+def _weigh(out: Array, weights: Array, values: Array, white: float, residual: Array) -> None:
+    for t in range(len(out)):
+        own = weights[min(t, len(weights) - 1)]
+        for i in range(len(own)):
+            out[t, i] = own[i] * values[t, i] + white * residual[t, i]
+
+
+@dataclass(frozen=True, eq=False)
+class Taper:
+    """The missing cells' depths, shape (T, ny, nx), or (1, ny, nx) if those never change."""
+
+    depths: Array
+
+    cost = 2.3  # of an iteration, in products with the precision
+
+    @classmethod
+    def of(cls, missing: Mask) -> Taper:
+        """Return the preconditioner of a mask, for any parameters."""
+        frames = missing[missing.any(axis=(1, 2))]
+        frames = frames[:1] if len(frames) and (frames == frames[0]).all() else missing
+        return cls(np.array([*map(_depths, frames)]))
+
+    def on(self, products: GridProducts) -> Callable[[Array], Array]:
+        """Return the product with it. Its constants are those that did best on varied masks."""
+        gaussian, n_times = products.gaussian, products.shape[0]
+        # Memory beyond the record's length cannot show in the missing cells.
+        dynamics, most = gaussian.dynamics.copy(), math.exp(-1 / max(n_times, 2))
+        g_re, g_im, q = gaussian.dynamics[-1]
+        kept = g_re**2 + g_im**2
+        dynamics[1:, :2] *= most / np.maximum(np.sqrt(kept), most)
+        settled = q / (1 - np.minimum(kept, most**2))
+        np.minimum(dynamics[0, 2], settled, out=dynamics[0, 2])
+        lone = 1 / np.mean((1 + kept) / (q + (1 + kept) * gaussian.tau2))  # given all other cells
+        fade = max(1.5 * math.sqrt((settled.mean() + gaussian.tau2) / lone), 3.0)
+        weights = np.zeros((len(self.depths), *products.shape[1:]), products.dtype)
+        shrink = min(self.depths.max() / fade, 1.0) ** 0.5
+        weights[..., : products.inner[-1]] = shrink * np.minimum(self.depths / fade, 1.0)
+        steps, faded = products.steps_of(dynamics), products.empty()
+        weights, number = weights.reshape(len(weights), -1), products.dtype
+
+        def weigh(out: Array, values: Array, white: float, residual: Array) -> Array:
+            flat = (own.reshape(n_times, -1) for own in (out, values, residual))
+            _weigh(next(flat), weights, next(flat), number(white), next(flat))
+            return out
+
+        def multiply(residual: Array) -> Array:
+            spread = products.covariance(weigh(faded, residual, 0.0, residual), steps)
+            return weigh(faded, spread, 2 * lone / gaussian.floor, residual)
+
+        return multiply
