@@ -104,6 +104,11 @@ class Sampler:
 
     method: ClassVar[str] = "mcmc"
 
+    @property
+    def link_every(self) -> int:
+        """One update in so many moves the link, whose every gradient on a grid needs two FFTs."""
+        return 2 if self.model.spec.observations.on_grid else 1
+
     def advance(self, state: ChainState, count: int) -> tuple[ChainState, Array, Array]:
         """Make ``count`` updates. Return the new state, and the draws and `STATS` after warm-up."""
         state, draws, stats = replace(state), [], []
@@ -144,21 +149,26 @@ class Sampler:
             if moves := latent is not None and (thorough or schedule.short > 0):
                 assert latent is not None
                 latent[:] = schedule.update(model, theta, latent, thorough, rng)
-            if moves or target is None or (latent is not None and coordinates.free_link):
-                target = Density(model, latent, theta)
+            has_link = latent is not None and coordinates.free_link
+            held = (
+                has_link and state.iteration >= self.tune and state.iteration % self.link_every > 0
+            )
+            if moves or has_link or target is None:
+                target = Density(model, latent, theta, held=held)
                 point = Point(state.z, *target(state.z))
             result = hmc.Transition(point, 1.0, 0, False)
             if len(state.z):
                 between = latent is not None and not moves and state.iteration >= self.tune
                 every = schedule.every if between else None
                 length = trajectory_length(state, model.unseen_share, every, rng)
-                result = hmc.transition(target, point, state.factor, state.step_size, length, rng)
+                factor = coordinates.holding_link(state.factor) if held else state.factor
+                result = hmc.transition(target, point, factor, state.step_size, length, rng)
             point = result.point
             state.z, state.iteration = point.z, state.iteration + 1
             natural, theta = coordinates.values(state.z)
             if state.iteration <= self.tune and len(state.z):
                 adapt(state, target, result.acceptance_rate, self.tune, model.is_complete)
-            if latent is not None and coordinates.free_link:
+            if latent is not None and target.link:
                 latent[:] = target.latent_at(theta)
             yield Update(result, target, natural)
 

@@ -22,7 +22,7 @@ from .optimise import curvature, whitening
 from .start import Start
 
 # The run ends once the mean's standard error is this many posterior standard deviations.
-GOOD_ERROR = 0.14
+GOOD_ERROR = 0.19
 # Thorough imputations: to warm each chain up, and in all chains for each round of the run.
 _WARM_UP, _ROUND = 4, 8
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 16
@@ -46,11 +46,17 @@ class Pooled(NamedTuple):
 
 
 def _run(sampler: Sampler, state: ChainState, count: int, measure: bool) -> _Round:
-    state, points = replace(state), []
+    """Make some updates, and keep those that have a whole gradient."""
+    state, points, is_linked = replace(state), [], sampler.model.coordinates.free_link
     with sampler.resumed(state) as updates:
         for update in islice(updates, count):
-            points.append(update.transition.point)
-    information = curvature(update.target, state.z, state.factor) if measure else None
+            if (state.iteration - 1) % sampler.link_every == 0 or not is_linked:
+                points.append(update.transition.point)
+    information = None
+    if measure:
+        theta = sampler.model.coordinates.values(state.z)[1]
+        target = Density(sampler.model, sampler.completed(state), theta)
+        information = curvature(target, state.z, state.factor)
     positions, _, gradients = map(np.array, zip(*points, strict=True))
     return _Round(state, positions, gradients, information)
 
@@ -65,11 +71,10 @@ def _mean_variance(modes: Array) -> Array:
 
 def pooled(start: Start, rng: np.random.Generator, cores: int) -> Pooled:
     """Return the Gaussian of a model that has something to impute, and a free parameter."""
-    model, every, is_huge = start.model, start.schedule.every, start.model.unseen.size > _HUGE
-    sampler, chains = (
-        Sampler(model, replace(start.schedule, tolerance=ROUGH), _WARM_UP * every),
-        1 if is_huge else 2,
-    )
+    model, schedule = start.model, replace(start.schedule, tolerance=ROUGH)
+    every, is_huge = schedule.every if schedule.short else 1, model.unseen.size > _HUGE
+    sampler = Sampler(model, replace(schedule, every=every), _WARM_UP * every)
+    chains = 1 if is_huge else 2
     seeds = np.random.SeedSequence(rng.integers(2**63)).spawn(chains)
     factor, count = start.metric(), _ROUND // chains * every
     states = [replace(first_state(start, seed, factor), z=start.z) for seed in seeds]

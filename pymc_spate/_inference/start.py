@@ -20,9 +20,8 @@ from .imputation import ROUGH, Schedule, make_schedule
 from .optimise import Point, ascend, curvature, maximise, refined_curvature, whitening
 from .pilot import encode, excerpt, pilot, tamed, with_some_noise
 
-# A default nu is freed if the density pulls on its logarithm, gains so much in all and for each
-# value, and ends with nu above the last.
-_LEAST_PULL, _LEAST_GAIN, _GAIN_EACH, _SMOOTH = 0.0, 20.0, 0.002, 1.5
+# A default nu is freed if the density gains so much in all and for each value, and nu ends so high.
+_LEAST_GAIN, _GAIN_EACH, _SMOOTH = 20.0, 0.002, 1.5
 
 
 Suited = Callable[[Specification, Array], Domain]  # the domain that parameters call for
@@ -83,7 +82,9 @@ def find_start(
         start = _summit(place(spec, domain), start.theta, rng)
     if start.latent is None:
         return start
-    model, latent = _guided(start.model, start.theta, start.latent)
+    model, latent = start.model, start.latent
+    if _change(model, start.theta) > 0.5:
+        model, latent = _guided(model, start.theta, latent)
     return Start(model, start.z, latent, make_schedule(model, start.theta, latent, rng))
 
 
@@ -116,13 +117,13 @@ def _with_free_nu(start: Start, suited: Suited, rng: np.random.Generator) -> Sta
     slot = model.spec.slots["nu"]
     theta = np.insert(start.theta, slot, old.spec.nu)
     target, z = Density(model, start.latent, theta), encode(model, theta)
-    logp, gradient = target(z)
-    if gradient[model.coordinates.free.index(slot)] < _LEAST_PULL:
+    if not target(z)[1][model.coordinates.free.index(slot)] > math.sqrt(_LEAST_GAIN):
         return None
     best = maximise(target, z, 0.5, rounds=2)
-    theta = model.coordinates.values(best.z)[1]
-    print("nu", gradient[model.coordinates.free.index(slot)], best.logp - logp, theta[slot])
-    if best.logp - logp < max(_LEAST_GAIN, _GAIN_EACH * model.family.exact.sum()):
+    theta, gain = model.coordinates.values(best.z)[1], best.logp - target.logp(z)
+    if theta[slot] < start.model.spec.smoothness(start.theta) or gain < max(
+        _LEAST_GAIN, _GAIN_EACH * model.family.exact.sum()
+    ):
         return None
     freed = _padded_summit(model, theta, suited, rng)
     return freed if freed.theta[slot] > _SMOOTH else None
@@ -139,8 +140,7 @@ def _climb(model: Model, theta: Array, rng: np.random.Generator) -> Iterator[Sta
     latent, gains = model.latent(theta), [math.inf]
     latent[missing] = model.spec.named(theta).get("intercept", 0.0)
     for round_ in range(40 if len(z) else 0):
-        assert model.guide is not None
-        if _is_far(model, model.guide, theta):
+        if _change(model, theta) > 2.5:
             model, latent = _guided(model, theta, latent)
         schedule = Schedule(bool(missing.any()), 8 if latent.size < 1e5 else 40, tolerance=ROUGH)
         target = Density(model, schedule.update(model, theta, latent, True, rng), theta)
@@ -159,12 +159,12 @@ def _climb(model: Model, theta: Array, rng: np.random.Generator) -> Iterator[Sta
     yield Start(model, z, latent)
 
 
-def _is_far(model: Model, guide: Array, theta: Array) -> bool:
-    """Say whether the spectrum has changed its shape so much that the solver needs a new guide."""
-    assert isinstance(model.support, Spectral)
+def _change(model: Model, theta: Array) -> float:
+    """Return how far the spectrum's shape is from that at the solver's guide, as a logarithm."""
+    assert isinstance(model.support, Spectral) and model.guide is not None
     spde = model.support.likelihood.spde
-    old, new = (spde.dynamics(own)[:2, 2] + own[TAU2] for own in (guide, theta))
-    return bool(np.ptp(np.log(new / old)) > 2.5)
+    old, new = (spde.dynamics(own)[1, 2] + own[TAU2] for own in (model.guide, theta))
+    return float(np.ptp(np.log(new / old)))
 
 
 def _summit(model: Model, theta: Array, rng: np.random.Generator) -> Start:

@@ -192,6 +192,12 @@ class Coordinates:
         is_near[self.folded] = (np.abs(z) < 2 * sds)[self.folded]
         return np.flatnonzero(is_near).tolist()
 
+    def holding_link(self, factor: Array) -> Array:
+        """Return a factor of the covariance given the link's parameters, which it cannot move."""
+        own = np.isin(self.free, list(self._link.values()))
+        across = np.linalg.qr(factor[own].T)[0]
+        return np.where(own[:, None], 0.0, factor - factor @ across @ across.T)
+
     def link(self, theta: Array) -> Values:
         """Return the parameters of the family's link."""
         return {name: theta[slot] for name, slot in self._link.items()}

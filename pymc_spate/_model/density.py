@@ -22,21 +22,29 @@ class Density:
     """The density of the coordinates, with the field integrated out and the unseen cells held.
 
     ``latent`` has the working latent values, completed at the parameters ``theta``. It is None if
-    none is unseen. Without the prior, this is the likelihood.
+    none is unseen. Without the prior, this is the likelihood. With the link ``held`` at
+    ``theta``, no gradient needs a transform.
     """
 
     def __init__(
-        self, model: Model, latent: Array | None, theta: Array, with_prior: bool = True
+        self,
+        model: Model,
+        latent: Array | None,
+        theta: Array,
+        with_prior: bool = True,
+        held: bool = False,
     ) -> None:
         self.model, self.latent, self.with_prior = model, latent, with_prior
         self.support, self.coordinates = model.support, model.coordinates
         self.likelihood = model.support.likelihood
         self.level, self.beta = (model.spec.slots.get(name) for name in ("intercept", "beta"))
-        self.link = None
+        self.link, self.log_jacobian = None, 0.0
         if self.coordinates.free_link:
-            latent = model.latent(theta) if latent is None else latent
-            self.link = model.family.follow(latent.copy(), self.coordinates.link(theta))
-        else:
+            latent = model.latent(theta) if latent is None else latent.copy()
+            self.link = model.family.follow(latent, self.coordinates.link(theta))
+        if self.link and held:
+            self.link, self.log_jacobian = None, self.link(self.coordinates.link(theta))[1]
+        if not self.link:
             self.data = model.fixed_data if latent is None else self.likelihood.to_data(latent)
 
     def latent_at(self, theta: Array) -> Array:
@@ -46,7 +54,7 @@ class Density:
 
     def _residuals(self, theta: Array) -> tuple[Array, float, float, Any]:
         """Return the data less the slopes, the level, and the link's Jacobian and pull-back."""
-        log_jacobian, pull_back = 0.0, None
+        log_jacobian, pull_back = self.log_jacobian, None
         if self.link:
             latent, log_jacobian, pull_back = self.link(self.coordinates.link(theta))
         data = self.likelihood.to_data(latent) if self.link else self.data
@@ -79,8 +87,8 @@ class Density:
             d_theta[self.level] = d_level
         if beta:
             d_theta[beta] = -(self.model.design_data @ d_data.ravel())
+        loglik += log_jacobian
         if link:
-            loglik += log_jacobian
             d_theta[self.coordinates.link_slots] = pull_back(likelihood.to_values(d_data))
         if not math.isfinite(loglik + _add_product(d_logp, slopes, d_theta)):
             return -math.inf, np.zeros(len(z))

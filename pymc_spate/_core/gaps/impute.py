@@ -13,6 +13,7 @@ spectrum's floor allows, so the moves do not stall when ``tau2`` is small.
 
 import math
 from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
@@ -23,8 +24,8 @@ from . import bands
 from .products import GridProducts, products_of
 from .taper import Taper
 
-# The solver stops when its last tenth of iterations moved the solution less than this far. The
-# distance is over all cells together, in conditional standard deviations.
+# The solver stops this near the solution. The distance is over all cells together, in conditional
+# standard deviations.
 TOLERANCE = 0.03
 MAX_ITERATIONS = 5000
 # Once the moves have shrunk by this factor, the residual is taken afresh in double precision.
@@ -37,10 +38,25 @@ class SolverError(RuntimeError):
 
 
 @inner_kernel
-def _combine(target: Array, keep: float, weight: float, other: Array, inside: Mask) -> None:
-    for i in range(len(target)):
-        total = keep * target[i] + weight * other[i]
-        target[i] = total if inside[i] else target[i]
+def _turn(direction: Array, keep: float, smoothed: Array) -> None:
+    for i in range(len(direction)):
+        direction[i] = keep * direction[i] + smoothed[i]
+
+
+@inner_kernel
+def _advance(
+    solution: Array, direction: Array, residual: Array, change: Array, length: float, inside: Array
+) -> None:
+    for i in range(len(solution)):
+        solution[i] += length * direction[i]
+        residual[i] += length * inside[i] * change[i]
+
+
+def _left(moves: list[float]) -> float:
+    """Return a generous guess of the squared distance still to go, from the iterations' own."""
+    if len(moves) >= 4 and (rate := max(b / a for a, b in pairwise(moves[-4:]))) < 0.25:
+        return 3 * rate * moves[-1]
+    return sum(moves[-max(2, len(moves) // 10) :])
 
 
 def krige(
@@ -57,10 +73,7 @@ def krige(
     """
     products, solution = GridProducts(gaussian, values.shape), values.copy()
     precondition, number = (preconditioner or Taper.of(missing)).on(products), products.dtype
-    inside = products.inward(missing, scale=1.0).ravel() > 0
-
-    def combine(target: Array, keep: float, weight: float, other: Array) -> None:
-        _combine(target.ravel(), number(keep), number(weight), other.ravel(), inside)
+    inside = products.inward(missing, scale=1.0).ravel()
 
     def true_residual() -> Array:
         return products.inward(gaussian.score(solution) * missing, scale=products.sd)
@@ -74,17 +87,19 @@ def krige(
             return solution + products.outward(correction), iteration
         if not 0 < size < math.inf:
             break
-        combine(direction, size / previous, 1.0, smoothed)
+        _turn(direction.ravel(), number(size / previous), smoothed.ravel())
         change = products.score(direction)
         length, previous = -size / float(np.vdot(change, direction)), size
-        combine(correction, 1.0, length, direction)
-        combine(residual, 1.0, length, change)
+        _advance(
+            *(own.ravel() for own in (correction, direction, residual, change)),
+            number(length),
+            inside,
+        )
         moves.append(abs(length) * size)
-        latest = sum(moves[-max(2, iteration // 10) :])
         if moves[-1] < _REFRESH * sum(moves[fresh:]):
             solution += products.outward(correction)
             residual, correction[:], fresh = true_residual(), 0.0, iteration
-        elif latest < tolerance**2:
+        elif _left(moves) < tolerance**2:
             return solution + products.outward(correction), iteration
     raise SolverError(
         f"The solver for the missing cells did not converge in {iteration} iterations, so "

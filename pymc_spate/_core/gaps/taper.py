@@ -21,8 +21,8 @@ _DEEPEST = 64  # cells
 
 def _depths(frame: Mask) -> Array:
     """Return each cell's distance from the nearest that is seen, on a periodic grid."""
-    if frame.all():
-        return np.full(frame.shape, _DEEPEST, np.float32)
+    if frame.all() or not frame.any():
+        return frame * np.float32(_DEEPEST)
     reach = _DEEPEST if ndimage.minimum_filter(frame, 7, mode="wrap").any() else 5
     (ny, nx), (dy, dx) = frame.shape, (min(n // 2 + 1, reach) for n in frame.shape)
     depths = ndimage.distance_transform_edt(np.pad(frame, ((dy, dy), (dx, dx)), "wrap"))
@@ -43,20 +43,21 @@ class Taper:
 
     depths: Array
 
-    cost = 2.3  # of an iteration, in products with the precision
+    cost = 2.5  # of an iteration, in products with the precision
 
     @classmethod
     def of(cls, missing: Mask) -> Taper:
         """Return the preconditioner of a mask, for any parameters."""
-        frames = missing[missing.any(axis=(1, 2))]
-        frames = frames[:1] if len(frames) and (frames == frames[0]).all() else missing
-        return cls(np.array([*map(_depths, frames)]))
+        frames = missing[:1] if (missing == missing[0]).all() else missing
+        distinct = {frame.tobytes(): frame for frame in frames}
+        depths = {key: _depths(frame) for key, frame in distinct.items()}
+        return cls(np.array([depths[frame.tobytes()] for frame in frames]))
 
     def on(self, products: GridProducts) -> Callable[[Array], Array]:
         """Return the product with it. Its constants are those that did best on varied masks."""
         gaussian, n_times = products.gaussian, products.shape[0]
         # Memory beyond the record's length cannot show in the missing cells.
-        dynamics, most = gaussian.dynamics.copy(), math.exp(-1 / max(n_times, 2))
+        dynamics, most = gaussian.dynamics.copy(), math.exp(-0.7 / max(n_times, 2))
         g_re, g_im, q = gaussian.dynamics[-1]
         kept = g_re**2 + g_im**2
         dynamics[1:, :2] *= most / np.maximum(np.sqrt(kept), most)
@@ -77,6 +78,6 @@ class Taper:
 
         def multiply(residual: Array) -> Array:
             spread = products.covariance(weigh(faded, residual, 0.0, residual), steps)
-            return weigh(faded, spread, 2 * lone / gaussian.floor, residual)
+            return weigh(faded, spread, 1.5 * lone / gaussian.floor, residual)
 
         return multiply
