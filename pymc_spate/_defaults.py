@@ -49,10 +49,10 @@ def default_parameters(
     covariates : Dataset, dict or list of str, optional
         As for `fit`. They are taken out of the data before the search, and add no variable.
     static : bool or "auto"
-        At stations or rows, also add the parameters of the static parts, as `fit` does.
+        Also add the parameters of the static parts, as `fit` does.
     **overrides
         In place of any of the parameters: a distribution made with ``.dist()``, a constant, or an
-        expression of other variables. At stations or rows, ``nu="free"`` adds that one.
+        expression of other variables. ``nu="free"`` adds that one.
 
     Returns
     -------

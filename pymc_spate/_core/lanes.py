@@ -37,7 +37,8 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(number, kind.width))
 
 
-def _address(context: Any, builder: Any, array: Any, value: Any, start: Any, width: int) -> Any:
+def _address(context: Any, builder: Any, array: Any, arguments: Any, width: int) -> Any:
+    value, start = arguments
     data = context.make_array(array)(context, builder, value).data
     pointer = context.get_value_type(Lanes(width, array.dtype)).as_pointer()
     return builder.bitcast(builder.gep(data, [start]), pointer)
@@ -54,7 +55,7 @@ def loader(width: int) -> Any:
     @intrinsic
     def load(typing_context: Any, array: Any, start: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.load(_address(context, builder, array, *arguments, width), align=4)
+            return builder.load(_address(context, builder, array, arguments, width), align=4)
 
         return Lanes(width, array.dtype)(array, types.int64), emit
 
@@ -66,7 +67,7 @@ def store(typing_context: Any, array: Any, start: Any, lanes: Any) -> Any:
     """Write lanes to a contiguous array, as if it were flat."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, array, *arguments[:2], lanes.width)
+        address = _address(context, builder, array, arguments[:2], lanes.width)
         builder.store(arguments[2], address, align=4)
 
     return types.void(array, types.int64, lanes), emit
@@ -120,8 +121,8 @@ def transpose(typing_context: Any, source: Any, start: Any, target: Any, to: Any
     """Transpose 8 by 8 complex numbers, whose rows are 8 real parts and then 8 imaginary ones."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        inward = _address(context, builder, source, *arguments[:2], 8)
-        outward = _address(context, builder, target, *arguments[2:], 8)
+        inward = _address(context, builder, source, arguments[:2], 8)
+        outward = _address(context, builder, target, arguments[2:], 8)
         for part in (0, 1):
             offsets = [[cgutils.int32_t(2 * row + part)] for row in range(8)]
             rows = [builder.load(builder.gep(inward, at), align=4) for at in offsets]

@@ -153,12 +153,6 @@ class GridGaussian:
             0
         ], static
 
-    def field(self, values: Array, z: Array, rng: np.random.Generator) -> Array:
-        """Return the sum of `fields`."""
-        moving, static = self.fields(values, z, rng)
-        moving += static
-        return moving
-
     def innovations(self, values: Array) -> tuple[Array, Array]:
         """Return standardised one-step errors, shape (T, K), and each time's log-likelihood."""
         data, spde = self.likelihood.to_data(values), self.likelihood.spde
@@ -250,11 +244,11 @@ class StationGaussian:
         z = rng.standard_normal((len(spde.rows), spde.basis.size))
         return self._observe(prior_draw(z, self.dynamics, spde.rows), self.tau2 - less, rng)
 
-    def field(self, values: Array, z: Array, rng: np.random.Generator) -> Array:
+    def fields(self, values: Array, z: Array, rng: np.random.Generator) -> tuple[Array, Any]:
         """Draw the field's coefficients given the values: a prior draw, corrected by smoothing."""
         coefs = prior_draw(z, self.dynamics, self.likelihood.spde.rows)
         weights = self.solve(values - self._observe(coefs, self.tau2, rng))[1]
-        return coefs + self._field_covariance(weights)
+        return coefs + self._field_covariance(weights), 0.0
 
 
 Likelihood = GridLikelihood | StationLikelihood

@@ -47,13 +47,14 @@ class Cells:
     def __init__(self, gaps: Gaps, model: Any, options: dict[str, Any]) -> None:
         field, layout = gaps.field, gaps.field.owner.op.layout
         inputs = Inputs(*field.owner.inputs[2:])
-        needed = [inputs.mean, inputs.tau2.copy(), layout.dynamics(inputs)]
+        needed = [inputs.mean, inputs.tau2.copy(), layout.dynamics(inputs), inputs.static.copy()]
         cells = gaps.cells(model.rvs_to_values[gaps.seen], model.rvs_to_values[gaps.free])
         outputs = [cells, *model.replace_rvs_by_values(needed)]
         self.name, self.share = model.rvs_to_values[gaps.free].name, float(gaps.unseen.mean())
         self._names = [value.name for value in model.value_vars]
         self._evaluate = _compiled(model.value_vars, outputs, options)
         self._likelihood, self._unseen = likelihood_of(layout), gaps.unseen
+        self._has_static = layout.has_static
         self.reset()
 
     def reset(self) -> None:
@@ -73,13 +74,15 @@ class Cells:
 
     def _each(self, point: Values) -> Iterator[tuple[_Member, GridGaussian, Array, Array]]:
         """Yield each replicate with its distribution, its mean and its residuals."""
-        cells, mean, tau2, dynamics = self._evaluate(*(point[name] for name in self._names))
+        cells, mean, tau2, dynamics, static = self._evaluate(*(point[name] for name in self._names))
         batch = cells.shape[:-3]
         mean, tau2 = np.broadcast_to(mean, cells.shape), np.broadcast_to(tau2, batch)
         dynamics = np.broadcast_to(dynamics, batch + dynamics.shape[-3:])
+        static = np.broadcast_to(static, batch + static.shape[-1:])
         for member in self._members:
             at = member.index
-            gaussian = self._likelihood.at(np.array(dynamics[at], order="C"), float(tau2[at]))
+            own = static[at] if self._has_static else None
+            gaussian = self._likelihood.at(np.array(dynamics[at], order="C"), float(tau2[at]), own)
             assert isinstance(gaussian, GridGaussian)
             yield member, gaussian, mean[at], cells[at] - mean[at]
 

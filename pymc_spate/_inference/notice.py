@@ -16,14 +16,19 @@ _LOG = logging.getLogger("pymc_spate")
 _COMPLETE, _IMPUTING, _ON_BASIS, _ON_PLANE = 1.5, 80.0, 1000.0, 1500.0
 
 
+def _fft_seconds() -> float:
+    """Return the time of an FFT here, for each value."""
+    frames = np.ones((2, 128, 128))
+    return min(timeit.repeat(lambda: fft.rfft2(frames), number=1, repeat=5)) / frames.size
+
+
 def guessed_pace(spec: Specification) -> float:
     """Return about how many seconds an update will take, before any kernel has been compiled."""
-    data, frames = spec.observations, np.ones((2, 128, 128))
+    data = spec.observations
     cost = _ON_BASIS if spec.neighbours is None else _ON_PLANE
     if data.on_grid:
         cost = _COMPLETE if spec.padding == 0 and spec.family.exact.all() else _IMPUTING
-    each = min(timeit.repeat(lambda: fft.rfft2(frames), number=1, repeat=5)) / frames.size
-    return cost * each * data.seen.size
+    return cost * _fft_seconds() * data.seen.size
 
 
 class Notice:

@@ -40,10 +40,14 @@ class Density:
         self.level, self.beta = (model.spec.slots.get(name) for name in ("intercept", "beta"))
         self.link, self.log_jacobian = None, 0.0
         if self.coordinates.free_link:
-            latent = model.latent(theta) if latent is None else latent.copy()
-            self.link = model.family.follow(latent, self.coordinates.link(theta))
-        if self.link and held:
-            self.link, self.log_jacobian = None, self.link(self.coordinates.link(theta))[1]
+            latent, own = (
+                model.latent(theta) if latent is None else latent,
+                self.coordinates.link(theta),
+            )
+            if held:
+                self.log_jacobian = model.family.follow(latent, own)(own)[1]
+            else:
+                self.link = model.family.follow(latent.copy(), own)
         if not self.link:
             self.data = model.fixed_data if latent is None else self.likelihood.to_data(latent)
 

@@ -62,8 +62,8 @@ class _Placeable(_Field):
         check_process(1.0, field.n_modes, field.init)
         if like is not None:
             return placed.build(field, like, padding, kwargs.pop("observed", False), **kwargs)
-        if field.plane_argument:
-            plane_building.refuse(field.plane_argument, "a grid")
+        if argument := field.plane_argument(on_grid=True):
+            plane_building.refuse(argument, "a grid")
         shape = building.stated_shape(kwargs, _GRID)
         if padding is not None:
             return placed.build(field, np.zeros(shape), padding, False, **kwargs)
@@ -145,8 +145,8 @@ class SPDEAdvectionDiffusion(_Placeable):
         Hidden space that keeps opposite edges apart, as for `fit`. "auto" follows the range and
         drift at the parameters' start values. By default there is none: the field is periodic.
     static_sd, static_range : tensor_like, optional
-        On the plane, add a field that stays put, with this standard deviation and the correlation
-        ``exp(-2 distance / static_range)``.
+        Add a field that stays put, with this standard deviation and the correlation
+        ``exp(-2 distance / static_range)``. It is integrated out. Stations need the plane for it.
     station_sd : tensor_like, optional
         On the plane, add a lasting effect of this standard deviation at each position.
     neighbours : int, optional

@@ -3,13 +3,14 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from pymc.distributions.distribution import Continuous
 
 from .._core.basis import Basis, make_basis
 from .._core.jit import Array
 from .._data.domain import Domain
 from .._data.placement import Placement
-from . import building
+from . import building, static
 from .layout import Inputs, Layout, is_zero
 from .process import Process
 from .starts import Started, random_in
@@ -41,10 +42,16 @@ class Field:
     static: dict[str, Any] = field(default_factory=dict)  # those of the static terms that are given
     neighbours: Any = None
 
-    @property
-    def plane_argument(self) -> str | None:
-        """The name of an argument that needs the plane, if one was given."""
-        return next(iter(self.static), None if self.neighbours is None else "neighbours")
+    def __post_init__(self) -> None:
+        if "static_sd" in self.static and "static_range" not in self.static:
+            raise ValueError(
+                "static_sd needs static_range, the distance over which that field fades."
+            )
+
+    def plane_argument(self, on_grid: bool) -> str | None:
+        """Return the name of an argument that needs the plane, if one was given."""
+        names = [name for name in self.static if not on_grid or name == "station_sd"]
+        return next(iter(names), None if self.neighbours is None else "neighbours")
 
     def grid_basis(self, shape: tuple[int, int], spacing: tuple[float, float]) -> Basis:
         """Return a grid's basis. Without noise, the modes that are left out are absent."""
@@ -69,9 +76,13 @@ class Field:
         mean = building.check_mean(self.mean, whole, rank)
         tau2 = building.check_batch("tau2", self.tau2, batch)
         hint = building.check_hint(self.noise_hint, batch)
-        inputs = Inputs(mean, tau2, hint, rate, rotation, forcing, dt)
+        has_static = "static_sd" in self.static
+        standing = static.variances(self.static, basis, batch) if has_static else np.zeros(1)
+        inputs = Inputs(mean, tau2, hint, rate, rotation, forcing, dt, standing)
         self_tuned = self.noise_hint is None
-        layout = Layout(basis, rows, self.init, functions, placement, self_tuned, stations)
+        layout = Layout(
+            basis, rows, self.init, functions, placement, self_tuned, stations, has_static
+        )
         kind = _OnGrid if functions is None else _AtStations
         return kind.dist(list(inputs), layout=layout, **kwargs | {"shape": whole})
 

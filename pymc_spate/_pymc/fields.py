@@ -27,14 +27,14 @@ class _WholeField(Replay):
         memory.require(8.0 * np.prod(shape), f"A result of shape {shape}", advice)
         return np.empty(shape)
 
-    def fields(self, rng: np.random.Generator) -> Iterator[tuple[Index, Inputs, Array]]:
-        """Yield each draw's index, inputs and the coefficients of its field."""
+    def fields(self, rng: np.random.Generator) -> Iterator[tuple[Index, Inputs, Array, Any]]:
+        """Yield each draw's index, inputs and the coefficients of its moving and static fields."""
         for draw in np.ndindex(self.sample_shape):
             for index, inputs, residuals in self.members(draw):
                 gaussian = self.gaussian(index, inputs)
                 z = rng.standard_normal((len(self.layout.rows), self.layout.basis.size))
                 residuals = self.completed(index, inputs, residuals, rng)
-                yield draw + index, inputs, gaussian.field(residuals, z, rng)
+                yield draw + index, inputs, *gaussian.fields(residuals, z, rng)
 
     def label(self, values: Array, time: str | None = None) -> xr.DataArray:
         placement, ndim = self.layout.placement, len(self.batch) + self.rank
@@ -72,12 +72,13 @@ def sample_field(
     -------
     ArviZ result
         ``idata`` itself. Its posterior gains ``name + "_field"``, shape (chain, draw, T, ny, nx):
-        the field without the mean and the noise. For stations it covers the whole padded domain.
+        the field, and any static one, without the mean and the noise. For stations it covers the
+        whole padded domain.
     """
     replay = _WholeField(idata, name, model)
     values = replay.allocate(len(replay.layout.rows))
-    for index, _, coefs in replay.fields(np.random.default_rng(random_seed)):
-        values[index] = replay.layout.basis.synthesise(coefs)
+    for index, _, coefs, static in replay.fields(np.random.default_rng(random_seed)):
+        values[index] = replay.layout.basis.synthesise(coefs + static)
     set_group(idata, "posterior", replay.posterior.assign({f"{name}_field": replay.label(values)}))
     return idata
 
@@ -129,7 +130,7 @@ def forecast_field(
     means = _future("mean", mean, values.shape)
     if lengths is not None and not (lengths > 0).all():
         raise ValueError(f"dt must be positive, not {dt!r}.")
-    for index, inputs, coefs in replay.fields(rng):
+    for index, inputs, coefs, static in replay.fields(rng):
         if drift[0] is None or drift[1] is None:
             rotation = _steady("mu_x and mu_y", inputs.rotation)
         else:
@@ -139,7 +140,7 @@ def forecast_field(
         # Start the simulation at the last state: unit variance, driven by that state.
         dynamics[0, 2] = 1.0
         z = np.vstack([coefs[-1:], rng.standard_normal((steps, basis.size))])
-        values[index] = basis.synthesise(propagate(z, dynamics, np.arange(steps + 1))[1:])
+        values[index] = basis.synthesise(propagate(z, dynamics, np.arange(steps + 1))[1:] + static)
         if means is not None:
             values[index] += means[index]
         else:

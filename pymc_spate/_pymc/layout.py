@@ -57,6 +57,10 @@ class Inputs(NamedTuple):
     rotation: Any  # (S or 1, M)
     forcing: Any  # (M,)
     dt: Any  # (S,)
+    static: Any  # (M,) a static field's variances, or (1,) with a zero if there is none
+
+
+RANKS = (0, 0, 1, 2, 1, 1, 1)  # of one replicate's `Inputs` after the mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +74,7 @@ class Layout:
     placement: Placement | None = None  # None if the field was read by position
     self_tuned: bool = False  # whether no noise hint was given
     stations: tuple[Domain, Array, Array] | None = None  # their domain, x and y, if not placed
+    has_static: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -85,6 +90,10 @@ class Layout:
     def dynamics(self, inputs: Inputs) -> Any:
         """Return the steps that the filter takes."""
         return self.discretise.apply(inputs.rate, inputs.rotation, inputs.forcing, inputs.dt)
+
+    def static(self, inputs: Inputs) -> Any:
+        """Return the static field's variances, or None."""
+        return inputs.static if self.has_static else None
 
     def analyse(self, field: Any) -> Any:
         """Turn frames into coefficients."""

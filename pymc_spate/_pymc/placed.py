@@ -122,7 +122,7 @@ def build(field: Field, like: Any, padding: Any, observed: bool, **kwargs: Any) 
     level, rest, blank = means.on_cells(field.mean, placement, typical)
     placement = replace(placement, blank=blank)
     with naming(argument):
-        _screen(data, argument, observed, is_flat=rest is None)
+        _screen(data, argument, observed, is_flat=rest is None and not field.static)
     if not data.on_grid and not observed:
         return _latent_at_stations(replace(field, mean=level), rest, placement, **kwargs)
     field, domain = replace(field, mean=level if rest is None else level + rest), placement.domain

@@ -49,7 +49,7 @@ def is_on_plane(
         ),
     }
     basis = [word for word in for_basis if for_basis[word]]
-    plane = "data from from_points" if data.labels.rows else field.plane_argument
+    plane = "data from from_points" if data.labels.rows else field.plane_argument(data.on_grid)
     if plane and basis:
         refuse(plane, basis[0])
     return bool(plane) or (observed and not basis)
@@ -85,8 +85,6 @@ def _theta(field: Field) -> Any:
     """Return the values of `NAMES` as one tensor."""
     assert isinstance(field.process, AdvectionDiffusion)
     static = {"static_sd": 0, "static_range": 1, "station_sd": 0} | field.static
-    if "static_sd" in field.static and "static_range" not in field.static:
-        raise ValueError("static_sd needs static_range, the distance over which that field fades.")
     named = field.process.named | {"tau2": field.tau2, "nu": field.process.nu} | static
     values = [building.check_batch(name, named[name], ()) for name in NAMES]
     if isinstance(field.process.params[SIGMA2], FromSD):

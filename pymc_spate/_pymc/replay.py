@@ -14,7 +14,7 @@ from .._core.jit import Array
 from .._core.likelihood import Gaussian, GridGaussian, GridLikelihood, StationLikelihood
 from .._core.spectrum import SPDE
 from .._versions import groups_of
-from .layout import Inputs, Layout, interpret
+from .layout import RANKS, Inputs, Layout, interpret
 from .on_plane import PointRV
 from .variable import FieldRV
 from .views import SeenRV, gaps_of, own_cells, view_of
@@ -39,13 +39,15 @@ def member(array: Any, batch: Index, index: Index, rank: int) -> Array:
 def members(inputs: Inputs, batch: Index, rank: int) -> Iterator[tuple[Index, Inputs]]:
     """Yield the index and the numerical inputs of each field in a batch."""
     for index in np.ndindex(batch):
-        pairs = zip(inputs, (rank, 0, 0, 1, 2, 1, 1), strict=True)
+        pairs = zip(inputs, (rank, *RANKS), strict=True)
         yield index, Inputs(*(member(x, batch, index, core) for x, core in pairs))
 
 
 def dynamics_of(layout: Layout, inputs: Inputs) -> Array:
     """Return the dynamics of numerical inputs."""
-    return layout.discretise.implementation()(*inputs[3:])
+    return layout.discretise.implementation()(
+        inputs.rate, inputs.rotation, inputs.forcing, inputs.dt
+    )
 
 
 def _find(model: Any, name: str) -> tuple[Any, Any] | None:
@@ -162,7 +164,8 @@ class Replay(Posterior):
 
     def gaussian(self, index: Index, inputs: Inputs) -> Gaussian:
         """Return the distribution of a replicate's residuals."""
-        return self.likelihoods[index].at(dynamics_of(self.layout, inputs), float(inputs.tau2))
+        dynamics, static = dynamics_of(self.layout, inputs), self.layout.static(inputs)
+        return self.likelihoods[index].at(dynamics, float(inputs.tau2), static)
 
     def completed(
         self, index: Index, inputs: Inputs, residuals: Array, rng: np.random.Generator

@@ -102,13 +102,17 @@ class FFBSStep(BlockedStep):
             shared = _shared_precision(precision[index])
             dynamics, missing = dynamics_of(self.layout, inputs), precision[index] < shared / 2
             residual = np.where(missing, 0.0, at_zero[index] / shared - inputs.mean)
+            static = self.layout.static(inputs)
             if missing.any():
-                noisy = full.at(_on_all_modes(self.layout, dynamics), 1 / shared)
+                wide = None if static is None else _on_all_modes(self.layout, static)
+                noisy = full.at(_on_all_modes(self.layout, dynamics), 1 / shared, wide)
                 assert isinstance(noisy, GridGaussian)
                 residual, count = impute.redraw(noisy, residual, missing, self.rng)
                 iterations += count
             z = self.rng.standard_normal((self._shape[-3], self.layout.basis.size))
-            coefs = likelihood.at(dynamics, 1 / shared).field(residual, z, self.rng)
+            coefs = np.add(
+                *likelihood.at(dynamics, 1 / shared, static).fields(residual, z, self.rng)
+            )
             field[index] = inputs.mean + self.layout.basis.synthesise(coefs)
         self._check(field, others, precision, at_zero)
         new = {**point, self.vars[0].name: self._sampled(field, *others)}
@@ -132,6 +136,6 @@ def _with_all_modes(layout: Layout) -> Layout:
 def _on_all_modes(layout: Layout, dynamics: Array) -> Array:
     """Give the modes that a reduced field leaves out no variance, so that they can carry noise."""
     kept = np.isin(_with_all_modes(layout).basis.slots, layout.basis.slots)
-    whole = np.zeros((*dynamics.shape[:2], len(kept)))
+    whole = np.zeros((*dynamics.shape[:-1], len(kept)))
     whole[..., kept] = dynamics
     return whole

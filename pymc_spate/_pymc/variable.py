@@ -18,9 +18,9 @@ from .._versions import (
     register_logp,
     register_support_point,
 )
-from . import advice
+from . import advice, static
 from .building import with_static
-from .layout import Inputs, Layout
+from .layout import RANKS, Inputs, Layout
 
 _VALID = "rho0, sigma2, gamma, nu, dt > 0; zeta, rho1, tau2 >= 0; every variance finite"
 
@@ -44,6 +44,9 @@ class FieldRV(PrintedAsSPDE):
         batch = batch_shape(size, inputs, len(core))
         rng, z = apply_random(pt.random.normal, rng=rng, size=(*batch, core[0], layout.basis.size))
         coefs = FFBS().apply(z, z, layout.dynamics(inputs), 0.0, layout.rows, unseen)
+        if layout.has_static:
+            rng, z = apply_random(pt.random.normal, rng=rng, size=(*batch, 1, layout.basis.size))
+            coefs = coefs + pt.sqrt(inputs.static)[..., None, layout.basis.mode_of] * z
         rng, noise = apply_random(pt.random.normal, rng=rng, size=(*batch, *core))
         noise = pt.shape_padright(pt.sqrt(inputs.tau2), len(core)) * noise
         draw = inputs.mean + layout.to_values(coefs) + noise
@@ -57,20 +60,20 @@ class FieldRV(PrintedAsSPDE):
 class GridRV(FieldRV):
     """A field over (time, y, x)."""
 
-    extended_signature = "[rng],[size],(a,b,c),(),(),(m),(r,m),(m),(s)->[rng],(t,y,x)"
+    extended_signature = "[rng],[size],(a,b,c),(),(),(m),(r,m),(m),(s),(k)->[rng],(t,y,x)"
 
 
 class StationRV(FieldRV):
     """A field over (time, station)."""
 
-    extended_signature = "[rng],[size],(a,b),(),(),(m),(r,m),(m),(s)->[rng],(t,n)"
+    extended_signature = "[rng],[size],(a,b),(),(),(m),(r,m),(m),(s),(k)->[rng],(t,n)"
 
 
 def batch_shape(size: Any, inputs: Inputs, core_ndim: int) -> tuple[Any, ...]:
     """Return the stated batch shape, or else the one that the parameters imply."""
     if not rv_size_is_none(size):
         return tuple(size[i] for i in range(size.type.shape[0]))
-    ranks = (core_ndim, 0, 0, 1, 2, 1, 1)
+    ranks = (core_ndim, *RANKS)
     heads = [x[(..., *(0,) * rank)] for x, rank in zip(inputs, ranks, strict=True)]
     return tuple(pt.broadcast_shape(*heads)) if any(x.ndim for x in heads) else ()
 
@@ -102,6 +105,8 @@ def _grid_logp(op: GridRV, values: Any, rng: Any, size: Any, *params: Any, **how
     coefs, level = layout.residual(value, inputs.mean, how.get("apart", False))
     dynamics = layout.dynamics(inputs)
     logp = GridLogLik().apply(coefs, level, dynamics, inputs.tau2, layout.rows)
+    if layout.has_static:
+        logp = logp + static.added_logp(layout, inputs, coefs, level, dynamics)
     if len(layout.rows) == 1:
         # It takes the filter a second time to turn an infinite variance into NaN.
         logp = pt.switch(pt.isinf(dynamics[..., 0, 2, :]).any(axis=-1), np.nan, logp)

@@ -96,7 +96,7 @@ def _of_fit(fit: Fit, chosen: Indices, limited: bool) -> Array:
     cost = len(distinct) * limited, len(thetas)
     data, terms = spec.observations, []
     if isinstance(support, Spectral):
-        likelihood = _exact(support, support.likelihood, data.seen, *cost)
+        likelihood = _exact(support, support.likelihood, data.seen, bool(spec.static), *cost)
     else:
         _check_plane(support, *cost)
     for theta in distinct:
@@ -137,7 +137,7 @@ def _of_own(field: OwnField, chosen: Indices, limited: bool) -> Array:
     seen, copies = ~np.isnan(placement.crop(placement.values)), chains * math.prod(field.batch)
     cost = copies * len(chosen) * limited, copies
     likelihoods = {
-        index: _exact(field.support, own, seen[index], *cost)
+        index: _exact(field.support, own, seen[index], layout.has_static, *cost)
         for index, own in field.likelihoods.items()
     }
     terms = np.empty((chains, len(chosen), *field.batch, len(layout.rows)))
@@ -147,16 +147,24 @@ def _of_own(field: OwnField, chosen: Indices, limited: bool) -> Array:
             if likelihood.spde.basis.size < layout.basis.size:
                 dynamics = np.ascontiguousarray(dynamics[..., layout.basis.kept])
             values = np.where(seen[index], placement.crop(values), 0.0)
-            terms[chain, i][index] = _terms(likelihood.at(dynamics, float(inputs.tau2)), values)
+            gaussian = likelihood.at(dynamics, float(inputs.tau2), layout.static(inputs))
+            terms[chain, i][index] = _terms(gaussian, values)
     return terms
 
 
-def _exact(support: Spectral, own: Likelihood, seen: Mask, count: int, chains: int) -> Likelihood:
+def _exact(
+    support: Spectral, own: Likelihood, seen: Mask, static: bool, count: int, chains: int
+) -> Likelihood:
     """Return a likelihood that leaves out what is not seen, if ``count`` draws can afford it."""
     domain, seen = support.domain, seen.reshape(len(seen), -1)
     frames = np.asarray(seen.any(axis=1))
     if isinstance(own, GridLikelihood) and domain.shape == domain.inner and seen[frames].all():
         return replace(own, seen=frames)
+    if static:
+        raise ValueError(
+            f"A static field has exact terms only on a grid with no gaps or padding. Refit "
+            f"with static=False. {_INSTEAD}"
+        )
     basis = support.basis.reduced
     _check_cost(seen, basis.size, count, chains)
     if isinstance(own, StationLikelihood):

@@ -141,7 +141,7 @@ def test_smoother_and_ffbs_match_the_dense_conditional(n_modes):
     mean, cov = dense.conditional(np.where(seen[:, None, None], values, np.nan), prior, THETA[8])
 
     def field(z):
-        return likelihood.to_values(model.field(values, z.reshape(4, 12), rng)).ravel()
+        return likelihood.to_values(np.add(*model.fields(values, z.reshape(4, 12), rng))).ravel()
 
     assert_allclose(field(np.zeros(48)), mean, atol=1e-11)
     root = np.array([field(z) - mean for z in np.eye(48)])

@@ -51,5 +51,5 @@ def test_draws_of_the_fields_have_the_dense_conditional():
     past = np.where(likelihood.seen[:, None, None], values, np.nan)
     mean, cov = dense.conditional(past, covariance(WHOLE, shape, noise=False), WHOLE[8])
     model = gaussian(likelihood, WHOLE)
-    draws = [model.field(values, z, rng) for z in rng.normal(size=(3000, 4, 12))]
+    draws = [np.add(*model.fields(values, z, rng)) for z in rng.normal(size=(3000, 4, 12))]
     assert_moments([*map(likelihood.to_values, draws)], mean, cov)

@@ -130,7 +130,7 @@ def test_default_parameters_bring_the_static_parts_and_sample_as_fit_does():
         ({"n_modes": 9}, "cannot go with n_modes"),
         ({"mu_x": np.ones(3)}, "a drift that varies"),
         ({"static_range": None}, "static_sd needs static_range"),
-        ({"like": None, "shape": (3, 4, 4)}, "static_sd cannot go with a grid"),
+        ({"like": None, "shape": (3, 4, 4)}, "station_sd cannot go with a grid"),
     ],
 )
 def test_refusals_on_the_plane(options, message):

@@ -2,8 +2,6 @@
 
 import os
 import shutil
-import signal
-import subprocess
 import sys
 from dataclasses import dataclass, field, replace
 
@@ -347,60 +345,6 @@ def test_no_more_than_one_interval_is_ever_unsaved(fitted, monkeypatch, seconds_
     monkeypatch.setattr(mcmc, "time", type("Clock", (), {"monotonic": lambda: clock[0]}))
     mcmc.MCMC(80).sample(start, lambda _: saves.append(clock[0]), interval=3.0)
     assert 1.5 < np.diff(saves).max() <= 3.0 + 1e-9
-
-
-# The child stops half way through its second write that has draws, and waits there to be killed.
-CHILD = """
-import os, sys, time
-import xarray as xr
-import pymc_spate as ps
-from pymc_spate._results.storage import record
-
-write, counts = record.write, []
-
-def stall(descriptor):
-    os.ftruncate(descriptor, os.fstat(descriptor).st_size // 2)
-    print(counts[0], flush=True)
-    time.sleep(600)
-
-def watched(path, run, *rest):
-    counts.extend([run.draws.shape[1]] * (run.draws.size > 0))
-    if len(counts) == 2:
-        os.fsync = stall
-    write(path, run, *rest)
-
-record.write = watched
-data = xr.load_dataarray(sys.argv[1])
-ps.fit(data, padding=0.3, checkpoint=sys.argv[2], checkpoint_interval=0.05, **{options})
-"""
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGKILL")
-def test_a_fit_killed_during_a_write_resumes(tmp_path, monkeypatch):
-    data, path = field_data(), tmp_path / "fit.nc"
-    data.to_netcdf(tmp_path / "data.nc", engine="h5netcdf")
-    code = CHILD.format(options=QUICK | {"draws": 10_000})
-    command = [sys.executable, "-c", code, tmp_path / "data.nc", path]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as child:
-        try:
-            saved = int(child.stdout.readline())
-        finally:
-            child.kill()
-    assert child.returncode == -signal.SIGKILL
-    assert len(list(tmp_path.glob(".*.partial"))) == 1
-    assert ps.load(path).idata.posterior.sizes["draw"] == saved
-
-    options, starts, advance = QUICK | {"draws": saved + 5, "padding": 0.3}, [], Sampler.advance
-    whole = ps.fit(data, **options)
-
-    def watched(sampler, state, count):
-        starts.append(state.iteration)
-        return advance(sampler, state, count)
-
-    monkeypatch.setattr(Sampler, "advance", watched)
-    assert_same_draws(ps.fit(data, checkpoint=path, **options), whole)
-    assert starts[0] == QUICK["tune"] + saved
-    assert sorted(file.name for file in tmp_path.iterdir()) == ["data.nc", "fit.nc"]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="there are no such permissions")

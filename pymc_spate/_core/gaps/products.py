@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..basis import Basis
-from ..jit import Array, Indices, inner_kernel
+from ..jit import Array, Indices, Mask, inner_kernel
 from ..likelihood import Gaussian, GridGaussian
 from ..noise import fill_normal
 from ..parallel import count_parts, in_parts
@@ -32,9 +32,9 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 class Products:
-    """Those of any Gaussian. The array that a product returns is reused by the next."""
+    """Those of a Gaussian at stations. A product may reuse the array that the last returned."""
 
-    def __init__(self, gaussian: Gaussian, shape: tuple[int, ...]) -> None:
+    def __init__(self, gaussian: Any, shape: tuple[int, ...]) -> None:
         self.gaussian, self.sd = gaussian, math.sqrt(gaussian.floor)
         self.shape = self.inner = shape
         self.dtype: Any = np.float64
@@ -43,7 +43,9 @@ class Products:
         """Return an array as the products take them."""
         return _aligned(self.shape, self.dtype)
 
-    def inward(self, values: Array, beside: float = 0.0, scale: float | None = None) -> Array:
+    def inward(
+        self, values: Array | Mask, beside: float = 0.0, scale: float | None = None
+    ) -> Array:
         """Return values as the products take them, with ``beside`` in the rows' padding."""
         own, width = self.empty(), self.inner[-1]
         np.multiply(values, scale or 1 / self.sd, out=own[..., :width])

@@ -22,7 +22,7 @@ _DEEPEST = 64  # cells
 def _depths(frame: Mask) -> Array:
     """Return each cell's distance from the nearest that is seen, on a periodic grid."""
     if frame.all() or not frame.any():
-        return frame * np.float32(_DEEPEST)
+        return _DEEPEST * frame.astype("f4")
     reach = _DEEPEST if ndimage.minimum_filter(frame, 7, mode="wrap").any() else 5
     (ny, nx), (dy, dx) = frame.shape, (min(n // 2 + 1, reach) for n in frame.shape)
     depths = ndimage.distance_transform_edt(np.pad(frame, ((dy, dy), (dx, dx)), "wrap"))

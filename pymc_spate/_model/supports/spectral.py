@@ -221,7 +221,7 @@ class SpectralSites(Sites):
             gaussian = gaussian_at(likelihood, theta)
             residuals = np.zeros((len(z), *residuals.shape[1:]))
             residuals[at_data] = given[1]
-        return self.evaluate(gaussian.field(residuals, z, rng))
+        return self.evaluate(np.add(*gaussian.fields(residuals, z, rng)))
 
     def prepare(self) -> int:
         return max(

@@ -63,7 +63,7 @@ class Timeline:
             values = np.zeros((len(steps), *seen.shape[1:]))
             values[at_data] = seen
         z = rng.standard_normal((len(steps), field.layout.basis.size))
-        return self.sites.evaluate(gaussian.field(values, z, rng))
+        return self.sites.evaluate(np.add(*gaussian.fields(values, z, rng)))
 
     def _gaussian(self, likelihood: Likelihood, inputs: Inputs, drift: Array | None) -> Gaussian:
         layout, paces = self.field.layout, self.field.paces(inputs)
@@ -90,4 +90,4 @@ class Timeline:
                 rotation[self.ahead + 1] = drift.T @ layout.basis.waves[:2]
         likelihood = replace(likelihood, spde=replace(likelihood.spde, rows=rows))
         dynamics = dynamics_of(layout, inputs._replace(rotation=rotation, dt=dt))
-        return likelihood.at(dynamics, float(inputs.tau2))
+        return likelihood.at(dynamics, float(inputs.tau2), layout.static(inputs))

@@ -1,0 +1,38 @@
+"""A grid's static field in a graph. `_core/static.py` has the same terms on arrays."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from .._core.basis import Basis
+from .._core.spectrum import STATIC_NU
+from .._ops.filters import Score
+from .._ops.spectral import Matern
+from .building import check_batch
+from .layout import Inputs, Layout
+
+
+def variances(given: dict[str, Any], basis: Basis, batch: tuple[int, ...]) -> Any:
+    """Return each mode's, from ``static_sd`` and ``static_range``; NaN if those are invalid."""
+    sd, reach = (check_batch(name, given[name], batch) for name in ("static_sd", "static_range"))
+    theta = reach[..., None] * np.eye(6)[0] / 2 + np.array([0.0, 1, 0, 0, 1, 0])
+    unit = Matern(basis.n_cells).apply(theta, STATIC_NU, basis.waves)[1]
+    return pt.switch(sd >= 0, sd**2, np.nan)[..., None] * unit
+
+
+def added_logp(layout: Layout, inputs: Inputs, coefs: Any, level: Any, dynamics: Any) -> Any:
+    """Return what the static field adds to the log-likelihood of the moving one and the noise."""
+    basis, count = layout.basis, len(layout.basis.i)
+    cos, sin = slice(2 * count - basis.size, count), slice(count, None)
+    ones = pt.tile(
+        pt.as_tensor((np.arange(basis.size) < count).astype(float)), (len(layout.rows), 1)
+    )
+    weights = -Score().apply(ones, dynamics, inputs.tau2, layout.rows)
+    same = (weights * coefs).sum(axis=-2)[..., 0].inc(-(weights[..., 0] * level).sum(axis=-1))
+    real = same[..., :count][..., cos].inc(same[..., sin])
+    imaginary = (weights[..., cos] * coefs[..., sin] - weights[..., sin] * coefs[..., cos]).sum(-2)
+    squares = (real**2)[..., cos].inc(imaginary**2)
+    gain = inputs.static * weights[..., :count].sum(axis=-2)
+    terms = inputs.static * squares / (1 + gain) - np.where(basis.lone, 1, 2) * pt.log1p(gain)
+    return terms.sum(axis=-1) / 2

@@ -1,0 +1,160 @@
+"""Fits of grids: the Laplace method, the stopping rule, and what the default model adds."""
+
+import logging
+import math
+
+import dense
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from dense import PARAMS
+from samples import MOVING
+
+import pymc_spate as ps
+from pymc_spate._data.observations import observe
+from pymc_spate._inference import hmc, notice, pilot
+from pymc_spate._model.choices import specify
+
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_spate.DomainWarning")
+QUIET = {"progressbar": False, "random_seed": 1, "cores": 1}
+FAST = QUIET | {"method": "laplace", "draws": 500, "chains": 2}
+lenient = pytest.mark.filterwarnings("ignore::pymc_spate.ConvergenceWarning")
+
+
+def masked(shape, params=PARAMS, **options):
+    data = ps.simulate(params, shape, random_seed=0, **options)["w"]
+    data[:, 1:3, 2:5] = np.nan
+    return data
+
+
+def test_the_leapfrog_turns_a_unit_gaussian_exactly_about_any_centre():
+    def target(z):
+        return -0.5 * float((z - 7) @ (z - 7)), 7 - z
+
+    start, rng = np.array([9.0, 4.0]), np.random.default_rng(0)
+    result = hmc.transition(target, hmc.Point(start, *target(start)), np.eye(2), 1.6, math.pi, rng)
+    assert (result.n_steps, result.acceptance_rate) == (2, pytest.approx(1))
+    np.testing.assert_allclose(result.point.z, [5, 10])
+
+
+@lenient
+def test_laplace_finds_the_dense_posterior_under_a_mask_and_padding():
+    data, fixed = masked((6, 5, 6)), {n: x for n, x in PARAMS.items() if n != "mu_x"}
+    slope = data.copy(data=np.random.default_rng(1).normal(size=data.shape))
+    options = {"fixed": fixed | {"beta": [0.5]}, "intercept": False, "padding": 0.4}
+    prior = {"mu_x": pm.Normal.dist(0.13, 0.05)}
+    fit = ps.fit(data + 0.5 * slope, {"slope": slope}, priors=prior, **options, **FAST)
+    grid, shape, whole = np.linspace(-0.05, 0.3, 25), (6, *fit.domain.shape), fit.domain.pad(data)
+    covariances = (dense.covariance(PARAMS | {"mu_x": x}, shape, (1 / 6, 1 / 6)) for x in grid)
+    logp = [dense.logp(whole, cov) for cov in covariances] - 0.5 * ((grid - 0.13) / 0.05) ** 2
+    weights, draws = np.exp(logp - logp.max()), fit.idata.posterior["mu_x"].values
+    mean = np.average(grid, weights=weights)
+    sd = np.average((grid - mean) ** 2, weights=weights) ** 0.5
+    assert abs(draws.mean() - mean) < 4 * math.hypot(fit.approximation["mc_error"], 0.032) * sd
+    assert 0.8 < draws.std() / sd < 1.25
+
+
+@lenient
+def test_laplace_agrees_with_the_exact_method_on_masked_rain(tmp_path):
+    rain = (masked((12, 16, 16), MOVING) + 0.7).clip(0) ** 2
+    options = {"family": "tobit", "padding": 0.25, "fixed": {"gamma": 1}}
+    fast = ps.fit(rain, **options, **FAST)
+    exact = ps.fit(rain, **options, **QUIET, chains=2, draws=400, tune=60).summary()
+    free = exact.index[:11][exact["sd"][:11] > 0]
+    table, exact = fast.summary().loc[free], exact.loc[free]
+    errors = (1.6 / exact["ess_bulk"] + fast.approximation["mc_error"] ** 2) ** 0.5
+    assert (abs(table["median"] - exact["median"]) < 4 * errors * exact["sd"]).all()
+    assert (table["sd"] / exact["sd"]).between(0.7, 1.4).all()
+    fast.save(tmp_path / "fit.nc")
+    again, request = ps.load(tmp_path / "fit.nc"), {"steps": 1, "draws": 3, "random_seed": 0}
+    assert (again.method, again.approximation) == ("laplace", fast.approximation)
+    xr.testing.assert_equal(again.predict(**request), fast.predict(**request))
+
+
+@lenient
+def test_laplace_does_not_depend_on_the_cores():
+    fits = (ps.fit(masked((6, 8, 8)), **FAST | {"cores": cores}) for cores in (1, 2))
+    xr.testing.assert_equal(*(fit.idata.posterior for fit in fits))
+
+
+@pytest.mark.parametrize(
+    ("frames", "change", "options", "reason"),
+    [
+        (3, {}, {}, "3 times say little"),
+        (10, {"tau2": 0}, {}, "tau2 may lie on a bound"),
+        (10, {}, {"priors": {"zeta": pm.Uniform.dist(0, 0.05)}}, "zeta may lie on a bound"),
+        (8, {"rho0": 3, "zeta": 3}, {"fixed": {"gamma": 1}}, "lie along a ridge"),
+    ],
+)
+def test_laplace_names_the_exact_method_where_it_is_unsafe(frames, change, options, reason):
+    data = masked((frames, 12, 12), MOVING | change)
+    with pytest.warns(ps.ConvergenceWarning, match=f"{reason}.*method='mcmc'"):
+        ps.fit(data, padding=0, **options, **FAST)
+
+
+def test_ess_stops_at_enough_draws_wherever_the_run_was_paused(tmp_path):
+    data, options = masked((10, 10, 10)), QUIET | {"padding": 0, "ess": 300, "tune": 40}
+    options |= {"fixed": {name: PARAMS[name] for name in ("rho0", "gamma", "alpha")}}
+    fit = ps.fit(data, **options)
+    table = fit.summary()[:10].dropna()
+    assert table["ess_bulk"].min() >= 300
+    assert table["r_hat"].max() < 1.01
+    assert fit.idata.posterior.sizes["draw"] < 600
+    with pytest.warns(ps.ConvergenceWarning, match="After 60 draws.*ess=300"):
+        ps.fit(data, draws=60, checkpoint=tmp_path / "fit.nc", **options)
+    resumed = ps.fit(data, checkpoint=tmp_path / "fit.nc", **options)
+    xr.testing.assert_equal(resumed.idata.posterior, fit.idata.posterior)
+    with pytest.raises(ValueError, match="ess"):
+        ps.fit(data, ess=0)
+
+
+def test_a_long_fit_says_so_before_it_starts(monkeypatch, caplog):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(notice, "_fft_seconds", lambda: 3e-9)
+    monkeypatch.setattr("pymc_spate._inference.mcmc.find_start", stop)
+    for frames, is_long in ((3, False), (300, True)):
+        caplog.clear()
+        with caplog.at_level(logging.WARNING, "pymc_spate"), pytest.raises(KeyboardInterrupt):
+            ps.fit(np.random.default_rng(0).normal(size=(frames, 30, 30)), **QUIET)
+        assert ("min. method='laplace'" in caplog.text) == is_long
+
+
+@lenient
+@pytest.mark.parametrize("size", [0.5, 6])
+def test_a_standing_pattern_gets_a_static_field_and_leaves_the_drift(size):
+    pattern = size * np.random.default_rng(0).normal(size=(16, 16))
+    fit = ps.fit(masked((12, 16, 16), MOVING) + pattern, padding=0, **FAST)
+    table = fit.summary()
+    for name, truth in (("mu_x", MOVING["mu_x"]), ("static_sd", size)):
+        assert abs(table.loc[name, "median"] - truth) < 3.5 * table.loc[name, "sd"]
+    assert "a static field" in repr(fit)
+    later = fit.predict(times=[100], kind="latent", draws=30, random_seed=0).mean(("draw", "time"))
+    assert np.corrcoef(later.values[3:].ravel(), pattern[3:].ravel())[0, 1] > 0.6
+
+
+@lenient
+def test_nu_is_freed_for_a_smooth_field_unless_it_is_given(tmp_path):
+    data = masked((10, 16, 16), MOVING | {"tau2": 1e-4, "rho0": 0.04}, nu=4)
+    options = FAST | {"padding": 0, "checkpoint": tmp_path / "fit.nc"}
+    fit = ps.fit(data, **options)
+    row = fit.summary().loc["nu"]
+    assert abs(row["median"] - 4) < 3.5 * row["sd"]
+    assert "smoothness nu" in repr(fit)
+    xr.testing.assert_equal(ps.fit(data, **options).idata.posterior, fit.idata.posterior)
+    for values, given in ((data, {"nu": 1}), (masked((10, 16, 16), MOVING), {})):
+        assert "nu" not in ps.fit(values, padding=0, **given, **FAST).idata.posterior
+
+
+def test_an_excerpt_has_runs_of_wet_frames_from_all_along(monkeypatch):
+    monkeypatch.setattr(pilot, "_EXCERPT", 300)
+    rain = masked((90, 5, 6)).clip(0)
+    rain[:20] = 0
+    spec = specify(observe(rain), family="tobit")
+    part = pilot.excerpt(spec).observations
+    assert len(part.times) == 12
+    assert 20 <= part.times[0] < 55 < part.times[-1]
+    np.testing.assert_array_equal(part.values, spec.observations.values[part.times.astype(int)])
+    assert np.median(np.diff(part.steps)) == 1
