@@ -1,6 +1,6 @@
 """Simulation-based calibration of ps.fit with gaps, normal and Tobit, and of a latent field.
 
-python benchmarks/calibrate.py [--repeats 200] [--only poisson]
+python benchmarks/calibrate.py [--repeats 200] [--only poisson] [--method laplace]
 
 Each repeat draws parameters from the prior and data from the model, and fits them. If the sampler
 is right, the truth's rank among the draws is uniform.
@@ -34,7 +34,7 @@ def priors_of(names):
     return {name: every[name] for name in names}
 
 
-def quantiles(family, seed, priors):
+def quantiles(family, seed, priors, method):
     """Return where each true value falls among one fit's draws, as a number between 0 and 1."""
     rng = np.random.default_rng([seed, family == "tobit"])
     free = {name: float(name in priors) for name in LOG_NORMAL | NORMAL}
@@ -50,20 +50,29 @@ def quantiles(family, seed, priors):
     data.values[rng.random(SHAPE) < 0.15] = np.nan
     data[:, 2:5, 3:6] = data[3] = np.nan
     fixed = {name: value for name, value in truth.items() if name not in priors}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ps.ConvergenceWarning)  # one short chain
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ps.ConvergenceWarning)  # as one short chain may give
         options = {"draws": 150, "tune": 60, "chains": 1, "progressbar": False, "random_seed": rng}
-        fit = ps.fit(data, family=family, padding=0, priors=priors, fixed=fixed, **options)
-    return {n: rank(fit.idata.posterior[n].values[0, ::5], truth[n], rng) for n in priors}
+        fit = ps.fit(
+            data, family=family, padding=0, priors=priors, fixed=fixed, method=method, **options
+        )
+    draws = {n: fit.idata.posterior[n].values[0, :: 5 if method == "mcmc" else 1] for n in priors}
+    return {n: rank(draws[n], truth[n], rng) for n in priors}, bool(caught)
 
 
 def rank(draws, truth, rng):
     return ((draws < truth).sum() + rng.random()) / (len(draws) + 1)
 
 
-def calibrate(family, repeats, names):
+def calibrate(family, repeats, names, method="mcmc"):
     priors = priors_of(names)
-    return p_values([quantiles(family, seed, priors) for seed in range(repeats)])
+    rows, warned = zip(
+        *(quantiles(family, seed, priors, method) for seed in range(repeats)), strict=True
+    )
+    covered = (pd.DataFrame(rows) - 0.5).abs() < 0.45
+    print(f"{family}: 90% intervals cover {covered.mean().round(3).to_dict()}")
+    print(f"{covered.mean(axis=None):.1%} in all, and {np.mean(warned):.0%} of the fits warned")
+    return p_values(rows)
 
 
 def calibrate_poisson(repeats):
@@ -114,13 +123,14 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=200)
     families = ["normal", "tobit", "poisson"]
     parser.add_argument("--only", nargs="+", choices=families, default=families)
+    parser.add_argument("--method", choices=["mcmc", "laplace"], default="mcmc")
     args = parser.parse_args()
     for family in args.only:
         names = [name for name in LOG_NORMAL | NORMAL if name != "lam" or family == "tobit"]
         if family == "poisson":
             table = calibrate_poisson(args.repeats)
         else:
-            table = calibrate(family, args.repeats, names)
+            table = calibrate(family, args.repeats, names, args.method)
         passed = table.min(axis=None) > 0.01 / table.size
         print(f"{family}: {'passed' if passed else 'FAILED'} at 1% over all tests")
         print(table.round(3), flush=True)

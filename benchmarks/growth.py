@@ -5,7 +5,8 @@ import warnings
 
 import numpy as np
 import xarray as xr
-from measure import PAPER, in_new_process, peak_gigabytes, show
+from measure import PAPER, in_new_process, peak_gigabytes, seconds, show
+from scipy import fft
 
 import pymc_spate as ps
 
@@ -21,6 +22,12 @@ def grid(n_times, side, gaps=0.0, same_field=False):
     for frame, rng in zip(data.values, np.random.default_rng(1).spawn(n_times), strict=True):
         frame[rng.random(frame.shape) < gaps] = np.nan
     return data, {"padding": 0}
+
+
+def radar(n_times, side):
+    """A disc, fitted by the fast method with its default padding."""
+    data, _ = grid(n_times, side)
+    return data.where(np.hypot(data.x - 0.5, data.y - 0.5) < 0.5), {"method": "laplace"}
 
 
 def stations(n_times, count):
@@ -40,7 +47,9 @@ def one_fit(make, *size):
     began = time.perf_counter()
     ps.fit(data, **options, **SHORT)
     took, peak = time.perf_counter() - began, peak_gigabytes()
-    return {"seconds": took, "peak GB": peak, "of which for the data": peak - before}
+    frames = np.nan_to_num(data.values)
+    in_ffts = took / seconds(lambda: fft.rfft2(frames), 3) if data.ndim == 3 else np.nan
+    return {"seconds": took, "FFTs": in_ffts, "peak GB": peak, "for the data": peak - before}
 
 
 CASES = {
@@ -53,6 +62,7 @@ CASES = {
     "  the same, by finer cells": (grid, 25, 200, 0.2, True),
     "  ten times the steps ": (grid, 250, 64, 0.2),
     "  a hundred times the steps": (grid, 2500, 64, 0.2),
+    "a disc, 48 x 512 x 512, Laplace": (radar, 48, 512),
     "100 stations, 100 steps": (stations, 100, 100),
     "  ten times the stations": (stations, 100, 1000),
     "  ten times the steps  ": (stations, 1000, 100),

@@ -12,7 +12,7 @@ import pymc_spate as ps
 
 
 def main(argv=None):
-    parser = reporting.station_parser(__doc__, "irish")
+    parser = reporting.parser(__doc__, "irish")
     parser.add_argument("stations", help="the stations' file")
     args = parser.parse_args(argv)
     wind = ps.from_space_wide(
@@ -33,7 +33,7 @@ def main(argv=None):
 
     # Each station also has spells of its own, which last for days and do not move. On the plane
     # they hold the drift near zero. A basis of long waves leaves them to the noise.
-    fit = reporting.timed_fit(anomaly, args.quick, n_modes=13, method=args.method)
+    fit = reporting.timed_fit(anomaly, args, n_modes=13)
 
     day = anomaly.isel(time=-1)
     maps = fit.predict(

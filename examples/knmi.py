@@ -16,7 +16,7 @@ def main(argv=None):
         rain = rain.coarsen(x=7, y=7, boundary="trim").mean()
     past = rain.isel(time=slice(24))
 
-    fit = reporting.timed_fit(past, args.quick, family="tobit")
+    fit = reporting.timed_fit(past, args, family="tobit")
     # The last few frames say nearly all that a forecast needs, and are quicker to condition on.
     latest = past.isel(time=slice(-6, None))
     forecast = fit.predict(steps=3, data=latest, draws=5 if args.quick else 100, random_seed=1)

@@ -19,7 +19,7 @@ def inverse_distance(known, wanted):
 
 
 def main(argv=None):
-    parser = reporting.station_parser(__doc__, "noaa")
+    parser = reporting.parser(__doc__, "noaa")
     parser.add_argument("--month", default="1993-07")
     args = parser.parse_args(argv)
     data = ps.from_long(
@@ -31,7 +31,7 @@ def main(argv=None):
     held = np.random.default_rng(1).permutation(data.sizes["station"]) % 5 == 0
     train, test = data.isel(station=~held), data.isel(station=held)
 
-    fit = reporting.timed_fit(train, args.quick, method=args.method)
+    fit = reporting.timed_fit(train, args)
     points = test.coords.to_dataset()[["lon", "lat"]].to_dataframe()
     draws = fit.predict(points=points, draws=20 if args.quick else 400, random_seed=1)
 

@@ -10,7 +10,7 @@ import pymc_spate as ps
 
 
 def main(argv=None):
-    parser = reporting.station_parser(__doc__, "parana")
+    parser = reporting.parser(__doc__, "parana")
     parser.add_argument("--month", default="2011-01")
     args = parser.parse_args(argv)
     rain = ps.from_time_wide(
@@ -26,7 +26,7 @@ def main(argv=None):
     if args.quick:
         rain = rain.isel(time=slice(8), station=slice(None, None, 25))
 
-    fit = reporting.timed_fit(rain, args.quick, family="tobit", method=args.method)
+    fit = reporting.timed_fit(rain, args, family="tobit")
 
     day = rain.isel(time=int(rain.mean("station").argmax("time")))
     draws = 10 if args.quick else 200

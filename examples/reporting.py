@@ -10,43 +10,40 @@ import pandas as pd
 import pymc_spate as ps
 
 
-def parser(doc, name):
+def parser(doc, name, method="laplace"):
     parser = argparse.ArgumentParser(
         description=doc, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("path", type=Path, help="the data's file")
     parser.add_argument("--quick", action="store_true", help="a small part, to check that it runs")
     parser.add_argument("--out", type=Path, default=Path(f"{name}.png"), help="the plot's file")
+    parser.add_argument("--method", default=method, choices=["laplace", "mcmc"])
     return parser
-
-
-def station_parser(doc, name):
-    own = parser(doc, name)
-    own.add_argument("--method", default="laplace", choices=["laplace", "mcmc"])
-    return own
 
 
 def show(table):
     print(table.to_string(float_format="{:.4g}".format))
 
 
-def timed_fit(data, quick, **options):
+def timed_fit(data, args, **options):
     """Call ps.fit, and print its summary and how long it took."""
-    few = {"draws": 10, "tune": 10, "chains": 1} if quick else {}
+    few = {"draws": 10, "tune": 10, "chains": 1} if args.quick else {}
     began = time.monotonic()
-    fit = ps.fit(data, random_seed=1, **options, **few)
+    fit = ps.fit(data, method=args.method, random_seed=1, **options, **few)
     show(fit.summary())
     print(f"The fit took {time.monotonic() - began:.0f} s.")
     return fit
 
 
-def forecast_scores(forecast, truth, last):
-    """Return the scores at each lead, beside those of the last frame."""
+def forecast_scores(forecast, truth, last, damped=None):
+    """Return the scores at each lead, beside those of the last frame and of ``damped(lead)``."""
     rows = {}
     for lead, when in enumerate(forecast["time"].values, start=1):
         then = truth.sel(time=[when])
         rows["model", lead] = ps.checks.score(forecast.sel(time=[when]), then)
         rows["persistence", lead] = ps.checks.score(last.drop_vars("time"), then)
+        if damped is not None:
+            rows["damped", lead] = ps.checks.score(damped(lead).drop_vars("time"), then)
     return pd.DataFrame(rows).T.sort_index().rename_axis(["forecast", "lead"])
 
 

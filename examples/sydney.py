@@ -10,13 +10,13 @@ import xarray as xr
 
 
 def main(argv=None):
-    parser = reporting.parser(__doc__, "sydney")
+    parser = reporting.parser(__doc__, "sydney", "mcmc")
     parser.add_argument("--periodic", action="store_true", help="no padding: fast, but edges wrap")
     args = parser.parse_args(argv)
     radar = xr.load_dataarray(args.path)
     past = radar.isel(time=slice(10))
 
-    fit = reporting.timed_fit(past, args.quick, padding=0 if args.periodic else "auto")
+    fit = reporting.timed_fit(past, args, padding=0 if args.periodic else "auto")
     forecast = fit.predict(steps=2, random_seed=1)
 
     scores = reporting.forecast_scores(forecast, radar, past.isel(time=-1))
