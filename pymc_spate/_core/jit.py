@@ -72,7 +72,9 @@ _COS = tuple((-1.0) ** n / math.factorial(2 * n) for n in range(8, -1, -1))
 _ATANH = tuple(1.0 / (2 * n + 1) for n in range(10, -1, -1))
 
 
-def _reinterpret(source: Any, target: Any) -> Any:
+def reinterpret(source: Any, target: Any) -> Any:
+    """Return a function that reads the bits of one type of number as another."""
+
     @intrinsic
     def cast(typing_context: Any, value: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -83,8 +85,8 @@ def _reinterpret(source: Any, target: Any) -> Any:
     return cast
 
 
-_to_bits = _reinterpret(numba.float64, numba.int64)
-from_bits = _reinterpret(numba.int64, numba.float64)
+_to_bits = reinterpret(numba.float64, numba.int64)
+_from_bits = reinterpret(numba.int64, numba.float64)
 
 
 @intrinsic
@@ -131,8 +133,8 @@ def _horner(x: float, coefficients: tuple[float, ...]) -> float:
 def split(x: float) -> tuple[float, float]:
     """Return the mantissa, in [1, 2), and the binary exponent of a positive number."""
     bits = _to_bits(x)
-    exponent = from_bits((bits >> 52) | 0x4330000000000000) - (2.0**52 + 1023.0)
-    return from_bits((bits & 0x000FFFFFFFFFFFFF) | 0x3FF0000000000000), exponent
+    exponent = _from_bits((bits >> 52) | 0x4330000000000000) - (2.0**52 + 1023.0)
+    return _from_bits((bits & 0x000FFFFFFFFFFFFF) | 0x3FF0000000000000), exponent
 
 
 @inlined
@@ -152,7 +154,7 @@ def exp_expm1(x: float) -> tuple[float, float]:
     k = np.rint(x * (1.0 / LOG_2))
     r = (x - k * _LOG_2_PARTS[0]) - k * _LOG_2_PARTS[1]
     small = r * _horner(r, _EXPM1)
-    power = from_bits(_to_bits(k + (2.0**52 + 1023.0)) << 52)
+    power = _from_bits(_to_bits(k + (2.0**52 + 1023.0)) << 52)
     return power + power * small, power * small + (power - 1.0)
 
 

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import dense, kalman, smoother
-from .jit import LOG_2PI, Array, Indices, Mask
-from .noise import normals
+from .jit import LOG_2PI, Array, Indices, Mask, kernel
+from .noise import fill_normal
 from .parallel import lazy
 from .spectrum import SPDE, TAU2
 from .static import Standing
@@ -31,6 +31,21 @@ class Gradient(NamedTuple):
     dynamics: Array
     tau2: float
     static: Static
+
+
+@kernel
+def _bounds(dynamics: Array, n_times: int) -> tuple[float, float]:
+    """Return a bound under the field's least eigenvalue, and about a cell's greatest variance."""
+    least, total = np.inf, 0.0
+    for m in range(dynamics.shape[2]):
+        into = out_of = variance = 0.0
+        for row in range(len(dynamics)):
+            kept, q = dynamics[row, 0, m] ** 2 + dynamics[row, 1, m] ** 2, dynamics[row, 2, m]
+            weight = (1 + math.sqrt(kept)) / q
+            into, out_of = max(into, weight), max(out_of, math.sqrt(kept) * weight if q else 0.0)
+            variance = max(variance, q / max(1 - kept, 1 / n_times))
+        least, total = min(least, 1 / (into + out_of)), total + variance
+    return least, total / dynamics.shape[2]
 
 
 def prior_draw(z: Array, dynamics: Array, rows: Indices) -> Array:
@@ -101,12 +116,14 @@ class GridGaussian:
         return None if self.static is None else Standing(self.static, *rest)
 
     @lazy
+    def _bounds(self) -> tuple[float, float]:
+        return _bounds(self.dynamics, len(self.likelihood.seen))
+
+    @lazy
     def variance(self) -> float:
         """About the greatest variance of a cell."""
-        g_re, g_im, q = self.dynamics.transpose(1, 0, 2)
-        lost = np.maximum(1 - g_re**2 - g_im**2, 1 / len(self.likelihood.seen))
         static = 0.0 if self.static is None else self.static.mean()
-        return float((q / lost).mean(axis=1).max() + self.tau2 + static)
+        return self._bounds[1] + self.tau2 + static
 
     @lazy
     def floor(self) -> float:
@@ -114,12 +131,7 @@ class GridGaussian:
 
         This is ``tau2``, and nearly all of Gershgorin's bound on the field's least eigenvalue.
         """
-        g_re, g_im, q = self.dynamics.transpose(1, 0, 2)
-        modulus = np.sqrt(g_re**2 + g_im**2)
-        if not (q > 0).all():
-            return self.tau2
-        weight = (1 + modulus) / q
-        return self.tau2 + 0.98 / (weight.max(axis=0) + (modulus * weight).max(axis=0)).max()
+        return self.tau2 + 0.98 * self._bounds[0]
 
     def score(self, values: Array) -> Array:
         """Return minus the precision times ``values``."""
@@ -133,7 +145,7 @@ class GridGaussian:
     def draw(self, rng: np.random.Generator) -> Array:
         """Draw values."""
         spde = self.likelihood.spde
-        z = normals(rng, (len(spde.rows), spde.basis.size))
+        z = fill_normal(rng, np.empty((len(spde.rows), spde.basis.size)))
         coefs = kalman.from_innovations(
             z, self.dynamics, spde.rows, self.tau2, self.likelihood.seen
         )

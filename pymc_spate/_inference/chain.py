@@ -24,7 +24,7 @@ from .start import Start
 
 STATS = ("lp", "acceptance_rate", "n_steps", "diverging", "step_size")
 # A rejection also wastes the imputation before it, so those chains take more careful steps.
-ACCEPTANCE_COMPLETE, ACCEPTANCE_IMPUTING = 0.87, 0.92
+ACCEPTANCE_COMPLETE, ACCEPTANCE_IMPUTING = 0.9, 0.92
 # How far a trajectory's length varies, in half turns.
 SPREAD = 0.17
 # How far the updates between two imputations turn together, in radians. This renews the distance
@@ -78,10 +78,11 @@ def trajectory_length(
 ) -> float:
     """Return how far to go. Give ``every`` for an update between imputations that far apart.
 
-    Half of a half turn gives an independent draw. A whole one mirrors the position, which offsets
-    the pull of imputed cells toward the values that drew them.
+    Half of a half turn gives an independent draw, and somewhat more serves a skewed posterior best.
+    A whole one mirrors the position, which offsets the pull of imputed cells toward the values that
+    drew them.
     """
-    middle = min(0.6 + unseen_share, 1.0)
+    middle = min(0.72 + unseen_share, 1.0)
     length = math.pi * state.stretch * (middle - SPREAD + 2 * SPREAD * rng.random())
     return length if every is None else BETWEEN_IMPUTATIONS / math.sqrt(every - 1)
 

@@ -4,11 +4,12 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from .._core.jit import Array
-from .._core.spectrum import TAU2
+from .._core.spectrum import MU_X, MU_Y, TAU2
 from .._data import padding
 from .._data.domain import Domain
 from .._model.density import Density
@@ -20,9 +21,13 @@ from .imputation import ROUGH, Schedule, make_schedule
 from .optimise import Point, ascend, curvature, maximise, refined_curvature, whitening
 from .pilot import encode, excerpt, pilot, tamed, with_some_noise
 
-# A default nu is freed if the density gains so much in all and for each value, and nu ends so high.
-_LEAST_GAIN, _GAIN_EACH, _SMOOTH = 20.0, 0.002, 1.5
-
+_ADDITIONS: dict[str, Any] = {"static": {"static": ("field",)}, "nu": {"nu": "free"}}
+# An addition must gain so much log density, in all and for each value.
+_LEAST_GAIN, _GAIN_EACH = 20.0, 0.002
+# A static field must also change the drift by a share of itself, or of half a cell. A free nu must
+# rise so high: where the many small scales fall off faster than the model's can, its range and
+# variance grow without bound to come closer, and forecasts are far too wide.
+_DRIFT_SHARE, _SMOOTHER = 0.03, 1.25
 
 Suited = Callable[[Specification, Array], Domain]  # the domain that parameters call for
 
@@ -74,7 +79,7 @@ def find_start(
         if spec.base_priors == "spate":
             theta = _summit(tamed(model), theta, rng).theta
     start = _padded_summit(model, theta, suited, rng)
-    spec = replace(spec, nu=start.model.spec.nu)
+    spec = replace(spec, nu=start.model.spec.nu, static=start.model.spec.static)
     domain, wanted = start.model.support.domain, suited(spec, start.theta)
     if data.seen.size > 1e5 and math.prod(wanted.shape) < 0.9 * math.prod(domain.shape):
         domain = wanted
@@ -94,39 +99,37 @@ def _padded_summit(
     suited: Suited,
     rng: np.random.Generator,
 ) -> Start:
-    """Climb, and go on with a free ``nu`` or more padding as soon as either is called for."""
+    """Climb, and go on with a wider model or more padding as soon as either is called for."""
+    additions = model.spec.may_add
     for start in _climb(model, theta, rng):
-        if model.spec.may_free_nu:
-            model = replace(model, spec=replace(model.spec, may_free_nu=False))
-            if freed := _with_free_nu(start, suited, rng):
-                return freed
+        while additions:
+            first, additions = additions[0], additions[1:]
+            if wider := _widened(start, first):
+                spec = replace(wider[0].spec, may_add=additions)
+                return _padded_summit(replace(wider[0], spec=spec), wider[1], suited, rng)
         wanted = suited(model.spec, start.theta)
         if (padding.padding_of(wanted) > 1.3 * padding.padding_of(model.support.domain)).any():
             return _summit(place(model.spec, wanted), start.theta, rng)
     return start
 
 
-def _with_free_nu(start: Start, suited: Suited, rng: np.random.Generator) -> Start | None:
-    """Return the summit with ``nu`` free, if the data is far smoother than its own value allows.
-
-    The many small scales decide the fit. If they fall off faster than the model's can, the range
-    and the variance grow without bound to come closer, and forecasts are far too wide.
-    """
-    old = start.model
-    model = place(replace(old.spec, nu="free", may_free_nu=False), old.support.domain)
-    slot = model.spec.slots["nu"]
-    theta = np.insert(start.theta, slot, old.spec.nu)
+def _widened(start: Start, addition: str) -> tuple[Model, Array] | None:
+    """Return the model with an addition, and its parameters, if the data calls for that."""
+    spec = replace(start.model.spec, **_ADDITIONS[addition])
+    model = place(spec, start.model.support.domain)
+    known = dict(zip(start.model.spec.labels, start.theta, strict=True))
+    theta = np.array([known.get(*pair) for pair in zip(spec.labels, spec.guess, strict=True)])
     target, z = Density(model, start.latent, theta), encode(model, theta)
-    if not target(z)[1][model.coordinates.free.index(slot)] > math.sqrt(_LEAST_GAIN):
-        return None
     best = maximise(target, z, 0.5, rounds=2)
-    theta, gain = model.coordinates.values(best.z)[1], best.logp - target.logp(z)
-    if theta[slot] < start.model.spec.smoothness(start.theta) or gain < max(
-        _LEAST_GAIN, _GAIN_EACH * model.family.exact.sum()
-    ):
+    plain = maximise(start.density(), start.z, 0.5, rounds=1)
+    before, after = start.model.coordinates.values(plain.z)[1], model.coordinates.values(best.z)[1]
+    if best.logp - plain.logp < max(_LEAST_GAIN, _GAIN_EACH * model.family.exact.sum()):
         return None
-    freed = _padded_summit(model, theta, suited, rng)
-    return freed if freed.theta[slot] > _SMOOTH else None
+    if addition == "nu":
+        return (model, after) if spec.smoothness(after) > _SMOOTHER else None
+    old, new = (own[[MU_Y, MU_X]] / model.support.domain.spacing for own in (before, after))
+    matters = np.linalg.norm(new - old) > _DRIFT_SHARE * max(float(np.linalg.norm(new)), 0.5)
+    return (model, after) if matters else None
 
 
 def _climb(model: Model, theta: Array, rng: np.random.Generator) -> Iterator[Start]:

@@ -12,6 +12,7 @@ from .._core.points.likelihood import NEIGHBOURS
 from .._core.points.table import NAMES, STATIC_SD
 from .._core.spectrum import PARAMETERS
 from .._data import covariates as covariate_tools
+from .._data import screening
 from .._data.domain import check_padding
 from .._data.observations import Observations
 from .families import FAMILIES
@@ -81,9 +82,12 @@ def specify(
     user = {name: as_user_prior(prior, spec.entries(name)) for name, prior in given.items()}
     spec = replace(spec, user_priors=user, fixed=held)
     spec.check_data(to_fit=True)
-    if may_widen and _is_auto(static) and not spec.static and spec.has_standing_pattern():
-        spec = replace(spec, static=("field",))
-    return replace(spec, may_free_nu=may_widen and is_usual and "rho0" not in named_parameters)
+    drifts = not spec.fixed.keys() >= {"mu_x", "mu_y"}
+    may_stand = may_widen and drifts and _is_auto(static) and not spec.static
+    may_add = ("nu",) * (may_widen and is_usual and "rho0" not in named_parameters)
+    if may_stand and screening.stands(spec.least_squares()[2]):
+        return replace(spec, static=("field",), may_add=may_add)
+    return replace(spec, may_add=("static",) * may_stand + may_add)
 
 
 def _is_auto(static: Any) -> bool:

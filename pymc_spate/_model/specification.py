@@ -42,7 +42,7 @@ class Specification(Portable):
     threshold: float | None = None
     static: tuple[str, ...] = ()  # keys of `STATIC_PARTS`
     neighbours: int | None = None  # None where a basis carries the field
-    may_free_nu: bool = False  # whether the search for a start may, if the data calls for it
+    may_add: tuple[str, ...] = ()  # "static" and "nu", for a start to add if the data calls for it
 
     @cached_property
     def family(self) -> Family:
@@ -240,12 +240,6 @@ class Specification(Portable):
         if to_fit and "beta" not in self.fixed:
             has_level = self.intercept and "intercept" not in self.fixed
             covariate_tools.check_rank(names, self.design, seen, has_level)
-
-    def has_standing_pattern(self) -> bool:
-        """Say whether the data less its trend has one that would hold back a free drift."""
-        return not self.fixed.keys() >= {"mu_x", "mu_y"} and screening.stands(
-            self.least_squares()[2]
-        )
 
     def extras(self) -> Iterator[str]:
         """Yield what is estimated on a grid beyond the usual model."""

@@ -7,8 +7,9 @@ import pytest
 from dense import NINE, PAPER, PARAMS, assert_moments, finite_difference
 from grids import THETA, gaussian, grid, value_and_gradient
 from numpy.testing import assert_allclose
+from scipy import stats
 
-from pymc_spate._core import jit, kalman, smoother
+from pymc_spate._core import jit, kalman, noise, smoother
 from pymc_spate._core.basis import make_basis
 from pymc_spate._core.likelihood import StationLikelihood
 from pymc_spate._core.spectrum import INITS, SPDE, step_rows
@@ -32,6 +33,15 @@ def test_elementary_functions_match_numpy():
     exp, expm1, cos, sin, log = np.transpose(evaluate(x))
     assert_allclose([exp, expm1, log], [np.exp(x), np.expm1(x), np.log(abs(x))], rtol=1e-14)
     assert_allclose([cos, sin], [np.cos(40 * x), np.sin(40 * x)], rtol=0, atol=2e-12)
+
+
+def test_fast_normals_are_independent_and_normal_into_the_tails():
+    z = noise.fill_normal(np.random.default_rng(0), np.empty(2**21 + 1))
+    assert stats.kstest(z, "norm").pvalue > 0.01
+    assert stats.binomtest(int((abs(z) > 4).sum()), len(z), 2 * stats.norm.sf(4)).pvalue > 0.01
+    first, second = z[:-1].reshape(-1, 2, 2**14).transpose(1, 0, 2).reshape(2, -1)
+    for power in (1, 2):
+        assert stats.pearsonr(first**power, second**power).pvalue > 0.01
 
 
 @pytest.mark.parametrize("shape", SHAPES)

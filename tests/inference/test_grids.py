@@ -84,7 +84,7 @@ def test_laplace_does_not_depend_on_the_cores():
         (3, {}, {}, "3 times say little"),
         (10, {"tau2": 0}, {}, "tau2 may lie on a bound"),
         (10, {}, {"priors": {"zeta": pm.Uniform.dist(0, 0.05)}}, "zeta may lie on a bound"),
-        (8, {"rho0": 3, "zeta": 3}, {"fixed": {"gamma": 1}}, "lie along a ridge"),
+        (8, {"zeta": 6, "sigma2": 30}, {"fixed": {"rho1": 0}}, "sigma2 and zeta lie along a ridge"),
     ],
 )
 def test_laplace_names_the_exact_method_where_it_is_unsafe(frames, change, options, reason):
@@ -123,10 +123,10 @@ def test_a_long_fit_says_so_before_it_starts(monkeypatch, caplog):
 
 
 @lenient
-@pytest.mark.parametrize("size", [0.5, 6])
+@pytest.mark.parametrize("size", [0.25, 6])
 def test_a_standing_pattern_gets_a_static_field_and_leaves_the_drift(size):
     pattern = size * np.random.default_rng(0).normal(size=(16, 16))
-    fit = ps.fit(masked((12, 16, 16), MOVING) + pattern, padding=0, **FAST)
+    fit = ps.fit(masked((20, 16, 16), MOVING) + pattern, padding=0, **FAST)
     table = fit.summary()
     for name, truth in (("mu_x", MOVING["mu_x"]), ("static_sd", size)):
         assert abs(table.loc[name, "median"] - truth) < 3.5 * table.loc[name, "sd"]

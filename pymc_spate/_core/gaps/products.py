@@ -22,11 +22,14 @@ from . import fourier, recursions
 # Single precision serves while a cell's variance is at most so many floors. A product's rounding is
 # then under a thousandth of the least conditional standard deviation.
 _MOST_FLOORS = 3e6
+_SMALL = 2**13
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Return an empty array that starts on a cache line."""
-    raw = np.empty(math.prod(shape) + 16, dtype)
+    """Return an empty array that starts on a cache line, if that is worth the time."""
+    if (size := math.prod(shape)) < _SMALL:
+        return np.empty(shape, dtype)
+    raw = np.empty(size + 16, dtype)
     skip = -raw.__array_interface__["data"][0] % 64 // raw.itemsize
     return raw[skip : skip - 16].reshape(shape)
 
@@ -58,9 +61,7 @@ class Products:
 
     def white(self, rng: np.random.Generator) -> Array:
         """Draw standard normals."""
-        own = self.empty()
-        fill_normal(rng, own.reshape(-1))
-        return own
+        return fill_normal(rng, self.empty())
 
     def score(self, own: Array) -> Array:
         """Multiply by minus the precision."""

@@ -38,7 +38,8 @@ class Checkpoint:
     ) -> Chains | None:
         """Return the saved chains, if there are any. They must come from the same call.
 
-        One that ``is_plain`` leaves the support open, so it keeps an earlier release's basis.
+        One that ``is_plain`` leaves the support open, so it keeps an earlier release's basis, and
+        any static field that a grid was given.
         """
         if self.path is None:
             return None
@@ -48,7 +49,7 @@ class Checkpoint:
             model = run.sampler.model
             if is_plain and model.spec.neighbours is None:
                 spec = replace(spec, static=model.spec.static, neighbours=None)
-            if spec.may_free_nu and model.spec.nu == "free":
+            if "nu" in spec.may_add and model.spec.nu == "free":
                 spec = replace(spec, nu="free")
             same = {
                 "other data or covariates": _data_digest(model.spec) == _data_digest(spec),
