@@ -82,7 +82,7 @@ def trajectory_length(
     A whole one mirrors the position, which offsets the pull of imputed cells toward the values that
     drew them.
     """
-    middle = min(0.72 + unseen_share, 1.0)
+    middle = min(0.7 + unseen_share, 1.1)
     length = math.pi * state.stretch * (middle - SPREAD + 2 * SPREAD * rng.random())
     return length if every is None else BETWEEN_IMPUTATIONS / math.sqrt(every - 1)
 

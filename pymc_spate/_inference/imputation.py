@@ -17,8 +17,8 @@ from .._model.model import Model
 _SWEEPS_AT_POINTS = 32  # which cost about as much as a gradient
 # The solver's tolerance where the result is approximate anyway: for a start, and for Laplace.
 ROUGH = 1.0
-# In reflections, the cost of the rest of an update, and the most that a short one has.
-_OVERHEAD, _SHORT = 25, 20
+# In reflections: the cost of an update with three brief legs, and the most that such a leg has.
+_SHORT_COST, _BRIEF = 50, 8
 
 
 class Unseen(NamedTuple):
@@ -41,13 +41,15 @@ class Schedule:
 
     One draw in ``every`` has a thorough update: an exact draw of the missing cells if ``solve``,
     and up to ``long`` reflections. The others have up to ``short`` reflections, if that is not 0.
-    On the plane, a ``smooth`` update has no jumps as the parameters change.
+    Any further ``legs`` of a sweep are brief. On the plane, a ``smooth`` update has no jumps as
+    the parameters change.
     """
 
     solve: bool = False
     long: int = 0
     short: int = 0
     every: int = 1
+    legs: int = 1
     smooth: bool = False
     tolerance: float = impute.TOLERANCE
 
@@ -73,7 +75,8 @@ class Schedule:
         count = most if self.smooth else int(rng.integers(most // 2, most + 1))
         if isinstance(gaussian, PointGaussian):
             return at_points.sweep(gaussian, residuals, upper, count, self.smooth, rng)
-        return impute.sweep(gaussian, residuals, upper, count, rng)
+        brief = rng.integers(min(most, _BRIEF) // 3, min(most, _BRIEF) + 1, self.legs - 1)
+        return impute.sweep(gaussian, residuals, upper, [count, *brief], rng)
 
     def update(
         self, model: Model, theta: Array, latent: Array, thorough: bool, rng: np.random.Generator
@@ -115,11 +118,10 @@ def plan(
     if censored is not None:
         needed = impute.reflections_to_forget(gaussian, residuals, upper, censored, 400, rng)
         long = max(long, needed)
-    budget = max(2 * _OVERHEAD, 1e7 / residuals.size) if isinstance(gaussian, GridGaussian) else 60
+    budget = max(_SHORT_COST, 1e7 / residuals.size) if isinstance(gaussian, GridGaussian) else 60
     if cost + long <= budget:
-        return Schedule(solve, long)
+        return Schedule(solve, long, legs=1 + (long > 2))
     if long == 0:
         return Schedule(solve, every=min(math.ceil(cost / budget), 4))
     # Half of the work goes to the small scales, which hold most of the information and move fast.
-    every = math.ceil((cost + long) / (_OVERHEAD + _SHORT))
-    return Schedule(solve, long, min(long, _SHORT), every)
+    return Schedule(solve, long, min(long, _BRIEF), math.ceil((cost + long) / _SHORT_COST), legs=3)

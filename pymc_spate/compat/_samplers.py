@@ -152,7 +152,7 @@ class WalkSampler:
         if dry.any() or absent.any():
             mean = spec.trend.mean(spec.named(theta), design)
             upper = np.where(absent, np.inf, np.where(dry, -mean, -np.inf))
-            values = mean + impute.sweep(gaussian, values - mean, upper, _REFLECTIONS, self._rng)
+            values = mean + impute.sweep(gaussian, values - mean, upper, [_REFLECTIONS], self._rng)
             if dry.any():
                 point["w_depth_log__"] = np.log(np.maximum(-values[dry], 1e-300))
             if absent.any():

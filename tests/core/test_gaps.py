@@ -82,7 +82,7 @@ def test_threads_within_a_sweep_change_no_bit(monkeypatch):
     for cores in (1, 3):
         with parallel.using(cores):
             assert parallel.count_parts(values.size) == cores
-            results.append(impute.sweep(model, values, upper, 5, np.random.default_rng(1)))
+            results.append(impute.sweep(model, values, upper, [3, 2], np.random.default_rng(1)))
     assert np.array_equal(*results)
 
 
@@ -96,7 +96,7 @@ def test_other_threads_give_up_after_an_interrupt():
             raise KeyboardInterrupt
         try:
             began.set()
-            impute.sweep(model, values, np.full(values.shape, np.inf), 10**7, rng)
+            impute.sweep(model, values, np.full(values.shape, np.inf), [10**7], rng)
         finally:
             ended.set()
 
@@ -122,7 +122,7 @@ def test_imputation_has_the_dense_conditional(method):
             values = impute.redraw(model, values, missing, rng)[0]
         else:
             for _ in range(3):
-                values = impute.sweep(model, values, upper, i % 7, rng)
+                values = impute.sweep(model, values, upper, [i % 7, 1], rng)
         draws.append(values[missing])
     inside = missing.ravel()
     assert_moments(draws, mean[inside], spread[np.ix_(inside, inside)], effective=2000)
@@ -138,7 +138,7 @@ def test_sweeps_of_censored_cells_match_rejection_sampling():
     exact = exact[(exact <= upper[unseen]).all(axis=1)]
     draws = []
     for i in range(8000):
-        values = impute.sweep(model, values, upper.reshape(values.shape), i % 6, rng)
+        values = impute.sweep(model, values, upper.reshape(values.shape), [i % 6, i % 3], rng)
         draws.append(values.ravel()[unseen])
     assert_moments(draws, exact.mean(axis=0), np.cov(exact.T), effective=2500)
 

@@ -8,10 +8,13 @@ missing, and its bound if it is censored. Both moves leave the exact conditional
 `sweep` also moves censored values. It splits the values into a smooth part and white noise, and
 reflects each in turn through its conditional mean. Drawing each in turn would diffuse, and need
 ``n * n`` sweeps to go where ``n`` reflections do. The noise takes all the variance that the
-spectrum's floor allows, so the moves do not stall when ``tau2`` is small.
+spectrum's floor allows, so the moves do not stall when ``tau2`` is small. Reflections keep each
+mode's energy, so they forget at most half of a squared value. A sweep therefore has *legs*, with
+fresh noise between them.
 """
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import pairwise
 
@@ -160,6 +163,16 @@ def _refresh(values: Array, noise: Array, upper: Array, score: Array, fresh: Arr
         values[i], fresh[i] = (smooth if is_over else smooth + fresh[i]), is_over
 
 
+@inner_kernel
+def _renew(values: Array, noise: Array, upper: Array, score: Array, fresh: Array) -> None:
+    """As `_reflect`, with a proposal of fresh noise in place of the mirror image."""
+    for i in range(len(values)):
+        own = -(score[i] + score[i] + noise[i])
+        moved = values[i] - own + fresh[i]
+        allowed = moved <= upper[i]
+        values[i], noise[i] = (moved if allowed else values[i]), (fresh[i] if allowed else own)
+
+
 class _Trajectory:
     """A draw of the noise given the values, followed by any number of reflections."""
 
@@ -179,6 +192,11 @@ class _Trajectory:
         _reflect(self.values.ravel(), self.noise, self.upper, self.score)
         self.score = self.products.score(self.values).ravel()
 
+    def renew(self, rng: np.random.Generator) -> None:
+        fresh = self.products.white(rng).ravel()
+        _renew(self.values.ravel(), self.noise, self.upper, self.score, fresh)
+        self.score = self.products.score(self.values).ravel()
+
     def finish(self, rng: np.random.Generator) -> Array:
         """Give the unseen values fresh noise, within their bounds. The seen ones are spoilt."""
         values, fresh = self.values.ravel(), self.products.white(rng).ravel()
@@ -190,12 +208,15 @@ class _Trajectory:
 
 
 def sweep(
-    gaussian: Gaussian, values: Array, upper: Array, n_reflections: int, rng: np.random.Generator
+    gaussian: Gaussian, values: Array, upper: Array, legs: Sequence[int], rng: np.random.Generator
 ) -> Array:
-    """Move all unseen values. With no reflections this is one Gibbs sweep."""
+    """Move all unseen values, by so many reflections in each leg. None makes a Gibbs sweep."""
     trajectory = _Trajectory(gaussian, values, upper, rng)
-    for _ in range(n_reflections):
-        trajectory.advance()
+    for leg, count in enumerate(legs):
+        if leg:
+            trajectory.renew(rng)
+        for _ in range(count):
+            trajectory.advance()
     moved = trajectory.finish(rng)
     np.minimum(moved, upper, out=moved)  # which rounding may have crossed
     np.copyto(moved, values, where=upper == -np.inf)
