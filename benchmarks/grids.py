@@ -45,7 +45,7 @@ def measure(data, frames, **options):
     table = fit.summary().loc[[*fit.idata.posterior]]
     row = {"seconds": seconds, "CRPS": ps.checks.score(forecast, truth)["crps"]}
     row |= {"draws": fit.idata.posterior.sizes["draw"], "least ESS": table["ess_bulk"].min()}
-    print(row, flush=True)
+    print(fit, row, sep="\n", flush=True)
     return row, table
 
 

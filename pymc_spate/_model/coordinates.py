@@ -186,9 +186,11 @@ class Coordinates:
     def at_bounds(self, z: Array, sds: Array) -> list[int]:
         """Return the coordinates whose parameter is within reach of a bound, for a Gaussian.
 
-        Between two bounds, that is where the logit's tail holds one of them off.
+        Between two bounds, that is a wide logit that reaches the outer 5% of the range.
         """
-        is_near = np.isfinite(self._table[self.free, _UPPER]) & (np.abs(z) > 2) & (sds > 0.5)
+        is_near = (
+            np.isfinite(self._table[self.free, _UPPER]) & (sds > 0.5) & (np.abs(z) + 2 * sds > 3)
+        )
         is_near[self.folded] = (np.abs(z) < 2 * sds)[self.folded]
         return np.flatnonzero(is_near).tolist()
 

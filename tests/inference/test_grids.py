@@ -73,7 +73,8 @@ def test_laplace_agrees_with_the_exact_method_on_masked_rain(tmp_path):
 
 
 @lenient
-def test_laplace_does_not_depend_on_the_cores():
+def test_laplace_does_not_depend_on_the_cores(monkeypatch):
+    monkeypatch.setattr("pymc_spate._inference.pooled._FEW", 0)
     fits = (ps.fit(masked((6, 8, 8)), **FAST | {"cores": cores}) for cores in (1, 2))
     xr.testing.assert_equal(*(fit.idata.posterior for fit in fits))
 
@@ -84,7 +85,12 @@ def test_laplace_does_not_depend_on_the_cores():
         (3, {}, {}, "3 times say little"),
         (10, {"tau2": 0}, {}, "tau2 may lie on a bound"),
         (10, {}, {"priors": {"zeta": pm.Uniform.dist(0, 0.05)}}, "zeta may lie on a bound"),
-        (8, {"zeta": 6, "sigma2": 30}, {"fixed": {"rho1": 0}}, "sigma2 and zeta lie along a ridge"),
+        (
+            8,
+            {"zeta": 6},
+            {"fixed": {"rho1": 0, "tau2": 0.05, "mu_x": 0, "mu_y": 0}},
+            "zeta lie along a ridge",
+        ),
     ],
 )
 def test_laplace_names_the_exact_method_where_it_is_unsafe(frames, change, options, reason):
