@@ -14,7 +14,7 @@ import numpy as np
 
 from . import dense, kalman, smoother
 from .jit import LOG_2PI, Array, Indices, Mask, kernel
-from .noise import fill_normal
+from .noise import normals
 from .parallel import lazy
 from .spectrum import SPDE, TAU2
 from .static import Standing
@@ -145,7 +145,7 @@ class GridGaussian:
     def draw(self, rng: np.random.Generator) -> Array:
         """Draw values."""
         spde = self.likelihood.spde
-        z = fill_normal(rng, np.empty((len(spde.rows), spde.basis.size)))
+        z = normals(rng, (len(spde.rows), spde.basis.size))
         coefs = kalman.from_innovations(
             z, self.dynamics, spde.rows, self.tau2, self.likelihood.seen
         )
@@ -161,9 +161,8 @@ class GridGaussian:
         data, rows = self.likelihood.to_data(values), self.likelihood.spde.rows
         static = self.standing.draw(data, rng) if self.standing else 0.0
         data -= static
-        return smoother.ffbs(data, z, self.dynamics, rows, self.tau2, self.likelihood.seen)[
-            0
-        ], static
+        moving, _ = smoother.ffbs(data, z, self.dynamics, rows, self.tau2, self.likelihood.seen)
+        return moving, static
 
     def innovations(self, values: Array) -> tuple[Array, Array]:
         """Return standardised one-step errors, shape (T, K), and each time's log-likelihood."""

@@ -176,7 +176,8 @@ class Sampler:
 
 def adapt(state: ChainState, target: Target, rate: float, tune: int, complete: bool) -> None:
     """Tune the step size at every update, and the metric at each tenth of the warm-up."""
-    gain = 0.5 if state.iteration < 0.2 * tune else (0.15 if state.iteration < 0.8 * tune else 0.06)
+    is_early = state.iteration < max(0.2 * tune, 25)
+    gain = 0.5 if is_early else (0.15 if state.iteration < 0.8 * tune else 0.06)
     wanted = ACCEPTANCE_COMPLETE if complete else ACCEPTANCE_IMPUTING
     change = gain * (rate - wanted) + 0.1 * (rate > 0.995 and state.step_size < 0.5)
     state.step_size = min(state.step_size * math.exp(change), hmc.LONGEST_STEP)

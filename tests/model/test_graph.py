@@ -115,7 +115,7 @@ def test_density_is_the_samplers(case):
         differences.append(logp + volume - value)
     assert np.ptp(densities) > 0.1
     assert np.ptp(differences) < 1e-6
-    slopes = [(target(z + h)[0] - target(z - h)[0]) / 2e-5 for h in 1e-5 * np.eye(len(z))]
+    slopes = [(target(z + h)[0] - target(z - h)[0]) / 2e-6 for h in 1e-6 * np.eye(len(z))]
     np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-5)
 
 

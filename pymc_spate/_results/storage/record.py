@@ -68,6 +68,8 @@ def write(
         "seed": seed,
     }
     tree = groups | {"observed_data": as_group(data.source), _PRIVATE + "sampler": sampler}
+    # The posterior has angles and drifts moved by whole periods, which cannot be undone exactly.
+    tree[_PRIVATE + "draws"] = xr.Dataset({"values": (("chain", "draw", "parameter"), run.draws)})
     for i, covariate in enumerate(spec.covariates.values()):
         tree[f"{_PRIVATE}covariate_{i}"] = as_group(covariate.rename("values"))
     files.write(path, tree, {"format": FORMAT, "format_version": VERSION, "model": to_json(record)})
@@ -233,4 +235,6 @@ def _restore_chains(model: Model, record: dict[str, Any], tree: dict[str, xr.Dat
     sampler = (
         Sampler(*plan) if record["laplace"] is None else GaussianSampler(*plan, record["laplace"])
     )
-    return Chains(sampler, tuple(states), parameter_draws(model.spec, tree["posterior"]), stats)
+    own = tree.get(_PRIVATE + "draws")
+    draws = parameter_draws(model.spec, tree["posterior"]) if own is None else own["values"].values
+    return Chains(sampler, tuple(states), draws, stats)
