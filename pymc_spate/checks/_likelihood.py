@@ -10,15 +10,9 @@ import xarray as xr
 from .._core import memory
 from .._core.arguments import check_count
 from .._core.jit import Array, Indices, Mask
-from .._core.likelihood import (
-    Gaussian,
-    GridGaussian,
-    GridLikelihood,
-    Likelihood,
-    StationLikelihood,
-    gaussian_at,
-)
+from .._core.likelihood import GridLikelihood, Likelihood, Static, StationLikelihood
 from .._core.parallel import serial_blas
+from .._core.spectrum import TAU2
 from .._data.observations import Observations
 from .._model.supports import Spectral
 from .._pymc.replay import dynamics_of
@@ -103,7 +97,10 @@ def _of_fit(fit: Fit, chosen: Indices, limited: bool) -> Array:
         slopes = spec.family.log_slope(spec.family.y, spec.named(theta))
         slopes, residuals = np.where(spec.family.exact, slopes, 0.0), spec.residuals(theta)
         if isinstance(support, Spectral):
-            own = _terms(gaussian_at(likelihood, theta), residuals)
+            spde = likelihood.spde
+            own = _terms(
+                likelihood, spde.dynamics(theta), theta[TAU2], spde.static(theta), residuals
+            )
         else:
             own = _by_time(data, support.gaussian(theta).innovations(residuals)[1])
         terms.append(own + _by_time(data, slopes))
@@ -144,11 +141,14 @@ def _of_own(field: OwnField, chosen: Indices, limited: bool) -> Array:
     for chain, i in np.ndindex(terms.shape[:2]):
         for index, inputs, values in field.members((chain, int(chosen[i]))):
             dynamics, likelihood = dynamics_of(layout, inputs), likelihoods[index]
+            static = layout.static(inputs)
             if likelihood.spde.basis.size < layout.basis.size:
                 dynamics = np.ascontiguousarray(dynamics[..., layout.basis.kept])
+                static = None if static is None else static[layout.basis.kept]
             values = np.where(seen[index], placement.crop(values), 0.0)
-            gaussian = likelihood.at(dynamics, float(inputs.tau2), layout.static(inputs))
-            terms[chain, i][index] = _terms(gaussian, values)
+            terms[chain, i][index] = _terms(
+                likelihood, dynamics, float(inputs.tau2), static, values
+            )
     return terms
 
 
@@ -160,13 +160,8 @@ def _exact(
     frames = np.asarray(seen.any(axis=1))
     if isinstance(own, GridLikelihood) and domain.shape == domain.inner and seen[frames].all():
         return replace(own, seen=frames)
-    if static:
-        raise ValueError(
-            f"A static field has exact terms only on a grid with no gaps or padding. Refit "
-            f"with static=False. {_INSTEAD}"
-        )
     basis = support.basis.reduced
-    _check_cost(seen, basis.size, count, chains)
+    _check_cost(seen, basis.size * (1 + static), count, chains)
     if isinstance(own, StationLikelihood):
         return own
     # The filter for stations drops missing values exactly, so treat the cells as stations.
@@ -195,8 +190,15 @@ def _check_work(start: str, each: float, count: int, chains: int) -> None:
         )
 
 
-def _terms(gaussian: Gaussian, residuals: Array) -> Array:
+def _terms(
+    likelihood: Likelihood, dynamics: Array, tau2: float, static: Static, residuals: Array
+) -> Array:
     values = np.ascontiguousarray(np.nan_to_num(residuals))
-    if isinstance(gaussian, GridGaussian):
-        return gaussian.innovations(values)[1]
-    return gaussian.solve(values.reshape(len(values), -1))[0]
+    if isinstance(likelihood, GridLikelihood):
+        return likelihood.at(dynamics, tau2, static).innovations(values)[1]
+    if static is not None:  # each mode gets a twin that is drawn once and never changes
+        network, dynamics = likelihood.network, dynamics.repeat(2, axis=-1)
+        dynamics[..., 1::2], dynamics[0, 2, 1::2] = [[1.0], [0.0], [0.0]], static
+        twinned = network._replace(design=network.design.repeat(2, axis=-1))
+        likelihood = replace(likelihood, network=twinned)
+    return likelihood.at(dynamics, tau2).solve(values.reshape(len(values), -1))[0]

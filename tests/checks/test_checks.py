@@ -64,6 +64,17 @@ def test_likelihood_terms_are_the_dense_conditionals(name):
     np.testing.assert_allclose(terms[0, 1], np.diff(so_far, prepend=0), atol=1e-8)
 
 
+@pytest.mark.parametrize("padding", [0, 0.5])
+def test_likelihood_terms_integrate_out_a_static_field(padding):
+    data, static = ps.simulate(PARAMS, (4, 4, 4), 0)["w"], {"static_sd": 0.8, "static_range": 0.3}
+    fit = ps.fit(data, padding=padding, **QUICK, intercept=False, fixed=PARAMS | static)
+    values, where = fit.domain.pad(data), ((4, *fit.domain.shape), (0.25, 0.25))
+    cov = dense.covariance(PARAMS, *where) + dense.static_covariance(0.8, 0.3, *where)
+    times = np.arange(4)[:, None, None]
+    so_far = [dense.logp(np.where(times <= t, values, np.nan), cov) for t in range(4)]
+    np.testing.assert_allclose(checks.log_likelihood(fit)[0, 0], np.diff(so_far, prepend=0))
+
+
 def test_likelihood_terms_follow_each_draw_with_covariates_and_the_power():
     data = (ps.simulate(PARAMS, (4, 4, 4), 0)["w"] + 6) ** 1.5
     fit = ps.fit(data, ["x"], family="tobit", padding=0, **QUICK | {"chains": 2})
