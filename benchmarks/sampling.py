@@ -78,11 +78,11 @@ def ported(name, seed, **more):
 
 
 CASES = [
-    (native, "paper", 250),
+    (native, "paper", 600),
     (ported, "paper", 50),
-    (native, "gaps", 100),
-    (native, "half", 100),
-    (native, "tobit", 100),
+    (native, "gaps", 200),
+    (native, "half", 200),
+    (native, "tobit", 200),
     (ported, "stations", 30),
 ]
 

@@ -60,20 +60,22 @@ def specify(
     if isinstance(nu, str) and nu != "free":
         raise ValueError(f"nu must be a positive number or 'free', not {nu!r}.")
     check_process(1.0 if isinstance(nu, str) else nu, n_modes, init)
+    if fixed is not None and not isinstance(fixed, Mapping):
+        raise TypeError("fixed must be a dict from names to values, such as {'rho1': 0}.")
+    base, given = _split_priors(priors)
+    named_parameters = {*(fixed or {}), *given}
+    if isinstance(nu, _Usual) and "nu" in named_parameters:
+        nu = "free"
     is_usual, nu = isinstance(nu, _Usual), nu if isinstance(nu, str) else float(nu)
     if not isinstance(intercept, bool | np.bool_):
         raise ValueError("intercept must be True or False. To set it, use fixed={'intercept': x}.")
     if not (isinstance(padding, str) and padding == "auto"):
         check_padding(padding)
         padding = float(padding)
-    base, given = _split_priors(priors)
     choices = bool(intercept), family, padding, nu, n_modes, init, base
     spec = Specification(data, named, *choices, threshold=threshold).on(data)
-    if fixed is not None and not isinstance(fixed, Mapping):
-        raise TypeError("fixed must be a dict from names to values, such as {'rho1': 0}.")
     if not (_is_auto(static) or isinstance(static, bool | np.bool_)):
         raise ValueError(f"static must be 'auto', True or False, not {static!r}.")
-    named_parameters = {*(fixed or {}), *given}
     names_static = not named_parameters.isdisjoint(NAMES[STATIC_SD:])
     is_pinned = (base == "spate" or {*(fixed or {})} >= {*PARAMETERS}) and not names_static
     spec = _with_support(spec, static, neighbours, names_static, is_pinned)

@@ -150,6 +150,8 @@ def test_nu_is_freed_for_a_smooth_field_unless_it_is_given(tmp_path):
     assert abs(row["median"] - 4) < 3.5 * row["sd"]
     assert "smoothness nu" in repr(fit)
     xr.testing.assert_equal(ps.fit(data, **options).idata.posterior, fit.idata.posterior)
+    medians = {name: x.median().item() for name, x in fit.idata.posterior.items()}
+    assert ps.fit(data, padding=0, fixed=medians, **FAST).idata.posterior["nu"].std() < 1e-12
     for values, given in ((data, {"nu": 1}), (masked((10, 16, 16), MOVING), {})):
         assert "nu" not in ps.fit(values, padding=0, **given, **FAST).idata.posterior
 
