@@ -284,7 +284,8 @@ def test_checks_and_plots_agree_with_those_of_a_fit(make):
     assert_allclose(axes[0].lines[-2].get_xydata(), axes[1].lines[-2].get_xydata())
     if make is stations:  # where nothing is imputed
         xr.testing.assert_allclose(errors, ps.checks.residuals(fit))
-    assert ps.checks.score(found, data)["coverage"] > 0.8
+    ours, fits = (ps.checks.score(own, data) for own in (found, fit.predict(**DRAWS)))
+    assert_allclose(ours[:2], fits[:2], rtol=0.05)  # each has a Monte Carlo error of 1%
     assert len(ps.plots.plot_predictive(new.posterior_predictive["w"], data)) == 6
     assert len(ps.plots.plot_residuals(errors)) == 3
     assert ps.plots.plot_field(found.isel(time=-1), "sd").collections

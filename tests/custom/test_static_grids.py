@@ -4,13 +4,12 @@ import dense
 import numpy as np
 import pymc as pm
 import pytest
-import xarray as xr
 from dense import PARAMS
 from graphs import interpreted  # noqa: F401
+from labelled import posterior
 from samples import MOVING
 
 import pymc_spate as ps
-from pymc_spate._versions import make_idata
 
 pytestmark = [pytest.mark.versions, pytest.mark.usefixtures("interpreted")]
 SHAPE, STATIC = (3, 4, 3), {"static_sd": 0.8, "static_range": 0.3}
@@ -48,7 +47,7 @@ def test_prior_draws_have_the_dense_covariance():
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 def test_forecasts_from_gappy_data_are_the_dense_conditional():
     gappy = np.where(VALUES[1] > 1, np.nan, VALUES[0])
-    idata = make_idata({"posterior": xr.Dataset(coords={"chain": [0], "draw": range(400)})})
+    idata = posterior(400, unused=0.0)
     with pm.Model():
         ps.SPDEAdvectionDiffusion("w", **PARAMS, **STATIC, observed=gappy, padding=0)
         labelled = ps.predict(idata, "w", steps=1, kind="latent", draws=400, random_seed=0)

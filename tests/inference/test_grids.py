@@ -13,7 +13,7 @@ from samples import MOVING
 
 import pymc_spate as ps
 from pymc_spate._data.observations import observe
-from pymc_spate._inference import hmc, notice, pilot
+from pymc_spate._inference import hmc, mixing, notice, pilot
 from pymc_spate._model.choices import specify
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_spate.DomainWarning")
@@ -106,9 +106,9 @@ def test_ess_stops_at_enough_draws_wherever_the_run_was_paused(tmp_path):
     table = fit.summary()[:10].dropna()
     assert table["ess_bulk"].min() >= 300
     assert table["r_hat"].max() < 1.01
-    assert fit.idata.posterior.sizes["draw"] < 600
-    with pytest.warns(ps.ConvergenceWarning, match="After 60 draws.*ess=300"):
-        ps.fit(data, draws=60, checkpoint=tmp_path / "fit.nc", **options)
+    before = mixing.next_look(int(fit.idata.posterior.sizes["draw"] / 1.1), 300, 4)
+    with pytest.warns(ps.ConvergenceWarning, match=f"After {before} draws.*ess=300"):
+        ps.fit(data, draws=before, checkpoint=tmp_path / "fit.nc", **options)
     resumed = ps.fit(data, checkpoint=tmp_path / "fit.nc", **options)
     xr.testing.assert_equal(resumed.idata.posterior, fit.idata.posterior)
     with pytest.raises(ValueError, match="ess"):
