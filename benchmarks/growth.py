@@ -71,4 +71,6 @@ CASES = {
 
 def main():
     rows = {name: in_new_process(one_fit, *case) for name, case in CASES.items()}
-    show("Fits of 50 + 100 updates. Targets: about linear growth, and 512 x 512 in 4 GB.", rows)
+    show(
+        "Fits of 50 + 100 updates. Targets: 12 and 130 times the time, and 512 x 512 in 4 GB.", rows
+    )

@@ -77,7 +77,7 @@ def against_r(sizes):
             "logp / one read": times[0] / times[2],
             "gradient memory / data": peak / data.nbytes,
         }
-    show("Log density. Targets: 150 x, 50 x with the gradient, and memory of at most 6.", rows)
+    show("Log density. Targets: 150 x, 50 x with the gradient, 3 reads, and memory of 6.", rows)
 
 
 def dense_modes(p, n):

@@ -123,6 +123,6 @@ def plan(
         return Schedule(solve, long, legs=1 + (long > 2))
     if long == 0:
         return Schedule(solve, every=min(math.ceil(cost / budget), 4))
-    # Most of the work goes to the small scales, which hold most of the information and move fast.
-    every = math.ceil(2 * (cost + long) / _SHORT_COST)
+    # Half of the work goes to the small scales, which hold most of the information and move fast.
+    every = math.ceil((cost + long) / _SHORT_COST)
     return Schedule(solve, long, min(long, _BRIEF), every, legs=3)

@@ -66,10 +66,14 @@ class MCMC:
 
     def _likely_updates(self, spec: Specification) -> float:
         """Return about how many updates the fit will cost, for each core."""
-        draws = self.draws if self.ess is None else min(self.draws, 3 * self.ess / self.chains)
-        return 40 + (draws + self._tune(spec)) * self.chains / min(
-            count_cores(self.cores), self.chains
-        )
+        each = self._likely_draws(0) + self._tune(spec)
+        return 40 + each * self.chains / min(count_cores(self.cores), self.chains)
+
+    def _likely_draws(self, done: int) -> float:
+        """Return about how many draws each chain will end with, if it has not stopped yet."""
+        if self.ess is None:
+            return self.draws
+        return min(self.draws, max(4 * self.ess / self.chains, 1.5 * done))
 
     def _tune(self, spec: Specification) -> int:
         """Return the length of warm-up. With much data, the start is nearly right."""
@@ -93,10 +97,8 @@ class MCMC:
         self, start: Start, seeds: list[np.random.SeedSequence]
     ) -> tuple[Sampler, tuple[ChainState, ...]]:
         """Return what the chains share, and the first state of each."""
-        factor, tune = (
-            start.metric(),
-            self._tune(start.model.spec) if len(start.z) or self.tune else 0,
-        )
+        factor = start.metric()
+        tune = self._tune(start.model.spec) if len(start.z) or self.tune else 0
         states = tuple(first_state(start, own, factor) for own in seeds)
         return Sampler(start.model, start.schedule, tune), states
 
@@ -137,7 +139,8 @@ class MCMC:
                     label = f"Sampling {chains} chains" if run.draws.size else "Warming up"
                     bar.update(task, total=goal, completed=states[0].iteration, description=label)
                     if now - began > 0.5 and states[0].iteration > 4:  # past any compiling
-                        self._notice.expect((goal - states[0].iteration) * pace * chains)
+                        likely = tune + self._likely_draws(run.draws.shape[1])
+                        self._notice.expect((likely - states[0].iteration) * pace * chains)
                     # Save now if the next round would end after the interval does.
                     if now - saved + count * pace * chains >= interval:
                         save(run)
