@@ -117,7 +117,7 @@ class Sampler:
             for result, _, natural in islice(updates, count):
                 if state.iteration > self.tune:
                     draws.append(natural)
-                    stats.append((result.point.logp, *result[1:], state.step_size))
+                    stats.append((result.point.logp, *result[1:4], state.step_size))
         size = len(self.model.spec.parameters)
         return state, np.reshape(draws, (-1, size)), np.reshape(stats, (-1, len(STATS)))
 
@@ -168,18 +168,23 @@ class Sampler:
             state.z, state.iteration = point.z, state.iteration + 1
             natural, theta = coordinates.values(state.z)
             if state.iteration <= self.tune and len(state.z):
-                adapt(state, target, result.acceptance_rate, self.tune, model.is_complete)
+                adapt(state, target, result, self.tune, model.is_complete)
             if latent is not None and target.link:
                 latent[:] = target.latent_at(theta)
             yield Update(result, target, natural)
 
 
-def adapt(state: ChainState, target: Target, rate: float, tune: int, complete: bool) -> None:
+def adapt(
+    state: ChainState, target: Target, result: hmc.Transition, tune: int, complete: bool
+) -> None:
     """Tune the step size at every update, and the metric at each tenth of the warm-up."""
     is_early = state.iteration < max(0.2 * tune, 25)
     gain = 0.5 if is_early else (0.15 if state.iteration < 0.8 * tune else 0.06)
     wanted = ACCEPTANCE_COMPLETE if complete else ACCEPTANCE_IMPUTING
-    change = gain * (rate - wanted) + 0.1 * (rate > 0.995 and state.step_size < 0.5)
+    rate, is_short = result.acceptance_rate, state.step_size < 0.5
+    if result.left_support and is_short:  # shorter steps would only take longer to get there
+        rate = wanted
+    change = gain * (rate - wanted) + 0.1 * (rate > 0.995 and is_short)
     state.step_size = min(state.step_size * math.exp(change), hmc.LONGEST_STEP)
     state.path = np.vstack([state.path, state.z])
     interval = max(tune // 10, 10)

@@ -26,6 +26,7 @@ class Transition(NamedTuple):
     acceptance_rate: float
     n_steps: int
     diverging: bool
+    left_support: bool = False
 
 
 @kernel
@@ -62,9 +63,9 @@ def _chance(error: float) -> float:
     return math.exp(min(0.0, -error)) if error < DIVERGENT else 0.0
 
 
-def _retry_chance(error: float) -> float:
-    """Return the chance of a second try. Leaving a prior's support is a plain rejection."""
-    return 1 - _chance(error) if POOR < error < math.inf else 0.0
+def _retry_chance(error: float, left_support: bool) -> float:
+    """Return the chance of a second try, of the kind for a trajectory that left or did not."""
+    return 1 - _chance(error) if error > POOR and (error == math.inf) == left_support else 0.0
 
 
 def transition(
@@ -78,20 +79,23 @@ def transition(
     """Follow a trajectory of a given length, under the inverse metric ``factor @ factor.T``.
 
     A poor one is tried again with shorter steps, so that a chain does not stick where the posterior
-    narrows. This delayed rejection is balanced by the chance of a second try on the way back.
+    narrows. One that leaves a prior's support is tried again at a fifth of the length. This delayed
+    rejection is balanced by the chance of the same second try on the way back.
     """
     count = min(math.ceil(length / step_size), MAX_STEPS)
     step, factor = min(length / count, step_size), np.ascontiguousarray(factor)
     momentum = rng.standard_normal(len(start.z))
     end, _, error, taken = _leapfrog(target, start, momentum, factor, step, count)
-    rate, retry = _chance(error), _retry_chance(error)
+    rate, left = _chance(error), error == math.inf
     if rng.random() < rate:
         return Transition(end, rate, taken, False)
-    if not retry:
+    if not (retry := _retry_chance(error, left)):
         return Transition(start, rate, taken, False)
-    end, momentum, error, more = _leapfrog(target, start, momentum, factor, step / 3, 3 * count)
+    fewer = math.ceil(count / 5)
+    second = (step * count / (5 * fewer), fewer) if left else (step / 3, 3 * count)
+    end, momentum, error, more = _leapfrog(target, start, momentum, factor, *second)
     if not error < DIVERGENT:
-        return Transition(start, rate, taken + more, math.isfinite(error))
+        return Transition(start, rate, taken + more, math.isfinite(error) and not left, left)
     _, _, back, ghost = _leapfrog(target, end, -momentum, factor, step, count)
-    accept = rng.random() * retry < _retry_chance(back) * math.exp(min(-error, 50.0))
-    return Transition(end if accept else start, rate, taken + more + ghost, False)
+    accept = rng.random() * retry < _retry_chance(back, left) * math.exp(min(-error, 50.0))
+    return Transition(end if accept else start, rate, taken + more + ghost, False, left)

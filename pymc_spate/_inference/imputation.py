@@ -120,7 +120,7 @@ def plan(
         long = max(long, needed)
     budget = max(_SHORT_COST, 1e7 / residuals.size) if isinstance(gaussian, GridGaussian) else 60
     if cost + long <= budget:
-        return Schedule(solve, long, legs=1 + (long > 2))
+        return Schedule(solve, long)
     if long == 0:
         return Schedule(solve, every=min(math.ceil(cost / budget), 4))
     # Half of the work goes to the small scales, which hold most of the information and move fast.

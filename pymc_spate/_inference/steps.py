@@ -210,8 +210,8 @@ class JointStep(ImputationStep):
         self._iteration += 1
         state.z, state.iteration = result.point.z, self._iteration
         if warming:
-            adapt(state, target, result.acceptance_rate, self._warm_up, complete=not fields)
-        stats = result.point.logp, *result[1:], state.step_size
+            adapt(state, target, result, self._warm_up, complete=not fields)
+        stats = result.point.logp, *result[1:4], state.step_size
         self._stats = [dict(zip(STATS, stats, strict=True))]
         return self._parameters.moved(point, state.z), self._stats
 
