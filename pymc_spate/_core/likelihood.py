@@ -81,10 +81,8 @@ class GridLikelihood:
         The gradient in the data may be empty unless ``in_data``.
         """
         root, d_static = math.sqrt(self.spde.basis.n_cells), None
-        d_data, levels = (
-            np.empty((len(data) if in_data else 0, data.shape[1])),
-            np.array([root * level]),
-        )
+        d_data = np.empty((len(data) if in_data else 0, data.shape[1]))
+        levels = np.array([root * level])
         if static is None:
             value, d_level, d_dynamics, d_tau2 = kalman.loglik_gradient(
                 data, levels, dynamics, self.spde.rows, tau2, self.seen, d_data

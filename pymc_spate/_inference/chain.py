@@ -151,15 +151,14 @@ class Sampler:
                 assert latent is not None
                 latent[:] = schedule.update(model, theta, latent, thorough, rng)
             has_link = latent is not None and coordinates.free_link
-            held = (
-                has_link and state.iteration >= self.tune and state.iteration % self.link_every > 0
-            )
+            is_warm = state.iteration >= self.tune
+            held = has_link and is_warm and state.iteration % self.link_every > 0
             if moves or has_link or target is None:
                 target = Density(model, latent, theta, held=held)
                 point = Point(state.z, *target(state.z))
             result = hmc.Transition(point, 1.0, 0, False)
             if len(state.z):
-                between = latent is not None and not moves and state.iteration >= self.tune
+                between = latent is not None and not moves and is_warm
                 every = schedule.every if between else None
                 length = trajectory_length(state, model.unseen_share, every, rng)
                 factor = coordinates.holding_link(state.factor) if held else state.factor

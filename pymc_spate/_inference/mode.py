@@ -36,11 +36,8 @@ def given_latent(start: Start) -> Start:
         before, point = point, ascend(target, point, factor, 0.05, 40)
         if point.logp - before.logp < 0.05:  # too short a way for the curvature to change
             break
-    latent = (
-        None
-        if start.latent is None
-        else target.latent_at(start.model.coordinates.values(point.z)[1])
-    )
+    theta = start.model.coordinates.values(point.z)[1]
+    latent = None if start.latent is None else target.latent_at(theta)
     return replace(start, z=point.z, latent=latent, factor=factor)
 
 

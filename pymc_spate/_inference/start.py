@@ -93,12 +93,7 @@ def find_start(
     return Start(model, start.z, latent, make_schedule(model, start.theta, latent, rng))
 
 
-def _padded_summit(
-    model: Model,
-    theta: Array,
-    suited: Suited,
-    rng: np.random.Generator,
-) -> Start:
+def _padded_summit(model: Model, theta: Array, suited: Suited, rng: np.random.Generator) -> Start:
     """Climb, and go on with a wider model or more padding as soon as either is called for."""
     additions = model.spec.may_add
     for start in _climb(model, theta, rng):

@@ -40,10 +40,8 @@ class Density:
         self.level, self.beta = (model.spec.slots.get(name) for name in ("intercept", "beta"))
         self.link, self.log_jacobian = None, 0.0
         if self.coordinates.free_link:
-            latent, own = (
-                model.latent(theta) if latent is None else latent,
-                self.coordinates.link(theta),
-            )
+            latent = model.latent(theta) if latent is None else latent
+            own = self.coordinates.link(theta)
             if held:
                 self.log_jacobian = model.family.follow(latent, own)(own)[1]
             else:

@@ -13,6 +13,7 @@ from pymc_spate._core import parallel
 from pymc_spate._core.gaps import impute
 from pymc_spate._core.gaps.products import GridProducts
 
+pytestmark = pytest.mark.once
 SMOOTH = PARAMS | {"rho0": 0.5, "rho1": 0.2, "tau2": 1e-9, "mu_x": 0.01, "mu_y": 0}
 
 

@@ -14,6 +14,7 @@ from pymc_spate._core.basis import make_basis
 from pymc_spate._core.likelihood import StationLikelihood
 from pymc_spate._core.spectrum import INITS, SPDE, step_rows
 
+pytestmark = pytest.mark.once
 SHAPES = [(4, 4, 4), (3, 5, 5), (4, 4, 6), (3, 5, 4), (3, 6, 3), (5, 1, 6), (4, 7, 1), (1, 4, 5)]
 
 

@@ -14,6 +14,7 @@ from pymc_spate._core.points.search import nearest_before
 from pymc_spate._core.points.table import NAMES, unit_variance
 from pymc_spate._core.points.targets import Targets
 
+pytestmark = pytest.mark.once
 # Uneven times, a gap, and a row that repeats another's place and time.
 FEW = plane.layout(6, 4).assign(time=lambda rows: rows.time.map({0: 0, 1: 1, 2: 1.3, 3: 4})).drop(8)
 FEW = plane.simulated(pd.concat([FEW, FEW[3:4]], ignore_index=True))

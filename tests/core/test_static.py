@@ -7,6 +7,7 @@ from dense import NINE, assert_moments, finite_difference
 from grids import THETA, gaussian, grid, value_and_gradient
 from numpy.testing import assert_allclose
 
+pytestmark = pytest.mark.once
 WHOLE, SLOTS = np.append(THETA, [1.7, 0.8, 0.3]), {"nu_at": 9, "static_at": 10}
 
 

@@ -18,6 +18,7 @@ from pymc_spate._inference import hmc, start
 from pymc_spate._inference.imputation import Schedule
 from pymc_spate._model.choices import specify
 
+pytestmark = pytest.mark.once
 QUIET = {"progressbar": False, "random_seed": 1}
 SPATE = {"init": "spate", "padding": 0, "intercept": False}
 converges = pytest.mark.filterwarnings("error::pymc_spate.ConvergenceWarning")

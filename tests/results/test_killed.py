@@ -10,6 +10,7 @@ from dense import PARAMS
 import pymc_spate as ps
 from pymc_spate._inference.chain import Sampler
 
+pytestmark = pytest.mark.once
 OPTIONS = {"padding": 0.3, "tune": 12, "chains": 2, "cores": 1, "random_seed": 1}
 OPTIONS |= {"progressbar": False}
 # Each fork continues a copy of the checkpoint, and is killed at one more call to the file system

@@ -93,11 +93,8 @@ def krige(
         _turn(direction.ravel(), number(size / previous), smoothed.ravel())
         change = products.score(direction)
         length, previous = -size / float(np.vdot(change, direction)), size
-        _advance(
-            *(own.ravel() for own in (correction, direction, residual, change)),
-            number(length),
-            inside,
-        )
+        flat = (own.ravel() for own in (correction, direction, residual, change))
+        _advance(*flat, number(length), inside)
         moves.append(abs(length) * size)
         if moves[-1] < _REFRESH * sum(moves[fresh:]):
             solution += products.outward(correction)

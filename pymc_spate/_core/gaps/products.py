@@ -82,13 +82,11 @@ def _layout(basis: Basis) -> tuple[Indices, Array]:
     (ny, nx), count = basis.shape, len(basis.i)
     modes, signs = np.empty((ny, nx), np.int64), np.empty((ny, nx))
     for sign in (-1, 1):  # a mode's cosine and sine are the conjugate of its FFT
-        modes[sign * basis.j, sign * basis.i], signs[sign * basis.j, sign * basis.i] = (
-            np.arange(count),
-            -sign,
-        )
+        at = sign * basis.j, sign * basis.i
+        modes[at], signs[at] = np.arange(count), -sign
     ky = np.minimum(np.arange(fourier.count_strips(ny) * fourier.HALF), ny // 2)
-    at = ky.reshape(-1, 1, fourier.HALF), np.arange(nx)[:, None]
-    return modes[at].reshape(-1, fourier.HALF), signs[at].reshape(-1, fourier.HALF)
+    order = ky.reshape(-1, 1, fourier.HALF), np.arange(nx)[:, None]
+    return modes[order].reshape(-1, fourier.HALF), signs[order].reshape(-1, fourier.HALF)
 
 
 @inner_kernel
@@ -113,10 +111,8 @@ class GridProducts(Products):
         self.shape = n_times, ny, fourier.padded_width(nx)
         self.dtype = np.float32 if gaussian.variance < _MOST_FLOORS * floor else np.float64
         self._modes, self._signs = _layout(spde.basis)
-        self._steps, self._times = (
-            self.steps_of(gaussian.dynamics),
-            (spde.rows, gaussian.likelihood.seen),
-        )
+        self._steps = self.steps_of(gaussian.dynamics)
+        self._times = spde.rows, gaussian.likelihood.seen
         self._plan = fourier.plan_of((ny, nx), self.dtype)
         self._spectra = _aligned((n_times, 2 * self._modes.size), self.dtype)
         self._out = self.empty()
@@ -149,12 +145,8 @@ class GridProducts(Products):
         weights, count = _aligned(self._spectra.shape, self.dtype), len(self._modes)
         parts = weights.reshape(len(weights), count, 2, fourier.HALF)
         parts[:] = [[1.0], [0.0]]
-        in_parts(
-            recursions.score,
-            (weights, self._steps, *self._times, self._tau2, 1.0),
-            self._rooms,
-            count,
-        )
+        given = weights, self._steps, *self._times, self._tau2, 1.0
+        in_parts(recursions.score, given, self._rooms, count)
         variance = self.gaussian.static[self._modes] / self.sd**2
         parts *= (variance / (1 - variance * parts[:, :, 0].sum(axis=0, dtype=float)))[:, None]
         weights[np.abs(weights) < 1e-15] = 0.0

@@ -57,12 +57,8 @@ def score(
     for first in range(lo, hi, BLOCK):
         _clear(room)
         for t in range(len(rows)):
-            frame, step, rests, on = (
-                spectra[t],
-                steps[rows[t]],
-                room[(t + 2) * _STATE :],
-                1.0 * seen[t],
-            )
+            frame, step, on = spectra[t], steps[rows[t]], 1.0 * seen[t]
+            rests = room[(t + 2) * _STATE :]
             for m in range(first, min(first + BLOCK, hi)):
                 own, value = (m - first) * BUNDLE, load(frame, m * BUNDLE)
                 mean, variance = _predict(step, m, room, own)
