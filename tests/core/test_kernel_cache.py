@@ -13,7 +13,6 @@ CALLER = """
 from ._core.callee import inner
 from ._core.jit import kernel, source_digest
 
-pytestmark = pytest.mark.once
 @kernel
 def outer():
     return inner()
