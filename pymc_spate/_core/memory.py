@@ -3,10 +3,14 @@
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from .jit import Array
 from .limits import SizeError
+
+_SMALL = 2**13
 
 
 def available_bytes() -> float:
@@ -28,6 +32,15 @@ def keep_freed_pages() -> None:
     32 MiB. The block here is never touched, so it costs nothing, and no setting is changed.
     """
     np.empty(32_000_000, np.uint8)
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Return an empty array that starts on a cache line, if that is worth the time."""
+    if (size := math.prod(shape)) < _SMALL:
+        return np.empty(shape, dtype)
+    raw = np.empty(size + 16, dtype)
+    skip = -raw.__array_interface__["data"][0] % 64 // raw.itemsize
+    return raw[skip : skip - 16].reshape(shape)
 
 
 def require(needed: float, what: str, advice: str) -> None:

@@ -16,8 +16,10 @@ from itertools import pairwise
 import numpy as np
 from scipy import fft, linalg
 
-from ..jit import Array, Indices, Mask
+from ..jit import Array, Indices, Mask, inner_kernel
 from ..likelihood import GridGaussian
+from ..parallel import count_parts, in_parts
+from . import panels
 from .fourier import padded_width
 from .products import GridProducts
 
@@ -59,15 +61,30 @@ def _edges(shapes: Array) -> list[int]:
         spread *= 1.2
 
 
+@inner_kernel
+def _gather(values: Array, frames: Indices, cells: Indices, waves: Array) -> None:
+    for t, frame in enumerate(frames):
+        for i, cell in enumerate(cells):
+            waves[t, i] = values[frame, cell]
+
+
+@inner_kernel
+def _scatter(waves: Array, frames: Indices, cells: Indices, values: Array) -> None:
+    for t, frame in enumerate(frames):
+        for i, cell in enumerate(cells):
+            values[frame, cell] = waves[t, i]
+
+
 @dataclass(frozen=True, eq=False)
 class Bands:
     """The inverse precision of the masked cells for each band of frequencies in time.
 
-    ``where`` has their flat indices among the arrays of `GridProducts`, shape (frames, cells). Each
-    frequency takes its band's matrix times its own entry of ``scales``.
+    ``frames`` and ``cells`` say where those are in the arrays of `GridProducts`, flat after time.
+    Each frequency takes its band's matrix, in `panels`, times its own entry of ``scales``.
     """
 
-    where: Indices
+    frames: Indices
+    cells: Indices
     edges: list[int]
     inverses: list[Array]
     scales: Array
@@ -96,21 +113,29 @@ class Bands:
             if upper.diagonal().max() * precision.max() < 1e7:
                 upper = upper.astype("f4")
                 np.fill_diagonal(upper, upper.diagonal() * (1 + 6e-7))
-            inverses.append(upper + np.triu(upper, 1).T)
-        where = (frames[:, None] * ny + y) * padded_width(nx) + x
-        scales = np.exp(-levels)[:, None].astype("f4")
-        return cls(where, edges, inverses, scales, iteration_cost(len(cells), missing.shape))
+            inverses.append(panels.packed(upper + np.triu(upper, 1).T))
+        number = np.result_type(*inverses)
+        inverses = [own.astype(number, copy=False) for own in inverses]
+        where, scales = y * padded_width(nx) + x, np.exp(-levels)[:, None].astype(number)
+        cost = iteration_cost(len(cells), missing.shape)
+        return cls(frames, where.astype(np.int64), edges, inverses, scales, cost)
 
     def on(self, products: GridProducts) -> Callable[[Array], Array]:
         """Return the product with the approximate inverse."""
-        result = products.inward(np.zeros(1))
+        result, where = products.inward(np.zeros(1)), (self.frames, self.cells)
+        shape = len(self.frames), panels.whole_panels(len(self.cells))
+        given, solved = np.zeros((2, *shape), self.scales.dtype)
+        rooms = [None] * count_parts(result.size)
 
         def multiply(residual: Array) -> Array:
-            waves = fft.dct(residual.take(self.where), axis=0, norm="ortho", overwrite_x=True)
-            for (low, high), inverse in zip(pairwise(self.edges), self.inverses, strict=True):
-                waves[low:high] = waves[low:high].astype(inverse.dtype, copy=False) @ inverse
+            _gather(residual.reshape(len(result), -1), *where, given)
+            waves = fft.dct(given, axis=0, norm="ortho", overwrite_x=True)
             waves *= self.scales
-            result.ravel()[self.where] = fft.idct(waves, axis=0, norm="ortho", overwrite_x=True)
+            for (low, high), inverse in zip(pairwise(self.edges), self.inverses, strict=True):
+                shared = waves[low:high], inverse, solved[low:high]
+                in_parts(panels.multiply, shared, rooms, len(inverse))
+            values = fft.idct(solved, axis=0, norm="ortho", overwrite_x=True)
+            _scatter(values, *where, result.reshape(len(result), -1))
             return result
 
         return multiply

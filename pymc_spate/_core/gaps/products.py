@@ -15,6 +15,7 @@ import numpy as np
 from ..basis import Basis
 from ..jit import Array, Indices, Mask, inner_kernel
 from ..likelihood import Gaussian, GridGaussian
+from ..memory import aligned
 from ..noise import fill_normal
 from ..parallel import count_parts, in_parts
 from . import fourier, recursions
@@ -22,16 +23,6 @@ from . import fourier, recursions
 # Single precision serves while a cell's variance is at most so many floors. A product's rounding is
 # then under a thousandth of the least conditional standard deviation.
 _MOST_FLOORS = 3e6
-_SMALL = 2**13
-
-
-def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Return an empty array that starts on a cache line, if that is worth the time."""
-    if (size := math.prod(shape)) < _SMALL:
-        return np.empty(shape, dtype)
-    raw = np.empty(size + 16, dtype)
-    skip = -raw.__array_interface__["data"][0] % 64 // raw.itemsize
-    return raw[skip : skip - 16].reshape(shape)
 
 
 class Products:
@@ -44,7 +35,7 @@ class Products:
 
     def empty(self) -> Array:
         """Return an array as the products take them."""
-        return _aligned(self.shape, self.dtype)
+        return aligned(self.shape, self.dtype)
 
     def inward(
         self, values: Array | Mask, beside: float = 0.0, scale: float | None = None
@@ -114,10 +105,10 @@ class GridProducts(Products):
         self._steps = self.steps_of(gaussian.dynamics)
         self._times = spde.rows, gaussian.likelihood.seen
         self._plan = fourier.plan_of((ny, nx), self.dtype)
-        self._spectra = _aligned((n_times, 2 * self._modes.size), self.dtype)
+        self._spectra = aligned((n_times, 2 * self._modes.size), self.dtype)
         self._out = self.empty()
         room = max(fourier.room_for(ny, nx), recursions.room_for(n_times))
-        self._rooms = [_aligned((room,), self.dtype) for _ in range(count_parts(self._out.size))]
+        self._rooms = [aligned((room,), self.dtype) for _ in range(count_parts(self._out.size))]
         self._tau2 = gaussian.tau2 / floor
 
     def steps_of(self, dynamics: Array) -> Array:
@@ -142,7 +133,7 @@ class GridProducts(Products):
     def _static_weights(self) -> Array:
         """Those of the sum that is minus the static field's mean."""
         assert self.gaussian.static is not None
-        weights, count = _aligned(self._spectra.shape, self.dtype), len(self._modes)
+        weights, count = aligned(self._spectra.shape, self.dtype), len(self._modes)
         parts = weights.reshape(len(weights), count, 2, fourier.HALF)
         parts[:] = [[1.0], [0.0]]
         given = weights, self._steps, *self._times, self._tau2, 1.0
