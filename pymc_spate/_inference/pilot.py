@@ -9,7 +9,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from .._core.jit import Array
 from .._core.spectrum import ALPHA, GAMMA, MU_X, MU_Y, RHO0, RHO1, TAU2, ZETA
@@ -24,6 +24,7 @@ from .optimise import maximise
 
 # A user's prior is also searched from its centre, if its log density there is this much higher.
 _FAR = 50.0
+_WIDE = 0.25  # the share of cells that are far from any data, in a wide mask
 _EXCERPT, _RUN = 120_000, 6  # values in an excerpt, and frames in each of its runs
 
 
@@ -119,8 +120,23 @@ def _grid_pilot(model: Model) -> Array:
     drifts = of_frames(residuals, spec.observations.steps, bool(spec.static))
     drifts *= model.support.domain.spacing
     if missing.any():
-        filled = np.where(missing, mean + _nearest(residuals), model.latent(theta))
+        filled = np.where(missing, mean + _nearest(_tiled(residuals)), model.latent(theta))
     return _best(model, filled, [_with_drift(theta, drift) for drift in drifts])
+
+
+def _tiled(values: Array) -> Array:
+    """Cover a wide mask with shifted copies of the data.
+
+    The nearest values would make streaks there, and the pilot would fit those.
+    """
+    while True:
+        seen = ~np.isnan(values).all(axis=0)
+        far = ~ndimage.maximum_filter(seen, 5, mode="wrap")
+        if not _WIDE <= far.mean() < 1:
+            return values
+        covered = fft.irfft2(fft.rfft2(far) * fft.rfft2(seen).conj(), seen.shape).round()
+        shift = np.unravel_index(covered.argmax(), seen.shape)
+        values = np.where(far, np.roll(values, shift, axis=(1, 2)), values)
 
 
 def _nearest(values: Array) -> Array:

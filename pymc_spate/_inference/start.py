@@ -137,10 +137,12 @@ def _climb(model: Model, theta: Array, rng: np.random.Generator) -> Iterator[Sta
     model = replace(model, guide=theta)
     latent, gains = model.latent(theta), [math.inf]
     latent[missing] = model.spec.named(theta).get("intercept", 0.0)
+    # With little data, a start that is a few standard deviations off may be on another peak.
+    reflections, calm, enough = (8, 4, len(z)) if latent.size < 1e5 else (40, 2, 2 * len(z))
     for round_ in range(40 if len(z) else 0):
         if _change(model, theta) > 2.5:
             model, latent = _guided(model, theta, latent)
-        schedule = Schedule(bool(missing.any()), 8 if latent.size < 1e5 else 40, tolerance=ROUGH)
+        schedule = Schedule(bool(missing.any()), reflections, tolerance=ROUGH)
         target = Density(model, schedule.update(model, theta, latent, True, rng), theta)
         point, before = maximise(target, z, 0.5, rounds=1), target.logp(z)
         gains.append(point.logp - before)
@@ -150,7 +152,7 @@ def _climb(model: Model, theta: Array, rng: np.random.Generator) -> Iterator[Sta
         theta = model.coordinates.values(z)[1]
         latent = target.latent_at(theta)
         # At the mode, a fresh draw of the unseen cells is worth under one unit per coordinate.
-        if round_ >= 2 and max(gains[-2:]) < 2 * len(z):
+        if round_ >= 2 and max(gains[-calm:]) < enough:
             break
         if round_ >= 2:
             yield Start(model, z, latent)

@@ -14,6 +14,7 @@ from samples import MOVING
 import pymc_spate as ps
 from pymc_spate._data.observations import observe
 from pymc_spate._inference import mixing, notice, pilot
+from pymc_spate._inference.start import find_start
 from pymc_spate._model.choices import specify
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_spate.DomainWarning")
@@ -156,3 +157,13 @@ def test_an_excerpt_has_runs_of_wet_frames_from_all_along(monkeypatch):
     assert 20 <= part.times[0] < 55 < part.times[-1]
     np.testing.assert_array_equal(part.values, spec.observations.values[part.times.astype(int)])
     assert np.median(np.diff(part.steps)) == 1
+
+
+@pytest.mark.parametrize("seed", [0, 6])
+def test_the_start_keeps_its_memory_when_a_third_of_the_map_is_seen(seed):
+    data = ps.simulate(MOVING | {"rho0": 0.015, "mu_x": 0.02}, (12, 48, 64), random_seed=seed)["w"]
+    data[:, :, 21:] = np.nan
+    spec = specify(observe((data + 2).clip(0) ** 2), family="tobit", padding=0)
+    found = spec.named(find_start(spec, np.random.default_rng(0)).theta)
+    assert found["zeta"] < 3 * MOVING["zeta"]
+    assert math.hypot(found["mu_x"] - 0.02, found["mu_y"]) < 0.02
