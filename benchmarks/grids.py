@@ -41,7 +41,7 @@ def measure(data, frames, **options):
     began = time.perf_counter()
     fit = ps.fit(data[:frames], **options)
     seconds, truth = time.perf_counter() - began, data[frames : frames + 3]
-    forecast = fit.predict(steps=3, data=data[frames - 6 : frames], draws=100, random_seed=1)
+    forecast = fit.predict(steps=3, data=data[frames - 6 : frames], draws=1000, random_seed=1)
     table = fit.summary().loc[[*fit.idata.posterior]]
     row = {"seconds": seconds, "CRPS": ps.checks.score(forecast, truth)["crps"]}
     row |= {"draws": fit.idata.posterior.sizes["draw"], "least ESS": table["ess_bulk"].min()}
@@ -60,7 +60,7 @@ def main():
     options = {"family": args.family, "random_seed": 1, "progressbar": False}
     with warnings.catch_warnings():  # compile first
         warnings.simplefilter("ignore")
-        ps.fit(data[:5, ::7, ::7], draws=2, tune=2, **options).predict(steps=1, draws=1)
+        ps.fit(data[: args.frames], draws=12, tune=2, chains=1, **options)
     before, rows, tables = released_seconds(args), {}, {}
     for name, own in METHODS.items():
         rows[name], tables[name] = measure(data, args.frames, **options, **own)

@@ -105,10 +105,16 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
 
 
 @kernel
+def to_cache_line(vector: Array) -> int:
+    """Return the position of a vector's first number that starts a cache line."""
+    return int(-np.int64(vector.ctypes.data) % 64) // vector.itemsize
+
+
+@kernel
 def scratch(size: int) -> Array:
     """Return an empty vector that starts on a cache line."""
     raw = np.empty(size + 8)
-    skip = (-np.int64(raw.ctypes.data) % 64) // 8
+    skip = to_cache_line(raw)
     return raw[skip : skip + size]
 
 

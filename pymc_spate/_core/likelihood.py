@@ -113,6 +113,11 @@ class GridGaussian:
         rest = spde.basis, self.dynamics, spde.rows, self.tau2, seen
         return None if self.static is None else Standing(self.static, *rest)
 
+    @property
+    def usual_step(self) -> Array:
+        """The row of the dynamics that most times have, shape (3, M)."""
+        return self.dynamics[np.bincount(self.likelihood.spde.rows[1:], minlength=2).argmax() or 1]
+
     @lazy
     def _bounds(self) -> tuple[float, float]:
         return _bounds(self.dynamics, len(self.likelihood.seen))

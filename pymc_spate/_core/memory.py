@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .jit import Array
+from .jit import Array, to_cache_line
 from .limits import SizeError
-
-_SMALL = 2**13
 
 
 def available_bytes() -> float:
@@ -35,11 +33,9 @@ def keep_freed_pages() -> None:
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Return an empty array that starts on a cache line, if that is worth the time."""
-    if (size := math.prod(shape)) < _SMALL:
-        return np.empty(shape, dtype)
-    raw = np.empty(size + 16, dtype)
-    skip = -raw.__array_interface__["data"][0] % 64 // raw.itemsize
+    """Return an empty array that starts on a cache line."""
+    raw = np.empty(math.prod(shape) + 16, dtype)
+    skip = to_cache_line(raw)
     return raw[skip : skip - 16].reshape(shape)
 
 

@@ -1,6 +1,7 @@
 """Standard normals in bulk."""
 
 import math
+from typing import Any
 
 import numba
 import numpy as np
@@ -44,6 +45,13 @@ def _box_muller(bits: Indices, out: Array) -> None:
         second[i] = radius * angle * _series(angle, _SIN)
 
 
+def _words(rng: np.random.Generator, count: int) -> Any:
+    """Draw 64 bits so many times. The usual generator's own come without the checks of bounds."""
+    if isinstance(rng.bit_generator, np.random.PCG64):
+        return rng.bit_generator.random_raw(count)
+    return rng.integers(2**64, size=count, dtype=np.uint64)
+
+
 def fill_normal(rng: np.random.Generator, out: Array) -> Array:
     """Fill a contiguous array at four times the generator's own speed, and return it.
 
@@ -52,7 +60,7 @@ def fill_normal(rng: np.random.Generator, out: Array) -> Array:
     flat = out.reshape(-1)
     for start in range(0, len(flat) - 1, _CHUNK):
         count = min(_CHUNK, len(flat) - start) // 2
-        _box_muller(rng.integers(2**64, size=count, dtype=np.uint64).view(np.int32), flat[start:])
+        _box_muller(_words(rng, count).view(np.int32), flat[start:])
     if len(flat) % 2:
         flat[-1] = rng.standard_normal()
     return out

@@ -7,17 +7,18 @@ chain gives the same draws whether it runs in one piece, in a thread, on a clust
 import math
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from .._core.jit import Array
-from .._core.parallel import serial_blas
+from .._core.parallel import Portable, lazy, serial_blas
 from .._model.density import Density
 from .._model.model import Model
 from . import hmc
+from .carrier import Carried, Carrier
 from .imputation import Schedule
 from .optimise import Point, Target, curvature, whitening
 from .start import Start
@@ -88,22 +89,28 @@ def trajectory_length(
 
 
 class Update(NamedTuple):
-    """A transition, the density that it was on, and the natural parameters that it led to."""
+    """A transition, the density that it was on, and the natural and working values it led to."""
 
     transition: hmc.Transition
     target: Density
-    natural: Array
+    values: Array
 
 
 @dataclass(frozen=True)
-class Sampler:
+class Sampler(Portable):
     """What every chain shares: the model, the imputation's schedule and the length of warm-up."""
 
     model: Model
     schedule: Schedule
     tune: int
+    carried: Carried | None = field(default=None, kw_only=True)
 
     method: ClassVar[str] = "mcmc"
+
+    @lazy
+    def carrier(self) -> Carrier | None:
+        """The move that takes the missing cells along, where that pays."""
+        return self.carried and Carrier(self.model, *self.carried)
 
     @property
     def link_every(self) -> int:
@@ -114,10 +121,11 @@ class Sampler:
         """Make ``count`` updates. Return the new state, and the draws and `STATS` after warm-up."""
         state, draws, stats = replace(state), [], []
         with self.resumed(state) as updates:
-            for result, _, natural in islice(updates, count):
+            for result, target, (natural, theta) in islice(updates, count):
                 if state.iteration > self.tune:
                     draws.append(natural)
-                    stats.append((result.point.logp, *result[1:4], state.step_size))
+                    logp = result.point.logp + target.left_out(theta)
+                    stats.append((logp, *result[1:4], state.step_size))
         size = len(self.model.spec.parameters)
         return state, np.reshape(draws, (-1, size)), np.reshape(stats, (-1, len(STATS)))
 
@@ -153,6 +161,11 @@ class Sampler:
             has_link = latent is not None and coordinates.free_link
             is_warm = state.iteration >= self.tune
             held = has_link and is_warm and state.iteration % self.link_every > 0
+            still = coordinates.in_link & held
+            if self.carrier and moves and is_warm and held == has_link:
+                assert latent is not None
+                state.z, still = self.carrier.move(state.z, latent, rng), still | self.carrier.sharp
+                theta = coordinates.values(state.z)[1]
             if moves or has_link or target is None:
                 target = Density(model, latent, theta, held=held)
                 point = Point(state.z, *target(state.z))
@@ -161,23 +174,23 @@ class Sampler:
                 between = latent is not None and not moves and is_warm
                 every = schedule.every if between else None
                 length = trajectory_length(state, model.unseen_share, every, rng)
-                factor = coordinates.holding_link(state.factor) if held else state.factor
+                factor = hmc.holding(state.factor, still) if still.any() else state.factor
                 result = hmc.transition(target, point, factor, state.step_size, length, rng)
             point = result.point
             state.z, state.iteration = point.z, state.iteration + 1
-            natural, theta = coordinates.values(state.z)
+            _, theta = values = coordinates.values(state.z)
             if state.iteration <= self.tune and len(state.z):
                 adapt(state, target, result, self.tune, model.is_complete)
             if latent is not None and target.link:
                 latent[:] = target.latent_at(theta)
-            yield Update(result, target, natural)
+            yield Update(result, target, values)
 
 
 def adapt(
     state: ChainState, target: Target, result: hmc.Transition, tune: int, complete: bool
 ) -> None:
     """Tune the step size at every update, and the metric at each tenth of the warm-up."""
-    is_early = state.iteration < max(0.2 * tune, 25)
+    is_early = state.iteration < max(0.2 * tune, min(tune / 2, 25))
     gain = 0.5 if is_early else (0.15 if state.iteration < 0.8 * tune else 0.06)
     wanted = ACCEPTANCE_COMPLETE if complete else ACCEPTANCE_IMPUTING
     rate, is_short = result.acceptance_rate, state.step_size < 0.5

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.jit import Array, kernel
+from .._core.jit import Array, Mask, kernel
 from .optimise import Point, Target
 
 MAX_STEPS, LONGEST_STEP = 64, 1.9
@@ -61,6 +61,22 @@ def _leapfrog(
 
 def _chance(error: float) -> float:
     return math.exp(min(0.0, -error)) if error < DIVERGENT else 0.0
+
+
+def single_try(
+    target: Target, start: Point, factor: Array, step: float, count: int, rng: np.random.Generator
+) -> Point | None:
+    """Return the end of a trajectory of so many steps, if it is accepted."""
+    end, _, error, _ = _leapfrog(
+        target, start, rng.standard_normal(len(factor)), factor, step, count
+    )
+    return end if rng.random() < _chance(error) else None
+
+
+def holding(factor: Array, held: Mask) -> Array:
+    """Return a factor of the covariance given some coordinates, which it cannot move."""
+    across = np.linalg.qr(factor[held].T)[0]
+    return np.where(held[:, None], 0.0, factor - factor @ across @ across.T)
 
 
 def _retry_chance(error: float, left_support: bool) -> float:

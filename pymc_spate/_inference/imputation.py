@@ -117,7 +117,8 @@ def plan(
             long = math.ceil(2 * long / 3)
     if censored is not None:
         needed = impute.reflections_to_forget(gaussian, residuals, upper, censored, 400, rng)
-        long = max(long, needed)
+        # A solve holds the censored cells still, so alone it cannot move the largest dry areas.
+        long = max(long, needed, min(4 * needed, round(1.5 * cost)))
     budget = max(_SHORT_COST, 1e7 / residuals.size) if isinstance(gaussian, GridGaussian) else 60
     if cost + long <= budget:
         return Schedule(solve, long)

@@ -1,9 +1,10 @@
 """Run the chains in rounds, so that they can pause between any two: to save, show or stop."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
@@ -17,6 +18,7 @@ from .._core.parallel import check_client, count_cores, in_threads, serial_blas,
 from .._data.domain import Domain
 from .._model.specification import Specification
 from . import mixing
+from .carrier import plan_carrier
 from .chain import STATS, ChainState, Sampler, first_state
 from .notice import Notice, guessed_pace
 from .start import Start, find_start
@@ -100,7 +102,10 @@ class MCMC:
         factor = start.metric()
         tune = self._tune(start.model.spec) if len(start.z) or self.tune else 0
         states = tuple(first_state(start, own, factor) for own in seeds)
-        return Sampler(start.model, start.schedule, tune), states
+        schedule, carried = start.schedule, plan_carrier(start, factor)
+        if carried and schedule.short:  # which doubles the cost of a short update
+            schedule = replace(schedule, every=math.ceil(schedule.every / 2))
+        return Sampler(start.model, schedule, tune, carried=carried), states
 
     def sample(
         self, run: Chains, save: Callable[[Chains], None] = lambda _: None, interval: float = 60.0
@@ -135,7 +140,7 @@ class MCMC:
                     run = Chains(run.sampler, states, draws, stats)
                     now = time.monotonic()
                     pace = (now - began) / (count * chains)
-                    count = int(np.clip(min(2.0, interval / 2) / (pace * chains), 1, 4 * count))
+                    count = int(np.clip(min(4.0, interval / 2) / (pace * chains), 1, 4 * count))
                     label = f"Sampling {chains} chains" if run.draws.size else "Warming up"
                     bar.update(task, total=goal, completed=states[0].iteration, description=label)
                     if now - began > 0.5 and states[0].iteration > 4:  # past any compiling

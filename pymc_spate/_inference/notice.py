@@ -13,7 +13,7 @@ from .._model.specification import Specification
 LONG = 60.0  # seconds
 _LOG = logging.getLogger("pymc_spate")
 # What one update costs for each value, in FFTs of as many. These are typical of real data.
-_COMPLETE, _IMPUTING, _ON_BASIS, _ON_PLANE = 1.5, 80.0, 1000.0, 1500.0
+_COMPLETE, _WITH_GAPS, _CENSORED, _ON_BASIS, _ON_PLANE = 1.5, 30.0, 80.0, 1000.0, 1500.0
 
 
 def _fft_seconds() -> float:
@@ -27,7 +27,8 @@ def guessed_pace(spec: Specification) -> float:
     data = spec.observations
     cost = _ON_BASIS if spec.neighbours is None else _ON_PLANE
     if data.on_grid:
-        cost = _COMPLETE if spec.padding == 0 and spec.family.exact.all() else _IMPUTING
+        cost = _COMPLETE if spec.padding == 0 and spec.family.exact.all() else _WITH_GAPS
+        cost = _CENSORED if spec.family.censored.any() else cost
     return cost * _fft_seconds() * data.seen.size
 
 

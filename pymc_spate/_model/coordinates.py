@@ -23,7 +23,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.jit import Array, kernel
+from .._core.jit import Array, inner_kernel, kernel
 from .._core.spectrum import ALPHA, GAMMA, RHO1, TAU2, ZETA
 from .parameters import Values
 from .priors import CIRCULAR, CUSTOM, FIXED, HALF_NORMAL, KINDS, POWER, JointPrior, log_density
@@ -36,13 +36,13 @@ _SEPARATE, _PLANE, _SPATE = range(3)
 _KIND, _A, _B, _LOWER, _UPPER, _CENTRE, _SCALE, _RELATIVE, _DEGREE, _AVERAGE, _IS_LEVEL = range(11)
 
 
-@kernel
+@inner_kernel
 def _root_mean_square(gamma: float) -> float:
     """Return the root mean square of the diffusion's two axes, in units of ``rho1``."""
     return math.sqrt(0.5 + 0.5 / gamma**2)
 
 
-@kernel
+@inner_kernel
 def _constrain(z: float, row: Array, squared: bool) -> tuple[float, float]:
     """Return the value at a coordinate, and the logarithm of its slope up to a constant."""
     lower, upper = row[_LOWER], row[_UPPER]
@@ -60,13 +60,13 @@ def _constrain(z: float, row: Array, squared: bool) -> tuple[float, float]:
     return row[_CENTRE] + row[_SCALE] * z, 0.0
 
 
-@kernel
+@inner_kernel
 def _log_density(x: float, row: Array) -> float:
     inside = row[_LOWER] <= x <= row[_UPPER]
     return log_density(x, row[_KIND], row[_A], row[_B]) if inside else -np.inf
 
 
-@kernel
+@inner_kernel
 def _is_squared(table: Array, slot: int) -> bool:
     kind = table[slot, _KIND]
     return (
@@ -74,7 +74,7 @@ def _is_squared(table: Array, slot: int) -> bool:
     )
 
 
-@kernel
+@inner_kernel
 def _decode(z: Array, table: Array, anisotropy: int, stated: Array) -> float:
     """Write each value in the form that its prior is stated on; return the log prior of z."""
     logp, i, level, a, b = 0.0, 0, 0.0, 0.0, 0.0
@@ -108,7 +108,7 @@ def _decode(z: Array, table: Array, anisotropy: int, stated: Array) -> float:
     return logp
 
 
-@kernel
+@inner_kernel
 def _convert(stated: Array, unit: float, table: Array, out: Array) -> None:
     """Write the natural and the working values to the rows of ``out``."""
     offset = 0.0
@@ -169,7 +169,8 @@ class Coordinates:
         self.free = [slot for slot, prior in enumerate(priors.each) if prior.kind != "fixed"]
         self._link = {own.name: spec.slots[own.name] for own in spec.family.link}
         self.link_slots = slice(TAU2 + 1, TAU2 + 1 + len(self._link))
-        self.free_link = any(slot in self.free for slot in self._link.values())
+        self.in_link = np.isin(self.free, list(self._link.values()))
+        self.free_link = bool(self.in_link.any())
         self._anisotropy = _ANISOTROPIES.index(priors.anisotropy)
         self._table = np.zeros((len(priors.each), _IS_LEVEL + 1))
         for row, prior, own in zip(self._table, priors.each, spec.parameters, strict=True):
@@ -193,12 +194,6 @@ class Coordinates:
         )
         is_near[self.folded] = (np.abs(z) < 2 * sds)[self.folded]
         return np.flatnonzero(is_near).tolist()
-
-    def holding_link(self, factor: Array) -> Array:
-        """Return a factor of the covariance given the link's parameters, which it cannot move."""
-        own = np.isin(self.free, list(self._link.values()))
-        across = np.linalg.qr(factor[own].T)[0]
-        return np.where(own[:, None], 0.0, factor - factor @ across @ across.T)
 
     def link(self, theta: Array) -> Values:
         """Return the parameters of the family's link."""

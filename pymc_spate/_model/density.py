@@ -23,7 +23,7 @@ class Density:
 
     ``latent`` has the working latent values, completed at the parameters ``theta``. It is None if
     none is unseen. Without the prior, this is the likelihood. With the link ``held`` at
-    ``theta``, no gradient needs a transform.
+    ``theta``, no gradient needs a transform, and the link's Jacobian is left out.
     """
 
     def __init__(
@@ -38,16 +38,20 @@ class Density:
         self.support, self.coordinates = model.support, model.coordinates
         self.likelihood = model.support.likelihood
         self.level, self.beta = (model.spec.slots.get(name) for name in ("intercept", "beta"))
-        self.link, self.log_jacobian = None, 0.0
+        self.link = None
         if self.coordinates.free_link:
             latent = model.latent(theta) if latent is None else latent
-            own = self.coordinates.link(theta)
-            if held:
-                self.log_jacobian = model.family.follow(latent, own)(own)[1]
-            else:
-                self.link = model.family.follow(latent.copy(), own)
+            if not held:
+                self.link = model.family.follow(latent.copy(), self.coordinates.link(theta))
         if not self.link:
             self.data = model.fixed_data if latent is None else self.likelihood.to_data(latent)
+
+    def left_out(self, theta: Array) -> float:
+        """Return the Jacobian of a link that is held."""
+        if self.link or self.latent is None or not self.coordinates.free_link:
+            return 0.0
+        own = self.coordinates.link(theta)
+        return self.model.family.follow(self.latent, own)(own)[1]
 
     def latent_at(self, theta: Array) -> Array:
         """Return the completed values at other parameters."""
@@ -56,7 +60,7 @@ class Density:
 
     def _residuals(self, theta: Array) -> tuple[Array, float, float, Any]:
         """Return the data less the slopes, the level, and the link's Jacobian and pull-back."""
-        log_jacobian, pull_back = self.log_jacobian, None
+        log_jacobian, pull_back = 0.0, None
         if self.link:
             latent, log_jacobian, pull_back = self.link(self.coordinates.link(theta))
         data = self.likelihood.to_data(latent) if self.link else self.data

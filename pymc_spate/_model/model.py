@@ -73,9 +73,13 @@ class Model(Portable):
         """Return the working latent values on the cells, with zero where none is seen."""
         return np.ascontiguousarray(self.family.working(self.spec.named(theta)))
 
+    def mean(self, theta: Array) -> Array | float:
+        """Return the trend on the cells, at working parameters."""
+        return self.spec.trend.mean(self.spec.named(theta), self.design)
+
     def around_mean(self, theta: Array) -> tuple[Any, Array | float, Array]:
         """Return the residuals' distribution, the mean and their bounds, at working parameters."""
-        mean = self.spec.trend.mean(self.spec.named(theta), self.design)
+        mean = self.mean(theta)
         upper = self.upper - mean if self.is_censored else self.upper
         return self.support.gaussian(theta), mean, upper
 

@@ -10,7 +10,7 @@ from grids import THETA, gaussian, grid
 from numpy.testing import assert_allclose
 
 from pymc_spate._core import parallel
-from pymc_spate._core.gaps import impute
+from pymc_spate._core.gaps import impute, panels
 from pymc_spate._core.gaps.products import GridProducts
 
 pytestmark = pytest.mark.once
@@ -165,3 +165,13 @@ def test_a_solver_that_does_not_converge_raises(monkeypatch):
     monkeypatch.setattr(impute, "MAX_ITERATIONS", 2)
     with pytest.raises(impute.SolverError, match="did not converge"):
         impute.redraw(model, values, rng.random(values.shape) < 0.5, rng)
+
+
+@pytest.mark.parametrize("number", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(1, 5), (6, 32), (14, 70)])
+def test_panels_multiply_as_numpy_does(shape, number):
+    rng, (count, size) = np.random.default_rng(0), shape
+    rows, matrix = (rng.normal(size=(n, size)).astype(number) for n in shape)
+    out, packed = np.zeros((count, panels.whole_panels(size)), number), panels.packed(matrix)
+    panels.multiply(rows, packed, out, None, 0, len(packed))
+    assert_allclose(out[:, :size], rows @ matrix, atol=200 * np.finfo(number).eps)

@@ -32,7 +32,8 @@ def but(*free):
 @converges
 def test_posterior_matches_r(name):
     family = "tobit" if name == "tobit" else "normal"
-    fit = ps.fit(dense.reference_data(name), family=family, priors="spate", **SPATE, **QUIET)
+    options = SPATE | QUIET | {"draws": 3000 if name == "half" else 1000}  # for gamma's tail
+    fit = ps.fit(dense.reference_data(name), family=family, priors="spate", **options)
     reference, ours = dense.reference_json(name), fit.summary()
     median, sd = (np.array(list(reference[key].values())) for key in ("median", "sd"))
     ours = ours.loc[[*NINE, "lam"][: len(sd)]]
@@ -116,7 +117,7 @@ def test_second_tries_keep_a_funnel_exact():
         z = np.array([first, second * np.exp(first)])
         point = hmc.Point(z, *funnel(z))
         for _ in range(5):
-            point, _, n_steps, _ = hmc.transition(funnel, point, np.eye(2), 0.8, 1.5, rng)
+            point, _, n_steps, *_ = hmc.transition(funnel, point, np.eye(2), 0.8, 1.5, rng)
             retried += n_steps > 2
         ends.append([point.z[0], point.z[1] * np.exp(-point.z[0])])
     assert retried > 3000

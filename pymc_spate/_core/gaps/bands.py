@@ -38,8 +38,7 @@ def iteration_cost(count: int, shape: tuple[int, ...]) -> float:
 
 def _log_precisions(gaussian: GridGaussian, frequencies: Array) -> Array:
     """Return each mode's at each frequency, in floors, with both senses of rotation alike."""
-    rows = gaussian.likelihood.spde.rows
-    g_re, g_im, q = gaussian.dynamics[np.bincount(rows[1:], minlength=2).argmax() or 1]
+    g_re, g_im, q = gaussian.usual_step
     cos, sin = np.cos(frequencies)[:, None], np.sin(frequencies)[:, None]
     level, turn = 1 + g_re**2 + g_im**2 - 2 * g_re * cos, 2 * g_im * sin
     spectra = q / np.maximum([level - turn, level + turn], 1e-12) + gaussian.tau2

@@ -79,6 +79,8 @@ def krige(
     inside = products.inward(missing, scale=1.0).ravel()
 
     def true_residual() -> Array:
+        if number is np.float64:
+            return products.score(products.inward(solution)) * inside.reshape(products.shape)
         return products.inward(gaussian.score(solution) * missing, scale=products.sd)
 
     residual, previous, moves, fresh = true_residual(), 1.0, [], 0
@@ -198,9 +200,9 @@ class _Trajectory:
         """Give the unseen values fresh noise, within their bounds. The seen ones are spoilt."""
         values, fresh = self.values.ravel(), self.products.white(rng).ravel()
         _refresh(values, self.noise, self.upper, self.score, fresh)
-        over = np.flatnonzero(fresh > 0)
-        room = np.subtract(self.upper[over], values[over], dtype=float)
-        values[over] += ndtri_exp(log_ndtr(room) - rng.standard_exponential(len(over)))
+        if len(over := (fresh > 0).nonzero()[0]):
+            room = np.subtract(self.upper[over], values[over], dtype=float)
+            values[over] += ndtri_exp(log_ndtr(room) - rng.standard_exponential(len(over)))
         return self.products.outward(self.values)
 
 

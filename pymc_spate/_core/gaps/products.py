@@ -80,13 +80,22 @@ def _layout(basis: Basis) -> tuple[Indices, Array]:
     return modes[order].reshape(-1, fourier.HALF), signs[order].reshape(-1, fourier.HALF)
 
 
+@lru_cache(maxsize=16)
+def _places(basis: Basis) -> tuple[Indices, Array]:
+    """Return where each mode's two parts are in a spectrum, and their weights in a gradient."""
+    modes, signs = _layout(basis)
+    first = np.unique(modes, return_index=True)[1]
+    at, counts = first + first // fourier.HALF * fourier.HALF, np.where(basis.lone, 1.0, 2.0)
+    return np.array([at, at + fourier.HALF]), np.array([counts, -counts * signs.ravel()[first]])
+
+
 @inner_kernel
 def _gather(dynamics: Array, modes: Indices, signs: Array, scale: float, steps: Array) -> None:
     for row in range(len(dynamics)):
         for i in range(len(modes)):
             for j in range(fourier.HALF):
-                for part, factor in enumerate((1.0, signs[i, j], scale)):
-                    value = factor * dynamics[row, part, modes[i, j]]
+                for part in range(dynamics.shape[1]):
+                    value = (1.0, signs[i, j], scale)[part] * dynamics[row, part, modes[i, j]]
                     # Products of the least would be subnormal, and slow.
                     steps[row, i, part, j] = 0.0 if abs(value) < 1e-15 else value
 
@@ -112,7 +121,7 @@ class GridProducts(Products):
         self._tau2 = gaussian.tau2 / floor
 
     def steps_of(self, dynamics: Array) -> Array:
-        """Return dynamics as the recursions take them."""
+        """Return dynamics, or complex taps of shape (n, 2, M), as the recursions take them."""
         steps = np.empty((len(dynamics), len(self._modes), 3, fourier.HALF), self.dtype)
         _gather(dynamics, self._modes, self._signs, self.sd**-2, steps)
         return steps.reshape(len(steps), -1)
@@ -160,6 +169,20 @@ class GridProducts(Products):
             total = likelihood.to_data(own.sum(axis=0, keepdims=True)[..., : self.inner[-1]])
             self._add_frame(result, total * static[likelihood.spde.basis.mode_of] / self.sd**2)
         return result
+
+    def convolved(self, own: Array, taps: Array) -> Array:
+        """Filter each mode in time, with the `steps_of` some taps."""
+        return self._apply(own, recursions.convolve, taps, 0.0)
+
+    def correlated(self, left: Array, own: Array, lags: int) -> Array:
+        """Return the gradient of ``left . convolved(own)`` in the taps, shape (lags + 1, 2, M)."""
+        later, (_, ny, nx) = aligned(self._spectra.shape, self.dtype), self.inner
+        for values, spectra in ((left, later), (own, self._spectra)):
+            in_parts(fourier.forward, (values, spectra, self._plan), self._rooms, len(own))
+        sums = np.zeros((lags + 1, later.shape[1]), self.dtype)
+        in_parts(recursions.correlate, (later, self._spectra, sums), self._rooms, len(self._modes))
+        places, signs = _places(self.gaussian.likelihood.spde.basis)
+        return sums[:, places] * (signs / (4 * ny * nx))
 
     def smooth(self, rng: np.random.Generator) -> Array:
         result = self._apply(self.white(rng), recursions.colour, self._steps, self._tau2 - 1.0)

@@ -155,3 +155,38 @@ def add_weighted_sum(spectra: Array, weights: Array, room: Array, lo: int, hi: i
             frame = spectra[t]
             for at in range(first * BUNDLE, min(first + BLOCK, hi) * BUNDLE, BUNDLE):
                 store(frame, at, load(frame, at) + load(room, at - first * BUNDLE))
+
+
+@inner_kernel
+def convolve(
+    spectra: Array,
+    steps: Array,
+    rows: Indices,
+    seen: Mask,
+    tau2: float,
+    scale: float,
+    room: Array,
+    lo: int,
+    hi: int,
+) -> None:
+    """Filter in time. Row ``n`` of the steps is the weight of the value ``n`` times before."""
+    for first in range(lo, hi, BLOCK):
+        for t in range(len(spectra) - 1, -1, -1):
+            for m in range(first, min(first + BLOCK, hi)):
+                total = 0.0 * load(spectra[t], m * BUNDLE)
+                for lag in range(min(len(steps), t + 1)):
+                    (re, im, _), value = _step(steps[lag], m), load(spectra[t - lag], m * BUNDLE)
+                    total += value * re + times_i(value) * im
+                store(spectra[t], m * BUNDLE, conjugate(total) * scale)
+
+
+@inner_kernel
+def correlate(later: Array, spectra: Array, sums: Array, room: Array, lo: int, hi: int) -> None:
+    """Add to row ``n`` of the sums each of ``later``, conjugated, times the value ``n`` before."""
+    for first in range(lo, hi, BLOCK):
+        for t in range(len(spectra)):
+            for at in range(first * BUNDLE, min(first + BLOCK, hi) * BUNDLE, BUNDLE):
+                re, im = _load_real(later[t], at), _load_real(later[t], at + HALF)
+                for lag in range(min(len(sums), t + 1)):
+                    value = load(spectra[t - lag], at)
+                    store(sums[lag], at, load(sums[lag], at) + value * re - times_i(value) * im)

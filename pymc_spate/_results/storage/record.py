@@ -17,6 +17,7 @@ from ..._data import projection as maps
 from ..._data.domain import Domain
 from ..._data.labels import Labels
 from ..._data.observations import arrange
+from ..._inference.carrier import Carried
 from ..._inference.chain import STATS, ChainState, Sampler
 from ..._inference.imputation import Schedule
 from ..._inference.laplace import GaussianSampler
@@ -64,6 +65,7 @@ def write(
         "guide": None if model.guide is None else dict(zip(labels, model.guide, strict=True)),
         "plan": {"tune": run.sampler.tune, "schedule": asdict(run.sampler.schedule)},
         "laplace": run.sampler.check if isinstance(run.sampler, GaussianSampler) else None,
+        "carried": run.sampler.carried and run.sampler.carried._asdict(),
         "chains": chains,
         "seed": seed,
     }
@@ -232,9 +234,11 @@ def _restore_chains(model: Model, record: dict[str, Any], tree: dict[str, xr.Dat
     absent = xr.zeros_like(sampled["diverging"], float) + np.nan
     stats = np.stack([sampled.get(name, absent).values.astype(float) for name in STATS], axis=-1)
     plan = model, _build(Schedule, record["plan"]["schedule"]), record["plan"]["tune"]
-    sampler = (
-        Sampler(*plan) if record["laplace"] is None else GaussianSampler(*plan, record["laplace"])
-    )
+    sampler = Sampler(*plan)
+    if record["laplace"] is not None:
+        sampler = GaussianSampler(*plan, record["laplace"])
+    elif carried := record.get("carried"):
+        sampler = Sampler(*plan, carried=Carried(**{n: np.array(x) for n, x in carried.items()}))
     own = tree.get(_PRIVATE + "draws")
     draws = parameter_draws(model.spec, tree["posterior"]) if own is None else own["values"].values
     return Chains(sampler, tuple(states), draws, stats)

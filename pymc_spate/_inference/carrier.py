@@ -1,0 +1,121 @@
+"""A trajectory that carries the missing cells of a large grid along, by their `Flow`.
+
+It moves only the *sharp* coordinates: those that the data knows so well that the spectrum is linear
+in them. Their posterior is then Gaussian, and two steps mirror them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.gaps import flow
+from .._core.gaps.products import GridProducts
+from .._core.jit import Array
+from .._core.likelihood import GridGaussian
+from .._model.density import Density
+from .._model.model import Model
+from . import hmc
+from .optimise import Point, curvature, whitening
+from .start import Start
+
+# It pays with so many cells, if it has this share of them to move, and if it widens the variance
+# of the sharp coordinates by this factor.
+_MANY, _LEAST_SHARE, _WIDER = 100_000, 0.1, 1.25
+_BEND = 0.1  # the most that a sharp coordinate's effect departs from a line, over two sds
+
+
+class Carried(NamedTuple):
+    """Where the flow is made linear, and a factor of the covariance, zero in all but sharp rows."""
+
+    centre: Array
+    factor: Array
+
+
+def _gaussian(model: Model, z: Array) -> GridGaussian:
+    gaussian = model.support.gaussian(model.coordinates.values(z)[1])
+    assert isinstance(gaussian, GridGaussian)
+    return gaussian
+
+
+def _either_side(model: Model, z: Array, steps: Array) -> tuple[Array, Array]:
+    """Return the first and second differences of `flow.log_transfer`, for each row of steps."""
+    up, down, (middle,) = (
+        np.array([flow.log_transfer(_gaussian(model, own)) for own in points])
+        for points in (z + steps, z - steps, [z])
+    )
+    return (up - down) / 2, up + down - 2 * middle
+
+
+class _Path:
+    """The log density and its gradient, as the cells follow each position that is asked for."""
+
+    def __init__(self, carrier: "Carrier", z: Array, latent: Array) -> None:
+        self.carrier, self.z, self.latent, self.log_jacobian = carrier, z, latent.copy(), 0.0
+
+    def __call__(self, z: Array) -> tuple[float, Array]:
+        model, sharp, own = self.carrier.model, self.carrier.sharp, self.carrier.flow
+        (_, theta), _, prior, _ = model.coordinates.evaluate(z)
+        if not math.isfinite(prior):
+            return -math.inf, np.zeros(len(z))
+        products = GridProducts(_gaussian(model, z), self.latent.shape)
+        if (step := (z - self.z)[sharp]).any():
+            change = own.change(products, products.inward(self.latent), step)
+            if change is None:
+                return -math.inf, np.zeros(len(z))
+            self.latent += products.outward(change)
+            self.z, self.log_jacobian = z.copy(), self.log_jacobian + float(own.traces @ step)
+        logp, gradient = Density(model, self.latent, theta, held=True)(z)
+        residuals = self.latent - model.mean(theta)
+        gradient[sharp] += own.pull(products, products.inward(residuals))
+        return logp + self.log_jacobian, gradient
+
+
+class Carrier:
+    """The move of a model's coordinates that are ``sharp``, and the ``flow`` of its cells."""
+
+    def __init__(self, model: Model, centre: Array, factor: Array) -> None:
+        sds, basis = np.linalg.norm(factor, axis=1), _gaussian(model, centre).likelihood.spde.basis
+        self.model, self.factor, self.sharp = model, factor, sds > 0
+        changes = _either_side(model, centre, np.diag(sds)[self.sharp])[0]
+        slopes = changes / sds[self.sharp, None, None, None]
+        self.flow = flow.Flow.of(basis, model.support.missing, slopes)
+
+    def move(self, z: Array, latent: Array, rng: np.random.Generator) -> Array:
+        """Return the next position. The latent values follow it, in place."""
+        path, length = _Path(self, z, latent), math.pi * rng.uniform(0.85, 1.05)
+        end = hmc.single_try(path, Point(z, *path(z)), self.factor, length / 2, 2, rng)
+        if end is None:
+            return z
+        latent[:] = path.latent
+        return end.z
+
+
+def plan_carrier(start: Start, factor: Array) -> Carried | None:
+    """Return a carrier's settings, if its moves are clearly longer than the metric ``factor``'s."""
+    model, z, latent = start.model, start.z, start.latent
+    if latent is None or latent.size < _MANY or not model.spec.observations.on_grid or not len(z):
+        return None
+    if model.spec.n_modes or flow.weights_of(model.support.missing).mean() < _LEAST_SHARE:
+        return None
+    sds = np.linalg.norm(factor, axis=1)
+    line, bend = (
+        np.linalg.norm(own.reshape(len(z), -1), axis=1)
+        for own in _either_side(model, z, np.diag(2 * sds))
+    )
+    sharp = (bend < _BEND * line) & ~model.coordinates.in_link
+    if not sharp.any():
+        return None
+    rough = np.zeros((len(z), sharp.sum()))
+    rough[sharp] = np.linalg.cholesky(factor[sharp] @ factor[sharp].T)
+    path = _Path(Carrier(model, z, rough), z, latent)
+
+    def along(x: Array) -> tuple[float, Array]:
+        logp, gradient = path(z + rough @ x)
+        return logp, gradient @ rough
+
+    wide = rough @ whitening(curvature(along, np.zeros(sharp.sum()), 30 * np.eye(sharp.sum())))
+    ratios = np.square(wide[sharp]).sum(axis=1) / sds[sharp] ** 2
+    if ratios.min() < 0.9 or np.median(ratios) < _WIDER:
+        return None
+    return Carried(z, np.hstack([wide, np.zeros((len(z), (~sharp).sum()))]))
