@@ -31,7 +31,7 @@ def main(argv=None):
     tables = []
     for origin in origins:
         latest = sst.isel(time=slice(origin - 12, origin))
-        forecast = fit.predict(steps=3, data=latest, draws=5 if args.quick else 60, random_seed=1)
+        forecast = fit.predict(steps=3, data=latest, draws=5 if args.quick else 400, random_seed=1)
         last = latest.isel(time=-1)
         tables.append(reporting.forecast_scores(forecast, sst, last, partial(faded, past, last)))
 

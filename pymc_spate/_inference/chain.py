@@ -151,7 +151,8 @@ class Sampler(Portable):
         self, state: ChainState, latent: Array | None, rng: np.random.Generator
     ) -> Generator[Update, None, None]:
         """Yield each update. The state and the latent values change in place."""
-        model, schedule, coordinates = self.model, self.schedule, self.model.coordinates
+        model, coordinates = self.model, self.model.coordinates
+        schedule = replace(self.schedule, long=max(self.schedule.long, self.schedule.deep))
         theta, target = coordinates.values(state.z)[1], None
         while True:
             thorough = state.iteration % schedule.every == 0

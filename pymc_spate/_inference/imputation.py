@@ -41,8 +41,8 @@ class Schedule:
 
     One draw in ``every`` has a thorough update: an exact draw of the missing cells if ``solve``,
     and up to ``long`` reflections. The others have up to ``short`` reflections, if that is not 0.
-    Any further ``legs`` of a sweep are brief. On the plane, a ``smooth`` update has no jumps as
-    the parameters change.
+    Any further ``legs`` of a sweep are brief. The exact sampler makes the long ones ``deep``.
+    On the plane, a ``smooth`` update has no jumps as the parameters change.
     """
 
     solve: bool = False
@@ -50,6 +50,7 @@ class Schedule:
     short: int = 0
     every: int = 1
     legs: int = 1
+    deep: int = 0
     smooth: bool = False
     tolerance: float = impute.TOLERANCE
 
@@ -117,13 +118,14 @@ def plan(
             long = math.ceil(2 * long / 3)
     if censored is not None:
         needed = impute.reflections_to_forget(gaussian, residuals, upper, censored, 400, rng)
-        # A solve holds the censored cells still, so alone it cannot move the largest dry areas.
-        long = max(long, needed, min(4 * needed, round(1.5 * cost)))
+        long = max(long, needed)
     budget = max(_SHORT_COST, 1e7 / residuals.size) if isinstance(gaussian, GridGaussian) else 60
     if cost + long <= budget:
         return Schedule(solve, long)
     if long == 0:
         return Schedule(solve, every=min(math.ceil(cost / budget), 4))
+    # A solve holds the censored cells still, so the largest dry areas need as much work again.
+    deep = max(long, min(4 * long, round(1.5 * cost)))
     # Half of the work goes to the small scales, which hold most of the information and move fast.
-    every = math.ceil((cost + long) / _SHORT_COST)
-    return Schedule(solve, long, min(long, _BRIEF), every, legs=3)
+    every = math.ceil((cost + deep) / _SHORT_COST)
+    return Schedule(solve, long, min(long, _BRIEF), every, legs=3, deep=deep)

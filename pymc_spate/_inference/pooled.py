@@ -80,7 +80,8 @@ def pooled(start: Start, rng: np.random.Generator, cores: int) -> Pooled:
     """Return the Gaussian of a model that has something to impute, and a free parameter."""
     model, is_huge = start.model, start.model.unseen.size > _HUGE
     every = min(start.schedule.every, _MOST_BETWEEN) if start.schedule.short else 1
-    schedule, chains = replace(start.schedule, every=every, tolerance=ROUGH), 1 if is_huge else 2
+    schedule = replace(start.schedule, every=every, deep=0, tolerance=ROUGH)
+    chains = 1 if is_huge else 2
     cores = cores if model.unseen.size > _FEW else 1  # threads would only fight for the GIL
     sampler, factor = _Whole(model, schedule, _WARM_UP * every), start.metric()
     seeds = np.random.SeedSequence(rng.integers(2**63)).spawn(chains)
