@@ -75,10 +75,14 @@ def _is_squared(table: Array, slot: int) -> bool:
 
 
 @inner_kernel
-def _decode(z: Array, table: Array, anisotropy: int, stated: Array) -> float:
-    """Write each value in the form that its prior is stated on; return the log prior of z."""
+def _decode(z: Array, table: Array, anisotropy: int, stated: Array, lo: int, hi: int) -> float:
+    """Write the values from slot ``lo`` to ``hi``, in the form that their priors are stated on.
+
+    ``z`` starts at the first of their coordinates. Returns the log prior of those.
+    """
     logp, i, level, a, b = 0.0, 0, 0.0, 0.0, 0.0
-    for slot in range(len(table)):
+    anisotropy = anisotropy if lo <= GAMMA < hi else _SEPARATE
+    for slot in range(lo, hi):
         row = table[slot]
         if row[_KIND] == FIXED:
             stated[slot] = row[_A]
@@ -125,14 +129,25 @@ def _convert(stated: Array, unit: float, table: Array, out: Array) -> None:
 
 @kernel
 def _stencil(z: Array, table: Array, anisotropy: int) -> Array:
-    """Decode z, and a step up and down each axis. A row has the values and then the log prior."""
+    """Decode z, and a step up and down each axis. A row has the values and then the log prior.
+
+    For a step, that is the prior of only the values that move with it.
+    """
     rows, moved = np.empty((2 * len(z) + 1, len(table) + 1)), z.copy()
-    rows[0, -1] = _decode(z, table, anisotropy, rows[0])
-    for i in range(len(z)):
+    rows[0, -1] = _decode(z, table, anisotropy, rows[0], 0, len(table))
+    i = first = 0
+    for slot in range(len(table)):
+        lo, hi = (RHO1, ALPHA + 1) if RHO1 <= slot <= ALPHA else (slot, slot + 1)
+        first = i if slot == lo else first
+        if table[slot, _KIND] == FIXED:
+            continue
         for row, step in ((2 * i + 1, 1e-6), (2 * i + 2, -1e-6)):
+            for column in range(len(table)):
+                rows[row, column] = rows[0, column]
             moved[i] = z[i] + step
-            rows[row, -1] = _decode(moved, table, anisotropy, rows[row])
+            rows[row, -1] = _decode(moved[first:], table, anisotropy, rows[row], lo, hi)
         moved[i] = z[i]
+        i += 1
     return rows
 
 
@@ -209,7 +224,7 @@ class Coordinates:
     def values(self, z: Array) -> Array:
         """Return the natural and the working values, shape (2, n)."""
         stated, values = np.empty(len(self._table)), np.empty((2, len(self._table)))
-        _decode(z, self._table, self._anisotropy, stated)
+        _decode(z, self._table, self._anisotropy, stated, 0, len(stated))
         _convert(stated, self.unit(stated), self._table, values)
         return values
 

@@ -7,7 +7,7 @@ from samples import SEEDED, kriged, weather
 
 import pymc_spate as ps
 
-RAIN = (weather((4, 5, 6)).clip(min=0) ** 2).round(3)
+RAIN = (1024 * weather((4, 5, 6)).clip(min=0) ** 2).round() / 1024  # so that a shift is exact
 OPTIONS = {"family": "tobit", "tune": 5}
 
 
