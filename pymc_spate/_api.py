@@ -11,7 +11,7 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ._core.arguments import as_seed, check_choice, check_count
+from ._core.arguments import Usual, as_seed, check_choice, check_count
 from ._core.parallel import serial_blas
 from ._data.notices import warn
 from ._data.observations import observe
@@ -27,7 +27,7 @@ from ._results.fit import Fit, warned
 from ._results.storage.checkpoint import Checkpoint
 
 _METHODS = {"mcmc": MCMC, "laplace": Laplace}
-_DRAWS = 1000
+_DRAWS = Usual(1000)
 
 
 def _screened(spec: Specification) -> Specification:
@@ -130,7 +130,7 @@ def fit(
         their unconstrained scale. Predictions are as exact as ever, given those.
     ess : int, optional
         Stop once every parameter has so many effective draws, and an R-hat below 1.01. ``draws`` is
-        then the most per chain; at its default, it is raised to allow 40 times ``ess`` in all.
+        then the most per chain; if left out, it is raised to allow 40 times ``ess`` in all.
 
     Returns
     -------
@@ -148,7 +148,7 @@ def fit(
         If the padding, the basis or the number of neighbours is too small for the fitted field.
     """
     kind = _METHODS[check_choice("method", method, tuple(_METHODS))]
-    if ess is not None and draws == _DRAWS:
+    if ess is not None and isinstance(draws, Usual):
         draws = max(draws, 40 * check_count("ess", ess) // check_count("chains", chains))
     runner = kind(draws, chains, tune, cores, progressbar, client, ess)
     choices = covariates, intercept, family, padding, priors, fixed, nu, n_modes, init

@@ -13,6 +13,10 @@ from .spectrum import INITS
 POSITIVE = ("rho0", "sigma2", "zeta", "rho1", "gamma", "tau2")
 
 
+class Usual(int):
+    """A default that can be told from the same number given by the caller."""
+
+
 def check_count(name: str, value: Any, least: int = 1) -> int:
     """Return a whole number, or say which argument is not one, or is past its limit."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:

@@ -1,7 +1,7 @@
 """A trajectory that carries the missing cells of a large grid along, by their `Flow`.
 
 It moves only the *sharp* coordinates: those that the data knows so well that the spectrum is linear
-in them. Their posterior is then Gaussian, and two steps mirror them.
+in them. Their posterior is then Gaussian, and two steps mirror them. The mean depends on none.
 """
 
 import math
@@ -59,15 +59,15 @@ class _Path:
         if not math.isfinite(prior):
             return -math.inf, np.zeros(len(z))
         products = GridProducts(_gaussian(model, z), self.latent.shape)
+        residuals = products.inward(self.latent - model.mean(theta))
         if (step := (z - self.z)[sharp]).any():
-            change = own.change(products, products.inward(self.latent), step)
-            if change is None:
+            if (change := own.change(products, residuals, step)) is None:
                 return -math.inf, np.zeros(len(z))
+            residuals += change
             self.latent += products.outward(change)
             self.z, self.log_jacobian = z.copy(), self.log_jacobian + float(own.traces @ step)
         logp, gradient = Density(model, self.latent, theta, held=True)(z)
-        residuals = self.latent - model.mean(theta)
-        gradient[sharp] += own.pull(products, products.inward(residuals))
+        gradient[sharp] += own.pull(products, residuals)
         return logp + self.log_jacobian, gradient
 
 

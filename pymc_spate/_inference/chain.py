@@ -163,7 +163,9 @@ class Sampler(Portable):
             is_warm = state.iteration >= self.tune
             held = has_link and is_warm and state.iteration % self.link_every > 0
             still = coordinates.in_link & held
-            if self.carrier and moves and is_warm and held == has_link:
+            # Some updates move all the coordinates at once, so none relies on the carrier alone.
+            is_joint = not held if has_link else state.iteration % 5 == 4
+            if self.carrier and moves and is_warm and not is_joint:
                 assert latent is not None
                 state.z, still = self.carrier.move(state.z, latent, rng), still | self.carrier.sharp
                 theta = coordinates.values(state.z)[1]

@@ -103,8 +103,8 @@ class MCMC:
         tune = self._tune(start.model.spec) if len(start.z) or self.tune else 0
         states = tuple(first_state(start, own, factor) for own in seeds)
         schedule, carried = start.schedule, plan_carrier(start, factor)
-        if carried and schedule.short:  # which makes a short update dearer
-            schedule = replace(schedule, every=math.ceil(0.7 * schedule.every))
+        if carried and schedule.short:  # which doubles the cost of a short update
+            schedule = replace(schedule, every=math.ceil(schedule.every / 2))
         return Sampler(start.model, schedule, tune, carried=carried), states
 
     def sample(

@@ -16,6 +16,7 @@ import numpy as np
 
 from .._core.jit import Array
 from .._core.parallel import in_threads
+from .carrier import plan_carrier
 from .chain import ChainState, Sampler, first_state
 from .imputation import ROUGH
 from .optimise import curvature, whitening
@@ -58,9 +59,11 @@ def _run(sampler: Sampler, count: int, state: ChainState) -> _Round:
     state, points = replace(state), []
     with sampler.resumed(state) as updates:
         for update in islice(updates, count):
-            points.append(update.transition.point)
+            if update.target.link or not sampler.model.coordinates.free_link:  # a whole gradient
+                points.append(update.transition.point)
+                target = update.target
     positions, _, gradients = map(np.array, zip(*points, strict=True))
-    return _Round(state, positions, gradients, curvature(update.target, state.z, state.factor))
+    return _Round(state, positions, gradients, curvature(target, positions[-1], state.factor))
 
 
 def _pool(rounds: list[list[_Round]]) -> tuple[Array, Array, Array, float]:
@@ -83,7 +86,9 @@ def pooled(start: Start, rng: np.random.Generator, cores: int) -> Pooled:
     schedule = replace(start.schedule, every=every, deep=0, tolerance=ROUGH)
     chains = 1 if is_huge else 2
     cores = cores if model.unseen.size > _FEW else 1  # threads would only fight for the GIL
-    sampler, factor = _Whole(model, schedule, _WARM_UP * every), start.metric()
+    factor = start.metric()
+    carried = plan_carrier(start, factor) if every > 1 else None
+    sampler = (Sampler if carried else _Whole)(model, schedule, _WARM_UP * every, carried=carried)
     seeds = np.random.SeedSequence(rng.integers(2**63)).spawn(chains)
     states = [replace(first_state(start, seed, factor), z=start.z) for seed in seeds]
     states = in_threads(lambda state: sampler.advance(state, sampler.tune)[0], states, cores)

@@ -114,7 +114,10 @@ def _widened(start: Start, addition: str) -> tuple[Model, Array] | None:
     model = place(spec, start.model.support.domain)
     known = dict(zip(start.model.spec.labels, start.theta, strict=True))
     theta = np.array([known.get(*pair) for pair in zip(spec.labels, spec.guess, strict=True)])
-    target, z = Density(model, start.latent, theta), encode(model, theta)
+    latent = (
+        None if start.latent is None else _with_mean_of(model, start.model, theta, start.latent)
+    )
+    target, z = Density(model, latent, theta), encode(model, theta)
     best = maximise(target, z, 0.5, rounds=2)
     plain = maximise(start.density(), start.z, 0.5, rounds=1)
     before, after = start.model.coordinates.values(plain.z)[1], model.coordinates.values(best.z)[1]
@@ -172,9 +175,14 @@ def _summit(model: Model, theta: Array, rng: np.random.Generator) -> Start:
 
 
 def _guided(model: Model, theta: Array, latent: Array) -> tuple[Model, Array]:
-    """Give a model a new guide, and move the missing values along with their mean."""
-    new, beta = replace(model, guide=theta), model.spec.named(theta).get("beta", [])
-    return new, latent + np.tensordot(beta, new.design - model.design, 1)
+    """Give a model a new guide."""
+    new = replace(model, guide=theta)
+    return new, _with_mean_of(new, model, theta, latent)
+
+
+def _with_mean_of(new: Model, old: Model, theta: Array, latent: Array) -> Array:
+    """Move the missing values with their mean, which each guide continues there in its own way."""
+    return latent + np.tensordot(new.spec.named(theta).get("beta", []), new.design - old.design, 1)
 
 
 def _on_plane(spec: Specification, rng: np.random.Generator) -> Start:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arguments import check_choice, check_count, check_process, check_value
+from .._core.arguments import Usual, check_choice, check_count, check_process, check_value
 from .._core.jit import Array
 from .._core.points.likelihood import NEIGHBOURS
 from .._core.points.table import NAMES, STATIC_SD
@@ -21,12 +21,7 @@ from .priors import UserPrior
 from .specification import Specification
 from .user_priors import as_user_prior
 
-
-class _Usual(int):
-    """A default that can be told from the same number given by the caller."""
-
-
-USUAL_NU = _Usual(1)
+USUAL_NU = Usual(1)
 
 
 @dataclass(frozen=True)
@@ -64,9 +59,9 @@ def specify(
         raise TypeError("fixed must be a dict from names to values, such as {'rho1': 0}.")
     base, given = _split_priors(priors)
     named_parameters = {*(fixed or {}), *given}
-    if isinstance(nu, _Usual) and "nu" in named_parameters:
+    if isinstance(nu, Usual) and "nu" in named_parameters:
         nu = "free"
-    is_usual, nu = isinstance(nu, _Usual), nu if isinstance(nu, str) else float(nu)
+    is_usual, nu = isinstance(nu, Usual), nu if isinstance(nu, str) else float(nu)
     if not isinstance(intercept, bool | np.bool_):
         raise ValueError("intercept must be True or False. To set it, use fixed={'intercept': x}.")
     if not (isinstance(padding, str) and padding == "auto"):

@@ -51,8 +51,10 @@ def test_the_flow_is_reversible_and_has_the_jacobian_that_it_states(shape):
 
 
 def test_the_gradient_along_the_flow_matches_finite_differences():
-    start = start_of(half_seen((7, 6, 12)))
-    factor = np.diag([0.1] * 9 + [0])
+    data = half_seen((7, 6, 12))
+    rough = data.copy(data=np.random.default_rng(1).normal(size=data.shape))
+    start = start_of(data + 3 * rough, covariates={"rough": rough})
+    factor = np.diag([0.1] * 9 + [0, 0])
     own = carrier.Carrier(start.model, start.z, factor)
     gradient = carrier._Path(own, start.z, start.latent)(start.z)[1]
     expected = dense.finite_difference(

@@ -147,6 +147,22 @@ def test_nu_is_freed_for_a_smooth_field_unless_it_is_given(tmp_path):
         assert "nu" not in ps.fit(values, padding=0, **given, **FAST).idata.posterior
 
 
+@lenient
+def test_nu_is_freed_beside_a_strong_covariate():
+    data = masked((10, 16, 16), MOVING | {"tau2": 1e-4, "rho0": 0.04}, nu=4)
+    sun = np.sin(data["time"])
+    row = ps.fit(data + 3 * sun, {"sun": sun}, padding=0, **FAST).summary().loc["nu"]
+    assert abs(row["median"] - 4) < 3.5 * row["sd"]
+
+
+@lenient
+def test_ess_keeps_to_the_draws_that_are_given():
+    known = {name: x for name, x in PARAMS.items() if name != "sigma2"}
+    data, options = ps.simulate(PARAMS, (4, 4, 4), 0)["w"], QUIET | {"padding": 0, "chains": 1}
+    fit = ps.fit(data, fixed=known, ess=10_000, draws=1000, **options)
+    assert fit.idata.posterior.sizes["draw"] == 1000
+
+
 def test_an_excerpt_has_runs_of_wet_frames_from_all_along(monkeypatch):
     monkeypatch.setattr(pilot, "_EXCERPT", 300)
     rain = masked((90, 5, 6)).clip(0)

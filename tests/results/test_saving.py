@@ -120,6 +120,16 @@ def test_extending_gives_the_draws_of_a_longer_run(fitted, name):
 
 
 @pytest.mark.versions
+def test_a_thinned_fit_is_saved_and_extended(tmp_path):
+    fit = ps.fit(field_data(), padding=0, **QUICK)
+    fit.idata = fit.idata.isel(draw=slice(5, None))
+    fit.save(tmp_path / "fit.nc")
+    longer = ps.load(tmp_path / "fit.nc").extend(2, progressbar=False).idata.posterior
+    np.testing.assert_allclose(longer["zeta"][:, :3], fit.idata.posterior["zeta"])
+    assert longer.sizes["draw"] == 5
+
+
+@pytest.mark.versions
 def test_arviz_opens_the_posterior_and_added_groups_are_kept(fitted, tmp_path):
     fit = fitted("covariates").extend(1, progressbar=False)
     set_group(fit.idata, "log_likelihood", ps.checks.log_likelihood(fit).to_dataset())

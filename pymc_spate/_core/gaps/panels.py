@@ -5,13 +5,15 @@ Here it is laid out once, in *panels* of columns that fill the vector registers.
 """
 
 import numpy as np
-from llvmlite import binding
+from numba.core import codegen, config
 
 from ..jit import Array, inner_kernel
 from ..lanes import loader, store
 from ..memory import aligned
 
-WIDTH = 32 if binding.get_host_cpu_features().get("avx512f") else 16
+# Those that Numba compiles for, and keeps its cache by.
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+WIDTH = 32 if "+avx512f" in _FEATURES else 16
 _load = loader(WIDTH)
 
 

@@ -52,6 +52,11 @@ def from_format_3(record: dict[str, Any]) -> Any:
     return record | {"settings": settings, "plane": None, "laplace": None}
 
 
+def from_format_4(record: dict[str, Any]) -> Any:
+    """State that no sampler carried its missing cells."""
+    return record | {"carried": None}
+
+
 def cut_priors(model: Model) -> Iterator[str]:
     """Name each prior that format 1's release cut short, at the image of 700, where it had mass."""
     for name, prior in model.priors.user.items():

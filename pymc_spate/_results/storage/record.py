@@ -31,7 +31,7 @@ from ..groups import as_group, parameter_draws
 from . import files, migration
 from .encoding import from_json, to_json
 
-FORMAT, VERSION = "pymc_spate fit", 4
+FORMAT, VERSION = "pymc_spate fit", 5
 _PRIVATE = "spate_"
 # Names for the axes of a chain's arrays. An array that is not listed has its axes numbered.
 _STATE_DIMS = {
@@ -99,6 +99,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Chains, dict[str, xr.Dataset], i
             record = migration.from_format_2(record, tree)
         if attrs["format_version"] <= 3:
             record = migration.from_format_3(record)
+        if attrs["format_version"] <= 4:
+            record = migration.from_format_4(record)
         run, seed = _restore_chains(_restore_model(record, tree), record, tree), record["seed"]
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged fit ({error!r}). Use another copy.") from error
@@ -237,8 +239,9 @@ def _restore_chains(model: Model, record: dict[str, Any], tree: dict[str, xr.Dat
     sampler = Sampler(*plan)
     if record["laplace"] is not None:
         sampler = GaussianSampler(*plan, record["laplace"])
-    elif carried := record.get("carried"):
+    elif carried := record["carried"]:
         sampler = Sampler(*plan, carried=Carried(**{n: np.array(x) for n, x in carried.items()}))
-    own = tree.get(_PRIVATE + "draws")
-    draws = parameter_draws(model.spec, tree["posterior"]) if own is None else own["values"].values
+    draws, own = parameter_draws(model.spec, tree["posterior"]), tree.get(_PRIVATE + "draws")
+    if own is not None and own["values"].shape == draws.shape:  # unless the user has thinned them
+        draws = own["values"].values
     return Chains(sampler, tuple(states), draws, stats)
