@@ -54,7 +54,7 @@ class Standing:
         return 1 / (1 + self.variance * self.information)
 
     def _by_mode(self, coefs: Array) -> Array:
-        return np.bincount(self.basis.mode_of, coefs)
+        return np.asarray(np.bincount(self.basis.mode_of, coefs), float)
 
     def evidence(self, data: Array, level: float = 0.0) -> Array:
         """Return ``b``, shape (K,), where ``level`` is the constant mode's mean."""

@@ -35,6 +35,11 @@ class Chains:
     draws: Array
     stats: Array
 
+    @property
+    def done(self) -> int:
+        """The updates of each chain that count: those of warm-up, and the draws that are kept."""
+        return min(self.states[0].iteration, self.sampler.tune) + self.draws.shape[1]
+
 
 @dataclass(frozen=True)
 class MCMC:
@@ -121,9 +126,9 @@ class MCMC:
         count, pace, saved = 1, 0.0, time.monotonic()
         is_large = run.sampler.model.unseen.size > _MUCH_DATA and run.sampler.method == "mcmc"
         with serial_blas(), self._bar() as bar:
-            task = bar.add_task("Warming up", total=None, completed=run.states[0].iteration)
+            task = bar.add_task("Warming up", total=None, completed=run.done)
             try:
-                while (left := (goal := tune + self._goal(run)) - run.states[0].iteration) > 0:
+                while (left := (goal := tune + self._goal(run)) - run.done) > 0:
                     began, count = time.monotonic(), min(count, left)
                     if client is None:
                         # Short updates are mostly Python, and threads would only fight for the GIL.
@@ -142,10 +147,10 @@ class MCMC:
                     pace = (now - began) / (count * chains)
                     count = int(np.clip(min(4.0, interval / 2) / (pace * chains), 1, 4 * count))
                     label = f"Sampling {chains} chains" if run.draws.size else "Warming up"
-                    bar.update(task, total=goal, completed=states[0].iteration, description=label)
+                    bar.update(task, total=goal, completed=run.done, description=label)
                     if now - began > 0.5 and states[0].iteration > 4:  # past any compiling
                         likely = tune + self._likely_draws(run.draws.shape[1])
-                        self._notice.expect((likely - states[0].iteration) * pace * chains)
+                        self._notice.expect((likely - run.done) * pace * chains)
                     # Save now if the next round would end after the interval does.
                     if now - saved + count * pace * chains >= interval:
                         save(run)

@@ -13,6 +13,7 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from .._core.jit import Array
 from .._core.parallel import in_threads
@@ -102,5 +103,5 @@ def pooled(start: Start, rng: np.random.Generator, cores: int) -> Pooled:
             break
     last = replace(start, z=states[0].z, latent=sampler.completed(states[0]), factor=factor)
     latent = last.density().latent_at(model.coordinates.values(mean)[1])
-    whole = replace(start, z=mean, latent=latent, factor=np.linalg.cholesky(covariance))
+    whole = replace(start, z=mean, latent=latent, factor=linalg.cholesky(covariance, lower=True))
     return Pooled(whole, error, last)
