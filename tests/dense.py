@@ -69,7 +69,12 @@ def covariance(
         first = settled * {"stationary": 1, "spate": 1 - g2**2, "innovation": 1 - g2}[init]
         variance = settled + (first - settled) * np.exp(-2 * rate * time)
         earlier = np.minimum.outer(np.arange(n_times), np.arange(n_times))
-        lagged = variance[earlier] * np.exp(-rate * np.abs(np.subtract.outer(time, time)))
+        lag = np.abs(np.subtract.outer(time, time))
+        lagged = variance[earlier] * np.exp(-rate * lag)
+        if p.get("inertia"):  # a continuous autoregression with the roots rate and fast
+            fast = rate + 1 / p["inertia"]
+            lagged = settled * (fast * np.exp(-rate * lag) - rate * np.exp(-fast * lag))
+            lagged /= fast - rate
         phase = np.add.outer(-(kx * east + ky * north) * (not lone), kx * x + ky * y).ravel()
         waves = np.outer(np.cos(phase), np.cos(phase))
         waves = waves if lone else 2 * (waves + np.outer(np.sin(phase), np.sin(phase)))

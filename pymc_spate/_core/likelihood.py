@@ -15,7 +15,10 @@ import numpy as np
 from . import dense, kalman, smoother
 from .jit import LOG_2PI, Array, Indices, Mask, kernel
 from .noise import normals
+from .orders import filter_of, order_of
 from .parallel import lazy
+from .second import dynamics as second
+from .second.kalman import smooth
 from .spectrum import SPDE, TAU2
 from .static import Standing
 
@@ -48,14 +51,22 @@ def _bounds(dynamics: Array, n_times: int) -> tuple[float, float]:
     return least, total / dynamics.shape[2]
 
 
+def _second_bounds(dynamics: Array, n_times: int) -> tuple[float, float]:
+    """As `_bounds`. The least power is at the highest frequency, and of the shortest step."""
+    least = min(second.power(dynamics, row, -1.0).min() for row in range(1, len(dynamics)))
+    return float(least), float(dynamics[0, 2].mean())
+
+
 def prior_draw(z: Array, dynamics: Array, rows: Indices) -> Array:
     """Turn standard normals, shape (T, K), into coefficients of the field."""
+    if order_of(dynamics) == 2:
+        return propagate(z, dynamics, rows)
     return smoother.ffbs(z, z, dynamics, rows, 0.0, np.zeros(len(rows), dtype=bool))[0]
 
 
 def propagate(z: Array, dynamics: Array, rows: Indices) -> Array:
     """Run the dynamics forward, with ``z``, shape (T, K), as each step's standardised forcing."""
-    return kalman.from_innovations(z, dynamics, rows, 0.0, np.ones(len(rows), dtype=bool))
+    return filter_of(dynamics).from_innovations(z, dynamics, rows, 0.0, np.ones(len(rows), bool))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +95,7 @@ class GridLikelihood:
         d_data = np.empty((len(data) if in_data else 0, data.shape[1]))
         levels = np.array([root * level])
         if static is None:
-            value, d_level, d_dynamics, d_tau2 = kalman.loglik_gradient(
+            value, d_level, d_dynamics, d_tau2 = filter_of(dynamics).loglik_gradient(
                 data, levels, dynamics, self.spde.rows, tau2, self.seen, d_data
             )
         else:
@@ -114,13 +125,27 @@ class GridGaussian:
         return None if self.static is None else Standing(self.static, *rest)
 
     @property
+    def _usual_row(self) -> int:
+        return int(np.bincount(self.likelihood.spde.rows[1:], minlength=2)[1:].argmax()) + 1
+
+    @property
     def usual_step(self) -> Array:
-        """The row of the dynamics that most times have, shape (3, M)."""
-        return self.dynamics[np.bincount(self.likelihood.spde.rows[1:], minlength=2).argmax() or 1]
+        """The ``g_re``, ``g_im`` and ``q`` of the step that most times have, shape (3, M)."""
+        return self.dynamics[self._usual_row, :3]
+
+    def power(self, cos: Array, sin: Array) -> Array:
+        """Return the modes' spectra in time over such steps, at a frequency's cosine and sine."""
+        g_re, g_im, q = self.usual_step
+        kept, along = g_re**2 + g_im**2, g_re * cos + g_im * sin
+        if order_of(self.dynamics) == 1:
+            return q / np.maximum(1 + kept - 2 * along, 1e-12) + self.tau2
+        along /= np.sqrt(kept) + 1e-300
+        return second.power(self.dynamics, self._usual_row, along) + self.tau2
 
     @lazy
     def _bounds(self) -> tuple[float, float]:
-        return _bounds(self.dynamics, len(self.likelihood.seen))
+        bounds = _bounds if order_of(self.dynamics) == 1 else _second_bounds
+        return bounds(self.dynamics, len(self.likelihood.seen))
 
     @lazy
     def variance(self) -> float:
@@ -132,7 +157,7 @@ class GridGaussian:
     def floor(self) -> float:
         """A variance of white noise that the covariance is sure to contain.
 
-        This is ``tau2``, and nearly all of Gershgorin's bound on the field's least eigenvalue.
+        This is ``tau2``, and nearly all of a bound on the field's least eigenvalue.
         """
         return self.tau2 + 0.98 * self._bounds[0]
 
@@ -142,14 +167,15 @@ class GridGaussian:
         seen = self.likelihood.seen
         if self.standing:
             data -= self.standing.mean(data)
-        kalman.loglik_gradient(data, np.zeros(1), self.dynamics, spde.rows, self.tau2, seen, data)
+        rest = self.dynamics, spde.rows, self.tau2, seen
+        filter_of(self.dynamics).loglik_gradient(data, np.zeros(1), *rest, data)
         return spde.basis.synthesise_in_place(data)
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Draw values."""
         spde = self.likelihood.spde
         z = normals(rng, (len(spde.rows), spde.basis.size))
-        coefs = kalman.from_innovations(
+        coefs = filter_of(self.dynamics).from_innovations(
             z, self.dynamics, spde.rows, self.tau2, self.likelihood.seen
         )
         if self.standing:
@@ -159,19 +185,27 @@ class GridGaussian:
     def fields(self, values: Array, z: Array, rng: np.random.Generator) -> tuple[Array, Any]:
         """Draw the coefficients of the moving and the static field, given complete values.
 
-        The first come by FFBS from the normals ``z``.
+        The first come from the normals ``z``: by FFBS, or in the second order as a prior draw that
+        is corrected by smoothing.
         """
         data, rows = self.likelihood.to_data(values), self.likelihood.spde.rows
         static = self.standing.draw(data, rng) if self.standing else 0.0
         data -= static
-        moving, _ = smoother.ffbs(data, z, self.dynamics, rows, self.tau2, self.likelihood.seen)
-        return moving, static
+        rest = self.dynamics, rows, self.tau2, self.likelihood.seen
+        if order_of(self.dynamics) == 1:
+            return smoother.ffbs(data, z, *rest)[0], static
+        free, seen = propagate(z, self.dynamics, rows), self.likelihood.seen
+        data -= free
+        data[seen] -= math.sqrt(self.tau2) * normals(rng, (int(seen.sum()), data.shape[1]))
+        free += smooth(data, *rest)
+        return free, static
 
     def innovations(self, values: Array) -> tuple[Array, Array]:
         """Return standardised one-step errors, shape (T, K), and each time's log-likelihood."""
         data, spde = self.likelihood.to_data(values), self.likelihood.spde
         seen = self.likelihood.seen
-        errors, variances = kalman.innovations(data, self.dynamics, spde.rows, self.tau2, seen)
+        rest = self.dynamics, spde.rows, self.tau2, seen
+        errors, variances = filter_of(self.dynamics).innovations(data, *rest)
         if self.standing:
             errors, variances = self.standing.innovations(errors, variances)
         variances = variances[:, spde.basis.mode_of]

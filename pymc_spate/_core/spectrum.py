@@ -17,6 +17,7 @@ import numpy as np
 
 from .basis import Basis
 from .jit import Array, Indices, cos_sin, exp_expm1, kernel, log, summing_kernel
+from .second.dynamics import deepen, deepen_vjp
 
 PARAMETERS = ("rho0", "sigma2", "zeta", "rho1", "gamma", "alpha", "mu_x", "mu_y", "tau2")
 RHO0, SIGMA2, ZETA, RHO1, GAMMA, ALPHA, MU_X, MU_Y, TAU2 = range(9)
@@ -208,13 +209,17 @@ def _forward(theta: Array, nu: float, settings: tuple) -> tuple[Array, Array, Ar
 
 @kernel
 def _backward(
-    theta: Array, nu: float, settings: tuple, stages: tuple, d_dynamics: Array
+    theta: Array, nu: float, settings: tuple, stages: tuple, d_dynamics: Array, direct: Array
 ) -> tuple[Array, float]:
+    """Undo `_forward`. ``direct`` may have two rows: more gradient in the rate and the forcing."""
     waves, _, dt, init, _ = settings
     dynamics, rate, rotation, forcing = stages
     d_rate, d_rotation, d_forcing, _ = discretise_vjp(
         rate, rotation, forcing, dt, init, dynamics, d_dynamics
     )
+    for m in range(direct.shape[1]):
+        d_rate[m] += direct[0, m]
+        d_forcing[m] += direct[1, m]
     gradient = np.zeros(len(theta))
     d_theta, d_nu = matern_vjp(theta, nu, waves, forcing, d_rate, d_forcing)
     for i in range(len(d_theta)):
@@ -230,7 +235,8 @@ class SPDE:
     """The model on a basis and a sequence of times, as a function of the values of `PARAMETERS`.
 
     If there are more, ``nu_at`` may say where ``nu`` is among them. ``static_at`` may say where a
-    static field's standard deviation is, with its range after it.
+    static field's standard deviation is, with its range after it. With ``inertia_at``, the dynamics
+    are of the second order.
     """
 
     basis: Basis
@@ -240,6 +246,7 @@ class SPDE:
     init: str
     nu_at: int | None = None
     static_at: int | None = None
+    inertia_at: int | None = None
 
     @cached_property
     def _settings(self) -> tuple:
@@ -251,12 +258,15 @@ class SPDE:
         """Return ``nu``."""
         return self.nu if self.nu_at is None else theta[self.nu_at]
 
-    def stages(self, theta: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the dynamics, and the rate, rotation and forcing that they come from."""
-        return _forward(theta, self.smoothness(theta), self._settings)
+    def stages(self, theta: Array) -> tuple[Array, ...]:
+        """Return the dynamics, and the first-order ones, rate, rotation and forcing behind them."""
+        first, rate, _, forcing = stages = _forward(theta, self.smoothness(theta), self._settings)
+        if self.inertia_at is None:
+            return first, *stages
+        return deepen(first, rate, forcing, self.dt, theta[self.inertia_at]), *stages
 
     def dynamics(self, theta: Array) -> Array:
-        """Return the dynamics, shape (S + 1, 3, M)."""
+        """Return the dynamics, shape (S + 1, 3 or 6, M)."""
         return self.stages(theta)[0]
 
     def _static_shape(self, reach: float) -> tuple[Array, Array]:
@@ -273,7 +283,15 @@ class SPDE:
         self, theta: Array, stages: tuple, d_dynamics: Array, d_static: Array | None = None
     ) -> Array:
         """Turn gradients in the dynamics and the static variances into one in ``theta``."""
-        d_theta, d_nu = _backward(theta, self.smoothness(theta), self._settings, stages, d_dynamics)
+        (_, first, rate, _, forcing), direct = stages, np.empty((2, 0))
+        if self.inertia_at is not None:
+            given = first, rate, forcing, self.dt, theta[self.inertia_at], d_dynamics
+            d_dynamics, d_rate, d_forcing, _, d_inertia = deepen_vjp(*given)
+            direct = np.array([d_rate, d_forcing])
+        nu = self.smoothness(theta)
+        d_theta, d_nu = _backward(theta, nu, self._settings, stages[1:], d_dynamics, direct)
+        if self.inertia_at is not None:
+            d_theta[self.inertia_at] = d_inertia
         if self.nu_at is not None:
             d_theta[self.nu_at] = d_nu
         if (at := self.static_at) is not None and d_static is not None:

@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from . import kalman
 from .basis import Basis
 from .jit import Array, Indices, Mask
+from .orders import filter_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Standing:
         size = 1e10 * math.sqrt(self.dynamics[:, 2].max() + self.tau2)
         weights, rest = np.empty((len(self.rows), self.basis.size)), (self.tau2, self.seen)
         given = size * self._ones, np.zeros(1), self.dynamics, self.rows, *rest, weights
-        d_dynamics = kalman.loglik_gradient(*given)[2]
+        d_dynamics = filter_of(self.dynamics).loglik_gradient(*given)[2]
         weights /= -size
         return weights, -2 * d_dynamics / size**2
 
@@ -82,7 +82,7 @@ class Standing:
         (weights, d_information), mode_of = self._response, self.basis.mode_of
         pull = self.shrinkage[mode_of] * self.evidence(data, level[0])
         moving = data - self.variance[mode_of] * pull
-        value, d_level, d_dynamics, d_tau2 = kalman.loglik_gradient(
+        value, d_level, d_dynamics, d_tau2 = filter_of(self.dynamics).loglik_gradient(
             moving, level, self.dynamics, self.rows, self.tau2, self.seen, d_data
         )
         counts, squares = np.where(self.basis.lone, 1.0, 2.0), self._by_mode(pull**2)
@@ -96,7 +96,7 @@ class Standing:
     def innovations(self, errors: Array, spreads: Array) -> tuple[Array, Array]:
         """Turn the results of `kalman.innovations` into those with the static field."""
         ones = self._ones.repeat(len(errors), axis=0)
-        unit = kalman.innovations(ones, self.dynamics, self.rows, self.tau2, self.seen)[0]
+        unit = filter_of(self.dynamics).innovations(ones, self.dynamics, self.rows, self.tau2, self.seen)[0]
         count, pairs = len(self.variance), ~self.basis.lone
 
         def as_complex(coefs: Array) -> Array:

@@ -52,6 +52,7 @@ class MovingField(Part):
 
     still: tuple[str, ...]
     nu: float | str  # or "free"
+    order: int = 1
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -66,10 +67,12 @@ class MovingField(Part):
             own("mu_x", "$length/$step", _drift_prior, 0.0, signed=True),
             own("mu_y", "$length/$step", _drift_prior, 0.0, signed=True),
             *[own("nu", "1", lognormal(1.0, 0.5), 1.0)] * (self.nu == "free"),
+            *[own("inertia", "$steps", lognormal(0.5, 1.0), 0.5)] * (self.order == 2),
         )
 
     def arguments(self, p: Values, design: Array) -> dict[str, Any]:
-        return {name: p[name] for name in PARAMETERS} | {"nu": p.get("nu", self.nu)}
+        second = {"order": 2, "inertia": p["inertia"]} if self.order == 2 else {}
+        return {name: p[name] for name in PARAMETERS} | {"nu": p.get("nu", self.nu)} | second
 
     def implied(self, fixed: Values) -> dict[str, float]:
         implied = dict.fromkeys(self.still, 0.0)

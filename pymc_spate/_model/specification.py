@@ -43,6 +43,7 @@ class Specification(Portable):
     static: tuple[str, ...] = ()  # keys of `STATIC_PARTS`
     neighbours: int | None = None  # None where a basis carries the field
     may_add: tuple[str, ...] = ()  # "static" and "nu", for a start to add if the data calls for it
+    order: int = 1
 
     @cached_property
     def family(self) -> Family:
@@ -63,7 +64,8 @@ class Specification(Portable):
         """The terms of the sum."""
         data = self.observations
         axes = {"mu_x": data.x, "mu_y": data.y} if data.on_grid else {}
-        moving = MovingField(tuple(name for name in axes if len(axes[name]) == 1), self.nu)
+        still = tuple(name for name in axes if len(axes[name]) == 1)
+        moving = MovingField(still, self.nu, self.order)
         return moving, self.trend, *(STATIC_PARTS[name] for name in self.static)
 
     @cached_property

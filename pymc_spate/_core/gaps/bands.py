@@ -38,10 +38,8 @@ def iteration_cost(count: int, shape: tuple[int, ...]) -> float:
 
 def _log_precisions(gaussian: GridGaussian, frequencies: Array) -> Array:
     """Return each mode's at each frequency, in floors, with both senses of rotation alike."""
-    g_re, g_im, q = gaussian.usual_step
     cos, sin = np.cos(frequencies)[:, None], np.sin(frequencies)[:, None]
-    level, turn = 1 + g_re**2 + g_im**2 - 2 * g_re * cos, 2 * g_im * sin
-    spectra = q / np.maximum([level - turn, level + turn], 1e-12) + gaussian.tau2
+    spectra = np.array([gaussian.power(cos, sin), gaussian.power(cos, -sin)])
     if gaussian.static is not None:
         spectra[:, 0] += gaussian.likelihood.seen.sum() * gaussian.static
     return np.log(np.mean(gaussian.floor / spectra, axis=0))

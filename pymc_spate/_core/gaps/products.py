@@ -17,7 +17,9 @@ from ..jit import Array, Indices, Mask, inner_kernel
 from ..likelihood import Gaussian, GridGaussian
 from ..memory import aligned
 from ..noise import fill_normal
+from ..orders import order_of
 from ..parallel import count_parts, in_parts
+from ..second import recursions as second_recursions
 from . import fourier, recursions
 
 # Single precision serves while a cell's variance is at most so many floors. A product's rounding is
@@ -94,8 +96,9 @@ def _gather(dynamics: Array, modes: Indices, signs: Array, scale: float, steps: 
     for row in range(len(dynamics)):
         for i in range(len(modes)):
             for j in range(fourier.HALF):
+                factors = 1.0, signs[i, j], scale, scale, scale, 1.0
                 for part in range(dynamics.shape[1]):
-                    value = (1.0, signs[i, j], scale)[part] * dynamics[row, part, modes[i, j]]
+                    value = factors[part] * dynamics[row, part, modes[i, j]]
                     # Products of the least would be subnormal, and slow.
                     steps[row, i, part, j] = 0.0 if abs(value) < 1e-15 else value
 
@@ -116,13 +119,15 @@ class GridProducts(Products):
         self._plan = fourier.plan_of((ny, nx), self.dtype)
         self._spectra = aligned((n_times, 2 * self._modes.size), self.dtype)
         self._out = self.empty()
-        room = max(fourier.room_for(ny, nx), recursions.room_for(n_times))
+        self._order: Any = recursions if order_of(gaussian.dynamics) == 1 else second_recursions
+        room = max(fourier.room_for(ny, nx), *(x.room_for(n_times) for x in (recursions, self._order)))
         self._rooms = [aligned((room,), self.dtype) for _ in range(count_parts(self._out.size))]
         self._tau2 = gaussian.tau2 / floor
 
     def steps_of(self, dynamics: Array) -> Array:
         """Return dynamics, or complex taps of shape (n, 2, M), as the recursions take them."""
-        steps = np.empty((len(dynamics), len(self._modes), 3, fourier.HALF), self.dtype)
+        parts = max(dynamics.shape[1], 3)
+        steps = np.empty((len(dynamics), len(self._modes), parts, fourier.HALF), self.dtype)
         _gather(dynamics, self._modes, self._signs, self.sd**-2, steps)
         return steps.reshape(len(steps), -1)
 
@@ -146,7 +151,7 @@ class GridProducts(Products):
         parts = weights.reshape(len(weights), count, 2, fourier.HALF)
         parts[:] = [[1.0], [0.0]]
         given = weights, self._steps, *self._times, self._tau2, 1.0
-        in_parts(recursions.score, given, self._rooms, count)
+        in_parts(self._order.score, given, self._rooms, count)
         variance = self.gaussian.static[self._modes] / self.sd**2
         parts *= (variance / (1 - variance * parts[:, :, 0].sum(axis=0, dtype=float)))[:, None]
         weights[np.abs(weights) < 1e-15] = 0.0
@@ -158,13 +163,13 @@ class GridProducts(Products):
 
     def score(self, own: Array) -> Array:
         return self._apply(
-            own, recursions.score, self._steps, self._tau2, self.gaussian.static is not None
+            own, self._order.score, self._steps, self._tau2, self.gaussian.static is not None
         )
 
     def covariance(self, own: Array, steps: Array | None = None) -> Array:
         """Multiply by the covariance, or by that of other `steps_of`."""
         steps, likelihood = self._steps if steps is None else steps, self.gaussian.likelihood
-        result = self._apply(own, recursions.covariance, steps, self._tau2)
+        result = self._apply(own, self._order.covariance, steps, self._tau2)
         if (static := self.gaussian.static) is not None:
             total = likelihood.to_data(own.sum(axis=0, keepdims=True)[..., : self.inner[-1]])
             self._add_frame(result, total * static[likelihood.spde.basis.mode_of] / self.sd**2)
@@ -185,7 +190,7 @@ class GridProducts(Products):
         return sums[:, places] * (signs / (4 * ny * nx))
 
     def smooth(self, rng: np.random.Generator) -> Array:
-        result = self._apply(self.white(rng), recursions.colour, self._steps, self._tau2 - 1.0)
+        result = self._apply(self.white(rng), self._order.colour, self._steps, self._tau2 - 1.0)
         if (standing := self.gaussian.standing) is not None:
             self._add_frame(result, standing.draw(None, rng) / self.sd)
         return result

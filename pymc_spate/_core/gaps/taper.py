@@ -14,6 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..jit import Array, Mask, inner_kernel
+from ..orders import order_of
 from .products import GridProducts
 
 _DEEPEST = 64  # cells
@@ -58,11 +59,12 @@ class Taper:
         gaussian, n_times = products.gaussian, products.shape[0]
         # Memory beyond the record's length cannot show in the missing cells.
         dynamics, most = gaussian.dynamics.copy(), math.exp(-0.7 / max(n_times, 2))
-        g_re, g_im, q = gaussian.dynamics[-1]
+        g_re, g_im, q = gaussian.dynamics[-1, :3]
         kept = g_re**2 + g_im**2
+        forced = q if order_of(dynamics) == 1 else dynamics[0, 2] * (1 - kept)
         dynamics[1:, :2] *= most / np.maximum(np.sqrt(kept), most)
-        settled = q / (1 - np.minimum(kept, most**2))
-        np.minimum(dynamics[0, 2], settled, out=dynamics[0, 2])
+        settled = forced / (1 - np.minimum(kept, most**2))
+        dynamics[0, 2:5] *= settled / np.maximum(dynamics[0, 2], settled + 1e-300)
         lone = 1 / np.mean((1 + kept) / (q + (1 + kept) * gaussian.tau2))  # given all other cells
         fade = max(1.5 * math.sqrt((settled.mean() + gaussian.tau2) / lone), 3.0)
         weights = np.zeros((len(self.depths), *products.shape[1:]), products.dtype)

@@ -62,7 +62,8 @@ class Spectral(Support):
         first = round(float(own[1]), 12) if len(own) > 1 else 1.0
         dt, rows = step_rows(np.diff(steps).round(12), first)
         nu, where = math.nan if self.nu == "free" else float(self.nu), self.labels
-        slots = (where.index(name) if name in where else None for name in ("nu", "static_sd"))
+        optional = "nu", "static_sd", "inertia"
+        slots = (where.index(name) if name in where else None for name in optional)
         return self._likelihood(SPDE(self.basis, dt, rows, nu, self.init, *slots), seen)
 
     def gradient(

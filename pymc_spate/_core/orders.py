@@ -1,0 +1,18 @@
+"""Which filter some dynamics call for. Those of `spectrum` have three parts, and `second`'s six."""
+
+from typing import Any
+
+from . import kalman
+from .jit import Array
+from .second import kalman as second_kalman
+from .second.dynamics import PARTS
+
+
+def order_of(dynamics: Array) -> int:
+    """Return 1 or 2."""
+    return 2 if dynamics.shape[-2] == PARTS else 1
+
+
+def filter_of(dynamics: Array) -> Any:
+    """Return the module with ``loglik``, ``loglik_gradient``, ``innovations`` and their inverse."""
+    return second_kalman if order_of(dynamics) == 2 else kalman
