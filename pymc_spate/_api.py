@@ -62,6 +62,7 @@ def fit(
     neighbours: int | None = None,
     method: str = "mcmc",
     ess: int | None = None,
+    order: int = 1,
 ) -> Fit:
     """Fit a drifting, spreading field to a grid, to stations or to rows.
 
@@ -131,6 +132,9 @@ def fit(
     ess : int, optional
         Stop once every parameter has so many effective draws, and an R-hat below 1.01. ``draws`` is
         then the most per chain; if left out, it is raised to allow 40 times ``ess`` in all.
+    order : {1, 2}
+        With 2, on a grid, the forcing lasts for a time ``inertia``, so growth and decay carry on
+        for a while. That suits rain on radar.
 
     Returns
     -------
@@ -152,7 +156,7 @@ def fit(
         draws = max(draws, 40 * check_count("ess", ess) // check_count("chains", chains))
     runner = kind(draws, chains, tune, cores, progressbar, client, ess)
     choices = covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
-    spec = _screened(specify(observe(data), *choices, threshold, static, neighbours))
+    spec = _screened(specify(observe(data), *choices, threshold, static, neighbours, order))
     saved = Checkpoint(checkpoint, checkpoint_interval, random_seed)
     run = saved.resume(spec, chains, method, is_plain=static == "auto" and neighbours is None)
     run = run or runner.begin(spec, as_seed(random_seed))
@@ -177,6 +181,7 @@ def fit_mle(
     threshold: float | None = None,
     static: bool | str = "auto",
     neighbours: int | None = None,
+    order: int = 1,
 ) -> MLEFit:
     """Estimate the default model's parameters by maximum likelihood.
 
@@ -188,7 +193,7 @@ def fit_mle(
     ----------
     data, covariates, intercept, family, padding, fixed, nu, n_modes, init, random_seed, threshold
         As for `fit`.
-    static, neighbours
+    static, neighbours, order
         As for `fit`.
 
     Returns
@@ -197,7 +202,7 @@ def fit_mle(
     """
     rng = np.random.default_rng(as_seed(random_seed))
     choices = covariates, intercept, family, padding, "auto", fixed, nu, n_modes, init
-    spec = _screened(specify(observe(data), *choices, threshold, static, neighbours))
+    spec = _screened(specify(observe(data), *choices, threshold, static, neighbours, order))
     with serial_blas():
         start = find_start(spec, rng)
         return estimates_at(start.model, maximum_likelihood(start, rng))
@@ -218,6 +223,7 @@ def build_model(
     threshold: float | None = None,
     static: bool | str = "auto",
     neighbours: int | None = None,
+    order: int = 1,
 ) -> pm.Model:
     """Return the model that `fit` samples, to inspect or extend.
 
@@ -229,7 +235,7 @@ def build_model(
     ----------
     data, covariates, intercept, family, padding, priors, fixed, nu, n_modes, init, threshold
         As for `fit`.
-    static, neighbours
+    static, neighbours, order
         As for `fit`.
 
     Returns
@@ -239,7 +245,7 @@ def build_model(
         (time, y, x) with ascending axes and the padding last, over (time, station), or over rows.
     """
     choices = covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
-    spec = _screened(specify(observe(data), *choices, threshold, static, neighbours))
+    spec = _screened(specify(observe(data), *choices, threshold, static, neighbours, order))
     with serial_blas():
         start = find_start(spec, np.random.default_rng(0))
         return to_pymc(start.model, start.z, start.latent)

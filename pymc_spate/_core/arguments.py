@@ -70,3 +70,14 @@ def as_seed(random_seed: Any) -> np.random.SeedSequence:
     if random_seed is None:
         return np.random.SeedSequence()
     return np.random.SeedSequence(check_count("random_seed", random_seed, least=0))
+
+
+def check_order(order: Any, init: str, on_grid: bool = True) -> int:
+    """Return the order of the dynamics, if the rest of the model allows it."""
+    if isinstance(order, bool) or not isinstance(order, int | np.integer) or order not in (1, 2):
+        raise ValueError(f"order must be 1 or 2, not {order!r}.")
+    if order == 2 and not on_grid:
+        raise ValueError("order=2 needs a grid. At stations and rows, use order=1.")
+    if order == 2 and init != "stationary":
+        raise ValueError(f"order=2 starts from its stationary state. Drop init={init!r}.")
+    return int(order)

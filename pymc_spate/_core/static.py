@@ -96,7 +96,9 @@ class Standing:
     def innovations(self, errors: Array, spreads: Array) -> tuple[Array, Array]:
         """Turn the results of `kalman.innovations` into those with the static field."""
         ones = self._ones.repeat(len(errors), axis=0)
-        unit = filter_of(self.dynamics).innovations(ones, self.dynamics, self.rows, self.tau2, self.seen)[0]
+        unit = filter_of(self.dynamics).innovations(
+            ones, self.dynamics, self.rows, self.tau2, self.seen
+        )[0]
         count, pairs = len(self.variance), ~self.basis.lone
 
         def as_complex(coefs: Array) -> Array:

@@ -6,7 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arguments import Usual, check_choice, check_count, check_process, check_value
+from .._core.arguments import (
+    Usual,
+    check_choice,
+    check_count,
+    check_order,
+    check_process,
+    check_value,
+)
 from .._core.jit import Array
 from .._core.points.likelihood import NEIGHBOURS
 from .._core.points.table import NAMES, STATIC_SD
@@ -45,6 +52,7 @@ def specify(
     threshold: float | None = None,
     static: bool | str = "auto",
     neighbours: int | None = None,
+    order: int = 1,
 ) -> Specification:
     """Check the data and every argument of `fit` that defines the model."""
     named = covariate_tools.collect(covariates, data)
@@ -55,6 +63,7 @@ def specify(
     if isinstance(nu, str) and nu != "free":
         raise ValueError(f"nu must be a positive number or 'free', not {nu!r}.")
     check_process(1.0 if isinstance(nu, str) else nu, n_modes, init)
+    order = check_order(order, init, data.on_grid)
     if fixed is not None and not isinstance(fixed, Mapping):
         raise TypeError("fixed must be a dict from names to values, such as {'rho1': 0}.")
     base, given = _split_priors(priors)
@@ -68,7 +77,7 @@ def specify(
         check_padding(padding)
         padding = float(padding)
     choices = bool(intercept), family, padding, nu, n_modes, init, base
-    spec = Specification(data, named, *choices, threshold=threshold).on(data)
+    spec = Specification(data, named, *choices, threshold=threshold, order=order).on(data)
     if not (_is_auto(static) or isinstance(static, bool | np.bool_)):
         raise ValueError(f"static must be 'auto', True or False, not {static!r}.")
     names_static = not named_parameters.isdisjoint(NAMES[STATIC_SD:])

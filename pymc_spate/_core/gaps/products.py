@@ -120,7 +120,9 @@ class GridProducts(Products):
         self._spectra = aligned((n_times, 2 * self._modes.size), self.dtype)
         self._out = self.empty()
         self._order: Any = recursions if order_of(gaussian.dynamics) == 1 else second_recursions
-        room = max(fourier.room_for(ny, nx), *(x.room_for(n_times) for x in (recursions, self._order)))
+        room = max(
+            fourier.room_for(ny, nx), *(x.room_for(n_times) for x in (recursions, self._order))
+        )
         self._rooms = [aligned((room,), self.dtype) for _ in range(count_parts(self._out.size))]
         self._tau2 = gaussian.tau2 / floor
 

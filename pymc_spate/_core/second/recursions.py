@@ -294,4 +294,6 @@ def reverse_block(
 
             _keep_means(later, own, s1, s2)
             f12 = b * n11 + c * n12
-            _keep_matrix(later, own, kept * n11, kept * f12, kept * (b * f12 + c * (b * n12 + c * n22)))
+            _keep_matrix(
+                later, own, kept * n11, kept * f12, kept * (b * f12 + c * (b * n12 + c * n22))
+            )
