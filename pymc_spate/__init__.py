@@ -15,10 +15,12 @@ from ._data.tables import from_long, from_points, from_space_wide, from_time_wid
 from ._defaults import default_parameters
 from ._inference import steps as _steps  # noqa: F401  (offers them to pm.sample)
 from ._model.simulation import simulate
+from ._nowcast import nowcast
 from ._pymc.distributions import SPDEAdvectionDiffusion, SPDEStations, SpectralField
 from ._pymc.fields import forecast_field, sample_field
 from ._pymc.natural import natural_parameters
 from ._pymc.step import FFBSStep
+from ._results.amounts import accumulate, exceedance
 from ._results.custom.prediction import predict
 from ._results.estimates import MLEFit
 from ._results.fit import Fit, load
@@ -38,8 +40,10 @@ __all__ = [
     "SizeError",
     "SolverError",
     "SpectralField",
+    "accumulate",
     "build_model",
     "default_parameters",
+    "exceedance",
     "fit",
     "fit_many",
     "fit_mle",
@@ -50,6 +54,7 @@ __all__ = [
     "from_time_wide",
     "load",
     "natural_parameters",
+    "nowcast",
     "predict",
     "sample_field",
     "simulate",

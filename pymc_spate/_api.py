@@ -63,6 +63,7 @@ def fit(
     method: str = "mcmc",
     ess: int | None = None,
     order: int = 1,
+    drift: Any = "constant",
 ) -> Fit:
     """Fit a drifting, spreading field to a grid, to stations or to rows.
 
@@ -135,6 +136,11 @@ def fit(
     order : {1, 2}
         With 2, on a grid, the forcing lasts for a time ``inertia``, so growth and decay carry on
         for a while. That suits rain on radar.
+    drift : "constant", "varying" or winds
+        On a grid, "varying" estimates a smooth, steady flow, shrunk toward a constant: see
+        `Fit.drift`. Winds are a pair ``(u, v)`` along x and y, or a Dataset of them, on any grid
+        that covers the data. They are converted by their units, such as m/s. Either is approximate:
+        the frames are interpolated along the flow.
 
     Returns
     -------
@@ -156,7 +162,7 @@ def fit(
         draws = max(draws, 40 * check_count("ess", ess) // check_count("chains", chains))
     runner = kind(draws, chains, tune, cores, progressbar, client, ess)
     choices = covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
-    spec = _screened(specify(observe(data), *choices, threshold, static, neighbours, order))
+    spec = _screened(specify(observe(data), *choices, threshold, static, neighbours, order, drift))
     saved = Checkpoint(checkpoint, checkpoint_interval, random_seed)
     run = saved.resume(spec, chains, method, is_plain=static == "auto" and neighbours is None)
     run = run or runner.begin(spec, as_seed(random_seed))
@@ -182,6 +188,7 @@ def fit_mle(
     static: bool | str = "auto",
     neighbours: int | None = None,
     order: int = 1,
+    drift: Any = "constant",
 ) -> MLEFit:
     """Estimate the default model's parameters by maximum likelihood.
 
@@ -193,7 +200,7 @@ def fit_mle(
     ----------
     data, covariates, intercept, family, padding, fixed, nu, n_modes, init, random_seed, threshold
         As for `fit`.
-    static, neighbours, order
+    static, neighbours, order, drift
         As for `fit`.
 
     Returns
@@ -202,7 +209,7 @@ def fit_mle(
     """
     rng = np.random.default_rng(as_seed(random_seed))
     choices = covariates, intercept, family, padding, "auto", fixed, nu, n_modes, init
-    spec = _screened(specify(observe(data), *choices, threshold, static, neighbours, order))
+    spec = _screened(specify(observe(data), *choices, threshold, static, neighbours, order, drift))
     with serial_blas():
         start = find_start(spec, rng)
         return estimates_at(start.model, maximum_likelihood(start, rng))
@@ -224,6 +231,7 @@ def build_model(
     static: bool | str = "auto",
     neighbours: int | None = None,
     order: int = 1,
+    drift: Any = "constant",
 ) -> pm.Model:
     """Return the model that `fit` samples, to inspect or extend.
 
@@ -235,7 +243,7 @@ def build_model(
     ----------
     data, covariates, intercept, family, padding, priors, fixed, nu, n_modes, init, threshold
         As for `fit`.
-    static, neighbours, order
+    static, neighbours, order, drift
         As for `fit`.
 
     Returns
@@ -245,7 +253,7 @@ def build_model(
         (time, y, x) with ascending axes and the padding last, over (time, station), or over rows.
     """
     choices = covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
-    spec = _screened(specify(observe(data), *choices, threshold, static, neighbours, order))
+    spec = _screened(specify(observe(data), *choices, threshold, static, neighbours, order, drift))
     with serial_blas():
         start = find_start(spec, np.random.default_rng(0))
         return to_pymc(start.model, start.z, start.latent)

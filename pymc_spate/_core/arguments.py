@@ -48,7 +48,7 @@ def check_value(where: str, name: str, value: Any, size: int = 1, positive: bool
         raise ValueError(f"{where}[{name!r}] must be {wanted}, not {value!r}.") from None
     if not np.isfinite(values).all():
         raise ValueError(f"{where}[{name!r}] must be finite, not {value!r}.")
-    zero_allowed = name in ("zeta", "rho1", "tau2", "static_sd", "station_sd")
+    zero_allowed = name in ("zeta", "rho1", "tau2", "static_sd", "station_sd", "inertia")
     if (positive or name in POSITIVE) and (values[0] < 0 or (values[0] == 0 and not zero_allowed)):
         bound = "zero or positive" if zero_allowed else "positive"
         raise ValueError(f"{where}[{name!r}] must be {bound}, not {value!r}.")

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 from .._core.basis import default_spacing
 from .._core.jit import Array, Indices, Mask
 from .conventions import check_size, only_variable, standardise
+from .following import Following
 from .labels import Labels, find_labels
 from .projection import Projection, for_stations
 from .spacing import evened
@@ -35,6 +36,18 @@ class Observations:
     projection: Projection | None
     x: Array  # positions of a grid's columns, or of the stations or rows, in `length_unit`
     y: Array
+    following: Following | None = None  # if `ordered` has been moved into a current's frame
+
+    @property
+    def unmoved(self) -> Observations:
+        """The data as it lies on the map."""
+        return self if self.following is None else self.following.data
+
+    def lengths(self, steps: Array) -> Array:
+        """Return the times between some ascending steps."""
+        if self.following is None:
+            return np.diff(steps).round(12)
+        return self.following.lengths(steps, self.clock.times[0])
 
     @property
     def values(self) -> Array:

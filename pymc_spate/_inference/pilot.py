@@ -11,6 +11,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft, ndimage
 
+from .._core.currents.peaks import of_frames
+from .._core.currents.resampling import filled
 from .._core.jit import Array
 from .._core.spectrum import ALPHA, GAMMA, MU_X, MU_Y, RHO0, RHO1, TAU2, ZETA
 from .._data.domain import Domain, grid_domain
@@ -19,7 +21,7 @@ from .._model.model import Model
 from .._model.parameters import scaled
 from .._model.placing import place
 from .._model.specification import Specification
-from .drifts import of_frames, of_points
+from .drifts import of_points
 from .optimise import maximise
 
 # A user's prior is also searched from its centre, if its log density there is this much higher.
@@ -116,12 +118,15 @@ def _with_drift(theta: Array, drift: Array) -> Array:
 
 def _grid_pilot(model: Model) -> Array:
     spec, missing, theta = model.spec, model.support.missing, model.spec.guess
-    (mean, _, residuals), filled = spec.least_squares(), None
-    drifts = of_frames(residuals, spec.observations.steps, bool(spec.static))
-    drifts *= model.support.domain.spacing
+    (mean, _, residuals), latent = spec.least_squares(), None
+    if spec.current is None:
+        drifts = of_frames(residuals, spec.observations.steps, bool(spec.static))
+    else:
+        drifts = spec.current.mean[None]
+    drifts = drifts * model.support.domain.spacing
     if missing.any():
-        filled = np.where(missing, mean + _nearest(_tiled(residuals)), model.latent(theta))
-    return _best(model, filled, [_with_drift(theta, drift) for drift in drifts])
+        latent = np.where(missing, mean + filled(_tiled(residuals)), model.latent(theta))
+    return _best(model, latent, [_with_drift(theta, drift) for drift in drifts])
 
 
 def _tiled(values: Array) -> Array:
@@ -137,16 +142,6 @@ def _tiled(values: Array) -> Array:
         covered = fft.irfft2(fft.rfft2(far) * fft.rfft2(seen).conj(), seen.shape).round()
         shift = np.unravel_index(covered.argmax(), seen.shape)
         values = np.where(far, np.roll(values, shift, axis=(1, 2)), values)
-
-
-def _nearest(values: Array) -> Array:
-    """Fill each frame's NaN with the nearest value."""
-    filled = np.zeros(values.shape)
-    for frame, out in zip(values, filled, strict=True):
-        if not (gaps := np.isnan(frame)).all():
-            at = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
-            out[:] = frame[tuple(at)]
-    return filled
 
 
 def _station_pilot(model: Model) -> Array:

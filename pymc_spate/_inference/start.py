@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,7 @@ def find_start(
     """Return where to start sampling, on the given domain or on one that suits the data."""
     if spec.neighbours is not None:
         return _on_plane(spec, rng)
+    spec = spec.following()
     data, automatic = spec.observations, domain is None and spec.padding == "auto"
     first = domain or padding.first_domain(data, spec.padding)
     place(spec, first)  # refuses what is too large, before the pilot
@@ -171,7 +173,12 @@ def _change(model: Model, theta: Array) -> float:
 
 
 def _summit(model: Model, theta: Array, rng: np.random.Generator) -> Start:
-    return deque(_climb(model, theta, rng), maxlen=1)[0]
+    return climbed(model, theta, rng, None)
+
+
+def climbed(model: Model, theta: Array, rng: np.random.Generator, rounds: int | None) -> Start:
+    """Climb from working parameters, for at most so many rounds after the first two."""
+    return deque(islice(_climb(model, theta, rng), rounds), maxlen=1)[0]
 
 
 def _guided(model: Model, theta: Array, latent: Array) -> tuple[Model, Array]:

@@ -22,6 +22,7 @@ from .._data import covariates as covariate_tools
 from .._data import screening
 from .._data.domain import check_padding
 from .._data.observations import Observations
+from .._data.winds import read_drift
 from .families import FAMILIES
 from .parts import static_parts
 from .priors import UserPrior
@@ -53,6 +54,7 @@ def specify(
     static: bool | str = "auto",
     neighbours: int | None = None,
     order: int = 1,
+    drift: Any = "constant",
 ) -> Specification:
     """Check the data and every argument of `fit` that defines the model."""
     named = covariate_tools.collect(covariates, data)
@@ -82,18 +84,35 @@ def specify(
         raise ValueError(f"static must be 'auto', True or False, not {static!r}.")
     names_static = not named_parameters.isdisjoint(NAMES[STATIC_SD:])
     is_pinned = (base == "spate" or {*(fixed or {})} >= {*PARAMETERS}) and not names_static
-    spec = _with_support(spec, static, neighbours, names_static, is_pinned)
+    spec = _with_drift(_with_support(spec, static, neighbours, names_static, is_pinned), drift)
+    if spec.current is not None:
+        fixed = {n: x for n, x in held_drift(spec).items() if n not in given} | {**(fixed or {})}
     may_widen = data.on_grid and n_modes is None and not is_pinned
     held = _check_fixed(spec, fixed, given)
     user = {name: as_user_prior(prior, spec.entries(name)) for name, prior in given.items()}
     spec = replace(spec, user_priors=user, fixed=held)
     spec.check_data(to_fit=True)
     drifts = not spec.fixed.keys() >= {"mu_x", "mu_y"}
+    drifts = drifts and spec.drift == "constant"
     may_stand = may_widen and drifts and _is_auto(static) and not spec.static
     may_add = ("nu",) * (may_widen and is_usual and "rho0" not in named_parameters)
     if may_stand and screening.stands(spec.least_squares()[2]):
         return replace(spec, static=("field",), may_add=may_add)
     return replace(spec, may_add=("static",) * may_stand + may_add)
+
+
+def _with_drift(spec: Specification, drift: Any) -> Specification:
+    kind, current = read_drift(drift, spec.observations)
+    if kind != "constant" and (spec.static or spec.init != "stationary"):
+        clash = "A static field" if spec.static else f"init={spec.init!r}"
+        raise ValueError(f"{clash} cannot go with a drift that varies over the map. Drop one.")
+    return replace(spec, drift=kind, current=current)
+
+
+def held_drift(spec: Specification) -> dict[str, float]:
+    """Return the constant drift under which the field moves with its current, and no more."""
+    assert spec.current is not None
+    return dict(zip(("mu_y", "mu_x"), spec.current.mean * spec.observations.spacing, strict=True))
 
 
 def _is_auto(static: Any) -> bool:

@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from .._core.currents.current import Current
+from .._core.currents.estimate import estimate
 from .._core.jit import Array
 from .._core.parallel import Portable
 from .._core.spectrum import PARAMETERS, RHO1, TAU2
 from .._data import covariates as covariate_tools
 from .._data import screening, units
 from .._data.covariates import Covariates
+from .._data.following import Following
 from .._data.observations import Observations
 from .families import FAMILIES, Family
 from .parameters import Parameter, Scales, Values, scaled
@@ -44,6 +47,8 @@ class Specification(Portable):
     neighbours: int | None = None  # None where a basis carries the field
     may_add: tuple[str, ...] = ()  # "static" and "nu", for a start to add if the data calls for it
     order: int = 1
+    drift: str = "constant"  # or "varying", or "given" as winds
+    current: Current | None = None  # the flow, once it is known
 
     @cached_property
     def family(self) -> Family:
@@ -53,6 +58,15 @@ class Specification(Portable):
     def on(self, data: Observations) -> "Specification":
         """Return the same model of some data, as the family reads it."""
         return replace(self, observations=as_family(data, self.family_name, self.threshold))
+
+    def following(self) -> "Specification":
+        """Return the model of the frames as its flow carries them, estimating that if need be."""
+        data = self.observations
+        if self.drift == "constant" or data.following is not None:
+            return self
+        current = self.current or estimate(self.least_squares()[2], data.steps)
+        resample = partial(self.family.resampled, p=self.link_start)
+        return replace(self, observations=Following(current, data).moved(resample), current=current)
 
     @cached_property
     def trend(self) -> Trend:
@@ -131,7 +145,15 @@ class Specification(Portable):
 
     @cached_property
     def design(self) -> Array:
-        """The covariates at the data, shape (p, *data's shape)."""
+        """The covariates at the data's values, shape (p, *data's shape)."""
+        data, design = self.observations, self.unmoved_design
+        if data.following is None or not len(design):
+            return design
+        return np.array([data.following.inward(own, data.times) for own in design])
+
+    @cached_property
+    def unmoved_design(self) -> Array:
+        """The covariates as they lie on the map."""
         data = self.observations
         return covariate_tools.design(self.covariates, data, data.times)
 
@@ -152,7 +174,7 @@ class Specification(Portable):
             return False
         own = covariate_tools.collect(name, data)
         values = covariate_tools.design(own, data, data.times)[0]
-        return np.array_equal(values, self.design[list(self.covariates).index(name)], True)
+        return np.array_equal(values, self.unmoved_design[list(self.covariates).index(name)], True)
 
     @cached_property
     def link_start(self) -> dict[str, Any]:
@@ -249,6 +271,8 @@ class Specification(Portable):
             yield "the smoothness nu"
         if self.observations.on_grid and self.static:
             yield "a static field"
+        if self.drift == "varying":
+            yield "a drift that varies over the map"
 
     def doubts(self, to_fit: bool = True) -> Iterator[str]:
         """Yield whatever in the data would wreck a fit, or a prediction from it."""

@@ -31,6 +31,11 @@ def in_words(figures: Mapping[str, float]) -> Iterator[str]:
             f"each row is conditioned on {figures['neighbours']} neighbours, about "
             f"{figures['divergence']:.1g} nats a row from the exact likelihood"
         )
+    if "run_length" in figures:
+        yield (
+            "the frames are interpolated along the flow, which is then taken as known, in "
+            f"independent runs of {figures['run_length']:g} steps"
+        )
     if "pareto_k" in figures:
         yield (
             f"the posterior is a Gaussian (Laplace), with Pareto k "

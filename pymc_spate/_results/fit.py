@@ -21,7 +21,7 @@ from .._model.model import Model
 from .._model.supports import Spectral
 from .._versions import groups_of, make_idata
 from .approximation import approximation_of, doubts_of_gaussian, in_words
-from .groups import like_data, parameter_draws, to_groups
+from .groups import drift_of, like_data, parameter_draws, to_groups
 from .new_data import with_new_data
 from .prediction import Predictor, censored_values
 from .storage import record
@@ -38,8 +38,9 @@ class Fit:
         A DataTree, or an InferenceData under PyMC 5. Its posterior holds ``rho0``, ``sigma2``,
         ``zeta``, ``rho1``, ``gamma``, ``alpha``, ``mu_x``, ``mu_y`` and ``tau2`` over (chain,
         draw). Where the model has them, it also holds ``intercept``, ``beta`` (over ``covariate``),
-        ``lam``, ``nu``, ``static_sd``, ``static_range`` and ``station_sd``. Lengths are in the
-        coordinates' unit, or kilometres for degrees. Time is in steps: the data's median step.
+        ``lam``, ``nu``, ``inertia``, ``static_sd``, ``static_range`` and ``station_sd``. Lengths
+        are in the coordinates' unit, or kilometres for degrees. Time is in steps: the data's median
+        step.
     """
 
     def __init__(self, run: Chains, groups: dict[str, xr.Dataset] | None = None) -> None:
@@ -75,9 +76,20 @@ class Fit:
         ``method="laplace"``, ``pareto_k`` and ``efficiency`` describe the importance weights that
         would turn the Gaussian into the posterior: the shape of their tail, and their effective
         share. Where cells of a grid are imputed, those two are given one imputation, and
-        ``mc_error`` is the Monte Carlo error of the Gaussian's mean, in standard deviations.
+        ``mc_error`` is the Monte Carlo error of the Gaussian's mean, in standard deviations. Under
+        a drift that varies, ``run_length`` is the steps over which the field's memory is followed.
         """
         return approximation_of(self._run)
+
+    @property
+    def drift(self) -> xr.Dataset:
+        """The drift on a grid's cells: ``mu_x`` and ``mu_y``, and ``mu_x_sd`` and ``mu_y_sd``.
+
+        They are posterior means and standard deviations, in lengths per step. Another fit can take
+        this as its ``drift``.
+        """
+        spec = self._model.spec
+        return drift_of(spec, np.vstack(list(self._draws())), spec.observations)
 
     def __repr__(self) -> str:
         spec, domain = self._model.spec, self.domain

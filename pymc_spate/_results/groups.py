@@ -7,6 +7,8 @@ import xarray as xr
 
 from .._core.jit import Array
 from .._core.spectrum import ALPHA, MU_X, MU_Y
+from .._data.observations import Observations
+from .._data.winds import labelled_drift
 from .._inference.chain import STATS
 from .._inference.mcmc import Chains
 from .._model.parts import unwrapped
@@ -49,6 +51,18 @@ def to_groups(run: Chains) -> dict[str, xr.Dataset]:
 def parameter_draws(spec: Specification, posterior: xr.Dataset) -> Array:
     """Return a posterior as one array, shape (chain, draw, parameter)."""
     return np.concatenate([np.atleast_3d(posterior[name].values) for name in spec.slots], axis=2)
+
+
+def drift_of(spec: Specification, thetas: Array, data: Observations) -> xr.Dataset:
+    """Return `Fit.drift`, labelled like some data, for parameters of shape (n, parameter)."""
+    drifts = thetas[:, [MU_Y, MU_X], None, None]
+    if not data.on_grid:
+        raise ValueError("Only a grid has a map of the drift. See mu_x and mu_y in summary().")
+    varying = errors = np.zeros(data.values.shape[1:])
+    if (current := spec.current) is not None:
+        cell = np.array(data.spacing)[:, None, None]
+        varying, errors = cell * (current.velocity - current.mean[:, None, None]), cell * current.sd
+    return labelled_drift(data, drifts.mean(axis=0) + varying, np.hypot(drifts.std(axis=0), errors))
 
 
 def data_name(source: xr.DataArray) -> str:

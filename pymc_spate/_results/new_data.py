@@ -52,7 +52,8 @@ def overlaid(earlier: Covariates, later: Covariates, time: str) -> Covariates:
 
 def with_new_data(model: Model, data: Any, covariates: Any) -> Model:
     """Return the fitted model with other frames in place of its own, on the same domain."""
-    spec, old, time = model.spec, model.spec.observations, model.spec.observations.labels.time
+    spec, old = model.spec, model.spec.observations.unmoved
+    time = old.labels.time
     frames = _as_frames(data, old)
     is_timed = time in frames.indexes or old.labels.rows
     if not is_timed and time in frames.dims:
@@ -104,6 +105,7 @@ def with_new_data(model: Model, data: Any, covariates: Any) -> Model:
     unlike = screening.of_new_values(spec.observations.values, old.values)
     for message in [*spec.doubts(to_fit=False)] or unlike:
         warn(message)
+    spec = spec.following()
     return replace(model, spec=spec, support=model.support.on(spec.observations))
 
 

@@ -71,7 +71,7 @@ class Places:
 
     def sites(self, spec: Specification, given: Any, times: NDArray[Any]) -> Sites:
         """Return the places at some times, with the fitted covariates or the ``given`` ones."""
-        data, sites, own = spec.observations, self.bare(times), self.x is None
+        data, sites, own = spec.observations.unmoved, self.bare(times), self.x is None
         new = check_covariates(spec, given, data, not own)
         stack = self._design(spec, overlaid(spec.covariates, new, data.labels.time), times)
         # Where the data is never seen, such as on land, a covariate need not exist.

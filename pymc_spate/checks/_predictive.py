@@ -98,10 +98,10 @@ def _own_sites(support: Support) -> Any:
 
 
 def _replicate(model: Model, thetas: Array, rng: np.random.Generator) -> xr.DataArray:
-    data, support = model.spec.observations, model.support
+    data, support = model.spec.observations.unmoved, model.support
     shape = (len(thetas), *data.seen.shape)
     memory.require(8.0 * math.prod(shape), f"Data sets of shape {shape}", "Ask for fewer draws.")
-    sites = replace(_own_sites(support), design=model.spec.design)
+    sites = replace(_own_sites(support), design=model.spec.unmoved_design)
     result = np.empty(shape)
     with serial_blas():
         for out, theta in zip(result, thetas, strict=True):

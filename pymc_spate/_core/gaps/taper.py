@@ -59,7 +59,7 @@ class Taper:
         gaussian, n_times = products.gaussian, products.shape[0]
         # Memory beyond the record's length cannot show in the missing cells.
         dynamics, most = gaussian.dynamics.copy(), math.exp(-0.7 / max(n_times, 2))
-        g_re, g_im, q = gaussian.dynamics[-1, :3]
+        g_re, g_im, q = gaussian.usual_step
         kept = g_re**2 + g_im**2
         forced = q if order_of(dynamics) == 1 else dynamics[0, 2] * (1 - kept)
         dynamics[1:, :2] *= most / np.maximum(np.sqrt(kept), most)

@@ -84,6 +84,15 @@ class Family(ABC):
         """Return ``w`` in the working unit, with zero where it is not exact."""
         return np.where(self.exact, self.to_latent(self.y, p) / self.unit(p), 0.0)
 
+    def resampled(self, move: Callable[[Array], Array], p: Values) -> Array:
+        """Return the data after an interpolation of ``w``. Censored areas keep their outline."""
+        w = move(self.to_latent(self.y, p))
+        if self.censored.any():
+            share = move(np.where(np.isnan(self.y), np.nan, self.censored))
+            least = self.to_latent(self.y[self.exact].min(initial=np.inf), p)
+            w = np.where(share > 0.5, 0.0, np.maximum(w, least))
+        return self.from_latent(w, p)
+
     def draw(self, signal: Array, p: Values, rng: np.random.Generator) -> Array:
         """Draw data, given the sum of the parts."""
         w = normals(rng, signal.shape)

@@ -22,7 +22,6 @@ from ..._core.likelihood import (
 )
 from ..._core.spectrum import SPDE, TAU2, stationary_variances, step_rows
 from ..._data.domain import basis_of, embed
-from ..._data.observations import Observations
 from ..._data.padding import DomainWarning, coarse_basis, short_padding
 from ..._pymc.distributions import SPDEAdvectionDiffusion, SPDEStations
 from .base import Given, Offsets, Sites, Support
@@ -60,7 +59,7 @@ class Spectral(Support):
         memory.keep_freed_pages()
         own = self.observations.steps
         first = round(float(own[1]), 12) if len(own) > 1 else 1.0
-        dt, rows = step_rows(np.diff(steps).round(12), first)
+        dt, rows = step_rows(self.observations.lengths(steps), first)
         nu, where = math.nan if self.nu == "free" else float(self.nu), self.labels
         optional = "nu", "static_sd", "inertia"
         slots = (where.index(name) if name in where else None for name in optional)
@@ -104,7 +103,7 @@ class Spectral(Support):
 
     def _settings(self) -> dict[str, Any]:
         steps = self.observations.steps
-        dt = np.diff(steps).round(12) if len(steps) > 1 else 1.0
+        dt = self.observations.lengths(steps) if len(steps) > 1 else 1.0
         return {"dt": dt, "init": self.init, "n_modes": self.n_modes}
 
 
@@ -161,11 +160,6 @@ class Stations(Spectral):
         return StationLikelihood.of(spde, self.basis.at(*self.offsets), seen)
 
 
-def spectral_support(data: Observations, *settings: Any) -> Spectral:
-    """Return the support that suits some data, given the rest of its attributes."""
-    return (Grid if data.on_grid else Stations)(data, *settings)
-
-
 @dataclass(frozen=True, eq=False)
 class SpectralSites(Sites):
     """Sites at which the Fourier series is summed."""
@@ -192,7 +186,7 @@ class SpectralSites(Sites):
         assert self.offsets is not None
         return self.support.basis.at(*self.offsets).T
 
-    def evaluate(self, coefs: Array) -> Array:
+    def evaluate(self, coefs: Array, rng: np.random.Generator | None = None) -> Array:
         """Sum the Fourier series at the sites. The coefficients are at the `merged` times."""
         basis, wanted = self.support.basis, self.merged[2]
         if self.offsets is None:
@@ -216,13 +210,13 @@ class SpectralSites(Sites):
             coefs = prior_draw(z, spde.dynamics(theta), spde.rows)
             if (static := spde.static(theta)) is not None:
                 coefs += np.sqrt(static)[spde.basis.mode_of] * rng.standard_normal(z.shape[1])
-            return self.evaluate(coefs)
+            return self.evaluate(coefs, rng)
         gaussian, residuals = given
         if len(z) > len(residuals):
             gaussian = gaussian_at(likelihood, theta)
             residuals = np.zeros((len(z), *residuals.shape[1:]))
             residuals[at_data] = given[1]
-        return self.evaluate(np.add(*gaussian.fields(residuals, z, rng)))
+        return self.evaluate(np.add(*gaussian.fields(residuals, z, rng)), rng)
 
     def prepare(self) -> int:
         return max(

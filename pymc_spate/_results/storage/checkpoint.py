@@ -51,6 +51,9 @@ class Checkpoint:
                 spec = replace(spec, static=model.spec.static, neighbours=None)
             if "nu" in spec.may_add and model.spec.nu == "free":
                 spec = replace(spec, nu="free")
+            if spec.drift == model.spec.drift == "varying":
+                spec = replace(spec, current=model.spec.current)
+            spec = spec.following()
             same = {
                 "other data or covariates": _data_digest(model.spec) == _data_digest(spec),
                 "other settings or priors": _settings(model.spec) == _settings(spec),

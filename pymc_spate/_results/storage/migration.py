@@ -57,6 +57,12 @@ def from_format_4(record: dict[str, Any]) -> Any:
     return record | {"carried": None}
 
 
+def from_format_5(record: dict[str, Any]) -> Any:
+    """State that every field was of the first order, with one drift."""
+    settings = record["settings"] | {"order": 1, "drift": "constant"}
+    return record | {"settings": settings, "current": None}
+
+
 def cut_priors(model: Model) -> Iterator[str]:
     """Name each prior that format 1's release cut short, at the image of 700, where it had mass."""
     for name, prior in model.priors.user.items():

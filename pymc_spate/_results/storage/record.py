@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..._core.currents.current import Current
 from ..._core.jit import Array
 from ..._core.points.likelihood import Neighbourhood
 from ..._core.points.table import NAMES
@@ -31,7 +32,7 @@ from ..groups import as_group, parameter_draws
 from . import files, migration
 from .encoding import from_json, to_json
 
-FORMAT, VERSION = "pymc_spate fit", 5
+FORMAT, VERSION = "pymc_spate fit", 6
 _PRIVATE = "spate_"
 # Names for the axes of a chain's arrays. An array that is not listed has its axes numbered.
 _STATE_DIMS = {
@@ -41,6 +42,7 @@ _STATE_DIMS = {
     "curvatures": ("window", "coordinate", "direction"),
     "path": ("update", "coordinate"),
 }
+_CURRENT_DIMS = {"velocity": ("axis", "row", "column"), "factor": ("normal", "axis", "ky", "kx")}
 
 
 def write(
@@ -66,6 +68,7 @@ def write(
         "plan": {"tune": run.sampler.tune, "schedule": asdict(run.sampler.schedule)},
         "laplace": run.sampler.check if isinstance(run.sampler, GaussianSampler) else None,
         "carried": run.sampler.carried and run.sampler.carried._asdict(),
+        "current": spec.current and {"mean": spec.current.mean, "span": spec.current.span},
         "chains": chains,
         "seed": seed,
     }
@@ -74,6 +77,9 @@ def write(
     tree[_PRIVATE + "draws"] = xr.Dataset({"values": (("chain", "draw", "parameter"), run.draws)})
     for i, covariate in enumerate(spec.covariates.values()):
         tree[f"{_PRIVATE}covariate_{i}"] = as_group(covariate.rename("values"))
+    if (current := spec.current) is not None:
+        arrays = {name: (dims, getattr(current, name)) for name, dims in _CURRENT_DIMS.items()}
+        tree[_PRIVATE + "current"] = xr.Dataset(arrays)
     files.write(path, tree, {"format": FORMAT, "format_version": VERSION, "model": to_json(record)})
 
 
@@ -101,6 +107,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Chains, dict[str, xr.Dataset], i
             record = migration.from_format_3(record)
         if attrs["format_version"] <= 4:
             record = migration.from_format_4(record)
+        if attrs["format_version"] <= 5:
+            record = migration.from_format_5(record)
         run, seed = _restore_chains(_restore_model(record, tree), record, tree), record["seed"]
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged fit ({error!r}). Use another copy.") from error
@@ -121,6 +129,8 @@ def describe(spec: Specification) -> dict[str, Any]:
         "threshold",
         "static",
         "neighbours",
+        "order",
+        "drift",
     )
     return {name: getattr(spec, name) for name in plain} | {
         "family": spec.family_name,
@@ -161,7 +171,10 @@ def _restore_model(record: dict[str, Any], tree: dict[str, xr.Dataset]) -> Model
     settings["fixed"] = {name: np.array(value) for name, value in settings["fixed"].items()}
     settings["static"] = tuple(settings["static"])
     user = {name: _restore_prior(prior) for name, prior in settings.pop("custom").items()}
-    spec = Specification(data, covariates, user_priors=user, **settings)
+    if own := record["current"]:
+        velocity, factor = (tree[_PRIVATE + "current"][name].values for name in _CURRENT_DIMS)
+        settings["current"] = Current(velocity, np.array(own["mean"]), own["span"], factor)
+    spec = Specification(data, covariates, user_priors=user, **settings).following()
     each = tuple(Prior(**record["priors"][str(own)]) for own in spec.parameters)
     guide = record["guide"] and np.array([record["guide"][str(own)] for own in spec.parameters])
     domain = replace(Domain(**{key: from_json(x) for key, x in box.items()}), projection=projection)

@@ -1,0 +1,51 @@
+"""Frames as they are seen from a `Current`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._core.currents.current import Current
+from .._core.currents.resampling import Surface, cells_of
+from .._core.jit import Array
+
+if TYPE_CHECKING:
+    from .observations import Observations
+
+_FOREVER = 1e9  # steps: the time between two runs, after which the field has forgotten all
+
+
+@dataclass(frozen=True, eq=False)
+class Following:
+    """A ``current``, and the ``data`` on the map. Its last frame that has values is the anchor."""
+
+    current: Current
+    data: Observations
+
+    def ages(self, times: Any) -> Array:
+        """Return how many steps some labels are before the anchor."""
+        data = self.data
+        return data.steps[data.seen.any(axis=(1, 2))][-1] - data.clock.steps(times)
+
+    def inward(self, values: Array, times: Any) -> Array:
+        """Move frames, shape (T, ny, nx), from the map into the current's frame."""
+        moved, cells = values.copy(), cells_of(values.shape[1:])
+        for frame, lag in zip(moved, self.current.lags(self.ages(times)), strict=True):
+            if lag:
+                frame.flat = Surface(frame).at(self.current.to_map(cells, lag))
+        return moved
+
+    def moved(self, resample: Callable[[Callable[[Array], Array]], Array]) -> Observations:
+        """Return the data in the current's frame. Its values come from a function of `inward`."""
+        data = self.data
+        values = resample(lambda own: self.inward(own, data.times))
+        return replace(data, ordered=data.ordered.copy(data=values), following=self)
+
+    def lengths(self, steps: Array, first: Any) -> Array:
+        """Return the times between steps that count from a label, as the field feels them."""
+        ages = self.ages(np.array([first])) - steps
+        anchors = ages - self.current.lags(ages)
+        return np.where(np.abs(np.diff(anchors)) > 0.5, _FOREVER, np.diff(steps).round(12))

@@ -1,0 +1,128 @@
+"""A drift over the map: a user's winds in, and a labelled flow out."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._core.currents.current import Current
+from .._core.currents.resampling import filled
+from .._core.jit import Array
+from . import units
+from .conventions import decoded
+from .covariates import timeless
+from .matching import on_axes
+from .notices import warn
+from .observations import Observations
+
+_NAMES = ("mu_x", "mu_y"), ("u", "v"), ("u10", "v10"), ("uo", "vo"), ("ua", "va"), ("uwnd", "vwnd")
+_ADVICE = "a pair (u, v) along x and y, or a Dataset that has 'u' and 'v'"
+
+
+def speed_unit(data: Observations) -> str:
+    """Return the unit of a drift."""
+    return units.per(data.length_unit, data.clock.describe())
+
+
+def read_drift(drift: Any, data: Observations) -> tuple[str, Current | None]:
+    """Return "constant", "varying" or "given", and the current of any winds that are given."""
+    if isinstance(drift, str) and drift not in ("constant", "varying"):
+        raise ValueError(
+            f"drift must be 'constant', 'varying', or winds: {_ADVICE}. It is {drift!r}."
+        )
+    if isinstance(drift, str) and drift == "constant":
+        return drift, None
+    if not data.on_grid or min(data.values.shape[1:]) < 4:
+        raise ValueError(
+            "A drift that varies needs a grid with at least 4 cells along each side. Use "
+            "drift='constant', and give a known one as fixed={'mu_x': ..., 'mu_y': ...}."
+        )
+    if isinstance(drift, str):
+        return drift, None
+    east, north = (
+        _component(own, name, data) for own, name in zip(_pair(drift), "uv", strict=True)
+    )
+    velocity = np.array([north, east]) / np.array(data.spacing)[:, None, None]
+    if (np.abs(velocity).max(axis=(1, 2)) > velocity.shape[1:]).any():
+        raise ValueError(
+            f"drift reaches {np.hypot(east, north).max():.3g} {speed_unit(data)}, which crosses "
+            "the whole map in a step. Check its units, and mask any fill values."
+        )
+    return "given", Current.of(velocity, data.seen.any(axis=0) + 1e-300)
+
+
+def _pair(drift: Any) -> tuple[Any, Any]:
+    if isinstance(drift, xr.Dataset):
+        own = {str(name).lower(): drift[name] for name in drift.data_vars}
+        standard = {str(x.attrs.get("standard_name")).partition("_")[0]: x for x in own.values()}
+        for found, names in ((own, _NAMES), (standard, [("eastward", "northward"), ("x", "y")])):
+            for u, v in names:
+                if u in found and v in found:
+                    return found[u], found[v]
+    elif isinstance(drift, tuple | list) and len(drift) == 2:
+        return drift[0], drift[1]
+    raise ValueError(f"drift must be 'constant', 'varying', or winds: {_ADVICE}.")
+
+
+def _component(wind: Any, name: str, data: Observations) -> Array:
+    """Return one component on the data's cells, in its lengths per step."""
+    labels, what = data.labels, f"drift's {name}"
+    if not isinstance(wind, xr.DataArray):
+        frame = data.source.isel({labels.time: 0}, drop=True)
+        if np.shape(wind) not in ((), frame.shape):
+            raise ValueError(f"{what} must be labelled, or have a frame's shape {frame.shape}.")
+        wind = xr.DataArray(np.broadcast_to(wind, frame.shape), frame.coords, frame.dims)
+    wind = timeless(on_axes(decoded(wind, what), data.source, labels, what), labels.time)
+    if others := [dim for dim in wind.dims if dim not in data.places]:
+        raise ValueError(
+            f"{what} must be one map over {labels.places}, but also runs over {others}. Select "
+            f"or average, as with .mean({others[0]!r})."
+        )
+    scale = _scale(units.unit_of(wind), what, data)
+    wind = wind.broadcast_like(
+        xr.Dataset(coords={n: x for n, x in data.places.items() if n not in wind.dims})
+    )
+    for dim, wanted in data.places.items():
+        if dim not in wind.indexes:
+            raise ValueError(f"{what} has no labels along {dim!r}. Give it the data's own.")
+        own = np.sort(wind[dim].values)
+        slack = np.diff(own).max(initial=0.0)
+        if wanted.min() < own[0] - slack or wanted.max() > own[-1] + slack:
+            raise ValueError(
+                f"{what} covers {dim} from {own[0]:g} to {own[-1]:g}, and the data from "
+                f"{wanted.min():g} to {wanted.max():g}. Give winds over the whole map."
+            )
+        inside, is_same = wanted.clip(own[0], own[-1]), np.isin(wanted, own).all()
+        wind = wind.sel({dim: wanted}) if is_same else wind.sortby(dim).interp({dim: inside})
+    values = wind.transpose(*data.places).values * scale
+    if (lost := ~np.isfinite(values))[data.seen.any(axis=0)].any():
+        raise ValueError(f"{what} is missing in {lost.sum()} cells, some with data. Fill it in.")
+    return filled(np.where(lost, np.nan, values)[None])[0]
+
+
+def _scale(unit: str | None, what: str, data: Observations) -> float:
+    """Return the lengths per step in one of a unit of speed."""
+    wanted, clock = speed_unit(data), data.clock
+    is_dated = clock.times.dtype.kind not in "iuf"
+    if unit is None and is_dated:
+        warn(f"{what} has no units, and is taken as {wanted}. State them, such as units='m/s'.")
+    if unit is None or unit == wanted:
+        return 1.0
+    time = "s" if is_dated else (clock.unit or "").partition(" since ")[0].strip()
+    try:
+        each = units.convert(np.ones(1), unit.replace(" per ", "/"), f"{data.length_unit}/{time}")
+    except ValueError:
+        each = None
+    if each is None or not time:
+        raise ValueError(
+            f"{what} has units {unit!r}, which cannot be converted to {wanted}. Give the data's "
+            f"coordinates and times their units, or convert the winds and set units={wanted!r}."
+        )
+    return float(each[0]) * clock.step
+
+
+def labelled_drift(data: Observations, mean: Array, sd: Array) -> xr.Dataset:
+    """Label a flow and its standard deviation, each of shape (2, ny, nx), in lengths per step."""
+    maps = data.label(np.concatenate([mean[::-1], sd[::-1]])[:, None], data.clock.times[:1])
+    maps = maps.isel({data.labels.time: 0}, drop=True).assign_attrs(units=speed_unit(data))
+    return xr.Dataset(dict(zip(("mu_x", "mu_y", "mu_x_sd", "mu_y_sd"), maps, strict=True)))

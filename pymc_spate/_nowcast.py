@@ -1,0 +1,202 @@
+"""Frames in, an ensemble out: the default model, fitted to the latest frames and run forward."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ._core.arguments import as_seed, check_choice, check_count, check_order
+from ._core.currents.resampling import cells_of, traced
+from ._core.jit import Array
+from ._core.parallel import count_cores, serial_blas, using
+from ._core.spectrum import MU_X, MU_Y
+from ._data.domain import Domain, grid_domain, padded_by
+from ._data.echoes import Echoes, with_finite_floor
+from ._data.notices import warn
+from ._data.observations import Observations, observe
+from ._data.winds import read_drift
+from ._inference.imputation import Schedule
+from ._inference.pilot import pilot, with_some_noise
+from ._inference.start import Start, climbed
+from ._model.choices import check_threshold, held_drift, specify
+from ._model.families import FAMILIES
+from ._model.placing import place
+from ._model.specification import Specification
+from ._results.members import check_size, estimates_of, labelled_members
+from ._results.prediction import Predictor
+
+# The latest frames: that give the flow, that give the parameters, and that the members start from.
+_FLOW_FRAMES, _FIT_FRAMES, _STATE_FRAMES = 8, 5, 3
+_ROUNDS, _WARM_ROUNDS = 8, 1
+# A few frames cannot show how long the largest scales last, and would let them fade far too soon.
+_NU, _ZETA, _INERTIA = 0.5, 1e-3, 2.5
+_WANDER = 0.15  # the error of a drift that is taken to go on, as a share of its speed
+_SOLVED = 0.1  # how near the solver comes, in conditional standard deviations of a cell
+_FEWEST_WET = 20
+
+
+def nowcast(
+    frames: xr.DataArray | ArrayLike,
+    steps: int = 12,
+    draws: int = 24,
+    family: str = "tobit",
+    random_seed: Any = None,
+    cores: int | None = None,
+    *,
+    previous: xr.DataArray | None = None,
+    order: int = 2,
+    drift: Any = "varying",
+    threshold: float | None = None,
+) -> xr.DataArray:
+    """Forecast the next frames as an ensemble, in one call.
+
+    This is the model of `fit`, with second-order dynamics and a drift that varies over the map. It
+    is approximate: the parameters are point estimates from the latest frames. The members differ in
+    their noise, in their flow, and in what lies beyond the map or under a mask.
+
+    Parameters
+    ----------
+    frames : DataArray or array, shape (time, y, x)
+        At least two frames, in any order, of which the last eight are used. NaN marks a mask or a
+        missing frame. Values are rain rates or amounts, or have the units ``"dBZ"`` or ``"dBR"``.
+    steps : int
+        Frames to forecast, a median time step apart.
+    draws : int
+        Members of the ensemble.
+    family : {"tobit", "normal"}
+        "normal" is for a field with no zeros, such as temperature.
+    random_seed : int or numpy.random.Generator, optional
+    cores : int, optional
+        Number of threads. The result does not depend on it.
+    previous : DataArray, optional
+        The last result for this radar. The fit starts from its parameters, and is faster.
+    order, drift
+        As for `fit`.
+    threshold : float, optional
+        Values at or below this are dry, in the frames' unit. By default it is just under the least
+        amount, or under 0.1 mm/h for decibels.
+
+    Returns
+    -------
+    DataArray
+        Over ``("draw", time, y, x)``, labelled like ``frames`` and in their unit. It covers masked
+        cells too. The coordinates ``mu_x``, ``mu_y``, ``mu_x_sd`` and ``mu_y_sd`` hold the flow, as
+        in `Fit.drift`, and the attributes hold the other parameters. Dry frames give dry members.
+    """
+    data, rng = observe(with_finite_floor(frames)), np.random.default_rng(as_seed(random_seed))
+    steps, draws, cores = (
+        check_count("steps", steps),
+        check_count("draws", draws),
+        count_cores(cores),
+    )
+    censors = FAMILIES[check_choice("family", family, tuple(FAMILIES))].censors
+    threshold, latest = check_threshold(threshold, family), _latest(data, _FLOW_FRAMES)
+    check_order(order, "stationary"), read_drift(drift, latest)
+    known, times = estimates_of(previous, data, family), data.clock.ahead(steps)
+    check_size(data, steps, draws)
+    echoes = Echoes.of(latest.source, threshold) if censors else None
+    if echoes:
+        latest = latest.with_values(echoes.to_amounts)
+        if _is_dry(latest.values[-_FIT_FRAMES:] > echoes.floor):
+            members = np.full((draws, steps, *data.values.shape[1:]), echoes.dry)
+            return labelled_members(members, data, times)
+    with serial_blas(), using(cores):
+        spec = _specify(latest, family, echoes and echoes.floor, order, drift)
+        start = _fit(spec, known, rng)
+        theta = start.model.coordinates.values(start.z)[0]
+        predictor = _predictor(start.model.spec, theta, times, draws, rng)
+        members = predictor.compute(cores)
+    members = echoes.from_amounts(members) if echoes else members
+    return labelled_members(members, data, times, start.model.spec, theta)
+
+
+def _latest(data: Observations, count: int) -> Observations:
+    """Return the last frames that have any values."""
+    if not data.on_grid:
+        raise ValueError("frames must be a grid over (time, y, x). For stations, use fit().")
+    usable = np.flatnonzero(data.seen.any(axis=(1, 2)))
+    if len(usable) < 2:
+        raise ValueError(
+            f"frames has values at {len(usable)} time{'s' * (len(usable) != 1)}, which shows no "
+            "motion. Give at least two frames, and eight if you have them."
+        )
+    return data.at_frames(usable[-count:])
+
+
+def _is_dry(wet: Array) -> bool:
+    """Say whether there is too little rain to fit."""
+    if 0 < (count := int(wet.sum())) < _FEWEST_WET:
+        warn(
+            f"The last frames have only {count} wet values, too few to fit, so the nowcast is dry."
+        )
+    return count < _FEWEST_WET
+
+
+def _specify(
+    data: Observations, family: str, floor: float | None, order: int, drift: Any
+) -> Specification:
+    """Return the model of the frames that are fitted, in the frame of their flow."""
+    options: dict[str, Any] = {"static": False, "order": order, "drift": drift, "threshold": floor}
+    spec = specify(
+        data,
+        family=family,
+        fixed={"zeta": _ZETA} | ({"inertia": _INERTIA} if order == 2 else {}),
+        nu=_NU,
+        **options,
+    )
+    for message in spec.doubts():
+        warn(message)
+    spec = spec.following()
+    if spec.current is not None:
+        held = {name: np.array([value]) for name, value in held_drift(spec).items()}
+        spec = replace(spec, fixed=spec.fixed | held)
+    return replace(spec, observations=_latest(spec.observations, _FIT_FRAMES))
+
+
+def _fit(spec: Specification, known: dict[str, float], rng: np.random.Generator) -> Start:
+    """Climb toward the mode, from any ``known`` parameters."""
+    inner, is_warm = grid_domain(spec.observations), known.keys() >= {*spec.labels}
+    if is_warm:
+        values = [spec.fixed.get(name, [known[name]])[0] for name in spec.labels]
+        theta = np.array(values) / spec.family.unit(known) ** np.array(
+            [p.degree for p in spec.parameters]
+        )
+    else:
+        theta = pilot(spec, inner)
+    domain = padded_by(inner, 1.5 * np.abs(theta[[MU_Y, MU_X]]) + 10 * np.array(inner.spacing))
+    return climbed(
+        place(spec, domain), with_some_noise(theta, spec), rng, _WARM_ROUNDS if is_warm else _ROUNDS
+    )
+
+
+def _open_domain(spec: Specification, theta: Array, lead: float) -> Domain:
+    """Return a domain on which nothing that leaves the map comes back within so many steps."""
+    inner = grid_domain(spec.observations)
+    cell, sides = np.array(inner.spacing), np.array(inner.inner)
+    travel = lead * np.abs(theta[[MU_Y, MU_X]]) / cell
+    if (current := spec.current) is not None:
+        origins = traced(current.velocity, cells_of(inner.inner), -lead)
+        beyond = np.maximum(-origins.min(axis=1), origins.max(axis=1) - sides + 1)
+        travel = np.maximum(beyond, 0) + 2 * lead * current.wander_sd
+    return padded_by(inner, (travel + np.maximum(sides / 8, 8)) * cell)
+
+
+def _predictor(
+    spec: Specification, theta: Array, times: Any, draws: int, rng: np.random.Generator
+) -> Predictor:
+    data = _latest(spec.observations, _STATE_FRAMES)
+    if spec.current and data.following:
+        current = replace(spec.current, wander=_WANDER)
+        data = replace(data, following=replace(data.following, current=current))
+        spec = replace(spec, current=current)
+    spec, ahead = replace(spec, observations=data), data.clock.steps(times)
+    model = place(spec, _open_domain(spec, theta, ahead[-1] - data.steps[-1]))
+    sites = model.support.sites(ahead, data.values.shape[1:], None, False)
+    tolerance = _SOLVED * math.sqrt(model.support.missing.sum())
+    schedule, thetas = Schedule(long=40, short=8, tolerance=tolerance), np.tile(theta, (draws, 1))
+    return Predictor(model, schedule, None, sites, True, thetas, int(rng.integers(2**63)))

@@ -1,0 +1,63 @@
+"""A nowcast's members as labelled data, which also hold what the next nowcast starts from."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import xarray as xr
+
+from .._core import memory
+from .._core.jit import Array
+from .._data.observations import Observations
+from .._data.units import is_same, unit_of
+from .._model.specification import Specification
+from .groups import drift_of, like_data
+
+
+def check_size(data: Observations, steps: int, draws: int) -> None:
+    """Refuse members that there is no memory for."""
+    shape = draws, steps, *data.values.shape[1:]
+    memory.require(
+        10.0 * math.prod(shape), f"A nowcast of shape {shape}", "Ask for fewer draws or steps."
+    )
+
+
+def labelled_members(
+    values: Array,
+    data: Observations,
+    times: Any,
+    spec: Specification | None = None,
+    theta: Array | None = None,
+) -> xr.DataArray:
+    """Label members, shape (draw, time, ny, nx), with the model behind them unless it is dry."""
+    members = like_data(data.label(values, times), data.source)
+    members.attrs |= {"step": data.clock.step}
+    if spec is None or theta is None:
+        return members.assign_attrs(approximate="the frames are dry, so no model was fitted")
+    flow = drift_of(spec, theta[None], data)
+    words = "the parameters are point estimates"
+    words += ", and the frames are interpolated along the flow" * (spec.current is not None)
+    estimates = {name: float(x) for name, x in zip(spec.labels, theta, strict=True)}
+    members = members.assign_coords({name: flow[name].variable for name in flow.data_vars})
+    return members.assign_attrs(approximate=words, family=spec.family_name, **estimates)
+
+
+def estimates_of(previous: Any, data: Observations, family: str) -> dict[str, float]:
+    """Return the parameters of an earlier nowcast, if it has any that suit some new frames."""
+    if previous is None:
+        return {}
+    if not isinstance(previous, xr.DataArray) or not {"step", "approximate"} <= {*previous.attrs}:
+        raise ValueError("previous must be a result of nowcast(), with its attributes, or None.")
+    places, source = data.labels.places, data.source
+    is_there = all(
+        name in previous.coords and previous[name].variable.equals(source[name].variable)
+        for name in places
+    )
+    if not (is_there and is_same(unit_of(previous), unit_of(source))):
+        raise ValueError("previous is on another grid than frames, or in another unit. Drop it.")
+    suits = (
+        previous.attrs.get("family") == family
+        and abs(previous.attrs["step"] / data.clock.step - 1) < 0.2
+    )
+    return {name: x for name, x in previous.attrs.items() if suits and isinstance(x, float)}
