@@ -196,6 +196,7 @@ def _predictor(
         spec = replace(spec, current=current)
     spec, ahead = replace(spec, observations=data), data.clock.steps(times)
     model = place(spec, _open_domain(spec, theta, ahead[-1] - data.steps[-1]))
+    model = replace(model, guide=theta)
     sites = model.support.sites(ahead, data.values.shape[1:], None, False)
     tolerance = _SOLVED * math.sqrt(model.support.missing.sum())
     schedule, thetas = Schedule(long=40, short=8, tolerance=tolerance), np.tile(theta, (draws, 1))

@@ -1,129 +1,213 @@
-"""Covariates and times of predictions at other places, and from other frames than the fitted ones.
-
-Two fits with known parameters and one seed must differ by exactly the covariates' effect.
-"""
+"""Nowcasts in one call, and what is taken from them."""
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from dense import PARAMS
+from flows import as_rain, carried
+from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_spate as ps
+from pymc_spate import _nowcast
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc_spate.DomainWarning")
-SEEDED = {"draws": 3, "random_seed": 1}
-POINTS = {"x": [0.31, 0.52], "y": [0.25, 0.44]}
-AXES = {"x": np.array([0.2, 0.35, 0.5]), "y": np.array([0.5, 0.3])}
+FEW = {"steps": 2, "draws": 3, "random_seed": 1}
 
 
-def known(data, covariates=None):
-    """Fit with nothing free, and a coefficient of 2 for the one covariate."""
-    fixed = PARAMS | ({"beta": [2.0]} if covariates else {})
-    options = {"intercept": False, "padding": 0, "draws": 3, "chains": 1, "progressbar": False}
-    return ps.fit(data, covariates, fixed=fixed, random_seed=0, **options)
-
-
-def assert_effect(with_it, without, covariate):
-    xr.testing.assert_allclose(
-        (with_it - without).reset_coords(drop=True),
-        (0 * without + 2 * covariate).reset_coords(drop=True),
-        atol=1e-8,
-    )
+def crps(draws, truth):
+    return float(ps.checks.score(draws, truth)["crps"])
 
 
 @pytest.fixture(scope="module")
-def grid():
-    return ps.simulate(PARAMS, (7, 5, 6), random_seed=1)["w"]
+def storm():
+    field, flow = carried("shear", (14, 40, 48), seed=2, inertia=2.0)
+    rain = as_rain(field).isel(y=slice(None, None, -1))
+    return rain, flow, ps.nowcast(rain[:8], steps=6, random_seed=1)
 
 
 @pytest.fixture(scope="module")
-def gauges(grid):
-    y, x = np.divmod([0, 5, 8, 15, 24, 29], 6)
-    return grid.isel(x=("station", x), y=("station", y)).assign_coords(station=list("abcdef"))
+def small(storm):
+    frames = storm[0][3:8, 8:32, 10:38]
+    return frames, ps.nowcast(frames, **FEW)
 
 
-def slope(place):
-    return 1 + 3 * place["x"] - 2 * place["y"]
+def test_members_are_labelled_sharp_and_calibrated(storm):
+    rain, flow, members = storm
+    assert members.dims == ("draw", "time", "y", "x") and members.sizes["draw"] == 24
+    xr.testing.assert_identical(members["y"].variable, rain["y"].variable)
+    assert_array_equal(members["time"], rain["time"][8:])
+    assert (members.name, members.attrs["units"]) == ("rain", "mm/h")
+    assert "point estimates" in members.attrs["approximate"]
+    assert (members["mu_x"] - flow["mu_x"]).std() < 0.2 * flow["mu_x"].std()
+    assert crps(members, rain) < 0.4 * float(np.abs(rain[8:] - rain[7].values).mean())
+    assert float((members > 0).mean()) == pytest.approx(float((rain[8:] > 0).mean()), abs=0.05)
+    low, high = members.quantile([0.05, 0.95], "draw", method="weibull")
+    assert 0.85 < float(((low <= rain) & (rain <= high)).where(high > 0).mean()) < 0.99
 
 
-@pytest.mark.parametrize("where", [{"points": POINTS}, {"grid": AXES}])
-def test_a_covariate_on_the_grid_is_interpolated(grid, where):
-    fit = known(grid + 2 * slope(grid), {"slope": slope(grid)[::-1]})
-    plain = known(grid).predict(1, **where, **SEEDED)
-    assert_effect(fit.predict(1, **where, **SEEDED), plain, slope(plain))
+def test_nothing_wraps_round_and_what_enters_is_uncertain():
+    field = carried("uniform", (6, 32, 40), zeta=0.002)[0]
+    band = 6 * np.exp(-(((field["x"] - 22 - 2.6 * xr.DataArray(range(6), dims="time")) / 5) ** 2))
+    members = ps.nowcast(field + band, steps=12, family="normal", draws=40, random_seed=1)
+    inflow = members.mean("draw").sel(x=slice(None, -25))
+    assert float(inflow.mean("y").max()) < float(field.mean()) + 2.5
+    spread = members[:, 3].std("draw")
+    assert spread[:-6, :2].mean() > 1.3 * spread[:-6, 12:24].mean()
 
 
-def test_a_nowcast_map_takes_a_covariate_map(grid, gauges):
-    data = (gauges + 2 * slope(gauges)).assign_coords(slope=slope(gauges))
-    options = {"grid": AXES, **SEEDED}
-    ours = known(data[:4], ["slope"]).predict(
-        1, data=data[4:], covariates={"slope": slope(grid)}, **options
+def test_members_differ_in_drift():
+    field = 0.05 * carried("uniform", (6, 40, 56))[0]
+    steps = xr.DataArray(range(6), dims="time")
+    spot = np.exp(
+        -(np.hypot(field["x"] + 36 - 2.6 * steps, field["y"] - 16 + 1.2 * steps) ** 2) / 40
     )
-    plain = known(gauges[:4]).predict(1, data=gauges[4:], **options)
-    assert_effect(ours, plain, slope(plain))
+    last = ps.nowcast(field + 5 * spot, family="normal", draws=40, random_seed=1)[:, -1]
+    centres = last["x"].weighted((last - 1).clip(min=0)).mean(("x", "y"))
+    spread = 12 * 0.15 * np.hypot(2.6, 1.2)
+    assert float(centres.mean()) == pytest.approx(-36 + 17 * 2.6, abs=4 * spread / np.sqrt(40))
+    assert float(centres.std()) == pytest.approx(spread, rel=4 / np.sqrt(80))
 
 
-@pytest.mark.parametrize("where", [{"points": POINTS}, {"grid": AXES}])
-def test_a_position_as_a_covariate_is_known_everywhere(gauges, where):
-    plain = known(gauges).predict(1, **where, **SEEDED)
-    ours = known(gauges + 2 * gauges.y, ["y"]).predict(1, **where, **SEEDED)
-    assert_effect(ours, plain, plain.y)
+def test_order_layout_and_cores_change_nothing(small):
+    frames, members = small
+    xr.testing.assert_identical(ps.nowcast(frames[[3, 0, 4, 2, 1]], cores=2, **FEW), members)
+    turned = ps.nowcast(frames.transpose("x", "time", "y"), **FEW)
+    assert turned.dims == ("draw", "time", "x", "y")
+    assert_array_equal(turned.transpose(*members.dims), members)
 
 
-def test_a_covariate_is_not_replaced_by_the_coordinate_it_was_made_from(grid):
-    fit = known(grid[:4] + 2 * (grid.y - 5), {"y": grid.y - 5})
-    for options in ({"points": POINTS}, {}):
-        plain = known(grid[:4]).predict(1, data=grid[4:], **options, **SEEDED)
-        ours = fit.predict(1, data=grid[4:] + 2 * (grid.y - 5), **options, **SEEDED)
-        assert_effect(ours, plain, plain.y - 5)
+def test_decibels_give_decibels(small):
+    frames, members = small
+    with np.errstate(divide="ignore"):
+        echoes = (10 * np.log10(200 * frames**1.6)).assign_attrs(units="dBZ")
+    own = ps.nowcast(echoes, **FEW)
+    assert own.attrs["units"] == "dBZ" and own.min() == -32 and own.where(own > -32).min() > 6
+    assert own.attrs["lam"] == pytest.approx(members.attrs["lam"], rel=0.05)
+    totals = [float(ps.accumulate(one).mean()) for one in (own, members)]
+    assert totals[0] == pytest.approx(totals[1], rel=0.1)
 
 
-def test_a_nowcast_at_other_stations_reads_its_own_covariate_and_the_future_one(gauges):
-    wind = np.cos(gauges.time + 9 * gauges.x).reset_coords(drop=True)
-    data = (gauges + 2 * wind).assign_coords(wind=wind)
-    old, new = (slice(4), [0, 1, 2, 4, 5]), (slice(4, 6), [0, 1, 3, 4, 5])
-    future = {"wind": wind[6:, new[1]]}
-    ours = known(data[old], ["wind"]).predict(1, data=data[new], covariates=future, **SEEDED)
-    assert_effect(ours, known(gauges[old]).predict(1, data=gauges[new], **SEEDED), wind)
+@pytest.mark.parametrize("kept", [[0, 1, 2, 3, 4, 5, 6], [0, 1, 2, 3, 5, 7], [6, 7]])
+def test_masks_and_missing_frames(storm, kept):
+    rain = storm[0]
+    frames = rain[:8].where(np.hypot(rain["x"], rain["y"]) < 44)
+    frames = frames.where(frames["time"].isin(rain["time"][kept]))
+    members = ps.nowcast(frames, steps=1, draws=8, random_seed=1)
+    assert members.notnull().all() and members["time"] == rain["time"][8]
+    inner = {"x": slice(12, -12), "y": slice(10, -10)}
+    still = float(np.abs(rain[8] - rain[kept[-1]]).isel(inner).mean())
+    assert crps(members.isel(inner), rain) < 0.4 * still
 
 
-def test_frames_without_times_are_one_step_apart_or_refused(grid):
-    data = grid.assign_coords(time=5 * grid.time)
-    fit = known(data[:4])
-    np.testing.assert_allclose(*(fit.predict(1, data=d, **SEEDED) for d in (data, data.values)))
-    with pytest.raises(ValueError, match="labels to match the covariates"):
-        known(data[:4], ["time"]).predict(1, data=data.values)
+@pytest.mark.parametrize("options", [{"order": 1, "drift": "constant"}, {"drift": "winds"}])
+def test_other_dynamics(storm, options):
+    rain, flow, _ = storm
+    drift = {"winds": flow}.get(options["drift"], options["drift"])
+    members = ps.nowcast(rain[:8], steps=1, draws=8, random_seed=1, **options | {"drift": drift})
+    assert crps(members, rain) < 0.7 * float(np.abs(rain[8] - rain[7]).mean())
+    assert ("inertia" in members.attrs) == ("order" not in options)
+    if drift is flow:
+        assert np.abs(members["mu_x"] - flow["mu_x"]).max() < 1e-9
 
 
-def test_a_single_monthly_frame_continues_by_months(grid):
-    data = grid.assign_coords(time=pd.date_range("2020-08-01", periods=7, freq="MS"))
-    times = known(data[:6]).predict(2, data=data[6:], draws=1)["time"]
-    assert times.dt.strftime("%Y-%m-%d").values.tolist() == ["2021-03-01", "2021-04-01"]
+def test_the_next_call_starts_from_a_saved_result(storm, tmp_path, monkeypatch):
+    rain, _, members = storm
+    members.to_netcdf(tmp_path / "last.nc", engine="h5netcdf")
+    cold = ps.nowcast(rain[:9], steps=3, random_seed=1)
+    monkeypatch.delattr(_nowcast, "pilot")
+    warm = ps.nowcast(rain[:9], 3, random_seed=1, previous=xr.load_dataarray(tmp_path / "last.nc"))
+    assert crps(warm, rain) == pytest.approx(crps(cold, rain), rel=0.1)
+    with pytest.raises(ValueError, match="another grid"):
+        ps.nowcast(rain[:9, 1:], previous=members)
+    with pytest.raises(ValueError, match="previous must be a result"):
+        ps.nowcast(rain[:9], previous=rain)
 
 
-def test_times_that_differ_by_rounding_are_the_same(grid):
-    fit = known(grid[:5].assign_coords(time=[0, 0.3, 0.5, 0.7, 0.9]))
-    times = np.arange(0, 1, 0.1)
-    draws = [fit.predict(times=t, **SEEDED) for t in (times, times.round(1))]
-    np.testing.assert_allclose(*draws, equal_nan=False)
+def test_a_dry_history_gives_a_dry_nowcast(small):
+    frames = small[0] * 0
+    dry = ps.nowcast(frames.where(frames["x"] > -20), **FEW)
+    assert dry.shape == (3, 2, 24, 28) and (dry == 0).all()
+    assert (ps.nowcast((frames - 20).assign_attrs(units="dBZ"), **FEW) == -20).all()
+    assert ps.nowcast(small[0], previous=dry, **FEW).equals(small[1])
+    frames[-1, 3, 4:7] = 0.5
+    with pytest.warns(ps.DataWarning, match="only 3 wet values"):
+        assert (ps.nowcast(frames, **FEW) == 0).all()
 
 
-def test_a_gap_without_its_covariate_is_reported(gauges):
-    data = gauges.where(gauges > -0.5)
-    with pytest.warns(UserWarning, match="prediction is NaN there"):
-        draws = known(data, {"wind": np.cos(data)}).predict(**SEEDED)
-    np.testing.assert_array_equal(draws[0].isnull(), data.isnull())
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda x: x[:1], {}, "at least two frames"),
+        (lambda x: x[0], {}, "at least two frames"),
+        (lambda x: x.values[0], {}, "at least two frames"),
+        (lambda x: x * np.nan, {}, "at least two frames"),
+        (lambda x: x[[0, 1, 1]], {}, "repeat|twice|more than once"),
+        (lambda x: x - 5, {}, "units='dBZ'"),
+        (lambda x: x, {"steps": 0}, "steps must be"),
+        (lambda x: x, {"draws": 10**7, "steps": 10**4}, "fewer draws or steps"),
+        (lambda x: x, {"family": "rain"}, "family must be"),
+        (lambda x: x * 0, {"order": 3}, "order must be"),
+    ],
+)
+def test_bad_input(storm, change, options, message):
+    with pytest.raises(ValueError, match=message):
+        ps.nowcast(change(storm[0]), **options)
 
 
-def test_a_fit_keeps_its_own_copy_of_the_data(grid):
-    data = grid.copy().assign_coords(draw=0)
-    fit = known(data)
-    data[:] = np.nan
-    np.testing.assert_array_equal(fit.predict(1, **SEEDED), known(grid).predict(1, **SEEDED))
+def test_real_radar(data_dir):
+    rain = xr.load_dataarray(data_dir / "knmi_radar_rain.nc")[50:64, 20:84, 20:84]
+    members = ps.nowcast(rain[:8], steps=6, draws=12, random_seed=1)
+    assert crps(members, rain) < 0.45 * float(np.abs(rain[8:] - rain[7].values).mean())
+    assert 0.75 < float(ps.accumulate(members).mean() / rain[8:].sum("time").mean()) < 1.25
 
 
-def test_degrees_are_projected_under_a_longer_header():
-    table = pd.DataFrame({"t": 0, "Lon (deg)": [0, 2, 1], "lat_dd": [59, 59, 61], "z": [1, 2, 4]})
-    domain = known(ps.from_long(table, time="t", x="Lon (deg)", y="lat_dd", value="z")).domain
-    assert domain.spacing[0] == pytest.approx(2 * 111.2 / 48, rel=1e-3)
+def known_rain():
+    coords = {"time": pd.date_range("2024-06-01 00:10", periods=4, freq="10min"), "y": [1.0, 0.0]}
+    values = 6.0 * np.arange(48).reshape(2, 4, 2, 3)
+    dims = "draw", "time", "y", "x"
+    return xr.DataArray(values, coords | {"x": [0.0, 1, 2]}, dims, attrs={"units": "mm/h"})
+
+
+def test_accumulations_over_periods_and_catchments():
+    rain = known_rain()
+    depths = rain.values / 6
+    assert_allclose(ps.accumulate(rain), depths.sum(axis=1))
+    assert_allclose(ps.accumulate(rain.assign_attrs(units="mm")), rain.sum("time"))
+    assert_allclose(
+        ps.accumulate((rain / 3600).assign_attrs(units="kg m-2 s-1")), depths.sum(axis=1)
+    )
+    for period in (2, "20min"):
+        halves = ps.accumulate(rain, period)
+        assert_allclose(halves, depths[:, ::2] + depths[:, 1::2])
+        assert_array_equal(halves["time"], rain["time"][1::2])
+    rain[0, 0, 0, 0] = np.nan
+    basins = xr.concat([(rain["x"] > 0) & (rain["y"] > 0.5), rain["x"] + rain["y"] >= 0], "basin")
+    means = ps.accumulate(rain, catchment=basins.sortby("y")).transpose("draw", "basin")
+    assert_allclose(means[:, 0], depths[:, :, 0, 1:].sum(axis=1).mean(axis=1))
+    assert_allclose(means[:, 1], [np.nan, depths[1].sum() / 6])
+
+
+def test_exceedance():
+    rain = known_rain()
+    chance = ps.exceedance(rain, [0, 150])
+    assert_allclose(chance, (rain.values > np.reshape([0, 150], (2, 1, 1, 1, 1))).mean(axis=1))
+    levels = (rain[1, 0].drop_vars("time") / 60).assign_attrs(units="mm/min").sortby("y") + 1e-9
+    assert_allclose(ps.exceedance(rain, levels).mean(("x", "y")), [0, 0.5, 0.5, 0.5])
+    assert ps.exceedance(rain.where(rain > 0), 1).isnull().sum() == 1
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda x: ps.accumulate(x, 3), "divides the 4"),
+        (lambda x: ps.accumulate(x, "15min"), "period must be"),
+        (lambda x: ps.accumulate(x[:, [0, 1, 3]]), "every step"),
+        (lambda x: ps.accumulate(x.assign_attrs(units="K")), "not of rain"),
+        (lambda x: ps.accumulate(x.assign_coords(time=range(4))), "how long a step is"),
+        (lambda x: ps.accumulate(x, catchment=x[0, 0] < 0), "at least one"),
+        (lambda x: ps.accumulate(x, catchment=x[0, 0].assign_coords(x=[1, 2, 3])), "grid"),
+        (lambda x: ps.exceedance(x, "heavy"), "threshold must be"),
+    ],
+)
+def test_bad_products(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(known_rain())

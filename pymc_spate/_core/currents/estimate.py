@@ -2,15 +2,13 @@
 
 The likelihood is that of the differences along the flow, after a band-pass filter has taken out the
 cells' noise and the growth of whole systems. The flow is a sum of cosines with a Matérn prior about
-a constant drift. That prior's size and range maximise the evidence, so a flow that does not vary is
+a constant drift. That prior's size maximises the evidence, so a flow that does not vary is
 shrunk to a constant. Gauss-Newton steps go from coarse filters to fine, and then from short lags to
 longer ones, which say more of where the field is going.
 """
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -22,10 +20,11 @@ from .peaks import of_frames
 from .resampling import Surface, cells_of, filled, traced
 
 _COSINES, _MOST_PAIRS = 8, 24
-_SIZES, _RANGES = np.geomspace(0.002, 10, 16), (0.15, 0.4)  # cells a step; shares of the map
+_SIZES = np.geomspace(0.002, 10, 16)  # of the prior, in cells a step
+_RANGE = 0.4  # as a share of the map. A shorter one follows single storms, and forecasts worse
 _BAND = 6.0  # the ratio of the filter's two widths
 _LONGEST_LAG, _LEAST_MATCH = 3, 0.3  # a lag is of use while the frames correlate so well
-_TILE = 12  # cells. The errors of different tiles are taken as independent
+_TILE = 16  # cells. The errors of different tiles are taken as independent
 
 
 class _Match(NamedTuple):
@@ -112,15 +111,13 @@ class _Posterior:
     def flow(self) -> Array:
         return self.rows @ self.coefs @ self.columns.T
 
-    @cached_property
-    def _priors(self) -> list[Array]:
-        squares, priors = np.add.outer(self._ky**2, self._kx**2) * max(self.shape) ** 2, []
-        for size, reach in product(_SIZES, _RANGES):
-            variances = (1 + squares * reach**2) ** -3.0
-            variances *= 4 * size**2 / variances.ravel()[1:].sum()
-            variances[0, 0] = (max(self.shape) / 2) ** 2
-            priors.append(np.tile(variances.ravel(), 2))
-        return priors
+    def _prior(self, size: float) -> Array:
+        """Return the coefficients' variances, for a flow that varies by so many cells a step."""
+        squares = np.add.outer(self._ky**2, self._kx**2) * (_RANGE * max(self.shape)) ** 2
+        variances = (1 + squares) ** -3.0
+        variances *= 4 * size**2 / variances.ravel()[1:].sum()
+        variances[0, 0] = (max(self.shape) / 2) ** 2
+        return np.tile(variances.ravel(), 2)
 
     def _solve(self, curvature: Array, target: Array) -> None:
         def under(variances: Array) -> tuple[float, Array, Array]:
@@ -128,7 +125,7 @@ class _Posterior:
             mean = linalg.cho_solve((root, False), target, check_finite=False)
             return mean @ target - np.log(root.diagonal() ** 2 * variances).sum(), mean, root
 
-        _, mean, self.root = max(map(under, self._priors), key=lambda found: found[0])
+        _, mean, self.root = max(map(under, map(self._prior, _SIZES)), key=lambda found: found[0])
         self.coefs = mean.reshape(self.coefs.shape)
 
     def update(self, match: _Match, inflation: float) -> float:

@@ -1,0 +1,51 @@
+"""A drift that varies over the map."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from .._data.labels import find_axis
+from .._results.fit import Fit
+from ..explore import plot_maps
+
+_ARROWS = 14  # along the longer side
+
+
+def plot_flow(result: Any, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw the drift as arrows, over a map of its uncertainty.
+
+    Parameters
+    ----------
+    result : Fit, DataArray or Dataset
+        A fit of a grid, the result of `nowcast`, or `Fit.drift`.
+    ax : Axes, optional
+        By default a new figure is made.
+    **style
+        As in `explore.plot_maps`.
+
+    Returns
+    -------
+    Axes
+    """
+    flow = result.drift if isinstance(result, Fit) else result
+    names = "mu_x", "mu_y", "mu_x_sd", "mu_y_sd"
+    if not isinstance(flow, xr.DataArray | xr.Dataset) or not all(
+        name in flow.coords or name in getattr(flow, "data_vars", ()) for name in names
+    ):
+        raise TypeError("result must be a fit of a grid, or a nowcast of frames that are not dry.")
+    east, north, *sds = (flow[name].drop_vars(names, errors="ignore") for name in names)
+    unit, error = east.attrs.get("units", ""), np.hypot(*sds).rename("sd of the drift")
+    usual = {"cmap": "Blues"} | ({} if "norm" in style else {"vmin": 0})
+    ax = plot_maps(error.assign_attrs(units=unit), ax=ax, **usual | style)[0]
+    x, y = (find_axis(east, axis, east.coords) for axis in "XY")
+    every = math.ceil(max(east.shape) / _ARROWS)
+    few = dict.fromkeys(east.dims, slice(every // 2, None, every))
+    u, v = (own.isel(few).transpose(*east[y].dims, *east[x].dims) for own in (east, north))
+    top = float(f"{np.hypot(u, v).max().item():.1g}") or 1.0
+    look: dict[str, Any] = {"pivot": "middle", "edgecolor": "w", "linewidth": 0.4, "width": 0.006}
+    arrows = ax.quiver(u[x], u[y], u, v, scale=1.1 * top * len(u[x]), **look)
+    ax.quiverkey(arrows, 0.06, 1.03, top, f"{top:g} {unit}", labelpos="E")
+    return ax
