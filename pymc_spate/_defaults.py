@@ -22,11 +22,13 @@ from ._model.choices import specify
 from ._model.graph import add_parameters
 from ._model.placing import place
 from ._model.user_priors import register
+from ._pymc.building import order_of_field
 from ._pymc.layout import evaluate
 from ._pymc.starts import random_in
 
 # The search for start values looks at replicates until it has this many values.
 _ENOUGH = 200_000
+_NAMES = (*NAMES, "inertia")
 
 
 def default_parameters(
@@ -34,6 +36,7 @@ def default_parameters(
     *,
     covariates: Any = None,
     static: bool | str = False,
+    order: int | None = None,
     **overrides: Any,
 ) -> dict[str, Any]:
     """Add the priors of `fit` to the enclosing model, as variables that start near the mode.
@@ -50,6 +53,8 @@ def default_parameters(
         As for `fit`. They are taken out of the data before the search, and add no variable.
     static : bool or "auto"
         Also add the parameters of the static parts, as `fit` does.
+    order : {1, 2}, optional
+        With 2, on a grid, also add ``inertia``, in steps. An override of that implies it.
     **overrides
         In place of any of the parameters: a distribution made with ``.dist()``, a constant, or an
         expression of other variables. ``nu="free"`` adds that one.
@@ -62,14 +67,17 @@ def default_parameters(
         `SPDEAdvectionDiffusion` with ``**``. The intercept is yours to give, as ``mean=``.
     """
     graph = pm.modelcontext(None)
-    if unknown := [name for name in overrides if name not in NAMES]:
-        raise TypeError(f"default_parameters has no {unknown}. The parameters are {NAMES}.")
+    if unknown := [name for name in overrides if name not in _NAMES]:
+        raise TypeError(f"default_parameters has no {unknown}. The parameters are {_NAMES}.")
     nu = overrides.pop("nu") if np.isscalar(overrides.get("nu")) else None
     priors, fixed, own = _sorted(overrides, graph)
     observations, search = _pooled(data, covariates), "free" if "nu" in overrides else nu or 1
     static = static or not overrides.keys().isdisjoint(NAMES[STATIC_SD:])
-    spec = specify(observations, covariates, priors=priors, fixed=fixed, nu=search, static=static)
-    names = tuple(name for name in NAMES if name in spec.slots)
+    order = order_of_field(order, "inertia" in overrides, "stationary", observations.on_grid)
+    spec = specify(
+        observations, covariates, priors=priors, fixed=fixed, nu=search, static=static, order=order
+    )
+    names = tuple(name for name in _NAMES if name in spec.slots)
     if taken := [n for n in names if n not in own | fixed and graph.name_for(n) in graph]:
         raise ValueError(
             f"The model already has {taken}. To use such a variable, pass it as an override. For a "

@@ -11,10 +11,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._core import memory
-from .._core.arguments import as_seed, check_count, check_process, check_value
+from .._core.arguments import as_seed, check_count, check_order, check_process, check_value
 from .._core.basis import make_basis
 from .._core.likelihood import propagate
-from .._core.spectrum import PARAMETERS, SPDE, step_rows
+from .._core.spectrum import PARAMETERS, SPDE, TAU2, step_rows
 from .._pymc.building import check_spacing
 
 _DEFAULTS = {"rho1": 0.0, "gamma": 1.0, "alpha": 0.0, "mu_x": 0.0, "mu_y": 0.0, "tau2": 0.0}
@@ -37,7 +37,8 @@ def simulate(
     ----------
     params : dict
         ``rho0``, ``sigma2`` and ``zeta``, and any of ``rho1``, ``gamma``, ``alpha``, ``mu_x``,
-        ``mu_y`` and ``tau2``, with the meanings and defaults of `SPDEAdvectionDiffusion`.
+        ``mu_y``, ``tau2`` and ``inertia``, with the meanings and defaults of
+        `SPDEAdvectionDiffusion`. So ``inertia`` gives dynamics of the second order.
     shape : tuple of int
         ``(T, ny, nx)``.
     random_seed : int or numpy.random.Generator, optional
@@ -55,9 +56,12 @@ def simulate(
     n_times, ny, nx = (check_count("each entry of shape", n) for n in shape)
     memory.require(32.0 * n_times * ny * nx, f"Simulating {shape} cells", "Use a smaller shape.")
     values = _DEFAULTS | dict(params)
+    inertia = _inertia(values.pop("inertia", 0.0), init)
     if values.keys() != set(PARAMETERS):
         wrong = sorted(values.keys() ^ set(PARAMETERS))
-        raise ValueError(f"params has or lacks {wrong}. The parameters are {PARAMETERS}.")
+        raise ValueError(
+            f"params has or lacks {wrong}. The parameters are {(*PARAMETERS, 'inertia')}."
+        )
     theta = np.concatenate([check_value("params", name, values[name]) for name in PARAMETERS])
     if init == "stationary" and values["zeta"] == 0:
         raise ValueError("params['zeta'] = 0 has no stationary state. Use init='innovation'.")
@@ -67,11 +71,13 @@ def simulate(
     steps = np.broadcast_to(lengths, (count,))
     basis = make_basis((ny, nx), check_spacing(spacing, shape), n_modes).reduced
     first = None if lengths.ndim else lengths.item()
-    spde = SPDE(basis, *step_rows(steps, first), float(nu), init)
+    spde = SPDE(
+        basis, *step_rows(steps, first), float(nu), init, inertia_at=len(theta) if inertia else None
+    )
     rng = np.random.default_rng(as_seed(random_seed))
     z = rng.standard_normal((n_times, basis.size))
-    xi = basis.synthesise(propagate(z, spde.dynamics(theta), spde.rows))
-    w = xi + math.sqrt(theta[-1]) * rng.standard_normal(xi.shape)
+    xi = basis.synthesise(propagate(z, spde.dynamics(np.append(theta, inertia)), spde.rows))
+    w = xi + math.sqrt(theta[TAU2]) * rng.standard_normal(xi.shape)
     attrs = {"units": "side"} if spacing is None else {}
     coords = {
         "time": np.concatenate([[0], np.cumsum(steps)]),
@@ -80,3 +86,12 @@ def simulate(
     }
     dims = ("time", "y", "x")
     return xr.Dataset({"xi": (dims, xi), "w": (dims, w)}, coords)
+
+
+def _inertia(value: Any, init: str) -> float:
+    """Return a valid inertia. Zero is the first order."""
+    inertia = check_value("params", "inertia", value).item()
+    if inertia < 0:
+        raise ValueError(f"params['inertia'] must be zero or positive, not {value!r}.")
+    check_order(2 if inertia else 1, init)
+    return inertia

@@ -53,7 +53,7 @@ class KernelOp(PortableOp):
     def implementation(self) -> Call:
         """Return a function of arrays that both Python and Numba can run. Scalars are 0-d.
 
-        It calls the wrappers in `kernels`, which `link` finds by their names.
+        It calls the wrappers in `kernels`, which `link` finds by name or in its closure.
         """
         raise TypeError(f"{type(self).__name__} must define implementation")
 

@@ -34,16 +34,20 @@ class Likelihood(KernelOp):
 class GridLogLik(Likelihood):
     """`loglik`, of the coefficients, level, dynamics, ``tau2`` and rows."""
 
+    __props__ = ("order",)
+    order: int
     inputs = "f2 f1 f3 f0 i1"
 
     def gradient_op(self) -> KernelOp:
-        return GridGradient(True)
+        return GridGradient(self.order, True)
 
     def implementation(self) -> Call:
+        loglik = kernels.LOGLIK[self.order]
+
         def run(coefs: Array, level: Array, dynamics: Array, tau2: Array, rows: Indices) -> Array:
             seen = np.ones(len(rows), np.bool_)
             given = flat(coefs), flat(level), flat(dynamics), flat(rows), tau2.item(), seen
-            return np.array(kernels.loglik(*given))
+            return np.array(loglik(*given))
 
         return run
 
@@ -51,7 +55,8 @@ class GridLogLik(Likelihood):
 class GridGradient(KernelOp):
     """`loglik_gradient`. The gradient in the data has no rows unless ``in_data``."""
 
-    __props__ = ("in_data",)
+    __props__ = ("order", "in_data")
+    order: int
     in_data: bool
     inputs, outputs = GridLogLik.inputs, (0, 2, 1, 3, 0)
 
@@ -59,13 +64,13 @@ class GridGradient(KernelOp):
         return [(), shapes[0] if self.in_data else (0, shapes[0][1]), *shapes[1:4]]
 
     def implementation(self) -> Call:
-        in_data = self.in_data
+        in_data, loglik_gradient = self.in_data, kernels.LOGLIK_GRADIENT[self.order]
 
         def run(coefs: Array, level: Array, dynamics: Array, tau2: Array, rows: Indices) -> tuple:
             seen = np.ones(len(rows), np.bool_)
             d_coefs = np.empty((len(rows) if in_data else 0, coefs.shape[1]))
             given = flat(coefs), flat(level), flat(dynamics), flat(rows), tau2.item(), seen, d_coefs
-            value, d_level, d_dynamics, d_tau2 = kernels.loglik_gradient(*given)
+            value, d_level, d_dynamics, d_tau2 = loglik_gradient(*given)
             return np.array(value), d_coefs, d_level, d_dynamics, np.array(d_tau2)
 
         return run
@@ -74,13 +79,17 @@ class GridGradient(KernelOp):
 class Score(KernelOp):
     """Minus the precision times some coefficients, of those, the dynamics, ``tau2`` and rows."""
 
+    __props__ = ("order",)
+    order: int
     inputs, outputs = "f2 f3 f0 i1", (2,)
 
     def implementation(self) -> Call:
+        loglik_gradient = kernels.LOGLIK_GRADIENT[self.order]
+
         def run(coefs: Array, dynamics: Array, tau2: Array, rows: Indices) -> Array:
             score, seen = np.empty(coefs.shape), np.ones(len(rows), np.bool_)
             given = flat(coefs), np.zeros(1), flat(dynamics), flat(rows), tau2.item(), seen, score
-            kernels.loglik_gradient(*given)
+            loglik_gradient(*given)
             return score
 
         return run
@@ -90,8 +99,9 @@ class Score(KernelOp):
         # cotangent is exact. A step as large as the coefficients keeps all the digits.
         (coefs, dynamics, tau2, rows), along = inputs, cotangents[0]
         step = ((coefs**2 + tau2).sum() / ((along**2).sum() + 1e-200)) ** 0.5
+        gradient = GridGradient(self.order, True)
         up, down = (
-            call(GridGradient(True), coefs + sign * step * along, np.zeros(1), dynamics, tau2, rows)
+            call(gradient, coefs + sign * step * along, np.zeros(1), dynamics, tau2, rows)
             for sign in (1, -1)
         )
         return {i: (up[own] - down[own]) / (2 * step) for i, own in enumerate((1, 3, 4))}
@@ -149,9 +159,10 @@ def share_pass_with_gradient(fgraph: Any, node: Any) -> list[Any] | None:
 @node_rewriter([GridGradient, Blockwise])
 def skip_unused_data_gradient(fgraph: Any, node: Any) -> dict[Any, Any] | None:
     """Do not write a gradient as large as the data when the data is fixed."""
-    if core_op(node) != GridGradient(True) or fgraph.clients[node.outputs[1]]:
+    op = core_op(node)
+    if not (isinstance(op, GridGradient) and op.in_data) or fgraph.clients[node.outputs[1]]:
         return None
-    pairs = zip(node.outputs, GridGradient(False).apply(*node.inputs), strict=True)
+    pairs = zip(node.outputs, GridGradient(op.order, False).apply(*node.inputs), strict=True)
     return {old: new for old, new in pairs if fgraph.clients[old]}
 
 
@@ -167,6 +178,17 @@ class FFBS(KernelOp):
         return lambda coefs, z, dynamics, tau2, rows, seen: kernels.ffbs(
             flat(coefs), flat(z), flat(dynamics), flat(rows), tau2.item(), flat(seen)
         )[0]
+
+
+class Propagate(KernelOp):
+    """`propagate` in the second order, of ``z``, the dynamics and rows."""
+
+    inputs, outputs = "f2 f3 i1", (2,)
+
+    def implementation(self) -> Call:
+        return lambda z, dynamics, rows: kernels.from_innovations(
+            flat(z), flat(dynamics), flat(rows), 0.0, np.ones(len(rows), np.bool_)
+        )
 
 
 class Colour(KernelOp):

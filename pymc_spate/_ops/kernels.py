@@ -17,6 +17,8 @@ from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic, overload
 
 from .._core import basis, dense, kalman, memory, smoother, spectrum
+from .._core.second import dynamics as second
+from .._core.second import kalman as second_kalman
 
 Call = Callable[..., Any]
 _SCALARS = {"f": types.float64, "i": types.int64, "b": types.boolean}
@@ -85,10 +87,11 @@ def _by_address(kernel: Any, arguments: str) -> Call:
 
 
 def link(function: Call) -> None:
-    """Publish the addresses of the kernels that a function names, as cached code needs them too."""
+    """Publish the addresses of the kernels that a function names or holds, for cached code too."""
     memory.keep_freed_pages()
-    for name in function.__code__.co_names:
-        if callable(kernel := globals().get(name)) and kernel in _LOADERS:
+    held = [cell.cell_contents for cell in function.__closure__ or ()]
+    for kernel in (*map(globals().get, function.__code__.co_names), *held):
+        if callable(kernel) and kernel in _LOADERS:
             _LOADERS[kernel]()
 
 
@@ -98,8 +101,9 @@ matern = _by_address(spectrum.matern, "f1 f f2 i")
 matern_vjp = _by_address(spectrum.matern_vjp, "f1 f f2 f1 f1 f1")
 discretise = _by_address(spectrum.discretise, "f1 f2 f1 f1 i i")
 discretise_vjp = _by_address(spectrum.discretise_vjp, "f1 f2 f1 f1 i f3 f3")
-loglik = _by_address(kalman.loglik, "f2 f1 f3 i1 f b1")
-loglik_gradient = _by_address(kalman.loglik_gradient, "f2 f1 f3 i1 f b1 f2")
+deepen = _by_address(second.deepen, "f3 f1 f1 f1 f")
+deepen_vjp = _by_address(second.deepen_vjp, "f3 f1 f1 f1 f f3")
+from_innovations = _by_address(second_kalman.from_innovations, "f2 f3 i1 f b1")
 ffbs = _by_address(smoother.ffbs, "f2 f2 f3 i1 f b1")
 colour = _by_address(smoother.colour, "f2 f3 i1 f")
 colour_vjp = _by_address(smoother.colour_vjp, "f2 f2 f3 i1 f f2 f")
@@ -107,3 +111,11 @@ whiten = _by_address(smoother.whiten, "f2 f3 i1 f")
 factorise = _by_address(dense.factorise, "f3 i1 f network")
 solve = _by_address(dense.solve, "f2 f3 i1 f network factors")
 station_gradient = _by_address(dense.loglik_gradient, "f2 f3 i1 f network")
+
+# By the order of the dynamics. An Op holds only its own, so the other is never compiled for it.
+_FILTERS = {1: kalman, 2: second_kalman}
+LOGLIK = {order: _by_address(own.loglik, "f2 f1 f3 i1 f b1") for order, own in _FILTERS.items()}
+LOGLIK_GRADIENT = {
+    order: _by_address(own.loglik_gradient, "f2 f1 f3 i1 f b1 f2")
+    for order, own in _FILTERS.items()
+}

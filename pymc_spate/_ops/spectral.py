@@ -8,6 +8,8 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
 
 from .._core.jit import Array, Indices
+from .._core.second.dynamics import PARTS
+from . import kernels
 from .base import Call, KernelOp, Shape, Values, core_op
 from .kernels import analyse, discretise, discretise_vjp, flat, matern, matern_vjp, synthesise
 
@@ -79,6 +81,37 @@ class DiscretiseReverse(KernelOp):
         return lambda rate, rotation, forcing, dt, dynamics, d: discretise_vjp(
             flat(rate), flat(rotation), flat(forcing), flat(dt), init, flat(dynamics), flat(d)
         )
+
+
+class Deepen(KernelOp):
+    """`deepen`, of first-order dynamics, the rate, forcing, ``dt`` and ``inertia``."""
+
+    inputs, outputs = "f3 f1 f1 f1 f0", (3,)
+
+    def output_shapes(self, *shapes: Shape) -> list[Shape]:
+        return [(shapes[0][0], PARTS, shapes[0][2])]
+
+    def implementation(self) -> Call:
+        return lambda first, rate, forcing, dt, inertia: kernels.deepen(
+            flat(first), flat(rate), flat(forcing), flat(dt), inertia.item()
+        )
+
+    def reverse(self, call: Call, inputs: Values, outputs: Values, cotangents: Values) -> dict:
+        return dict(enumerate(call(DeepenReverse(), *inputs, *cotangents)))
+
+
+class DeepenReverse(KernelOp):
+    """`deepen_vjp`."""
+
+    inputs, outputs = Deepen.inputs + " f3", (3, 1, 1, 1, 0)
+
+    def implementation(self) -> Call:
+        def run(first: Any, rate: Any, forcing: Any, dt: Any, inertia: Any, d: Any) -> tuple:
+            given = flat(first), flat(rate), flat(forcing), flat(dt), inertia.item(), flat(d)
+            d_first, d_rate, d_forcing, d_dt, d_inertia = kernels.deepen_vjp(*given)
+            return d_first, d_rate, d_forcing, d_dt, np.array(d_inertia)
+
+        return run
 
 
 class _Fourier(KernelOp):

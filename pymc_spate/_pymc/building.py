@@ -12,6 +12,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.raise_op import CheckAndRaise
 
 from .._core import limits
+from .._core.arguments import check_order
 from .._core.basis import default_spacing
 from .._core.jit import Indices
 from .._core.spectrum import step_rows
@@ -108,6 +109,16 @@ def _check_order(name: str, value: Any) -> None:
             "coordinates. Use .transpose() and .sortby(), or give SPDEAdvectionDiffusion labelled "
             "data, with no spacing= or dt=."
         )
+
+
+def order_of_field(order: Any, has_inertia: bool, init: str, on_grid: bool) -> int:
+    """Return the order of the dynamics. If none is stated, ``inertia`` implies the second."""
+    if has_inertia and not on_grid:
+        raise ValueError("inertia and order=2 need a grid. At stations and rows, drop them.")
+    order = check_order(1 + has_inertia if order is None else order, init, on_grid)
+    if has_inertia and order == 1:
+        raise ValueError("inertia is a parameter of order=2. Drop it, or drop order=1.")
+    return order
 
 
 def check_batch(name: str, value: Any, batch: tuple[int, ...]) -> Any:

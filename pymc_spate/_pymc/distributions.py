@@ -98,8 +98,8 @@ class SPDEAdvectionDiffusion(_Placeable):
     are then in the unit of ``spacing``, and times in that of ``dt``.
 
     Further leading axes are independent replicates. A parameter is shared by them, or has one value
-    for each. All but ``spacing``, ``n_modes``, ``init`` and ``padding`` may be expressions. An
-    invalid value has a log density of minus infinity.
+    for each. All but ``spacing``, ``n_modes``, ``init``, ``padding`` and ``order`` may be
+    expressions. An invalid value has a log density of minus infinity.
 
     Parameters
     ----------
@@ -152,6 +152,12 @@ class SPDEAdvectionDiffusion(_Placeable):
     neighbours : int, optional
         On the plane, how many earlier values each is conditioned on. By default 24. They are chosen
         at the parameters' start values.
+    order : {1, 2}, optional
+        Order of the dynamics in time. By default 2 if ``inertia`` is given, and otherwise 1. The
+        second needs a grid and ``init="stationary"``.
+    inertia : tensor_like, optional
+        Time for which the forcing lasts in the second order, so that growth and decay carry on.
+        The covariance within a frame is the first order's, and at zero so is all of it.
 
     References
     ----------
@@ -188,15 +194,16 @@ class SPDEAdvectionDiffusion(_Placeable):
         static_range: Any = None,
         station_sd: Any = None,
         neighbours: int | None = None,
+        order: int | None = None,
+        inertia: Any = None,
         **kwargs: Any,
     ) -> Any:
         """Return the variable outside a model. It takes the class's parameters, and ``shape=``."""
         process = AdvectionDiffusion((rho0, sigma2, zeta, rho1, gamma, alpha, mu_x, mu_y), nu)
         static = {"static_sd": static_sd, "static_range": static_range, "station_sd": station_sd}
         static = {name: value for name, value in static.items() if value is not None}
-        field = Field(
-            process, tau2, mean, dt, spacing, n_modes, init, noise_hint, static, neighbours
-        )
+        shared = tau2, mean, dt, spacing, n_modes, init, noise_hint
+        field = Field(process, *shared, static, neighbours, order, inertia)
         return cls._variable(field, like, padding, **kwargs)
 
 
@@ -213,7 +220,7 @@ class SpectralField(_Placeable):
         ``(decay, rotation, variance)``, each per unit time and broadcast to (M,). The rotation may
         have shape (T - 1, M). The basis is orthonormal, so a cell's variance is about the mean of
         the modes' variances. Modes that are their own conjugate do not rotate.
-    tau2, mean, dt, spacing, n_modes, init, noise_hint, like, padding
+    tau2, mean, dt, spacing, n_modes, init, noise_hint, like, padding, order, inertia
         As for `SPDEAdvectionDiffusion`. Here "auto" pads by a half.
     """
 
@@ -234,10 +241,13 @@ class SpectralField(_Placeable):
         *,
         like: Any = None,
         padding: float | str | None = None,
+        order: int | None = None,
+        inertia: Any = None,
         **kwargs: Any,
     ) -> Any:
         """Return the variable outside a model. It takes the class's parameters, and ``shape=``."""
-        field = Field(OwnSpectrum(spectrum), tau2, mean, dt, spacing, n_modes, init, noise_hint)
+        shared = tau2, mean, dt, spacing, n_modes, init, noise_hint
+        field = Field(OwnSpectrum(spectrum), *shared, order=order, inertia=inertia)
         return cls._variable(field, like, padding, **kwargs)
 
 
@@ -316,6 +326,7 @@ class SPDEStations(_Field):
             )
         dense.check_memory(np.ones(shape[-2:], dtype=bool), basis.size)
         process = AdvectionDiffusion((rho0, sigma2, zeta, rho1, gamma, alpha, mu_x, mu_y), nu)
-        field = Field(process, tau2, mean, dt, spacing, n_modes, init)
+        second = {name: kwargs.pop(name, None) for name in ("order", "inertia")}  # to refuse them
+        field = Field(process, tau2, mean, dt, spacing, n_modes, init, **second)
         stations = domain, np.array(x, dtype=float).ravel(), np.array(y, dtype=float).ravel()
         return field.variable(basis, shape, basis.at(east, north), None, stations, **kwargs)

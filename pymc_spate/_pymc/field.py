@@ -41,12 +41,24 @@ class Field:
     noise_hint: Any = None
     static: dict[str, Any] = field(default_factory=dict)  # those of the static terms that are given
     neighbours: Any = None
+    order: Any = None
+    inertia: Any = None
 
     def __post_init__(self) -> None:
         if "static_sd" in self.static and "static_range" not in self.static:
             raise ValueError(
                 "static_sd needs static_range, the distance over which that field fades."
             )
+
+    def checked_order(self, on_grid: bool) -> int:
+        """Return the order of the dynamics, if the other arguments and the places allow it."""
+        order = building.order_of_field(self.order, self.inertia is not None, self.init, on_grid)
+        if order == 2 and self.inertia is None:
+            raise ValueError(
+                "order=2 needs inertia, the time for which the forcing lasts. Pass it, or unpack "
+                "default_parameters(data, order=2)."
+            )
+        return order
 
     def plane_argument(self, on_grid: bool) -> str | None:
         """Return the name of an argument that needs the plane, if one was given."""
@@ -68,7 +80,7 @@ class Field:
         **kwargs: Any,
     ) -> Any:
         """Return the variable of a ``whole`` shape: on a grid, or where the basis is given."""
-        rank = 3 if functions is None else 2
+        rank, order = 3 if functions is None else 2, self.checked_order(functions is None)
         batch, n_times = whole[:-rank], whole[-rank]
         rate, rotation, forcing = self.process.modes(basis, n_times, batch)
         dt = building.per_step("dt", self.dt, n_times, batch)
@@ -78,10 +90,11 @@ class Field:
         hint = building.check_hint(self.noise_hint, batch)
         has_static = "static_sd" in self.static
         standing = static.variances(self.static, basis, batch) if has_static else np.zeros(1)
-        inputs = Inputs(mean, tau2, hint, rate, rotation, forcing, dt, standing)
+        inertia = building.check_batch("inertia", self.inertia if order == 2 else 0, batch)
+        inputs = Inputs(mean, tau2, hint, rate, rotation, forcing, dt, standing, inertia)
         self_tuned = self.noise_hint is None
         layout = Layout(
-            basis, rows, self.init, functions, placement, self_tuned, stations, has_static
+            basis, rows, self.init, functions, placement, self_tuned, stations, has_static, order
         )
         kind = _OnGrid if functions is None else _AtStations
         return kind.dist(list(inputs), layout=layout, **kwargs | {"shape": whole})

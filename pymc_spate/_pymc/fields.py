@@ -13,8 +13,9 @@ from .._core import memory
 from .._core.arguments import check_count
 from .._core.jit import Array
 from .._core.likelihood import propagate
+from .._core.second.kalman import innovations
 from .._versions import set_group
-from .layout import Inputs
+from .layout import Inputs, Layout
 from .replay import Index, Replay, dynamics_of
 
 
@@ -136,17 +137,28 @@ def forecast_field(
         else:
             rotation = np.stack([drift[0][index], drift[1][index]], axis=1) @ basis.waves[:2]
         ahead = np.repeat(_steady("dt", inputs.dt), steps) if lengths is None else lengths.copy()
-        dynamics = dynamics_of(replay.layout, inputs._replace(rotation=rotation, dt=ahead))
-        # Start the simulation at the last state: unit variance, driven by that state.
-        dynamics[0, 2] = 1.0
-        z = np.vstack([coefs[-1:], rng.standard_normal((steps, basis.size))])
-        values[index] = basis.synthesise(propagate(z, dynamics, np.arange(steps + 1))[1:] + static)
+        future = dynamics_of(replay.layout, inputs._replace(rotation=rotation, dt=ahead))
+        z = rng.standard_normal((steps, basis.size))
+        values[index] = basis.synthesise(_run_on(replay.layout, inputs, coefs, future, z) + static)
         if means is not None:
             values[index] += means[index]
         else:
             level = inputs.mean if replay.rank == 3 else inputs.mean.ravel()
             values[index] += _steady("mean", level)
     return replay.label(values, "step").assign_coords(step=np.arange(1, steps + 1))
+
+
+def _run_on(layout: Layout, inputs: Inputs, coefs: Array, future: Array, z: Array) -> Array:
+    """Continue a field's coefficients over the steps of ``future``, driven by the normals ``z``."""
+    if layout.order == 1:  # start at the last state: unit variance, driven by that state
+        past, rows, known = future[:1].copy(), np.zeros(1, np.int64), coefs[-1:]
+        past[0, 2] = 1.0
+    else:  # the last field is not the whole state, so run through all that led to it
+        past, rows = dynamics_of(layout, inputs), layout.rows
+        errors, variances = innovations(coefs, past, rows, 0.0, np.ones(len(rows), dtype=bool))
+        known = errors / np.sqrt(variances[:, layout.basis.mode_of])
+    dynamics, rows = np.vstack([past, future[1:]]), np.append(rows, len(past) + np.arange(len(z)))
+    return propagate(np.vstack([known, z]), dynamics, rows)[len(known) :]
 
 
 def _future(name: str, value: ArrayLike | None, shape: tuple[int, ...]) -> Array | None:

@@ -22,7 +22,8 @@ from .._core.jit import Array, Indices
 from .._core.spectrum import INITS
 from .._data.domain import Domain
 from .._data.placement import Placement
-from .._ops.spectral import Analyse, Discretise, Synthesise
+from .._ops.base import Call, KernelOp
+from .._ops.spectral import Analyse, Deepen, Discretise, Synthesise
 
 # For graphs that run a few times: compiling them would take longer.
 INTERPRETED = Mode(linker="py", optimizer=None)
@@ -58,9 +59,10 @@ class Inputs(NamedTuple):
     forcing: Any  # (M,)
     dt: Any  # (S,)
     static: Any  # (M,) a static field's variances, or (1,) with a zero if there is none
+    inertia: Any  # (), and zero in the first order
 
 
-RANKS = (0, 0, 1, 2, 1, 1, 1)  # of one replicate's `Inputs` after the mean
+RANKS = (0, 0, 1, 2, 1, 1, 1, 0)  # of one replicate's `Inputs` after the mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,7 @@ class Layout:
     self_tuned: bool = False  # whether no noise hint was given
     stations: tuple[Domain, Array, Array] | None = None  # their domain, x and y, if not placed
     has_static: bool = False
+    order: int = 1
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -82,14 +85,13 @@ class Layout:
         space = self.basis.shape if self.functions is None else (len(self.functions),)
         return len(self.rows), *space
 
-    @property
-    def discretise(self) -> Discretise:
-        """The Op that makes the dynamics."""
-        return Discretise(INITS.index(self.init), int(self.basis.lone.sum()))
-
-    def dynamics(self, inputs: Inputs) -> Any:
-        """Return the steps that the filter takes."""
-        return self.discretise.apply(inputs.rate, inputs.rotation, inputs.forcing, inputs.dt)
+    def dynamics(self, inputs: Inputs, call: Call = KernelOp.apply) -> Any:
+        """Return the steps that the filter takes. ``call(op, *args)`` applies an Op."""
+        discretise = Discretise(INITS.index(self.init), int(self.basis.lone.sum()))
+        first = call(discretise, inputs.rate, inputs.rotation, inputs.forcing, inputs.dt)
+        if self.order == 1:
+            return first
+        return call(Deepen(), first, inputs.rate, inputs.forcing, inputs.dt, inputs.inertia)
 
     def static(self, inputs: Inputs) -> Any:
         """Return the static field's variances, or None."""

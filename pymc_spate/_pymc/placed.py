@@ -109,6 +109,7 @@ def build(field: Field, like: Any, padding: Any, observed: bool, **kwargs: Any) 
     """Return the variable on the user's own cells, outside any model."""
     argument = "observed" if observed else "like"
     field, source, data = _read(field, like, argument)
+    field.checked_order(data.on_grid)
     stated = building.stated_shape(kwargs, ("time",)) if kwargs.get("shape") is not None else None
     if stated not in (None, source.shape) or kwargs.get("size") is not None:
         raise ValueError(f"{argument} has shape {source.shape}. Drop shape= and size=.")

@@ -45,9 +45,7 @@ def members(inputs: Inputs, batch: Index, rank: int) -> Iterator[tuple[Index, In
 
 def dynamics_of(layout: Layout, inputs: Inputs) -> Array:
     """Return the dynamics of numerical inputs."""
-    return layout.discretise.implementation()(
-        inputs.rate, inputs.rotation, inputs.forcing, inputs.dt
-    )
+    return layout.dynamics(inputs, lambda op, *arrays: op.implementation()(*arrays))
 
 
 def _find(model: Any, name: str) -> tuple[Any, Any] | None:

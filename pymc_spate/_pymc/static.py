@@ -28,7 +28,7 @@ def added_logp(layout: Layout, inputs: Inputs, coefs: Any, level: Any, dynamics:
     ones = pt.tile(
         pt.as_tensor((np.arange(basis.size) < count).astype(float)), (len(layout.rows), 1)
     )
-    weights = -Score().apply(ones, dynamics, inputs.tau2, layout.rows)
+    weights = -Score(layout.order).apply(ones, dynamics, inputs.tau2, layout.rows)
     same = (weights * coefs).sum(axis=-2)[..., 0].inc(-(weights[..., 0] * level).sum(axis=-1))
     real = same[..., :count][..., cos].inc(same[..., sin])
     imaginary = (weights[..., cos] * coefs[..., sin] - weights[..., sin] * coefs[..., cos]).sum(-2)

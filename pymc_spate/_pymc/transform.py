@@ -18,6 +18,15 @@ from .._ops.filters import Colour, Score, Whiten
 from .layout import Inputs, Layout, is_zero
 
 
+def _first_order_like(dynamics: Any, inputs: Inputs) -> Any:
+    """Return the first-order dynamics with the variance and lag-one covariance of second-order."""
+    g, q, b = dynamics[..., :2, :], dynamics[..., 2:3, :], dynamics[..., 5:, :]
+    ratio = (inputs.inertia[..., None] * inputs.rate)[..., None, None, :]
+    unknown = dynamics[..., :1, 3:4, :] * (1 + ratio)  # the variance of u, given the field
+    kept = (g**2).sum(axis=-2, keepdims=True)
+    return pt.concatenate([g * (1 + b * ratio), q + kept * b**2 * unknown], axis=-2)
+
+
 class PartlyCentred(Transform):
     """Map a field, shape (..., T, ny, nx), to nearly standard normals, shape (..., T, K)."""
 
@@ -35,6 +44,8 @@ class PartlyCentred(Transform):
 
     def _arguments(self, inputs: Inputs) -> tuple[Any, Any, Any]:
         dynamics = self.layout.dynamics(inputs)
+        if self.layout.order == 2:
+            dynamics = _first_order_like(dynamics, inputs)
         if not is_zero(inputs.tau2):
             # Noise makes each mode an ARMA process. The autoregression with about the same
             # variance and lag-one covariance is as good a change of variables.
@@ -101,5 +112,5 @@ class Guided(PartlyCentred):
             parts, level = layout.split(inputs.mean)
             residual = (residual - pt.add(*parts) if parts else residual)[..., 0].inc(-level)
         noise = inputs.tau2 + self.variance
-        score = Score().apply(residual, layout.dynamics(inputs), noise, layout.rows)
+        score = Score(layout.order).apply(residual, layout.dynamics(inputs), noise, layout.rows)
         return coefs + sign * (residual + pt.shape_padright(self.variance, 2) * score)

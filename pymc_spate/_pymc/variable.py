@@ -11,7 +11,7 @@ from pytensor.graph.basic import Constant
 from pytensor.tensor.random.utils import normalize_size_param
 
 from .._core.dense import make_network
-from .._ops.filters import FFBS, GridLogLik, StationLogLik
+from .._ops.filters import FFBS, GridLogLik, Propagate, StationLogLik
 from .._versions import (
     PrintedAsSPDE,
     apply_random,
@@ -22,7 +22,7 @@ from . import advice, static
 from .building import with_static
 from .layout import RANKS, Inputs, Layout
 
-_VALID = "rho0, sigma2, gamma, nu, dt > 0; zeta, rho1, tau2 >= 0; every variance finite"
+_VALID = "rho0, sigma2, gamma, nu, dt > 0; zeta, rho1, tau2, inertia >= 0; every variance finite"
 
 
 class FieldRV(PrintedAsSPDE):
@@ -40,10 +40,10 @@ class FieldRV(PrintedAsSPDE):
         outer = [normalize_rng_param(rng), normalize_size_param(size), *map(pt.as_tensor, params)]
         inner = [x.type() for x in outer]
         rng, size, inputs = inner[0], inner[1], Inputs(*inner[2:])
-        core, unseen = layout.shape, np.zeros(len(layout.rows), dtype=bool)
+        core = layout.shape
         batch = batch_shape(size, inputs, len(core))
         rng, z = apply_random(pt.random.normal, rng=rng, size=(*batch, core[0], layout.basis.size))
-        coefs = FFBS().apply(z, z, layout.dynamics(inputs), 0.0, layout.rows, unseen)
+        coefs = _prior_draw(z, layout, inputs)
         if layout.has_static:
             rng, z = apply_random(pt.random.normal, rng=rng, size=(*batch, 1, layout.basis.size))
             coefs = coefs + pt.sqrt(inputs.static)[..., None, layout.basis.mode_of] * z
@@ -60,13 +60,21 @@ class FieldRV(PrintedAsSPDE):
 class GridRV(FieldRV):
     """A field over (time, y, x)."""
 
-    extended_signature = "[rng],[size],(a,b,c),(),(),(m),(r,m),(m),(s),(k)->[rng],(t,y,x)"
+    extended_signature = "[rng],[size],(a,b,c),(),(),(m),(r,m),(m),(s),(k),()->[rng],(t,y,x)"
 
 
 class StationRV(FieldRV):
     """A field over (time, station)."""
 
-    extended_signature = "[rng],[size],(a,b),(),(),(m),(r,m),(m),(s),(k)->[rng],(t,n)"
+    extended_signature = "[rng],[size],(a,b),(),(),(m),(r,m),(m),(s),(k),()->[rng],(t,n)"
+
+
+def _prior_draw(z: Any, layout: Layout, inputs: Inputs) -> Any:
+    """Turn standard normals into the moving field's coefficients."""
+    dynamics, rows = layout.dynamics(inputs), layout.rows
+    if layout.order == 2:
+        return Propagate().apply(z, dynamics, rows)
+    return FFBS().apply(z, z, dynamics, 0.0, rows, np.zeros(len(rows), dtype=bool))
 
 
 def batch_shape(size: Any, inputs: Inputs, core_ndim: int) -> tuple[Any, ...]:
@@ -104,7 +112,7 @@ def _grid_logp(op: GridRV, values: Any, rng: Any, size: Any, *params: Any, **how
         )
     coefs, level = layout.residual(value, inputs.mean, how.get("apart", False))
     dynamics = layout.dynamics(inputs)
-    logp = GridLogLik().apply(coefs, level, dynamics, inputs.tau2, layout.rows)
+    logp = GridLogLik(layout.order).apply(coefs, level, dynamics, inputs.tau2, layout.rows)
     if layout.has_static:
         logp = logp + static.added_logp(layout, inputs, coefs, level, dynamics)
     if len(layout.rows) == 1:

@@ -11,6 +11,7 @@ from .._core import memory
 from .._core.arguments import check_count
 from .._core.jit import Array, Indices, Mask
 from .._core.likelihood import GridLikelihood, Likelihood, Static, StationLikelihood
+from .._core.orders import order_of
 from .._core.parallel import serial_blas
 from .._core.spectrum import TAU2
 from .._data.observations import Observations
@@ -90,7 +91,8 @@ def _of_fit(fit: Fit, chosen: Indices, limited: bool) -> Array:
     cost = len(distinct) * limited, len(thetas)
     data, terms = spec.observations, []
     if isinstance(support, Spectral):
-        likelihood = _exact(support, support.likelihood, data.seen, bool(spec.static), *cost)
+        twins = spec.order + bool(spec.static)
+        likelihood = _exact(support, support.likelihood, data.seen, twins, *cost)
     else:
         _check_plane(support, *cost)
     for theta in distinct:
@@ -134,7 +136,7 @@ def _of_own(field: OwnField, chosen: Indices, limited: bool) -> Array:
     seen, copies = ~np.isnan(placement.crop(placement.values)), chains * math.prod(field.batch)
     cost = copies * len(chosen) * limited, copies
     likelihoods = {
-        index: _exact(field.support, own, seen[index], layout.has_static, *cost)
+        index: _exact(field.support, own, seen[index], layout.order + layout.has_static, *cost)
         for index, own in field.likelihoods.items()
     }
     terms = np.empty((chains, len(chosen), *field.batch, len(layout.rows)))
@@ -153,15 +155,18 @@ def _of_own(field: OwnField, chosen: Indices, limited: bool) -> Array:
 
 
 def _exact(
-    support: Spectral, own: Likelihood, seen: Mask, static: bool, count: int, chains: int
+    support: Spectral, own: Likelihood, seen: Mask, twins: int, count: int, chains: int
 ) -> Likelihood:
-    """Return a likelihood that leaves out what is not seen, if ``count`` draws can afford it."""
+    """Return a likelihood that leaves out what is not seen, if ``count`` draws can afford it.
+
+    ``twins`` is how many modes of the dense filter stand for each of the field's.
+    """
     domain, seen = support.domain, seen.reshape(len(seen), -1)
     frames = np.asarray(seen.any(axis=1))
     if isinstance(own, GridLikelihood) and domain.shape == domain.inner and seen[frames].all():
         return replace(own, seen=frames)
     basis = support.basis.reduced
-    _check_cost(seen, basis.size * (1 + static), count, chains)
+    _check_cost(seen, basis.size * twins, count, chains)
     if isinstance(own, StationLikelihood):
         return own
     # The filter for stations drops missing values exactly, so treat the cells as stations.
@@ -196,9 +201,29 @@ def _terms(
     values = np.ascontiguousarray(np.nan_to_num(residuals))
     if isinstance(likelihood, GridLikelihood):
         return likelihood.at(dynamics, tau2, static).innovations(values)[1]
-    if static is not None:  # each mode gets a twin that is drawn once and never changes
-        network, dynamics = likelihood.network, dynamics.repeat(2, axis=-1)
-        dynamics[..., 1::2], dynamics[0, 2, 1::2] = [[1.0], [0.0], [0.0]], static
-        twinned = network._replace(design=network.design.repeat(2, axis=-1))
+    if len(twins := _twins(dynamics, static)) > 1:
+        network, dynamics = likelihood.network, np.stack(twins, -1).reshape(len(dynamics), 3, -1)
+        twinned = network._replace(design=network.design.repeat(len(twins), axis=-1))
         likelihood = replace(likelihood, network=twinned)
     return likelihood.at(dynamics, tau2).solve(values.reshape(len(values), -1))[0]
+
+
+def _twins(dynamics: Array, static: Static) -> list[Array]:
+    """Return first-order dynamics, as the dense filter takes, whose covariances add up to these.
+
+    The second order's covariance is a slow decay less a fast one. The filter allows a negative
+    variance, since it factorises only the covariance of the data.
+    """
+    twins = [dynamics]
+    if order_of(dynamics) == 2:
+        g, b, (p11, p12) = dynamics[:, :2], dynamics[:, 5:], dynamics[0, 2:4]
+        twins = [_stationary(g, p11 + p12), _stationary(g * (1 - b), -p12)]
+    if static is not None:  # drawn once, and never changed
+        still = np.zeros((len(dynamics), 2, len(static)))
+        still[1:, 0] = 1.0
+        twins.append(_stationary(still, static))
+    return twins
+
+
+def _stationary(g: Array, variance: Array) -> Array:
+    return np.concatenate([g, variance * (1 - (g**2).sum(axis=1, keepdims=True))], axis=1)
