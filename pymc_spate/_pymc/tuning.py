@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.transforms import Transform
-from pymc.logprob.utils import replace_rvs_by_values
+from pymc.logprob.utils import ParameterValueError, replace_rvs_by_values
 from pymc.model.core import Model
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
@@ -201,7 +201,10 @@ class _Pilot:
 
         def density(flat: Array) -> tuple[float, Array]:
             move(flat)
-            logp, *gradients = self.densities[block](*point.values())
+            try:
+                logp, *gradients = self.densities[block](*point.values())
+            except ParameterValueError:  # only a rewritten graph turns this into minus infinity
+                return -math.inf, np.zeros(len(flat))
             return float(logp), np.concatenate([gradient.ravel() for gradient in gradients])
 
         best = _ascend(density, np.concatenate([point[x].ravel() for x in variables]))
