@@ -39,6 +39,7 @@ CASES = {
         },
     ),
     "gaps and padding": (GAPS, {"covariates": HEIGHT, "padding": 0.3}),
+    "second order": (GAPS, {"order": 2, "static": True, "padding": 0.3}),
     "tobit": (GAPS.clip(min=0) ** 1.5, {"covariates": HEIGHT, **RAIN}),
     "tobit, spate's priors": (GRID.clip(min=0) ** 1.5, {"priors": "spate", **RAIN}),
     "a third family": (np.sinh(GAPS), {"covariates": HEIGHT, "family": "sinh"}),
