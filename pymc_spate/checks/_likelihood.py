@@ -57,11 +57,16 @@ def log_likelihood(
     Raises
     ------
     ValueError
-        If the fit has censored values, whose terms have no closed form.
+        If the fit has censored values, whose terms have no closed form, or a drift that varies.
     """
     field = own_field(fit, name, model)
     support = field.support if field else model_of(fit).support
     posterior, data = field.posterior if field else fit.idata.posterior, support.observations
+    if data.following is not None:
+        raise ValueError(
+            "Under a drift that varies, the likelihood is that of interpolated frames, and compares "
+            "with no other model's. Compare forecasts with checks.rolling_origin instead."
+        )
     total = posterior.sizes["draw"]
     count = total if draws is None else min(check_count("draws", draws), total)
     chosen = np.linspace(0, total - 1, count).round().astype(int)

@@ -85,7 +85,7 @@ def plot_drift(
     if data.projection is not None:
         points = np.column_stack(data.projection.degrees(*points.T))
 
-    frame = data.ordered.isel({data.labels.time: which})
+    frame = data.unmoved.ordered.isel({data.labels.time: which})
     frame = frame.dropna("station") if is_rows else frame  # the places of other times are no gaps
     ax = plot_maps(frame, ax=ax, **style)[0]
     halo: dict[str, Any] = {"path_effects": [patheffects.withStroke(linewidth=4, foreground="w")]}
