@@ -46,9 +46,11 @@ class _Frames:
         if t not in self._surfaces:
             whole, gaps = filled(self.values[t : t + 1])[0], np.isnan(self.values[t])
             band = _blurred(whole, self.width) - _blurred(whole, _BAND * self.width)
-            self._surfaces[t] = Surface(
-                np.where(ndimage.binary_opening(gaps, np.ones((2, 2))), np.nan, band)
-            )
+            # Small gaps are bridged. Beside an edge or a mask, the filter would make it seem still.
+            masked = ndimage.binary_opening(gaps, np.ones((2, 2)))
+            reach = min(math.ceil(self.width), min(gaps.shape) // 12)
+            beside = ndimage.maximum_filter(masked, 2 * reach + 1, mode="constant", cval=1)
+            self._surfaces[t] = Surface(np.where(beside, np.nan, band))
         return self._surfaces[t]
 
     def _pairs(self, lag: int) -> Iterator[tuple[int, int]]:
@@ -76,9 +78,8 @@ class _Frames:
             if not (total := squares.sum()):
                 continue
             # Errors are large where the field is active, as in a storm, and next to none elsewhere.
-            weight = 1 / (
-                _blurred(squares, 4 * self.width) + 0.1 * np.vdot(squares, squares) / total
-            )
+            near, count = (_blurred(own, 4 * self.width) for own in (squares, 1.0 * usable))
+            weight = 1 / (near / np.maximum(count, 1e-3) + 0.1 * np.vdot(squares, squares) / total)
             pull -= weight * (after - before) * slope
             information += weight * slope * slope[:, None]
             shared, own = (np.vdot(weight * a, b) for a, b in (slopes, (slope, slope)))
@@ -95,6 +96,13 @@ def _blurred(frame: Array, width: float) -> Array:
     for _ in range(3):
         frame = ndimage.uniform_filter(frame, 2 * round(width - 0.5) + 1)
     return frame
+
+
+def _by_tile(values: Array) -> Array:
+    tile = max(min(_TILE, min(values.shape[-2:]) // 6), 1)
+    for axis in (-2, -1):
+        values = np.add.reduceat(values, np.arange(0, values.shape[axis], tile), axis)
+    return values
 
 
 class _Posterior:
@@ -139,10 +147,11 @@ class _Posterior:
         target = (self.rows.T @ match.pull @ self.columns).ravel() + curvature @ self.coefs.ravel()
         self._solve(curvature / inflation, target / inflation)
         left = match.pull - np.einsum("abyx,byx->ayx", match.information, self.flow - before)
-        tile = max(min(_TILE, min(self.shape) // 4), 1)
-        for axis, count in enumerate(self.shape, 1):
-            left = np.add.reduceat(left, np.arange(0, count, tile), axis)
-        return max(float(np.sum(left**2) / (np.trace(match.information).sum() + 1e-300)), 1.0)
+        tiles, sizes = _by_tile(left), _by_tile(np.trace(match.information)) + 1e-150
+        # The step has taken up some of the tiles' errors: as many as it has degrees of freedom.
+        fitted = np.trace(linalg.cho_solve((self.root, False), curvature)) / inflation
+        free = max(1 - fitted * np.sum(sizes**2) / (2 * sizes.sum() ** 2), 0.2)
+        return max(float(np.sum(tiles**2) / sizes.sum() / free), 1.0)
 
     def current(self, match: _Match) -> Current:
         factor = linalg.solve_triangular(self.root, np.eye(len(self.root))).T
