@@ -32,11 +32,12 @@ from ._results.prediction import Predictor
 
 # The latest frames: that give the flow, that give the parameters, and that the members start from.
 _FLOW_FRAMES, _FIT_FRAMES, _STATE_FRAMES = 8, 5, 3
-_ROUNDS, _WARM_ROUNDS = 8, 1
+_ROUNDS, _WARM_ROUNDS = 4, 1
 # A few frames cannot show how long the largest scales last, and would let them fade far too soon.
-_NU, _ZETA, _INERTIA = 0.5, 1e-3, 2.5
+_NU, _ZETA, _INERTIA = 0.25, 1e-3, 3.0
 _WANDER = 0.15  # the error of a drift that is taken to go on, as a share of its speed
-_SOLVED = 0.1  # how near the solver comes, in conditional standard deviations of a cell
+_SOLVED = 0.2  # how near the solver comes, in conditional standard deviations of a cell
+_LONG, _SHORT = 40, 8  # reflections of the dry cells between two members
 _FEWEST_WET = 20
 
 
@@ -88,7 +89,7 @@ def nowcast(
         cells too. The coordinates ``mu_x``, ``mu_y``, ``mu_x_sd`` and ``mu_y_sd`` hold the flow, as
         in `Fit.drift`, and the attributes hold the other parameters. Dry frames give dry members.
     """
-    data, rng = observe(with_finite_floor(frames)), np.random.default_rng(as_seed(random_seed))
+    data, rng = _read(frames), np.random.default_rng(as_seed(random_seed))
     steps, draws, cores = (
         check_count("steps", steps),
         check_count("draws", draws),
@@ -115,17 +116,20 @@ def nowcast(
     return labelled_members(members, data, times, start.model.spec, theta)
 
 
+def _read(frames: Any) -> Observations:
+    is_flat = getattr(frames, "ndim", 3) == 2 and not hasattr(frames, "columns")
+    data = None if is_flat else observe(with_finite_floor(frames))
+    if data is None or not data.on_grid or data.seen.any(axis=(1, 2)).sum() < 2:
+        raise ValueError(
+            "frames must be a grid over (time, y, x) with values in at least two frames, since one "
+            "shows no motion. Give eight if you have them. For stations, use fit()."
+        )
+    return data
+
+
 def _latest(data: Observations, count: int) -> Observations:
     """Return the last frames that have any values."""
-    if not data.on_grid:
-        raise ValueError("frames must be a grid over (time, y, x). For stations, use fit().")
-    usable = np.flatnonzero(data.seen.any(axis=(1, 2)))
-    if len(usable) < 2:
-        raise ValueError(
-            f"frames has values at {len(usable)} time{'s' * (len(usable) != 1)}, which shows no "
-            "motion. Give at least two frames, and eight if you have them."
-        )
-    return data.at_frames(usable[-count:])
+    return data.at_frames(np.flatnonzero(data.seen.any(axis=(1, 2)))[-count:])
 
 
 def _is_dry(wet: Array) -> bool:
@@ -199,5 +203,5 @@ def _predictor(
     model = replace(model, guide=theta)
     sites = model.support.sites(ahead, data.values.shape[1:], None, False)
     tolerance = _SOLVED * math.sqrt(model.support.missing.sum())
-    schedule, thetas = Schedule(long=40, short=8, tolerance=tolerance), np.tile(theta, (draws, 1))
+    schedule, thetas = Schedule(long=_LONG, short=_SHORT, tolerance=tolerance), np.tile(theta, (draws, 1))
     return Predictor(model, schedule, None, sites, True, thetas, int(rng.integers(2**63)))

@@ -22,7 +22,7 @@ from .resampling import Surface, cells_of, filled, traced
 _COSINES, _MOST_PAIRS = 8, 24
 _SIZES = np.geomspace(0.002, 10, 16)  # of the prior, in cells a step
 _RANGE = 0.4  # as a share of the map. A shorter one follows single storms, and forecasts worse
-_BAND = 6.0  # the ratio of the filter's two widths
+_BAND = 3.0  # the ratio of the filter's two widths
 _LONGEST_LAG, _LEAST_MATCH = 3, 0.3  # a lag is of use while the frames correlate so well
 _TILE = 16  # cells. The errors of different tiles are taken as independent
 
