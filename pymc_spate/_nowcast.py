@@ -10,9 +10,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ._core import memory
 from ._core.arguments import as_seed, check_choice, check_count, check_order
 from ._core.currents.resampling import cells_of, traced
-from ._core.jit import Array
+from ._core.jit import Array, Mask
 from ._core.parallel import count_cores, serial_blas, using
 from ._core.spectrum import MU_X, MU_Y
 from ._data.domain import Domain, grid_domain, padded_by
@@ -20,24 +21,25 @@ from ._data.echoes import Echoes, with_finite_floor
 from ._data.notices import warn
 from ._data.observations import Observations, observe
 from ._data.winds import read_drift
-from ._inference.imputation import Schedule
+from ._inference.imputation import ROUGH, Schedule
 from ._inference.pilot import pilot, with_some_noise
-from ._inference.start import Start, climbed
+from ._inference.start import climbed
 from ._model.choices import check_threshold, held_drift, specify
 from ._model.families import FAMILIES
 from ._model.placing import place
 from ._model.specification import Specification
-from ._results.members import check_size, estimates_of, labelled_members
+from ._results.members import estimates_of, labelled_members
 from ._results.prediction import Predictor
 
 # The latest frames: that give the flow, that give the parameters, and that the members start from.
 _FLOW_FRAMES, _FIT_FRAMES, _STATE_FRAMES = 8, 5, 3
-_ROUNDS, _WARM_ROUNDS = 4, 1
-# A few frames cannot show how long the largest scales last, and would let them fade far too soon.
+_ROUNDS, _WARM_ROUNDS = 8, 1
+# Held for rain. The likelihood of a few frames is nearly all in the small scales. Left to itself,
+# it can trade memory for damping, under which whole systems fade within a few steps.
 _NU, _ZETA, _INERTIA = 0.25, 1e-3, 3.0
 _WANDER = 0.15  # the error of a drift that is taken to go on, as a share of its speed
-_SOLVED = 0.2  # how near the solver comes, in conditional standard deviations of a cell
-_LONG, _SHORT = 40, 8  # reflections of the dry cells between two members
+# A looser solver leaves too little spread in what lies beyond the map.
+_SCHEDULE = Schedule(long=40, short=8, tolerance=ROUGH)
 _FEWEST_WET = 20
 
 
@@ -90,30 +92,25 @@ def nowcast(
         in `Fit.drift`, and the attributes hold the other parameters. Dry frames give dry members.
     """
     data, rng = _read(frames), np.random.default_rng(as_seed(random_seed))
-    steps, draws, cores = (
-        check_count("steps", steps),
-        check_count("draws", draws),
-        count_cores(cores),
-    )
+    shape = check_count("draws", draws), check_count("steps", steps), *data.values.shape[1:]
     censors = FAMILIES[check_choice("family", family, tuple(FAMILIES))].censors
-    threshold, latest = check_threshold(threshold, family), _latest(data, _FLOW_FRAMES)
-    check_order(order, "stationary"), read_drift(drift, latest)
-    known, times = estimates_of(previous, data, family), data.clock.ahead(steps)
-    check_size(data, steps, draws)
+    threshold, cores = check_threshold(threshold, family), count_cores(cores)
+    known, latest = estimates_of(previous, data, family), _latest(data, _FLOW_FRAMES)
+    memory.require(10.0 * math.prod(shape), f"A nowcast of {shape}", "Use fewer draws or steps.")
+    times = data.clock.ahead(steps)
     echoes = Echoes.of(latest.source, threshold) if censors else None
-    if echoes:
+    if echoes is not None:
         latest = latest.with_values(echoes.to_amounts)
         if _is_dry(latest.values[-_FIT_FRAMES:] > echoes.floor):
-            members = np.full((draws, steps, *data.values.shape[1:]), echoes.dry)
-            return labelled_members(members, data, times)
+            check_order(order, "stationary")
+            read_drift(drift, latest)
+            return labelled_members(np.full(shape, echoes.dry), data, times)
     with serial_blas(), using(cores):
-        spec = _specify(latest, family, echoes and echoes.floor, order, drift)
-        start = _fit(spec, known, rng)
-        theta = start.model.coordinates.values(start.z)[0]
-        predictor = _predictor(start.model.spec, theta, times, draws, rng)
-        members = predictor.compute(cores)
-    members = echoes.from_amounts(members) if echoes else members
-    return labelled_members(members, data, times, start.model.spec, theta)
+        spec = _specify(latest, family, echoes, order, drift)
+        theta = _fit(spec, known, rng)
+        members = _predictor(spec, theta, times, draws, rng).compute(cores)
+    members = members if echoes is None else echoes.from_amounts(members)
+    return labelled_members(members, data, times, spec, theta)
 
 
 def _read(frames: Any) -> Observations:
@@ -132,27 +129,23 @@ def _latest(data: Observations, count: int) -> Observations:
     return data.at_frames(np.flatnonzero(data.seen.any(axis=(1, 2)))[-count:])
 
 
-def _is_dry(wet: Array) -> bool:
+def _is_dry(wet: Mask) -> bool:
     """Say whether there is too little rain to fit."""
     if 0 < (count := int(wet.sum())) < _FEWEST_WET:
-        warn(
-            f"The last frames have only {count} wet values, too few to fit, so the nowcast is dry."
-        )
+        warn(f"The last frames have only {count} wet values, too few to fit. The nowcast is dry.")
     return count < _FEWEST_WET
 
 
 def _specify(
-    data: Observations, family: str, floor: float | None, order: int, drift: Any
+    data: Observations, family: str, echoes: Echoes | None, order: int, drift: Any
 ) -> Specification:
     """Return the model of the frames that are fitted, in the frame of their flow."""
-    options: dict[str, Any] = {"static": False, "order": order, "drift": drift, "threshold": floor}
-    spec = specify(
-        data,
-        family=family,
-        fixed={"zeta": _ZETA} | ({"inertia": _INERTIA} if order == 2 else {}),
-        nu=_NU,
-        **options,
-    )
+    options: dict[str, Any] = {"family": family, "static": False, "order": order, "drift": drift}
+    if echoes is None:
+        spec = specify(data, nu="free", **options)
+    else:
+        fixed = {"zeta": _ZETA} | ({"inertia": _INERTIA} if order == 2 else {})
+        spec = specify(data, fixed=fixed, nu=_NU, threshold=echoes.floor, **options)
     for message in spec.doubts():
         warn(message)
     spec = spec.following()
@@ -162,20 +155,18 @@ def _specify(
     return replace(spec, observations=_latest(spec.observations, _FIT_FRAMES))
 
 
-def _fit(spec: Specification, known: dict[str, float], rng: np.random.Generator) -> Start:
-    """Climb toward the mode, from any ``known`` parameters."""
+def _fit(spec: Specification, known: dict[str, float], rng: np.random.Generator) -> Array:
+    """Return natural parameters near the mode, starting from any that are ``known``."""
     inner, is_warm = grid_domain(spec.observations), known.keys() >= {*spec.labels}
     if is_warm:
-        values = [spec.fixed.get(name, [known[name]])[0] for name in spec.labels]
-        theta = np.array(values) / spec.family.unit(known) ** np.array(
-            [p.degree for p in spec.parameters]
-        )
+        units = spec.family.unit(known) ** np.array([own.degree for own in spec.parameters])
+        theta = np.array([spec.fixed.get(name, [known[name]])[0] for name in spec.labels]) / units
     else:
         theta = pilot(spec, inner)
     domain = padded_by(inner, 1.5 * np.abs(theta[[MU_Y, MU_X]]) + 10 * np.array(inner.spacing))
-    return climbed(
-        place(spec, domain), with_some_noise(theta, spec), rng, _WARM_ROUNDS if is_warm else _ROUNDS
-    )
+    rounds = _WARM_ROUNDS if is_warm else _ROUNDS
+    start = climbed(place(spec, domain), with_some_noise(theta, spec), rng, rounds)
+    return start.model.coordinates.values(start.z)[0]
 
 
 def _open_domain(spec: Specification, theta: Array, lead: float) -> Domain:
@@ -193,15 +184,14 @@ def _open_domain(spec: Specification, theta: Array, lead: float) -> Domain:
 def _predictor(
     spec: Specification, theta: Array, times: Any, draws: int, rng: np.random.Generator
 ) -> Predictor:
+    """Return what draws the members, each given the last frames."""
     data = _latest(spec.observations, _STATE_FRAMES)
     if spec.current and data.following:
         current = replace(spec.current, wander=_WANDER)
         data = replace(data, following=replace(data.following, current=current))
         spec = replace(spec, current=current)
     spec, ahead = replace(spec, observations=data), data.clock.steps(times)
-    model = place(spec, _open_domain(spec, theta, ahead[-1] - data.steps[-1]))
-    model = replace(model, guide=theta)
+    model = replace(place(spec, _open_domain(spec, theta, ahead[-1] - data.steps[-1])), guide=theta)
     sites = model.support.sites(ahead, data.values.shape[1:], None, False)
-    tolerance = _SOLVED * math.sqrt(model.support.missing.sum())
-    schedule, thetas = Schedule(long=_LONG, short=_SHORT, tolerance=tolerance), np.tile(theta, (draws, 1))
-    return Predictor(model, schedule, None, sites, True, thetas, int(rng.integers(2**63)))
+    thetas = np.tile(theta, (draws, 1))
+    return Predictor(model, _SCHEDULE, None, sites, True, thetas, int(rng.integers(2**63)))

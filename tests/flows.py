@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import pymc_spate as ps
 
-STILL = {"rho0": 1.5, "sigma2": 0.1, "zeta": 0.02, "rho1": 0.4}
+STILL = {"rho0": 1.5, "sigma2": 0.04, "zeta": 0.01, "rho1": 0.25}
 # Each gives the velocity (u, v) at (x, y), and where the parcel there was a time t before.
 FLOWS = {
     "rotation": (

@@ -48,7 +48,7 @@ def read_drift(drift: Any, data: Observations) -> tuple[str, Current | None]:
             f"drift reaches {np.hypot(east, north).max():.3g} {speed_unit(data)}, which crosses "
             "the whole map in a step. Check its units, and mask any fill values."
         )
-    return "given", Current.of(velocity, data.seen.any(axis=0) + 1e-300)
+    return "given", Current.of(velocity, np.where(data.seen.any(axis=0), 1.0, 1e-300))
 
 
 def _pair(drift: Any) -> tuple[Any, Any]:

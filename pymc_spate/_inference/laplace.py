@@ -95,4 +95,5 @@ def _check(start: Start, rng: np.random.Generator, is_given: bool) -> dict[str, 
         return {"pareto_k": math.inf, "efficiency": 0.0}
     logs = np.maximum(logs - logs.max(), -700.0)
     efficiency = np.exp(logs).mean() ** 2 / np.exp(2 * logs).mean()
-    return {"pareto_k": pareto_k(logs), "efficiency": float(efficiency)}
+    k = pareto_k(logs) if np.ptp(logs) > 1e-4 else 0.0  # equal weights have no tail to fit
+    return {"pareto_k": k, "efficiency": float(efficiency)}

@@ -2,25 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import xarray as xr
 
-from .._core import memory
 from .._core.jit import Array
 from .._data.observations import Observations
 from .._data.units import is_same, unit_of
 from .._model.specification import Specification
 from .groups import drift_of, like_data
-
-
-def check_size(data: Observations, steps: int, draws: int) -> None:
-    """Refuse members that there is no memory for."""
-    shape = draws, steps, *data.values.shape[1:]
-    memory.require(
-        10.0 * math.prod(shape), f"A nowcast of shape {shape}", "Ask for fewer draws or steps."
-    )
 
 
 def labelled_members(

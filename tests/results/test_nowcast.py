@@ -44,14 +44,21 @@ def test_members_are_labelled_sharp_and_calibrated(storm):
     assert 0.85 < float(((low <= rain) & (rain <= high)).where(high > 0).mean()) < 0.99
 
 
-def test_nothing_wraps_round_and_what_enters_is_uncertain():
+def test_nothing_wraps_round():
     field = carried("uniform", (6, 32, 40), zeta=0.002)[0]
     band = 6 * np.exp(-(((field["x"] - 22 - 2.6 * xr.DataArray(range(6), dims="time")) / 5) ** 2))
     members = ps.nowcast(field + band, steps=12, family="normal", draws=40, random_seed=1)
     inflow = members.mean("draw").sel(x=slice(None, -25))
     assert float(inflow.mean("y").max()) < float(field.mean()) + 2.5
-    spread = members[:, 3].std("draw")
-    assert spread[:-6, :2].mean() > 1.3 * spread[:-6, 12:24].mean()
+
+
+def test_what_enters_has_an_honest_spread():
+    field = carried("uniform", (12, 96, 32), inertia=3.0)[0]
+    last = ps.nowcast(field[:6], steps=6, family="normal", random_seed=1)[:, -1]
+    spread = last.std("draw", ddof=1)
+    errors = (field[-1] - last.mean("draw")) / spread
+    assert spread[:, :5].mean() > 1.3 * spread[:-8, 12:].mean()
+    assert 0.7 < float(np.sqrt((errors[:, :5] ** 2).mean())) < 1.3
 
 
 def test_members_differ_in_drift():

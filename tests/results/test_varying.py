@@ -17,7 +17,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::pymc_spate.DomainWarning"),
 ]
 FAST = {"method": "laplace", "draws": 100, "random_seed": 1, "progressbar": False, "nu": 1}
-KNOWN = {"rho0": 3.0, "sigma2": 0.1, "zeta": 0.02, "rho1": 0.8, "gamma": 1, "tau2": 0.0025}
+KNOWN = {"rho0": 3.0, "sigma2": 0.04, "zeta": 0.01, "rho1": 0.5, "gamma": 1, "tau2": 0.0025}
 
 
 def error(draws, truth):
@@ -26,12 +26,13 @@ def error(draws, truth):
 
 def kriged(data, drift, covariates=None, fixed=KNOWN, **options):
     usual = {"intercept": False, "padding": 0.3, "draws": 4, "chains": 1, "progressbar": False}
-    return ps.fit(data, covariates, fixed=fixed, drift=drift, random_seed=0, **usual | options)
+    usual["random_seed"] = 0
+    return ps.fit(data, covariates, fixed=fixed, drift=drift, **usual | options)
 
 
 @pytest.fixture(scope="module")
 def turning():
-    data, flow = carried("rotation", (11, 32, 36))
+    data, flow = carried("rotation", (11, 40, 44))
     data = data.isel(y=slice(None, None, -1))
     return data, flow, ps.fit(data[:8], drift="varying", padding=0.25, **FAST)
 
@@ -108,10 +109,11 @@ def test_the_flow_is_saved_and_resumed(tmp_path):
 
 def test_uniform_winds_are_a_constant_drift():
     data, flow = carried("uniform", (5, 12, 14))
-    request = {"times": data["time"].values + np.timedelta64(5, "m"), "draws": 3, "random_seed": 0}
+    request = {"times": data["time"].values + np.timedelta64(5, "m"), "draws": 3}
+    request |= {"kind": "latent", "random_seed": 0}
     given = kriged(data, flow).predict(**request)
     constant = kriged(data, "constant", fixed=KNOWN | {"mu_x": 2.6, "mu_y": -1.2}, static=False)
-    assert_allclose(given[:, :4], constant.predict(**request)[:, :4], atol=1e-4)
+    assert_allclose(given, constant.predict(**request), atol=1e-3)
 
 
 def test_a_long_record_is_cut_into_runs_and_covariates_stay_put():
@@ -126,7 +128,7 @@ def test_a_long_record_is_cut_into_runs_and_covariates_stay_put():
 
 
 def test_checks_run_or_say_why_not(turning):
-    data, _, fit = turning
+    fit = turning[2]
     assert 0.8 < float(ps.checks.residuals(fit, 0)["residual"].std()) < 1.2
     assert ps.checks.posterior_predictive(fit, 2, 0).notnull().all()
     with pytest.raises(ValueError, match="interpolated"):

@@ -7,6 +7,7 @@ is cut into runs, each anchored at its end, which the model takes as independent
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ def cosines(count: int, size: int) -> tuple[Array, Array]:
 
     They lie on a longer interval, so that a flow may have any slope at the edges.
     """
-    radians = np.pi * _OF_A_PERIOD / size * np.arange(count)
+    radians = np.pi * _OF_A_PERIOD / size * np.arange(count, dtype=float)
     return np.cos(
         np.outer(np.arange(size) + 0.5 + size * (1 / _OF_A_PERIOD - 1) / 2, radians)
     ), radians
@@ -44,7 +45,7 @@ class Current:
     wander: float = 0.0
 
     @classmethod
-    def of(cls, velocity: Array, weights: Array, **rest: Array) -> "Current":
+    def of(cls, velocity: Array, weights: Array, **rest: Any) -> "Current":
         """Return that of a flow. The ``weights``, shape (ny, nx), say where it matters."""
         weights = weights / weights.sum()
         mean = np.tensordot(velocity, weights)
@@ -58,7 +59,7 @@ class Current:
         span = _MOST_STRAIN / max(strain, lost, _MOST_STRAIN / _LONGEST_RUN)
         return cls(
             np.ascontiguousarray(velocity), mean, float(max(int(span), _SHORTEST_RUN)), **rest
-        )  # type: ignore[arg-type]
+        )
 
     def on_cells(self, coefs: Array) -> Array:
         """Sum the cosines, for coefficients of shape (..., ky, kx)."""

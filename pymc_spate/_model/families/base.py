@@ -89,7 +89,7 @@ class Family(ABC):
         w = move(self.to_latent(self.y, p))
         if self.censored.any():
             share = move(np.where(np.isnan(self.y), np.nan, self.censored))
-            least = self.to_latent(self.y[self.exact].min(initial=np.inf), p)
+            least = self.to_latent(self.y[self.exact].min(initial=np.inf, keepdims=True), p)
             w = np.where(share > 0.5, 0.0, np.maximum(w, least))
         return self.from_latent(w, p)
 

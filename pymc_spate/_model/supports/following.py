@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._core.currents.resampling import cells_of, spline_at, spline_gain, traced
-from ..._core.jit import Array
+from ..._core.jit import Array, Indices
 from ..._data.following import Following
 from .base import Offsets, Sites
 from .spectral import Grid, SpectralSites
@@ -53,7 +53,7 @@ class FollowingSites(SpectralSites):
         radians = basis.waves[1::-1] * np.array(basis.spacing)[:, None]
         return spline_gain(radians).prod(axis=0)[basis.mode_of]
 
-    def _positions(self, which: Array, flow: Array) -> Iterator[Array]:
+    def _positions(self, which: Indices, flow: Array) -> Iterator[Array]:
         """Yield where each distinct time's sites are in the current's frame."""
         current, ends, done = self._following.current, self._cells, 0.0
         for i, lag in enumerate(self._lags):
