@@ -1,6 +1,6 @@
 """Follow a flow from some positions, and read frames between their cells.
 
-Positions have shape (2, n). SciPy's ``map_coordinates`` gives the same values ten times slower.
+Positions have shape (2, n).
 """
 
 import math
