@@ -34,9 +34,10 @@ from ._results.prediction import Predictor
 # The latest frames: that give the flow, that give the parameters, and that the members start from.
 _FLOW_FRAMES, _FIT_FRAMES, _STATE_FRAMES = 8, 5, 3
 _ROUNDS, _WARM_ROUNDS = 8, 1
-# Held for rain. The likelihood of a few frames is nearly all in the small scales. Left to itself,
-# it can trade memory for damping, under which whole systems fade within a few steps.
-_NU, _ZETA, _INERTIA = 0.25, 1e-3, 3.0
+# The likelihood of a few frames is nearly all in the small scales. Left to itself, it can trade
+# memory for damping, under which whole systems fade within a few steps.
+_ZETA = 1e-3
+_NU, _INERTIA = 0.25, 3.0  # of rain
 _WANDER = 0.15  # the error of a drift that is taken to go on, as a share of its speed
 # A looser solver leaves too little spread in what lies beyond the map.
 _SCHEDULE = Schedule(long=40, short=8, tolerance=ROUGH)
@@ -107,6 +108,8 @@ def nowcast(
             return labelled_members(np.full(shape, echoes.dry), data, times)
     with serial_blas(), using(cores):
         spec = _specify(latest, family, echoes, order, drift)
+        if echoes is not None and _is_dry(spec.family.exact):  # the flow has taken it off the map
+            return labelled_members(np.full(shape, echoes.dry), data, times)
         theta = _fit(spec, known, rng)
         members = _predictor(spec, theta, times, draws, rng).compute(cores)
     members = members if echoes is None else echoes.from_amounts(members)
@@ -142,7 +145,7 @@ def _specify(
     """Return the model of the frames that are fitted, in the frame of their flow."""
     options: dict[str, Any] = {"family": family, "static": False, "order": order, "drift": drift}
     if echoes is None:
-        spec = specify(data, nu="free", **options)
+        spec = specify(data, fixed={"zeta": _ZETA}, nu="free", **options)
     else:
         fixed = {"zeta": _ZETA} | ({"inertia": _INERTIA} if order == 2 else {})
         spec = specify(data, fixed=fixed, nu=_NU, threshold=echoes.floor, **options)

@@ -140,6 +140,16 @@ def test_a_dry_history_gives_a_dry_nowcast(small):
         assert (ps.nowcast(frames, **FEW) == 0).all()
 
 
+@pytest.mark.filterwarnings("ignore:data has wild values")
+@pytest.mark.parametrize("frame", [1, 4])
+def test_a_shower_in_one_frame_has_no_known_drift(small, frame):
+    frames = small[0] * 0
+    frames[frame, 8:14, 8:14] = np.random.default_rng(0).gamma(2, 1, (6, 6))
+    members = ps.nowcast(frames, **FEW)
+    assert (members["mu_x"] == 0).all() and (members["mu_x_sd"] == 2).all()
+    assert members.notnull().all() and members.max() < 5 * frames.max()
+
+
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [

@@ -22,6 +22,8 @@ from .resampling import Surface, cells_of, filled, traced
 _COSINES, _MOST_PAIRS = 8, 24
 _SIZES = np.geomspace(0.002, 10, 16)  # of the prior, in cells a step
 _RANGE = 0.4  # as a share of the map. A shorter one follows single storms, and forecasts worse
+_FASTEST = 0.1  # the prior sd of the constant drift, as a share of the map
+_UNKNOWN = 1.0  # cells a step: the error of a drift that is taken as zero, for want of features
 _BAND = 3.0  # the ratio of the filter's two widths
 _LONGEST_LAG, _LEAST_MATCH = 3, 0.3  # a lag is of use while the frames correlate so well
 _TILE = 16  # cells. The errors of different tiles are taken as independent
@@ -124,7 +126,7 @@ class _Posterior:
         squares = np.add.outer(self._ky**2, self._kx**2) * (_RANGE * max(self.shape)) ** 2
         variances = (1 + squares) ** -3.0
         variances *= 4 * size**2 / variances.ravel()[1:].sum()
-        variances[0, 0] = (max(self.shape) / 2) ** 2
+        variances[0, 0] = (_FASTEST * max(self.shape)) ** 2
         return np.tile(variances.ravel(), 2)
 
     def _solve(self, curvature: Array, target: Array) -> None:
@@ -165,12 +167,12 @@ def estimate(values: Array, steps: Array) -> Current:
     values, steps, shape = values[used], steps[used], values.shape[1:]
     halvings = max(round(math.log2(min(shape) / 32)), 1)
     levels = (_Frames(values, steps, 2.0**power) for power in range(halvings, -1, -1))
-    frames, drifts = next(levels), of_frames(values, steps, False)
-    tried = [frames.match(drift[:, None, None] + np.zeros(shape), 1) for drift in drifts]
+    coarse, drifts = next(levels), of_frames(values, steps, False)
+    tried = [coarse.match(drift[:, None, None] + np.zeros(shape), 1) for drift in drifts]
     best = int(np.argmax([match.correlation for match in tried]))
     posterior = _Posterior(shape, drifts[best])
-    inflation = posterior.update(tried[best], 8 * frames.width**2)
-    inflation = posterior.update(frames.match(posterior.flow, 1), inflation)
+    inflation = posterior.update(tried[best], 8 * coarse.width**2)
+    inflation = posterior.update(coarse.match(posterior.flow, 1), inflation)
     for frames in levels:
         inflation = posterior.update(match := frames.match(posterior.flow, 1), inflation)
     lag, longest = 1, min(_LONGEST_LAG, (steps[-1] - steps[0] + 1) / 2)
@@ -180,4 +182,7 @@ def estimate(values: Array, steps: Array) -> Current:
         lag, inflation = lag + 1, posterior.update(match, inflation)
     for _ in range(3):
         inflation = posterior.update(match := frames.match(posterior.flow, lag), inflation)
+    if coarse.match(posterior.flow, 1).correlation < _LEAST_MATCH:  # nothing could be followed
+        unknown = np.eye(2).reshape(2, 2, 1, 1) * _UNKNOWN
+        return Current.of(np.zeros((2, *shape)), np.ones(shape), factor=unknown)
     return posterior.current(match)
