@@ -22,6 +22,7 @@ from ._model.choices import specify
 from ._model.graph import add_parameters
 from ._model.placing import place
 from ._model.user_priors import register
+from ._pymc import flow
 from ._pymc.building import order_of_field
 from ._pymc.layout import evaluate
 from ._pymc.starts import random_in
@@ -37,6 +38,7 @@ def default_parameters(
     covariates: Any = None,
     static: bool | str = False,
     order: int | None = None,
+    drift: Any = "constant",
     **overrides: Any,
 ) -> dict[str, Any]:
     """Add the priors of `fit` to the enclosing model, as variables that start near the mode.
@@ -55,6 +57,9 @@ def default_parameters(
         Also add the parameters of the static parts, as `fit` does.
     order : {1, 2}, optional
         With 2, on a grid, also add ``inertia``, in steps. An override of that implies it.
+    drift : "constant", "varying", Dataset or (u, v)
+        As for `fit`. Give the field the same, and it takes the flow that is found here. ``mu_x``
+        and ``mu_y`` are that flow's constant part, which is held at the mean of given winds.
     **overrides
         In place of any of the parameters: a distribution made with ``.dist()``, a constant, or an
         expression of other variables. ``nu="free"`` adds that one.
@@ -71,12 +76,16 @@ def default_parameters(
         raise TypeError(f"default_parameters has no {unknown}. The parameters are {_NAMES}.")
     nu = overrides.pop("nu") if np.isscalar(overrides.get("nu")) else None
     priors, fixed, own = _sorted(overrides, graph)
-    observations, search = _pooled(data, covariates), "free" if "nu" in overrides else nu or 1
+    observations, search = (
+        _pooled(data, covariates, drift),
+        "free" if "nu" in overrides else nu or 1,
+    )
     static = static or not overrides.keys().isdisjoint(NAMES[STATIC_SD:])
     order = order_of_field(order, "inertia" in overrides, "stationary", observations.on_grid)
-    spec = specify(
-        observations, covariates, priors=priors, fixed=fixed, nu=search, static=static, order=order
-    )
+    choices: dict[str, Any] = {"nu": search, "static": static, "order": order, "drift": drift}
+    if not flow.is_constant(drift):
+        flow.check_single_grid(observations.source.ndim, observations)
+    spec = specify(observations, covariates, priors=priors, fixed=fixed, **choices)
     names = tuple(name for name in _NAMES if name in spec.slots)
     if taken := [n for n in names if n not in own | fixed and graph.name_for(n) in graph]:
         raise ValueError(
@@ -84,6 +93,7 @@ def default_parameters(
             "second field, call default_parameters within `with pm.Model('second'):`."
         )
     with serial_blas():
+        spec = spec.following()
         model = place(spec, first_domain(observations, "auto"))
         theta = with_some_noise(pilot(spec, model.support.domain), spec)
     found = spec.named(theta)
@@ -93,6 +103,11 @@ def default_parameters(
             own[name] = register(value, name, graph)
     given = {name: float(value[0]) for name, value in spec.fixed.items()} | own
     variables = add_parameters(model, encode(model, theta), given, names)
+    if (following := spec.observations.following) is not None:
+        for name in ("mu_x", "mu_y"):
+            variables[name] = flow.marked(
+                variables[name], (spec.drift, following), name not in given
+            )
     return ({} if nu is None else {"nu": nu}) | {name: variables[name] for name in names}
 
 
@@ -126,13 +141,15 @@ def _has_parents(dist: Any, graph: pm.Model) -> bool:
     return not set(random_in([dist])).isdisjoint(graph.root.basic_RVs)
 
 
-def _pooled(data: Any, covariates: Any) -> Observations:
+def _pooled(data: Any, covariates: Any, drift: Any) -> Observations:
     """Return the data, with any replicates one after another and too far apart to be related."""
     if not isinstance(data, xr.DataArray) and (isinstance(data, xr.Dataset) or np.ndim(data) <= 3):
         return observe(data)
     source, first = read(data if isinstance(data, xr.DataArray) else unlabelled(data, None, None))
     if source.ndim == first.source.ndim:
         return first
+    if not flow.is_constant(drift):
+        flow.check_single_grid(source.ndim, first)
     if covariates is not None:
         raise ValueError("covariates cannot go with replicates. Take their effect out of data.")
     time, steps = first.labels.time, first.steps

@@ -18,6 +18,7 @@ from .._core.jit import Array, Mask
 from .conventions import is_axis
 from .covariates import select, standardised
 from .domain import Domain, embed, locate
+from .following import Following
 from .labels import find_labels, is_rows
 from .matching import on_axes, positions
 from .observations import Observations, arrange, as_labelled, as_slice
@@ -28,8 +29,9 @@ from .screening import mention_codes
 class Placement:
     """Data in the user's order, with any replicates on its leading axes, and a domain around it.
 
-    The *cells* are in working order: the whole padded grid, or the stations. The methods take
-    arrays and tensors alike.
+    The *cells* are in working order: the whole padded grid, or the stations. With a flow, they lie
+    in its frame, and ``data`` stays on the map. The methods take arrays and tensors alike, and only
+    reorder and crop them.
     """
 
     source: xr.DataArray
@@ -37,6 +39,7 @@ class Placement:
     domain: Domain
     padding: float | str
     blank: Mask | None = None  # in working order, where the mean is not known
+    following: Following | None = None
 
     @property
     def rank(self) -> int:
@@ -59,9 +62,16 @@ class Placement:
         return self.data.source.dims == self.data.ordered.dims and not self._reordered
 
     @cached_property
+    def moved(self) -> Observations:
+        """The data as the field sees it: in the frame of any flow."""
+        if (following := self.following) is None:
+            return self.data
+        return following.moved(lambda move: move(following.data.values))
+
+    @cached_property
     def values(self) -> Array:
         """The data on the cells, with NaN in the gaps and the padding."""
-        values = self.inward(self.source.values)
+        values = self.moved.values if self.following else self.inward(self.source.values)
         return embed(self.domain, values) if self.data.on_grid else values
 
     @property

@@ -51,6 +51,13 @@ def read_drift(drift: Any, data: Observations) -> tuple[str, Current | None]:
     return "given", Current.of(velocity, data.seen.any(axis=0) + 1e-300)
 
 
+def check_beside_flow(has_static: bool, init: str) -> None:
+    """Refuse what cannot go with a flow."""
+    if has_static or init != "stationary":
+        clash = "A static field" if has_static else f"init={init!r}"
+        raise ValueError(f"{clash} cannot go with a drift that varies over the map. Drop one.")
+
+
 def _pair(drift: Any) -> tuple[Any, Any]:
     if isinstance(drift, xr.Dataset):
         own = {str(name).lower(): drift[name] for name in drift.data_vars}

@@ -22,7 +22,7 @@ from .._data import covariates as covariate_tools
 from .._data import screening
 from .._data.domain import check_padding
 from .._data.observations import Observations
-from .._data.winds import read_drift
+from .._data.winds import check_beside_flow, read_drift
 from .families import FAMILIES
 from .parts import static_parts
 from .priors import UserPrior
@@ -103,9 +103,8 @@ def specify(
 
 def _with_drift(spec: Specification, drift: Any) -> Specification:
     kind, current = read_drift(drift, spec.observations)
-    if kind != "constant" and (spec.static or spec.init != "stationary"):
-        clash = "A static field" if spec.static else f"init={spec.init!r}"
-        raise ValueError(f"{clash} cannot go with a drift that varies over the map. Drop one.")
+    if kind != "constant":
+        check_beside_flow(bool(spec.static), spec.init)
     return replace(spec, drift=kind, current=current)
 
 

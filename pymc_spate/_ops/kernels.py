@@ -17,6 +17,7 @@ from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic, overload
 
 from .._core import basis, dense, kalman, memory, smoother, spectrum
+from .._core.currents import resampling
 from .._core.second import dynamics as second
 from .._core.second import kalman as second_kalman
 
@@ -111,6 +112,8 @@ whiten = _by_address(smoother.whiten, "f2 f3 i1 f")
 factorise = _by_address(dense.factorise, "f3 i1 f network")
 solve = _by_address(dense.solve, "f2 f3 i1 f network factors")
 station_gradient = _by_address(dense.loglik_gradient, "f2 f3 i1 f network")
+splines_at = _by_address(resampling.splines_at, "f3 f3")
+splines_at_vjp = _by_address(resampling.splines_at_vjp, "f3 f3 f2")
 
 # By the order of the dynamics. An Op holds only its own, so the other is never compiled for it.
 _FILTERS = {1: kalman, 2: second_kalman}

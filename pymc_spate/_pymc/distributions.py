@@ -15,14 +15,15 @@ from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import convert_dims, shape_from_dims
 
 from .._core import dense
-from .._core.arguments import check_count, check_process
+from .._core.arguments import Usual, check_count, check_process
 from .._data.domain import Domain, basis_of, locate
-from . import building, placed, plane_building
+from . import building, flow, placed, plane_building
 from .field import Field
 from .process import AdvectionDiffusion, OwnSpectrum
 from .variable import GridRV, StationRV
 
 _GRID = ("time", "y", "x")
+_USUAL_DRIFT = Usual(0)
 
 
 class _Field(Continuous):
@@ -60,6 +61,7 @@ class _Placeable(_Field):
     @staticmethod
     def _variable(field: Field, like: Any, padding: Any, **kwargs: Any) -> Any:
         check_process(1.0, field.n_modes, field.init)
+        flow.check(field, like)
         if like is not None:
             return placed.build(field, like, padding, kwargs.pop("observed", False), **kwargs)
         if argument := field.plane_argument(on_grid=True):
@@ -98,8 +100,8 @@ class SPDEAdvectionDiffusion(_Placeable):
     are then in the unit of ``spacing``, and times in that of ``dt``.
 
     Further leading axes are independent replicates. A parameter is shared by them, or has one value
-    for each. All but ``spacing``, ``n_modes``, ``init``, ``padding`` and ``order`` may be
-    expressions. An invalid value has a log density of minus infinity.
+    for each. All but ``spacing``, ``n_modes``, ``init``, ``padding``, ``order`` and
+    ``drift`` may be expressions. An invalid value has a log density of minus infinity.
 
     Parameters
     ----------
@@ -116,7 +118,8 @@ class SPDEAdvectionDiffusion(_Placeable):
     alpha : tensor_like
         Direction of the diffusion's axis, in radians from x toward y.
     mu_x, mu_y : tensor_like, scalar or shape (..., T - 1)
-        Drift (length / time), constant or one value per step.
+        Drift (length / time), constant or one value per step. Beside a ``drift`` that varies, they
+        take the place of the flow's mean, which is then their default.
     tau2 : tensor_like
         Variance of the white noise.
     mean : tensor_like or DataArray, broadcast to the variable
@@ -158,6 +161,10 @@ class SPDEAdvectionDiffusion(_Placeable):
     inertia : tensor_like, optional
         Time for which the forcing lasts in the second order, so that growth and decay carry on.
         The covariance within a frame is the first order's, and at zero so is all of it.
+    drift : "constant", "varying", Dataset or (u, v)
+        A steady flow over the map, as for `fit`: estimated once from the data, or given as winds.
+        It needs one labelled grid, no static field and ``init="stationary"``. Observed frames are
+        interpolated along it. The variable and its ``mean`` stay on the map.
 
     References
     ----------
@@ -177,8 +184,8 @@ class SPDEAdvectionDiffusion(_Placeable):
         rho1: Any = 0,
         gamma: Any = 1,
         alpha: Any = 0,
-        mu_x: Any = 0,
-        mu_y: Any = 0,
+        mu_x: Any = _USUAL_DRIFT,
+        mu_y: Any = _USUAL_DRIFT,
         tau2: Any = 0,
         mean: Any = 0,
         nu: Any = 1,
@@ -196,6 +203,7 @@ class SPDEAdvectionDiffusion(_Placeable):
         neighbours: int | None = None,
         order: int | None = None,
         inertia: Any = None,
+        drift: Any = "constant",
         **kwargs: Any,
     ) -> Any:
         """Return the variable outside a model. It takes the class's parameters, and ``shape=``."""
@@ -203,7 +211,7 @@ class SPDEAdvectionDiffusion(_Placeable):
         static = {"static_sd": static_sd, "static_range": static_range, "station_sd": station_sd}
         static = {name: value for name, value in static.items() if value is not None}
         shared = tau2, mean, dt, spacing, n_modes, init, noise_hint
-        field = Field(process, *shared, static, neighbours, order, inertia)
+        field = Field(process, *shared, static, neighbours, order, inertia, drift)
         return cls._variable(field, like, padding, **kwargs)
 
 

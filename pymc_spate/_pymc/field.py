@@ -43,6 +43,7 @@ class Field:
     neighbours: Any = None
     order: Any = None
     inertia: Any = None
+    drift: Any = "constant"
 
     def __post_init__(self) -> None:
         if "static_sd" in self.static and "static_range" not in self.static:
@@ -80,6 +81,8 @@ class Field:
         **kwargs: Any,
     ) -> Any:
         """Return the variable of a ``whole`` shape: on a grid, or where the basis is given."""
+        if "drift" in kwargs:
+            raise TypeError("drift is for SPDEAdvectionDiffusion on a grid. Use that, or drop it.")
         rank, order = 3 if functions is None else 2, self.checked_order(functions is None)
         batch, n_times = whole[:-rank], whole[-rank]
         rate, rotation, forcing = self.process.modes(basis, n_times, batch)

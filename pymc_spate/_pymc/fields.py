@@ -22,6 +22,14 @@ from .replay import Index, Replay, dynamics_of
 class _WholeField(Replay):
     """A field on all its cells, padding included, at every draw."""
 
+    def __init__(self, idata: Any, name: str, model: Any) -> None:
+        super().__init__(idata, name, model)
+        if self.layout.has_flow:
+            raise ValueError(
+                f"name must be a field without drift=, but the cells of {self.name!r} move with "
+                "its flow. Use ps.predict with kind='latent'."
+            )
+
     def allocate(self, n_times: int) -> Array:
         shape = (*self.sample_shape, *self.batch, n_times, *self.layout.basis.shape)
         advice = "Thin the posterior first: idata.sel(draw=slice(None, None, 10))."

@@ -85,6 +85,11 @@ class Layout:
         space = self.basis.shape if self.functions is None else (len(self.functions),)
         return len(self.rows), *space
 
+    @property
+    def has_flow(self) -> bool:
+        """Whether the cells lie in the frame of a flow, and not on the map."""
+        return self.placement is not None and self.placement.following is not None
+
     def dynamics(self, inputs: Inputs, call: Call = KernelOp.apply) -> Any:
         """Return the steps that the filter takes. ``call(op, *args)`` applies an Op."""
         discretise = Discretise(INITS.index(self.init), int(self.basis.lone.sum()))

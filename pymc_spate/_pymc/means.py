@@ -20,6 +20,7 @@ from .._data.domain import basis_of, embed
 from .._data.placement import Placement, as_covariate, matched
 from . import building
 from .layout import evaluate, is_fixed, terms
+from .moving import into_frame
 from .starts import at_start
 
 Typical = tuple[Array, float] | None  # the nine parameters and nu, at the start
@@ -28,6 +29,7 @@ Typical = tuple[Array, float] | None  # the nine parameters and nu, at the start
 def on_cells(mean: Any, placement: Placement, typical: Typical) -> tuple[Any, Any, Mask | None]:
     """Return a mean's part that is uniform in space, its rest, and where it is not known."""
     source, data, rank = placement.source, placement.data, placement.rank
+    following = placement.following
     if isinstance(mean, xr.DataArray):
         mean = as_covariate("mean", mean, data, own=True)
         mean = matched("mean", timeless(mean, data.labels.time), source)
@@ -44,9 +46,13 @@ def on_cells(mean: Any, placement: Placement, typical: Typical) -> tuple[Any, An
         if is_fixed(term):
             values = evaluate(term)
             blank |= ~np.isfinite(values)
+            if following:
+                values = np.where(np.isfinite(values), values, np.nan)
+                values = following.inward(np.broadcast_to(values, needed.shape), data.times)
             term = pt.as_tensor(_continued(values, placement, typical))
-        elif placement.is_padded:
-            term = _blended(term, placement)
+        else:
+            term = into_frame(term, following) if following else term
+            term = _blended(term, placement) if placement.is_padded else term
         varying.append(placement.inward(weight) * term)
     if lost := int((blank & needed).sum()):
         raise ValueError(
@@ -108,6 +114,6 @@ def _rough_field(placement: Placement, theta: Array, nu: float) -> tuple[GridGau
     basis, steps, theta = basis_of(placement.domain, None), placement.data.steps, theta.copy()
     theta[ZETA] = max(theta[ZETA], 0.01)
     variance = stationary_variances(theta, nu, basis)[1].sum()
-    spde = SPDE(basis, *step_rows(np.diff(steps).round(12)), nu, "stationary")
+    spde = SPDE(basis, *step_rows(placement.moved.lengths(steps)), nu, "stationary")
     likelihood = GridLikelihood(spde, np.ones(len(steps), dtype=bool))
     return likelihood.at(spde.dynamics(theta), max(theta[TAU2], 1e-3 * variance)), variance**0.5

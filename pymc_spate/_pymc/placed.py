@@ -17,18 +17,19 @@ from .._core.basis import Basis, make_basis
 from .._core.points.likelihood import Neighbourhood
 from .._data import padding as padding_rules
 from .._data import screening
-from .._data.domain import Domain, basis_of, check_padding
+from .._data.domain import Domain, basis_of, check_padding, grid_domain, padded_by
 from .._data.labels import find_labels, is_rows
 from .._data.matching import positions
 from .._data.notices import warn
 from .._data.observations import Observations
 from .._data.placement import Placement, matched, naming, read, replicate_dims, unlabelled
 from .._versions import leave_out_of_trace
-from . import building, means, plane_building
+from . import building, flow, means, plane_building
 from .field import Field, length_units
-from .layout import evaluate, is_zero
+from .layout import Inputs, evaluate, is_zero
+from .moving import onto_map, overhang
 from .starts import at_start
-from .views import SeenRV, View, gaps_of, is_hidden
+from .views import SeenRV, View, as_seen, gaps_of, is_hidden
 
 # The arguments of a distribution that are for the model, and not for the variable.
 REGISTERING = ("dims", "initval", "total_size", "transform", "default_transform")
@@ -37,6 +38,8 @@ REGISTERING = ("dims", "initval", "total_size", "transform", "default_transform"
 def is_wanted(observed: Any, given: Mapping[str, Any]) -> bool:
     """Say whether a call is to be read by its labels, and not by position on a periodic grid."""
     if given.get("like") is not None or given.get("padding") is not None:
+        return True
+    if isinstance(observed, xr.DataArray) and not flow.is_constant(given.get("drift", "constant")):
         return True
     if observed is None or hasattr(observed, "owner"):
         return False
@@ -116,25 +119,33 @@ def build(field: Field, like: Any, padding: Any, observed: bool, **kwargs: Any) 
     if observed and source.isnull().all():
         raise ValueError("observed is all NaN. Check your selection, or pass it as like=.")
     kwargs = {key: value for key, value in kwargs.items() if key not in ("shape", "size")}
+    following = None
+    if not flow.is_constant(field.drift):
+        field, following = flow.settled(field, source, data, observed)
     if plane_building.is_on_plane(field, source, data, padding, observed):
         return _on_plane(field, source, data, observed, **kwargs)
     typical, padding = field.process.typical(field.tau2), 0 if padding is None else padding
     placement = Placement(source, data, _domain(data, padding, typical, field), padding)
-    level, rest, blank = means.on_cells(field.mean, placement, typical)
-    placement = replace(placement, blank=blank)
+    on_map = replace(placement, domain=grid_domain(data)) if following else placement
+    level, rest, blank = means.on_cells(field.mean, on_map, None if following else typical)
+    placement = replace(placement, blank=blank, following=following)
     with naming(argument):
         _screen(data, argument, observed, is_flat=rest is None and not field.static)
+    if following and observed:
+        mean = level if rest is None else level + rest
+        return _observed_in_flow(field, mean, placement, typical, **kwargs)
+    if following:
+        return _latent_in_flow(replace(field, mean=level), rest, placement, **kwargs)
     if not data.on_grid and not observed:
         return _latent_at_stations(replace(field, mean=level), rest, placement, **kwargs)
-    field, domain = replace(field, mean=level if rest is None else level + rest), placement.domain
-    whole = placement.values.shape
+    field = replace(field, mean=level if rest is None else level + rest)
     if data.on_grid:
-        basis, functions = field.grid_basis(domain.shape, domain.spacing), None
+        variable = _on_grid(field, placement, **kwargs)
     else:
         basis = _station_basis(field, placement)
         functions = basis.at(*placement.offsets)
         dense.check_memory(data.seen, basis.size)
-    variable = field.variable(basis, whole, functions, placement, **kwargs)
+        variable = field.variable(basis, placement.values.shape, functions, placement, **kwargs)
     has_gaps = observed and data.on_grid and np.isnan(placement.values).any()
     if placement.in_order and not placement.is_padded and not has_gaps:
         return variable
@@ -227,7 +238,7 @@ def _station_basis(field: Field, placement: Placement) -> Basis:
 
 def _latent_at_stations(field: Field, rest: Any, placement: Placement, **kwargs: Any) -> Any:
     """Sample the field on the coarsest grid that holds its modes, and sum those at the stations."""
-    fine, source = _station_basis(field, placement), placement.source
+    fine = _station_basis(field, placement)
     ny, nx = (2 * int(np.abs(cycles).max()) + 1 for cycles in (fine.j, fine.i))
     dy, dx = (np.multiply(fine.shape, fine.spacing) / (ny, nx)).tolist()
     basis = make_basis((ny, nx), (dy, dx), fine.size).reduced
@@ -236,12 +247,50 @@ def _latent_at_stations(field: Field, rest: Any, placement: Placement, **kwargs:
     variable = on_grid.variable(basis, whole, None, placement, **kwargs)
     coefs = variable.owner.op.layout.analyse(variable)
     values = coefs @ np.ascontiguousarray(basis.at(*placement.offsets).T)
-    rest = pt.zeros((1, 1)) if rest is None else rest
-    tau2, noise = building.check_batch("tau2", field.tau2, placement.batch), []
+    return _viewed(variable, values, rest, field.tau2, placement)
+
+
+def _on_grid(field: Field, placement: Placement, **kwargs: Any) -> Any:
+    domain = placement.domain
+    basis = field.grid_basis(domain.shape, domain.spacing)
+    return field.variable(basis, placement.values.shape, None, placement, **kwargs)
+
+
+def _observed_in_flow(
+    field: Field, mean: Any, placement: Placement, typical: means.Typical, **kwargs: Any
+) -> Any:
+    """Move the mean into the flow's frame, as the data is. It is also given as it is on the map."""
+    level, rest, _ = means.on_cells(field.mean, placement, typical)
+    moved = replace(field, mean=level if rest is None else level + rest)
+    variable = _on_grid(moved, placement, **kwargs)
+    return SeenRV.of(variable, placement, Inputs(*variable.owner.inputs[2:]).mean, mean)[0]
+
+
+def _latent_in_flow(field: Field, rest: Any, placement: Placement, **kwargs: Any) -> Any:
+    """Sample the field in the flow's frame, where the map takes more room, and read it back."""
+    following, domain = placement.following, placement.domain
+    assert following is not None
+    needed, have = overhang(following) * domain.spacing, padding_rules.padding_of(domain)
+    if placement.padding == "auto":
+        placement = replace(
+            placement, domain=padded_by(domain, np.nan_to_num(have, posinf=0) + needed)
+        )
+    elif (needed > have + domain.spacing).any():
+        message = "The flow wraps the map round its padding. Use more, or padding='auto'."
+        warnings.warn(message, padding_rules.DomainWarning, stacklevel=6)
+    variable = _on_grid(replace(field, tau2=0), placement, **kwargs)
+    values = onto_map(variable, following, placement.domain.shape)
+    return _viewed(variable, values, rest, field.tau2, placement)
+
+
+def _viewed(variable: Any, values: Any, rest: Any, tau2: Any, placement: Placement) -> Any:
+    """Add the rest of the mean, and noise, to a latent field's values at the data's places."""
+    rest = pt.zeros((1,) * placement.rank) if rest is None else rest
+    tau2, noise = building.check_batch("tau2", tau2, placement.batch), []
     if not is_zero(tau2):
-        noise = [pm.Normal.dist(shape=placement.values.shape)]
-        values = values + pt.sqrt(tau2)[..., None, None] * noise[0]
-    seen = pt.specify_shape(placement.outward(values + rest), source.shape)
+        noise = [pm.Normal.dist(shape=placement.crop(placement.values).shape)]
+        values = values + pt.shape_padright(pt.sqrt(tau2), placement.rank) * noise[0]
+    seen = pt.specify_shape(placement.outward(values + rest), placement.source.shape)
     return View()(seen, variable, rest, tau2, *noise)
 
 
@@ -267,7 +316,12 @@ def register(name: str, variable: Any, observed: Any, labelled: bool, **options:
     leave_out_of_trace(model.root, is_hidden)
     if not placement.source.isnull().any():
         return variable
-    return placement.outward(gaps.cells(variable, gaps.free))
+    whole = as_seen(placement, gaps.cells(variable, gaps.free), *node.inputs[1:])
+    return (
+        pt.where(placement.source.isnull().values, whole, variable)
+        if placement.following
+        else whole
+    )
 
 
 def _add_dims(model: Any, name: str, source: xr.DataArray, dims: Any, labelled: bool) -> Any:

@@ -19,6 +19,7 @@ from .layout import Inputs, Layout, interpret, is_zero
 from .replay import dynamics_of, likelihood_of, members
 from .tuning import Natural
 from .variable import GridRV
+from .views import view_of
 
 
 @with_state(StepMethodState)
@@ -50,6 +51,7 @@ class FFBSStep(BlockedStep):
         model = modelcontext(model)
         given = list(vars) if isinstance(vars, list | tuple) else [vars]
         field: Any = model.values_to_rvs.get(given[0], given[0]) if given else None
+        _refuse_flow(field)
         if len(given) != 1 or field not in model.free_RVs or not isinstance(field.owner.op, GridRV):
             raise ValueError("vars must be one unobserved field. Give each field its own step.")
         if not is_zero(Inputs(*field.owner.inputs[2:]).tau2):
@@ -117,6 +119,14 @@ class FFBSStep(BlockedStep):
         self._check(field, others, precision, at_zero)
         new = {**point, self.vars[0].name: self._sampled(field, *others)}
         return new, [{"solver_iterations": iterations}]
+
+
+def _refuse_flow(field: Any) -> None:
+    if getattr(field, "owner", None) is None:
+        return
+    op = (view.inputs[1] if (view := view_of(field)) else field).owner.op
+    if isinstance(op, GridRV) and op.layout.has_flow:
+        raise ValueError("FFBSStep cannot go with drift=, which mixes the cells. Use NUTS alone.")
 
 
 def _shared_precision(precision: Array) -> float:

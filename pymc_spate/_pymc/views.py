@@ -18,13 +18,15 @@ from .._data.placement import Placement
 from .._versions import PortableOp, PrintedAsSPDE, register_logp, register_support_point
 from . import advice, building
 from .layout import evaluate
+from .moving import into_frame, onto_map
 from .variable import FieldRV, GridRV
 
 
 class SeenRV(PrintedAsSPDE):
     """Split an observed field into the user's own cells and, if there are any, its unseen cells.
 
-    The two share one density, which the first output carries.
+    The two share one density, which the first output carries. With a flow, the field is followed by
+    its mean on the cells and its mean on the map.
     """
 
     name, splits_field = "spde", True
@@ -34,14 +36,22 @@ class SeenRV(PrintedAsSPDE):
         super().__init__(*args, **kwargs)
 
     @classmethod
-    def of(cls, field: Any, placement: Placement) -> list[Any]:
+    def of(cls, field: Any, placement: Placement, *means: Any) -> list[Any]:
         """Return the outputs."""
-        cells, unseen = field.type(), _unseen(placement)
-        outputs = [pt.specify_shape(placement.outward(cells), placement.source.shape)]
+        inputs, unseen = [x.type() for x in (field, *means)], _unseen(placement)
+        cells = inputs[0]
+        outputs = [pt.specify_shape(as_seen(placement, *inputs), placement.source.shape)]
         if unseen.any():
             outputs.append(pt.specify_shape(cells.ravel()[np.flatnonzero(unseen)], unseen.sum()))
-        op = cls(inputs=[cells], outputs=outputs, ndim_supp=placement.rank, placement=placement)
-        return op(field, return_list=True)
+        op = cls(inputs=inputs, outputs=outputs, ndim_supp=placement.rank, placement=placement)
+        return op(field, *means, return_list=True)
+
+
+def as_seen(placement: Placement, cells: Any, moved: Any = 0, mean: Any = 0) -> Any:
+    """Go from the cells to the user's own. A flow's ``moved`` mean gives way to the map's."""
+    if placement.following is not None:
+        cells = onto_map(cells - moved, placement.following, placement.domain.shape) + mean
+    return placement.outward(cells)
 
 
 def _unseen(placement: Placement) -> Mask:
@@ -50,15 +60,15 @@ def _unseen(placement: Placement) -> Mask:
 
 
 @register_support_point(SeenRV)
-def _seen_support_point(op: SeenRV, rv: Any, field: Any) -> Any:
+def _seen_support_point(op: SeenRV, rv: Any, field: Any, *means: Any) -> Any:
     point = support_point(field)
     if rv.index == 0:
-        return op.placement.outward(point)
+        return as_seen(op.placement, point, *means)
     return point.ravel()[np.flatnonzero(_unseen(op.placement))]
 
 
 @register_logp(SeenRV)
-def _seen_logp(op: SeenRV, values: Any, field: Any, **_: Any) -> Any:
+def _seen_logp(op: SeenRV, values: Any, field: Any, *means: Any, **_: Any) -> Any:
     placement, unseen = op.placement, _unseen(op.placement)
     if len(values) != 1 + unseen.any():
         raise ValueError(
@@ -75,9 +85,10 @@ def _seen_logp(op: SeenRV, values: Any, field: Any, **_: Any) -> Any:
 
 def own_cells(value: Any, placement: Placement) -> Any:
     """Put the user's values on the cells. What the unseen ones hold has no meaning."""
-    shape = placement.source.shape
+    shape, following = placement.source.shape, placement.following
     if not isinstance(value, Constant):
         value = placement.inward(building.with_static("observed", value, shape, len(shape)))
+        value = into_frame(value, following, with_gaps=True) if following else value
         if not placement.is_padded:
             return value
         return placement.crop(pt.zeros(placement.values.shape)).set(value)
@@ -86,8 +97,8 @@ def own_cells(value: Any, placement: Placement) -> Any:
             "The observed value must have the shape and the gaps that the field was built for. "
             "Build the model again, with the new data as observed=."
         )
-    cells = placement.values.copy()
-    placement.crop(cells)[...] = placement.inward(value.data)
+    cells, own = placement.values.copy(), placement.inward(value.data)
+    placement.crop(cells)[...] = following.inward(own, placement.data.times) if following else own
     return pt.as_tensor(np.nan_to_num(cells) if placement.data.on_grid else cells)
 
 
@@ -133,8 +144,8 @@ def is_hidden(variable: Any) -> bool:
 class View(PortableOp):
     """Return the first input: a latent field on the user's cells. The rest record what it is from.
 
-    They are the field's variable and, at stations, the part of the mean that varies between them,
-    ``tau2``, and the standard normals behind the noise if there is any.
+    They are the field's variable and, at stations or under a flow, the part of the mean that varies
+    in space, ``tau2``, and the standard normals behind the noise if there is any.
     """
 
     __props__ = ()
@@ -182,8 +193,8 @@ measurable_ir_rewrites_db.register("find_observed_view", find_observed_view, "ba
 @register_logp(_ObservedView)
 def _view_logp(op: View, *_: Any, **__: Any) -> Any:
     raise ValueError(
-        "A latent field that is padded, reordered or at stations has no density on its own cells. "
-        "Build the model with the data as observed=, in place of like=."
+        "A latent field that is padded, reordered, under a flow or at stations has no density on "
+        "its own cells. Build the model with the data as observed=, in place of like=."
     )
 
 

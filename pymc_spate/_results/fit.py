@@ -89,7 +89,7 @@ class Fit:
         this as its ``drift``.
         """
         spec = self._model.spec
-        return drift_of(spec, np.vstack(list(self._draws())), spec.observations)
+        return drift_of(spec.current, np.vstack(list(self._draws())), spec.observations)
 
     def __repr__(self) -> str:
         spec, domain = self._model.spec, self.domain

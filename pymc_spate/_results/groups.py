@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._core.currents.current import Current
 from .._core.jit import Array
 from .._core.spectrum import ALPHA, MU_X, MU_Y
 from .._data.observations import Observations
@@ -53,13 +54,13 @@ def parameter_draws(spec: Specification, posterior: xr.Dataset) -> Array:
     return np.concatenate([np.atleast_3d(posterior[name].values) for name in spec.slots], axis=2)
 
 
-def drift_of(spec: Specification, thetas: Array, data: Observations) -> xr.Dataset:
+def drift_of(current: Current | None, thetas: Array, data: Observations) -> xr.Dataset:
     """Return `Fit.drift`, labelled like some data, for parameters of shape (n, parameter)."""
     drifts = thetas[:, [MU_Y, MU_X], None, None]
     if not data.on_grid:
         raise ValueError("Only a grid has a map of the drift. See mu_x and mu_y in summary().")
     varying = errors = np.zeros(data.values.shape[1:])
-    if (current := spec.current) is not None:
+    if current is not None:
         cell = np.array(data.spacing)[:, None, None]
         varying, errors = cell * (current.velocity - current.mean[:, None, None]), cell * current.sd
     return labelled_drift(data, drifts.mean(axis=0) + varying, np.hypot(drifts.std(axis=0), errors))

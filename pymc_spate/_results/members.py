@@ -35,7 +35,7 @@ def labelled_members(
     members.attrs |= {"step": data.clock.step}
     if spec is None or theta is None:
         return members.assign_attrs(approximate="the frames are dry, so no model was fitted")
-    flow = drift_of(spec, theta[None], data)
+    flow = drift_of(spec.current, theta[None], data)
     words = "the parameters are point estimates"
     words += ", and the frames are interpolated along the flow" * (spec.current is not None)
     estimates = {name: float(x) for name, x in zip(spec.labels, theta, strict=True)}

@@ -8,21 +8,28 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from .._data.labels import find_axis
+from .._results.custom.field import own_field
 from .._results.fit import Fit
+from .._results.groups import drift_of
 from ..explore import plot_maps
+from ._model import own_motion
 
 _ARROWS = 14  # along the longer side
 
 
-def plot_flow(result: Any, ax: Axes | None = None, **style: Any) -> Axes:
+def plot_flow(
+    result: Any, ax: Axes | None = None, *, name: str | None = None, model: Any = None, **style: Any
+) -> Axes:
     """Draw the drift as arrows, over a map of its uncertainty.
 
     Parameters
     ----------
-    result : Fit, DataArray or Dataset
-        A fit of a grid, the result of `nowcast`, or `Fit.drift`.
+    result : Fit, DataArray, Dataset or ArviZ result
+        A fit of a grid, the result of `nowcast`, `Fit.drift`, or the result of `pm.sample`.
     ax : Axes, optional
         By default a new figure is made.
+    name, model : optional
+        With the result of `pm.sample`: the field's name, and the model if not the enclosing one.
     **style
         As in `explore.plot_maps`.
 
@@ -30,13 +37,13 @@ def plot_flow(result: Any, ax: Axes | None = None, **style: Any) -> Axes:
     -------
     Axes
     """
-    flow = result.drift if isinstance(result, Fit) else result
+    flow = _flow_of(result, name, model)
     names = "mu_x", "mu_y", "mu_x_sd", "mu_y_sd"
     if not isinstance(flow, xr.DataArray | xr.Dataset) or not all(
-        name in flow.coords or name in getattr(flow, "data_vars", ()) for name in names
+        own in flow.coords or own in getattr(flow, "data_vars", ()) for own in names
     ):
         raise TypeError("result must be a fit of a grid, or a nowcast of frames that are not dry.")
-    east, north, *sds = (flow[name].drop_vars(names, errors="ignore") for name in names)
+    east, north, *sds = (flow[own].drop_vars(names, errors="ignore") for own in names)
     unit, error = east.attrs.get("units", ""), np.hypot(*sds).rename("sd of the drift")
     usual = {"cmap": "Blues"} | ({} if "norm" in style else {"vmin": 0})
     ax = plot_maps(error.assign_attrs(units=unit), ax=ax, **usual | style)[0]
@@ -49,3 +56,10 @@ def plot_flow(result: Any, ax: Axes | None = None, **style: Any) -> Axes:
     arrows = ax.quiver(u[x], u[y], u, v, scale=1.1 * top * len(u[x]), **look)
     ax.quiverkey(arrows, 0.06, 1.03, top, f"{top:g} {unit}", labelpos="E")
     return ax
+
+
+def _flow_of(result: Any, name: str | None, model: Any) -> Any:
+    if (field := own_field(result, name, model)) is None:
+        return result.drift if isinstance(result, Fit) else result
+    (data, thetas), following = own_motion(field), field.placement.following
+    return drift_of(following.current if following else None, thetas, data)

@@ -58,7 +58,7 @@ def plot_drift(
     Axes
     """
     field = own_field(fit, name, model)
-    data, thetas = _own_motion(field) if field else (model_of(fit).spec.observations, fit._draws())
+    data, thetas = own_motion(field) if field else (model_of(fit).spec.observations, fit._draws())
     if is_rows := data.labels.rows:
         gathered = arrange(Gathering(data).means(), data.projection)
         data = replace(gathered, clock=replace(gathered.clock, step=data.clock.step))
@@ -100,7 +100,7 @@ def plot_drift(
     return ax
 
 
-def _own_motion(field: OwnField | OwnPoints) -> tuple[Observations, Array]:
+def own_motion(field: OwnField | OwnPoints) -> tuple[Observations, Array]:
     """Return a field's data, and draws of its parameters."""
     field.require_single()
     found = field.parameters(field.choose(_DRAWS, np.random.default_rng(0)))

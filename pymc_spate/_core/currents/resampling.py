@@ -73,6 +73,37 @@ def spline_at(weights: Array, positions: Array) -> Array:
     return values
 
 
+@kernel
+def splines_at(weights: Array, positions: Array) -> Array:
+    """Return `spline_at` for each of some frames, which have their own positions."""
+    values = np.empty((len(weights), positions.shape[2]))
+    for t in range(len(weights)):
+        own = spline_at(weights[t], positions[t])
+        for i in range(len(own)):
+            values[t, i] = own[i]
+    return values
+
+
+@kernel
+def splines_at_vjp(weights: Array, positions: Array, d_values: Array) -> Array:
+    """Return the gradient of `splines_at` in the weights."""
+    d_weights = np.zeros(weights.shape)
+    for t in range(len(weights)):
+        for i in range(positions.shape[2]):
+            y, x = math.floor(positions[t, 0, i]), math.floor(positions[t, 1, i])
+            rows, columns = _four(y - 1, weights.shape[1]), _four(x - 1, weights.shape[2])
+            down, along = _cubic(positions[t, 0, i] - y), _cubic(positions[t, 1, i] - x)
+            for j in range(4):
+                for k in range(4):
+                    d_weights[t, rows[j], columns[k]] += down[j] * along[k] * d_values[t, i]
+    return d_weights
+
+
+def periodic_filter(count: int) -> Array:
+    """Return the matrix that turns values along a periodic axis into their spline's weights."""
+    return ndimage.spline_filter1d(np.eye(count), axis=0, mode="grid-wrap")
+
+
 def spline_gain(radians: Array) -> Array:
     """Return the factor by which a cubic spline damps its weights' waves, of so much a cell."""
     return (2 + np.cos(radians)) / 3
@@ -98,16 +129,22 @@ def filled(values: Array) -> Array:
 class Surface:
     """A frame with edges and gaps, to be read anywhere."""
 
-    _MARGIN = 2
+    MARGIN = 2
 
     def __init__(self, frame: Array) -> None:
         self.known = np.pad(~np.isnan(frame), 1)
-        wider = np.pad(filled(frame[None])[0], self._MARGIN, "edge")
+        wider = np.pad(filled(frame[None])[0], self.MARGIN, "edge")
         self.weights = ndimage.spline_filter(wider, mode="mirror")
+
+    @classmethod
+    def filter(cls, count: int) -> Array:
+        """Return the matrix that turns values along one axis into the weights."""
+        wider = np.pad(np.eye(count), ((cls.MARGIN,), (0,)), "edge")
+        return ndimage.spline_filter1d(wider, axis=0, mode="mirror")
 
     def at(self, positions: Array) -> Array:
         """Interpolate, with NaN where the nearest cell is a gap or is off the map."""
         last = np.array(self.known.shape)[:, None] - 1
         nearest = np.clip(positions + 1.5, 0, last).astype(np.intp)
-        values = spline_at(self.weights, positions + self._MARGIN)
+        values = spline_at(self.weights, positions + self.MARGIN)
         return np.where(self.known[nearest[0], nearest[1]], values, np.nan)

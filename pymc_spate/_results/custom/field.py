@@ -68,7 +68,7 @@ class OwnField(Replay, Sampled):
     @cached_property
     def support(self) -> Spectral:
         """The data's places, with the field's basis in the unit of their labels."""
-        data, domain, basis = self.placement.data, self.placement.domain, self.layout.basis
+        data, domain, basis = self.placement.moved, self.placement.domain, self.layout.basis
         dy, dx = (np.multiply(domain.shape, domain.spacing) / basis.shape).tolist()
         stretched = replace(basis, spacing=(dy, dx))
         return spectral_support(data, domain, None, 1.0, self.layout.init, (), stretched)
@@ -80,21 +80,33 @@ class OwnField(Replay, Sampled):
     def paces(self, inputs: Inputs) -> Array:
         """Return the model's time for one step of the labels, between each two of their times."""
         steps = self.placement.data.steps
-        return self.lengths(inputs) / np.diff(steps) if len(steps) > 1 else inputs.dt[:1]
+        return self.lengths(inputs) / self.between(steps) if len(steps) > 1 else inputs.dt[:1]
+
+    def between(self, steps: Array) -> Array:
+        """Return the labels' time between some steps. It is endless between a flow's runs."""
+        return self.placement.moved.lengths(steps) if self.layout.has_flow else np.diff(steps)
 
     @cached_property
     def _beside(self) -> Any:
-        """What a latent field at stations adds to its variable: more of the mean, and noise."""
-        at_stations = self.rank != self.placement.rank
-        return self.function(self.view.inputs[2:4]) if self.view and at_stations else None
+        """The mean and ``tau2`` on the data's places, where those are not the variable's cells."""
+        mean, tau2 = self.rv.owner.inputs[2:4]
+        if self.view and len(self.view.inputs) > 2:
+            level, (rest, tau2) = (
+                mean if self.layout.has_flow else mean[..., 0],
+                self.view.inputs[2:4],
+            )
+            return self.function([level + rest, tau2])
+        return (
+            self.function([self._variable.owner.inputs[2], tau2]) if self.layout.has_flow else None
+        )
 
     def around(self, draw: Index, index: Index, inputs: Inputs) -> tuple[Array, float]:
         """Return a replicate's mean on the data's places, in working order, and its ``tau2``."""
         placement, (mean, tau2) = self.placement, inputs[:2]
         if self._beside is not None:
-            rest, noise = self._beside(draw)
-            mean = mean[..., 0] + member(rest, self.batch, index, 2)
-            tau2 = member(noise, self.batch, index, 0)
+            mean, tau2 = self._beside(draw)
+            mean = member(mean, self.batch, index, placement.rank)
+            tau2 = member(tau2, self.batch, index, 0)
         mean = placement.crop(mean)
         if placement.blank is not None:
             mean = np.where(placement.blank[index], np.nan, mean)

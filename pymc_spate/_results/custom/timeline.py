@@ -63,7 +63,7 @@ class Timeline:
             values = np.zeros((len(steps), *seen.shape[1:]))
             values[at_data] = seen
         z = rng.standard_normal((len(steps), field.layout.basis.size))
-        return self.sites.evaluate(np.add(*gaussian.fields(values, z, rng)))
+        return self.sites.evaluate(np.add(*gaussian.fields(values, z, rng)), rng)
 
     def _gaussian(self, likelihood: Likelihood, inputs: Inputs, drift: Array | None) -> Gaussian:
         layout, paces = self.field.layout, self.field.paces(inputs)
@@ -73,7 +73,7 @@ class Timeline:
                 "dt is uneven and the labels do not say how, so times must lie within the data's. "
                 "To go beyond, use ps.forecast_field with dt=."
             )
-        lengths = np.diff(self.sites.merged[0]) * paces[within.clip(0, len(paces) - 1)]
+        lengths = self.field.between(self.sites.merged[0]) * paces[within.clip(0, len(paces) - 1)]
         rotation, is_steady = inputs.rotation, (inputs.rotation == inputs.rotation[0]).all()
         if is_steady and drift is None:
             rotation, (dt, rows) = rotation[:1], step_rows(lengths.round(12), inputs.dt[0])
