@@ -17,6 +17,7 @@ from .._core.parallel import serial_blas
 from .._data.padding import DomainWarning
 from .._model.model import Model
 from .._model.supports import Support
+from .._pymc.layout import Inputs, Layout
 from .._pymc.replay import Index, dynamics_of
 from .._results.custom.field import own_field
 from .._results.fit import Fit, model_of
@@ -110,6 +111,16 @@ def _replicate(model: Model, thetas: Array, rng: np.random.Generator) -> xr.Data
     return like_data(data.label(result, data.clock.times), data.source)
 
 
+def _prior_coefs(layout: Layout, inputs: Inputs, rng: np.random.Generator) -> Array:
+    """Draw the coefficients of a new moving field, plus those of any static one."""
+    basis = layout.basis
+    z = rng.standard_normal((len(layout.rows), basis.size))
+    coefs = prior_draw(z, dynamics_of(layout, inputs), layout.rows)
+    if layout.has_static:
+        coefs += np.sqrt(inputs.static)[basis.mode_of] * rng.standard_normal(basis.size)
+    return coefs
+
+
 @serial_blas()
 def _replicate_own(field: Any, draws: list[Index], rng: np.random.Generator) -> xr.DataArray:
     field.require_observed("Use pm.sample_posterior_predictive for the data above it.")
@@ -122,9 +133,8 @@ def _replicate_own(field: Any, draws: list[Index], rng: np.random.Generator) -> 
             if layout is None:
                 values = sites.draw(inputs[1], None, True, rng)
             else:
-                z = rng.standard_normal((len(layout.rows), layout.basis.size))
-                values = sites.evaluate(prior_draw(z, dynamics_of(layout, inputs), layout.rows))
+                values = sites.evaluate(_prior_coefs(layout, inputs, rng), rng)
             mean, tau2 = field.around(draw, index, inputs)
             out[index] = rng.normal(mean + values, math.sqrt(tau2))
-    result[:, np.isnan(field.placement.crop(field.placement.values))] = np.nan
+    result[:, np.isnan(field.placement.inward(field.placement.source.values))] = np.nan
     return field.label(data.label(result.reshape(-1, *data.seen.shape), data.clock.times), draws)

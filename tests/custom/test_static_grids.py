@@ -69,3 +69,10 @@ def test_default_parameters_sample_the_drift_beside_a_standing_pattern():
         posterior = pm.sample(40, tune=30, random_seed=0, **options).posterior
     for name, truth in (("mu_x", MOVING["mu_x"]), ("static_sd", 3), ("nu", 1)):
         assert abs(posterior[name].mean() - truth) < 4 * posterior[name].std()
+
+
+def test_replicated_data_sets_have_the_static_field():
+    with pm.Model():
+        ps.SPDEAdvectionDiffusion("w", **PARAMS, **STATIC, observed=VALUES[0], padding=0)
+        draws = ps.checks.posterior_predictive(posterior(1, unused=0.0), 600, 0, name="w")
+    dense.assert_moments(draws.values, 0, covariance())
