@@ -102,7 +102,7 @@ def default_parameters(
         if _is_dist(value, graph):
             own[name] = register(value, name, graph)
     given = {name: float(value[0]) for name, value in spec.fixed.items()} | own
-    variables = add_parameters(model, encode(model, theta), given, names)
+    variables = dict(add_parameters(model, encode(model, theta), given, names))
     if (following := spec.observations.following) is not None:
         for name in ("mu_x", "mu_y"):
             variables[name] = flow.marked(

@@ -43,9 +43,10 @@ def plot_flow(
         own in flow.coords or own in getattr(flow, "data_vars", ()) for own in names
     ):
         raise TypeError("result must be a fit of a grid, or a nowcast of frames that are not dry.")
-    east, north, *sds = (flow[own].drop_vars(names, errors="ignore") for own in names)
-    unit, error = east.attrs.get("units", ""), np.hypot(*sds).rename("sd of the drift")
-    usual = {"cmap": "Blues"} | ({} if "norm" in style else {"vmin": 0})
+    maps: list[Any] = [flow[own].drop_vars(names, errors="ignore") for own in names]
+    east, north, sd_x, sd_y = maps
+    unit, error = east.attrs.get("units", ""), np.hypot(sd_x, sd_y).rename("sd of the drift")
+    usual: dict[str, Any] = {"cmap": "Blues"} | ({} if "norm" in style else {"vmin": 0})
     ax = plot_maps(error.assign_attrs(units=unit), ax=ax, **usual | style)[0]
     x, y = (find_axis(east, axis, east.coords) for axis in "XY")
     every = math.ceil(max(east.shape) / _ARROWS)
