@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
+from flows import carried
 
 import pymc_spate as ps
 from pymc_spate._core.spectrum import ALPHA, GAMMA, RHO1
@@ -25,7 +26,7 @@ HEIGHT = {"height": GRID.copy(data=2 + RNG.normal(size=GRID.shape))}
 GAPS = GRID.where(RNG.random(GRID.shape) > 0.2)
 POSITIONS = {name: ("station", RNG.random(30)) for name in "xy"}
 STATIONS = xr.DataArray(GAPS.values.reshape(6, 30), POSITIONS, ("time", "station"))
-WINDS = 0.3 * GRID["y"], 0.05
+WINDS = (0.3 * GRID["y"]).assign_attrs(units="side/step"), 0.05
 RAIN = {"family": "tobit"}
 CASES = {
     "grid": (GRID, {}),
@@ -42,7 +43,7 @@ CASES = {
     "gaps and padding": (GAPS, {"covariates": HEIGHT, "padding": 0.3}),
     "second order": (GAPS, {"order": 2, "static": True, "padding": 0.3}),
     "winds": (GAPS, {"covariates": HEIGHT, "drift": WINDS, "padding": 0.3}),
-    "a drift that varies": (GAPS.clip(min=0), {"drift": "varying", "order": 2, **RAIN}),
+    "a drift that varies": (carried("rotation", (6, 12, 14))[0], {"drift": "varying", "order": 2}),
     "tobit": (GAPS.clip(min=0) ** 1.5, {"covariates": HEIGHT, **RAIN}),
     "tobit, spate's priors": (GRID.clip(min=0) ** 1.5, {"priors": "spate", **RAIN}),
     "a third family": (np.sinh(GAPS), {"covariates": HEIGHT, "family": "sinh"}),
