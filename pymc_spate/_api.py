@@ -251,6 +251,7 @@ def build_model(
     pm.Model
         With the variables of ``Fit.idata``'s posterior. The Gaussian layer is ``"w"``, over
         (time, y, x) with ascending axes and the padding last, over (time, station), or over rows.
+        Under a drift that varies, it lies in the frame that the flow carries along.
     """
     choices = covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
     spec = _screened(specify(observe(data), *choices, threshold, static, neighbours, order, drift))

@@ -211,7 +211,8 @@ class SPDEAdvectionDiffusion(_Placeable):
         static = {"static_sd": static_sd, "static_range": static_range, "station_sd": station_sd}
         static = {name: value for name, value in static.items() if value is not None}
         shared = tau2, mean, dt, spacing, n_modes, init, noise_hint
-        field = Field(process, *shared, static, neighbours, order, inertia, drift)
+        is_moved = kwargs.pop("is_moved", False)
+        field = Field(process, *shared, static, neighbours, order, inertia, drift, is_moved)
         return cls._variable(field, like, padding, **kwargs)
 
 

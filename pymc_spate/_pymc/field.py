@@ -44,6 +44,7 @@ class Field:
     order: Any = None
     inertia: Any = None
     drift: Any = "constant"
+    is_moved: bool = False  # whether `build_model` has put the data in a flow's frame already
 
     def __post_init__(self) -> None:
         if "static_sd" in self.static and "static_range" not in self.static:
@@ -96,9 +97,8 @@ class Field:
         inertia = building.check_batch("inertia", self.inertia if order == 2 else 0, batch)
         inputs = Inputs(mean, tau2, hint, rate, rotation, forcing, dt, standing, inertia)
         self_tuned = self.noise_hint is None
-        layout = Layout(
-            basis, rows, self.init, functions, placement, self_tuned, stations, has_static, order
-        )
+        options = self_tuned, stations, has_static, order, self.is_moved
+        layout = Layout(basis, rows, self.init, functions, placement, *options)
         kind = _OnGrid if functions is None else _AtStations
         return kind.dist(list(inputs), layout=layout, **kwargs | {"shape": whole})
 

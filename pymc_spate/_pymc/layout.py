@@ -78,6 +78,7 @@ class Layout:
     stations: tuple[Domain, Array, Array] | None = None  # their domain, x and y, if not placed
     has_static: bool = False
     order: int = 1
+    is_moved: bool = False  # as for `Field`
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -129,8 +129,9 @@ def build(field: Field, like: Any, padding: Any, observed: bool, **kwargs: Any) 
     on_map = replace(placement, domain=grid_domain(data)) if following else placement
     level, rest, blank = means.on_cells(field.mean, on_map, None if following else typical)
     placement = replace(placement, blank=blank, following=following)
-    with naming(argument):
-        _screen(data, argument, observed, is_flat=rest is None and not field.static)
+    if not field.is_moved:  # or else `fit` has seen the data, as it lies on the map
+        with naming(argument):
+            _screen(data, argument, observed, is_flat=rest is None and not field.static)
     if following and observed:
         mean = level if rest is None else level + rest
         return _observed_in_flow(field, mean, placement, typical, **kwargs)

@@ -126,6 +126,11 @@ class Replay(Posterior):
                 "ps.predict, or build it with n_modes."
             )
         self.layout: Layout = self.rv.owner.op.layout
+        if self.layout.is_moved:
+            raise ValueError(
+                f"{self.name!r} is from build_model with drift=, so it lies in the flow's frame, "
+                "not on the map. Use ps.fit, or give SPDEAdvectionDiffusion the data and drift=."
+            )
         self._evaluate = self.function([self._cells(self._variable), *self.rv.owner.inputs[2:]])
         first = self.cells((0, 0))
         self.rank = len(self.layout.shape)

@@ -204,7 +204,14 @@ def test_what_cannot_follow_a_flow_is_refused(options, message):
         Field("w", **KNOWN, **{"drift": "varying"} | options)
 
 
-def test_so_are_the_tools_that_work_on_the_cells():
+@pytest.mark.filterwarnings("error:.*lies far from the others")
+def test_the_model_of_a_fit_does_not_pass_its_frame_off_as_the_map():
+    model = ps.build_model(DATA, fixed={"gamma": 1}, nu=1, padding=0, drift=FLOW)
+    with pytest.raises(ValueError, match="lies in the flow's frame"):
+        ps.predict(NOTHING, "w", steps=1, model=model)
+
+
+def test_the_tools_that_work_on_the_cells_are_refused():
     with pm.Model() as model:
         with pytest.warns(ps.DomainWarning, match="wraps the map"):
             xi = Field("xi", **LATENT, like=DATA, drift=FLOW)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,9 @@ class FollowingGrid(Grid):
         assert self.observations.following is not None
         whole = float(self.observations.steps[-1]) + 1
         return {"run_length": min(self.observations.following.current.span, whole)}
+
+    def _settings(self) -> dict[str, Any]:
+        return super()._settings() | {"is_moved": True}
 
     def sites(self, steps: Array, shape: tuple[int, ...], offsets: Offsets, paired: bool) -> Sites:
         return FollowingSites(self, steps, shape, offsets, paired)
