@@ -43,6 +43,8 @@ class Field:
     neighbours: Any = None
     order: Any = None
     inertia: Any = None
+    drift: Any = "constant"
+    is_moved: bool = False  # whether `build_model` has put the data in a flow's frame already
 
     def __post_init__(self) -> None:
         if "static_sd" in self.static and "static_range" not in self.static:
@@ -80,6 +82,8 @@ class Field:
         **kwargs: Any,
     ) -> Any:
         """Return the variable of a ``whole`` shape: on a grid, or where the basis is given."""
+        if "drift" in kwargs:
+            raise TypeError("drift is for SPDEAdvectionDiffusion on a grid. Use that, or drop it.")
         rank, order = 3 if functions is None else 2, self.checked_order(functions is None)
         batch, n_times = whole[:-rank], whole[-rank]
         rate, rotation, forcing = self.process.modes(basis, n_times, batch)
@@ -93,9 +97,8 @@ class Field:
         inertia = building.check_batch("inertia", self.inertia if order == 2 else 0, batch)
         inputs = Inputs(mean, tau2, hint, rate, rotation, forcing, dt, standing, inertia)
         self_tuned = self.noise_hint is None
-        layout = Layout(
-            basis, rows, self.init, functions, placement, self_tuned, stations, has_static, order
-        )
+        options = self_tuned, stations, has_static, order, self.is_moved
+        layout = Layout(basis, rows, self.init, functions, placement, *options)
         kind = _OnGrid if functions is None else _AtStations
         return kind.dist(list(inputs), layout=layout, **kwargs | {"shape": whole})
 

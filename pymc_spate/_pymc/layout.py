@@ -78,12 +78,18 @@ class Layout:
     stations: tuple[Domain, Array, Array] | None = None  # their domain, x and y, if not placed
     has_static: bool = False
     order: int = 1
+    is_moved: bool = False  # as for `Field`
 
     @property
     def shape(self) -> tuple[int, ...]:
         """Shape of one value."""
         space = self.basis.shape if self.functions is None else (len(self.functions),)
         return len(self.rows), *space
+
+    @property
+    def has_flow(self) -> bool:
+        """Whether the cells lie in the frame of a flow, and not on the map."""
+        return self.placement is not None and self.placement.following is not None
 
     def dynamics(self, inputs: Inputs, call: Call = KernelOp.apply) -> Any:
         """Return the steps that the filter takes. ``call(op, *args)`` applies an Op."""
