@@ -37,7 +37,7 @@ _ROUNDS, _WARM_ROUNDS = 8, 1
 # The likelihood of a few frames is nearly all in the small scales. Left to itself, it can trade
 # memory for damping, under which whole systems fade within a few steps.
 _ZETA = 1e-3
-_NU, _INERTIA = 0.25, 3.0  # of rain
+_NU, _INERTIA = 0.5, 3.0  # of rain
 _WANDER = 0.15  # the error of a drift that is taken to go on, as a share of its speed
 # A looser solver leaves too little spread in what lies beyond the map.
 _SCHEDULE = Schedule(long=40, short=8, tolerance=ROUGH)
@@ -189,12 +189,13 @@ def _predictor(
 ) -> Predictor:
     """Return what draws the members, each given the last frames."""
     data = _latest(spec.observations, _STATE_FRAMES)
-    if spec.current and data.following:
-        current = replace(spec.current, wander=_WANDER)
+    if data.following is not None:
+        spec = replace(spec, current=(current := replace(data.following.current, wander=_WANDER)))
         data = replace(data, following=replace(data.following, current=current))
-        spec = replace(spec, current=current)
-    spec, ahead = replace(spec, observations=data), data.clock.steps(times)
-    model = replace(place(spec, _open_domain(spec, theta, ahead[-1] - data.steps[-1])), guide=theta)
-    sites = model.support.sites(ahead, data.values.shape[1:], None, False)
+    ahead = data.clock.steps(times)
+    fitted = place(spec, _open_domain(spec, theta, ahead[-1] - data.steps[-1]))
+    spec, support = replace(spec, observations=data), fitted.support.on(data)
+    model = replace(fitted, spec=spec, support=support, guide=theta)
+    sites = support.sites(ahead, data.values.shape[1:], None, False)
     thetas = np.tile(theta, (draws, 1))
     return Predictor(model, _SCHEDULE, None, sites, True, thetas, int(rng.integers(2**63)))

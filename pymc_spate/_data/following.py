@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,6 +30,17 @@ class Following:
         """Return how many steps some labels are before the anchor."""
         data = self.data
         return data.steps[data.seen.any(axis=(1, 2))][-1] - data.clock.steps(times)
+
+    def paths(self, move: Callable[[Array, float], Array]) -> Array:
+        """Return where a move takes the cells at each of the data's times; shape (T, 2, ny nx)."""
+        cells, ages = cells_of(self.data.values.shape[1:]), self.ages(self.data.times)
+        return np.array([move(cells, lag) for lag in self.current.lags(ages)])
+
+    @cached_property
+    def overhang(self) -> Array:
+        """By how many cells ``(y, x)`` the map grows, at most, in the current's frame."""
+        extents = np.ptp(self.paths(self.current.to_frame), axis=2).max(axis=0)
+        return np.maximum(extents + 1 - self.data.values.shape[1:], 0)
 
     def inward(self, values: Array, times: Any) -> Array:
         """Move frames, shape (T, ny, nx), from the map into the current's frame."""

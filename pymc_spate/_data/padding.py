@@ -53,7 +53,8 @@ def auto_padded(theta: Array, nu: float, data: Observations, domain: Domain) -> 
     if data.on_grid:
         ahead = np.abs(theta[[MU_Y, MU_X]]) * 3 + 2 * cells  # room for a short forecast
         most = sides * np.interp(data.seen.size, [1e5, 3e5, 1e6], [1.0, 0.5, 0.25])
-        return padded_by(domain, np.minimum(np.maximum(wanted, ahead), most))
+        least = 0.0 if data.following is None else data.following.overhang * cells
+        return padded_by(domain, np.maximum(np.minimum(np.maximum(wanted, ahead), most), least))
     # At stations, padding spreads a fixed number of modes over more area, so resolution pays.
     few = len(data.x) < FEW_STATIONS
     lengths = np.clip(wanted, 0.25 * sides.max(), (3.0 if few else 0.75) * sides.max())
@@ -134,7 +135,12 @@ def coarse_basis(theta: Array, nu: float, basis: Basis, unit: str) -> Iterator[D
 def warn_of_travel(data: Observations, domain: Domain, thetas: Array, steps: Array) -> None:
     """Warn if features that leave by one edge come back by the other within a forecast."""
     lead, have = steps.max() - data.steps[-1], padding_of(domain)
-    travel = np.abs(np.median(thetas[:, [MU_Y, MU_X]], axis=0)) * lead
+    drift = np.median(thetas[:, [MU_Y, MU_X]], axis=0)[:, None]
+    if data.following is not None:
+        current = data.following.current
+        varying = current.velocity.reshape(2, -1) - current.mean[:, None]
+        drift = drift + varying * np.array(domain.spacing)[:, None]
+    travel = np.abs(drift).max(axis=1) * lead
     excess = travel - have - np.array(domain.spacing) / 2
     if excess.max() > 0:
         axis, unit = int(excess.argmax()), data.length_unit

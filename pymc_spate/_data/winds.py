@@ -59,6 +59,8 @@ def check_beside_flow(has_static: bool, init: str) -> None:
 
 
 def _pair(drift: Any) -> tuple[Any, Any]:
+    if isinstance(drift, xr.DataArray):  # a nowcast, whose coordinates hold its flow
+        drift = drift.coords.to_dataset().reset_coords()
     if isinstance(drift, xr.Dataset):
         own = {str(name).lower(): drift[name] for name in drift.data_vars}
         standard = {str(x.attrs.get("standard_name")).partition("_")[0]: x for x in own.values()}

@@ -5,20 +5,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from .._core.currents.resampling import Surface, cells_of, filled, periodic_filter
+from .._core.currents.resampling import Surface, filled, periodic_filter
 from .._core.jit import Array
 from .._data.following import Following
 from .._ops.splines import SplinesAt
-
-
-def _paths(following: Following, move: Any) -> Array:
-    """Return where a move takes the cells at each of the data's times, shape (T, 2, ny * nx)."""
-    data = following.data
-    cells, lags = (
-        cells_of(data.values.shape[1:]),
-        following.current.lags(following.ages(data.times)),
-    )
-    return np.array([move(cells, lag) for lag in lags])
 
 
 def _read(frames: Any, filters: list[Array], positions: Array, shape: tuple[int, ...]) -> Any:
@@ -35,17 +25,11 @@ def into_frame(values: Any, following: Following, with_gaps: bool = False) -> An
         nearest = filled(np.where(seen, own, np.nan)).astype(np.int64)
         values = values.ravel()[nearest.ravel()].reshape(seen.shape)
     edges = np.array(seen.shape[1:])[:, None] - 0.5
-    positions = _paths(following, following.current.to_map).clip(-0.5, edges) + Surface.MARGIN
+    positions = following.paths(following.current.to_map).clip(-0.5, edges) + Surface.MARGIN
     return _read(values, [*map(Surface.filter, seen.shape[1:])], positions, seen.shape)
 
 
 def onto_map(cells: Any, following: Following, whole: tuple[int, int]) -> Any:
     """Read a periodic field, whose frames have the ``whole`` shape, at the map's cells."""
-    positions = _paths(following, following.current.to_frame)
+    positions = following.paths(following.current.to_frame)
     return _read(cells, [*map(periodic_filter, whole)], positions, following.data.seen.shape)
-
-
-def overhang(following: Following) -> Array:
-    """Return by how many cells ``(y, x)`` the map grows, at most, in the flow's frame."""
-    extents = np.ptp(_paths(following, following.current.to_frame), axis=2).max(axis=0)
-    return np.maximum(extents + 1 - following.data.seen.shape[1:], 0)

@@ -27,7 +27,7 @@ from .._versions import leave_out_of_trace
 from . import building, flow, means, plane_building
 from .field import Field, length_units
 from .layout import Inputs, evaluate, is_zero
-from .moving import onto_map, overhang
+from .moving import onto_map
 from .starts import at_start
 from .views import SeenRV, View, as_seen, gaps_of, is_hidden
 
@@ -271,7 +271,7 @@ def _latent_in_flow(field: Field, rest: Any, placement: Placement, **kwargs: Any
     """Sample the field in the flow's frame, where the map takes more room, and read it back."""
     following, domain = placement.following, placement.domain
     assert following is not None
-    needed, have = overhang(following) * domain.spacing, padding_rules.padding_of(domain)
+    needed, have = following.overhang * domain.spacing, padding_rules.padding_of(domain)
     if placement.padding == "auto":
         placement = replace(
             placement, domain=padded_by(domain, np.nan_to_num(have, posinf=0) + needed)

@@ -64,8 +64,8 @@ def log_likelihood(
     posterior, data = field.posterior if field else fit.idata.posterior, support.observations
     if data.following is not None:
         raise ValueError(
-            "Under a drift that varies, the likelihood is that of interpolated frames, and compares "
-            "with no other model's. Compare forecasts with checks.rolling_origin instead."
+            "Under a drift that varies, the likelihood is that of interpolated frames, and "
+            "compares with no other model's. Compare forecasts with checks.rolling_origin instead."
         )
     total = posterior.sizes["draw"]
     count = total if draws is None else min(check_count("draws", draws), total)

@@ -123,6 +123,8 @@ def test_the_next_call_starts_from_a_saved_result(storm, tmp_path, monkeypatch):
     monkeypatch.delattr(_nowcast, "pilot")
     warm = ps.nowcast(rain[:9], 3, random_seed=1, previous=xr.load_dataarray(tmp_path / "last.nc"))
     assert crps(warm, rain) == pytest.approx(crps(cold, rain), rel=0.1)
+    steady = ps.nowcast(rain[:9], **FEW, drift=members)
+    assert np.abs(steady["mu_x"] - members["mu_x"]).max() < 1e-9
     with pytest.raises(ValueError, match="another grid"):
         ps.nowcast(rain[:9, 1:], previous=members)
     with pytest.raises(ValueError, match="previous must be a result"):

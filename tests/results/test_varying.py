@@ -86,6 +86,11 @@ def test_the_past_is_put_back_on_the_map_and_points_agree_with_cells(turning):
     )
 
 
+def test_a_forecast_warns_where_a_rotation_wraps_round(turning):
+    with pytest.warns(ps.DomainWarning, match="wraps round"):
+        turning[2].predict(steps=20, draws=1)
+
+
 def test_new_frames_follow_the_same_flow(turning):
     data, _, fit = turning
     own = fit.predict(steps=1, data=data[7:10], draws=20, random_seed=0)
