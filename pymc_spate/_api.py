@@ -138,7 +138,7 @@ def fit(
         for a while. That suits rain on radar.
     drift : "constant", "varying" or winds
         On a grid, "varying" estimates a smooth, steady flow, shrunk toward a constant: see
-        `Fit.drift`. Winds are a pair ``(u, v)`` along x and y, or a Dataset of them, on any grid
+        `Fit.drift`. Winds are a pair ``(u, v)`` along x and y, or a Dataset of them, on a grid
         that covers the data. They are converted by their units, such as m/s. Either is approximate:
         the frames are interpolated along the flow.
 

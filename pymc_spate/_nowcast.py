@@ -83,7 +83,7 @@ def nowcast(
         As for `fit`.
     threshold : float, optional
         Values at or below this are dry, in the frames' unit. By default it is just under the least
-        amount, or under 0.1 mm/h for decibels.
+        amount, and for decibels at least 6.3 dBZ.
 
     Returns
     -------
@@ -105,15 +105,14 @@ def nowcast(
         if _is_dry(latest.values[-_FIT_FRAMES:] > echoes.floor):
             check_order(order, "stationary")
             read_drift(drift, latest)
-            return labelled_members(np.full(shape, echoes.dry), data, times)
+            return labelled_members(np.full(shape, echoes.floor), data, times, echoes)
     with serial_blas(), using(cores):
         spec = _specify(latest, family, echoes, order, drift)
         if echoes is not None and _is_dry(spec.family.exact):  # the flow has taken it off the map
-            return labelled_members(np.full(shape, echoes.dry), data, times)
+            return labelled_members(np.full(shape, echoes.floor), data, times, echoes)
         theta = _fit(spec, known, rng)
         members = _predictor(spec, theta, times, draws, rng).compute(cores)
-    members = members if echoes is None else echoes.from_amounts(members)
-    return labelled_members(members, data, times, spec, theta)
+    return labelled_members(members, data, times, echoes, spec, theta)
 
 
 def _read(frames: Any) -> Observations:
@@ -190,7 +189,7 @@ def _predictor(
     """Return what draws the members, each given the last frames."""
     data = _latest(spec.observations, _STATE_FRAMES)
     if data.following is not None:
-        spec = replace(spec, current=(current := replace(data.following.current, wander=_WANDER)))
+        current = replace(data.following.current, wander=_WANDER)
         data = replace(data, following=replace(data.following, current=current))
     ahead = data.clock.steps(times)
     fitted = place(spec, _open_domain(spec, theta, ahead[-1] - data.steps[-1]))

@@ -12,12 +12,14 @@ from .units import unit_of
 
 # ``a`` and ``b`` in ``10 log10(a R ** b)``, for R in mm/h. Those of dBZ are Marshall and Palmer's.
 _DECIBELS = {"dbz": (200.0, 1.6), "dbr": (1.0, 1.0)}
-_LEAST_RATE = 0.1  # mm/h: a weaker echo is not rain
+_LEAST_RATE = 0.09  # mm/h, or 6.3 dBZ: a weaker echo is not rain
 _NO_ECHO = -32.0  # decibels
-_JUST_UNDER = 0.9
+_JUST_UNDER, _TIED = 0.9, 0.05
+
+Relation = tuple[float, float] | None
 
 
-def _relation(array: xr.DataArray) -> tuple[float, float] | None:
+def _relation(array: xr.DataArray) -> Relation:
     return _DECIBELS.get((unit_of(array) or "").lower())
 
 
@@ -28,12 +30,28 @@ def with_finite_floor(frames: Any) -> Any:
     return frames
 
 
+def _linear(values: Any, relation: Relation) -> Any:
+    if relation is None:
+        return values
+    return (10 ** (np.minimum(values, 1000.0) / 10) / relation[0]) ** (1 / relation[1])
+
+
 def as_rates(array: xr.DataArray) -> xr.DataArray:
-    """Return decibels in mm/h, and anything else as it is."""
+    """Return decibels in mm/h, with zero for the attribute ``dry``, and anything else as it is."""
     if (relation := _relation(array)) is None:
         return array
-    rates = (10 ** (array / 10) / relation[0]) ** (1 / relation[1])
-    return rates.where(~(rates < _LEAST_RATE * (1 - 1e-6)), 0.0).assign_attrs(units="mm/h")
+    rates = _linear(array, relation)
+    is_dry = (rates <= _LEAST_RATE) | (array <= array.attrs.get("dry", -np.inf))
+    return rates.where(~is_dry, 0.0).assign_attrs(array.attrs, units="mm/h")
+
+
+def _floor_of(amounts: Array, in_decibels: bool) -> float:
+    """Return the level of dry. Products are cut off at a least amount, so it is just under that."""
+    dry, least = _LEAST_RATE if in_decibels else 0.0, amounts.min()
+    if in_decibels and (amounts == least).mean() > _TIED:  # the product's own value for no echo
+        dry = max(dry, least)
+    wet = amounts[amounts > dry]
+    return float(max(dry, _JUST_UNDER * wet.min()) if 0 < wet.size < amounts.size else dry)
 
 
 @dataclass(frozen=True)
@@ -42,48 +60,34 @@ class Echoes:
 
     floor: float
     dry: float
-    relation: tuple[float, float] | None
+    relation: Relation
 
     @classmethod
     def of(cls, frames: xr.DataArray, threshold: float | None) -> "Echoes":
-        """Read frames, with the user's threshold in their unit.
-
-        Products are cut off at some least amount, so by default the floor lies just under that.
-        """
+        """Read frames, with any threshold in their own unit."""
         relation, values = _relation(frames), frames.values[np.isfinite(frames.values)]
-        if relation is None and threshold is None and (without_dust(values) < 0).any():
+        amounts = without_dust(_linear(values, relation))
+        if threshold is None and amounts.min() < 0:
             raise ValueError(
                 f"frames has negative values, down to {values.min():g}. If it is reflectivity, set "
                 "its attribute units='dBZ'. Mask any fill values, or give threshold=."
             )
-        own = cls(0.0, 0.0, relation)
-        amounts = without_dust(own._linear(values))
-        if threshold is not None:
-            floor = float(own._linear(np.array(threshold)))
-        elif relation is not None:
-            floor = _JUST_UNDER * _LEAST_RATE
-        else:
-            floor = (
-                _JUST_UNDER * amounts[amounts > 0].min()
-                if 0 == amounts.min() < amounts.max()
-                else 0.0
-            )
-        dry, counts = np.unique(
-            values[(amounts <= floor) | equals(amounts, floor)], return_counts=True
+        floor = (
+            _floor_of(amounts, bool(relation))
+            if threshold is None
+            else _linear(threshold, relation)
         )
+        is_dry = (amounts <= floor) | equals(amounts, floor)
+        levels, counts = np.unique(values[is_dry], return_counts=True)
         usual = _NO_ECHO if relation else min(floor, 0.0)
-        return cls(floor, float(dry[counts.argmax()]) if len(dry) else usual, relation)
-
-    def _linear(self, values: Array) -> Array:
-        if self.relation is None:
-            return values
-        return (10 ** (np.minimum(values, 1000.0) / 10) / self.relation[0]) ** (
-            1 / self.relation[1]
+        return cls(
+            float(floor), float(levels[counts.argmax()] if is_dry.any() else usual), relation
         )
 
     def to_amounts(self, values: Array) -> Array:
         """Return what the Tobit family takes, with the floor as its threshold."""
-        return np.maximum(self._linear(values), self.floor)
+        amounts = _linear(values, self.relation)
+        return np.where((values == self.dry) | (amounts < self.floor), self.floor, amounts)
 
     def from_amounts(self, amounts: Array) -> Array:
         """Undo `to_amounts`, in place."""

@@ -42,19 +42,21 @@ class Following:
         extents = np.ptp(self.paths(self.current.to_frame), axis=2).max(axis=0)
         return np.maximum(extents + 1 - self.data.values.shape[1:], 0)
 
-    def inward(self, values: Array, times: Any) -> Array:
-        """Move frames, shape (T, ny, nx), from the map into the current's frame."""
-        moved, cells = values.copy(), cells_of(values.shape[1:])
+    def inward(self, values: Array, times: Any = None) -> Array:
+        """Move frames at the data's times, or some of them, from the map into the current's frame.
+
+        Whatever they hold where the data is not seen is left out, since it may be a fill value.
+        """
+        times, cells = self.data.times if times is None else times, cells_of(values.shape[1:])
+        moved = np.where(self.data.seen[np.searchsorted(self.data.times, times)], values, np.nan)
         for frame, lag in zip(moved, self.current.lags(self.ages(times)), strict=True):
             if lag:
                 frame.flat = Surface(frame).at(self.current.to_map(cells, lag))
         return moved
 
-    def moved(self, resample: Callable[[Callable[[Array], Array]], Array]) -> Observations:
-        """Return the data in the current's frame. Its values come from a function of `inward`."""
-        data = self.data
-        values = resample(lambda own: self.inward(own, data.times))
-        return replace(data, ordered=data.ordered.copy(data=values), following=self)
+    def moved(self, values: Array) -> Observations:
+        """Return the data with the values that it has in the current's frame."""
+        return replace(self.data, ordered=self.data.ordered.copy(data=values), following=self)
 
     def lengths(self, steps: Array, first: Any) -> Array:
         """Return the times between steps that count from a label, as the field feels them."""

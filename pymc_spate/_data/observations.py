@@ -129,10 +129,9 @@ class Observations:
 
     def at_frames(self, frames: Indices) -> Observations:
         """Return a grid at some of its times, which ascend, on the same map and with its step."""
-        part, clock = self.ordered.isel({self.labels.time: frames}), self.clock
-        return replace(
-            self, source=part, ordered=part, clock=replace(clock, times=clock.times[frames])
-        )
+        time, clock = self.labels.time, replace(self.clock, times=self.clock.times[frames])
+        source = self.source.isel({time: np.argsort(self.user_order(time))[frames]})
+        return replace(self, source=source, ordered=self.ordered.isel({time: frames}), clock=clock)
 
     def user_order(self, dim: str) -> Indices:
         """Return the positions along an axis in working order that give the user's order."""

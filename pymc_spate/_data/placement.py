@@ -66,7 +66,7 @@ class Placement:
         """The data as the field sees it: in the frame of any flow."""
         if (following := self.following) is None:
             return self.data
-        return following.moved(lambda move: move(following.data.values))
+        return following.moved(following.inward(following.data.values))
 
     @cached_property
     def values(self) -> Array:

@@ -39,9 +39,8 @@ def read_drift(drift: Any, data: Observations) -> tuple[str, Current | None]:
         )
     if isinstance(drift, str):
         return drift, None
-    east, north = (
-        _component(own, name, data) for own, name in zip(_pair(drift), "uv", strict=True)
-    )
+    u, v = labelled_winds(drift, data)
+    east, north = _component(u, "drift's u", data), _component(v, "drift's v", data)
     velocity = np.array([north, east]) / np.array(data.spacing)[:, None, None]
     if (np.abs(velocity).max(axis=(1, 2)) > velocity.shape[1:]).any():
         raise ValueError(
@@ -56,6 +55,18 @@ def check_beside_flow(has_static: bool, init: str) -> None:
     if has_static or init != "stationary":
         clash = "A static field" if has_static else f"init={init!r}"
         raise ValueError(f"{clash} cannot go with a drift that varies over the map. Drop one.")
+
+
+def labelled_winds(drift: Any, data: Observations) -> tuple[xr.DataArray, ...]:
+    """Return the two components. A plain array is laid out as a frame of the user's own data."""
+    frame, winds = data.source.isel({data.labels.time: 0}, drop=True), []
+    for wind in _pair(drift):
+        if not isinstance(wind, xr.DataArray):
+            if np.shape(wind) not in ((), frame.shape):
+                raise ValueError(f"drift must be labelled, or have a frame's shape {frame.shape}.")
+            wind = xr.DataArray(np.broadcast_to(wind, frame.shape), frame.coords, frame.dims)
+        winds.append(wind)
+    return tuple(winds)
 
 
 def _pair(drift: Any) -> tuple[Any, Any]:
@@ -73,40 +84,42 @@ def _pair(drift: Any) -> tuple[Any, Any]:
     raise ValueError(f"drift must be 'constant', 'varying', or winds: {_ADVICE}.")
 
 
-def _component(wind: Any, name: str, data: Observations) -> Array:
+def _component(wind: xr.DataArray, what: str, data: Observations) -> Array:
     """Return one component on the data's cells, in its lengths per step."""
-    labels, what = data.labels, f"drift's {name}"
-    if not isinstance(wind, xr.DataArray):
-        frame = data.source.isel({labels.time: 0}, drop=True)
-        if np.shape(wind) not in ((), frame.shape):
-            raise ValueError(f"{what} must be labelled, or have a frame's shape {frame.shape}.")
-        wind = xr.DataArray(np.broadcast_to(wind, frame.shape), frame.coords, frame.dims)
+    labels = data.labels
     wind = timeless(on_axes(decoded(wind, what), data.source, labels, what), labels.time)
     if others := [dim for dim in wind.dims if dim not in data.places]:
         raise ValueError(
-            f"{what} must be one map over {labels.places}, but also runs over {others}. Select "
-            f"or average, as with .mean({others[0]!r})."
+            f"{what} must be one map over {labels.places}, but also runs over {others}. Select or "
+            "average along a time or a level, and regrid from another kind of coordinates."
         )
     scale = _scale(units.unit_of(wind), what, data)
-    wind = wind.broadcast_like(
-        xr.Dataset(coords={n: x for n, x in data.places.items() if n not in wind.dims})
-    )
     for dim, wanted in data.places.items():
-        if dim not in wind.indexes:
-            raise ValueError(f"{what} has no labels along {dim!r}. Give it the data's own.")
-        own = np.sort(wind[dim].values)
-        slack = np.diff(own).max(initial=0.0)
-        if wanted.min() < own[0] - slack or wanted.max() > own[-1] + slack:
-            raise ValueError(
-                f"{what} covers {dim} from {own[0]:g} to {own[-1]:g}, and the data from "
-                f"{wanted.min():g} to {wanted.max():g}. Give winds over the whole map."
-            )
-        inside, is_same = wanted.clip(own[0], own[-1]), np.isin(wanted, own).all()
-        wind = wind.sel({dim: wanted}) if is_same else wind.sortby(dim).interp({dim: inside})
+        if dim not in wind.dims:
+            wind = wind.expand_dims({dim: wanted})
+        wind = _along(wind, dim, wanted, labels.geographic and dim == labels.x, what)
     values = wind.transpose(*data.places).values * scale
     if (lost := ~np.isfinite(values))[data.seen.any(axis=0)].any():
         raise ValueError(f"{what} is missing in {lost.sum()} cells, some with data. Fill it in.")
     return filled(np.where(lost, np.nan, values)[None])[0]
+
+
+def _along(wind: xr.DataArray, dim: str, wanted: Array, is_circle: bool, what: str) -> xr.DataArray:
+    """Interpolate linearly along an axis, whose labels may fall short by a cell."""
+    if dim not in wind.indexes:
+        raise ValueError(f"{what} has no labels along {dim!r}. Give it the data's own.")
+    if np.isin(wanted, own := wind[dim].values).all():
+        return wind.sel({dim: wanted})
+    if is_circle:
+        west = float(wanted[len(wanted) // 2]) - 180
+        own, wanted = ((axis - west) % 360 + west for axis in (own, wanted))
+    slack = np.diff(np.sort(own)).max(initial=0.0)
+    if wanted.min() < own.min() - slack or wanted.max() > own.max() + slack:
+        raise ValueError(
+            f"{what} covers {dim} from {own.min():g} to {own.max():g}, and the data from "
+            f"{wanted.min():g} to {wanted.max():g}. Give winds over the whole map."
+        )
+    return wind.assign_coords({dim: own}).interp({dim: wanted.clip(own.min(), own.max())})
 
 
 def _scale(unit: str | None, what: str, data: Observations) -> float:

@@ -65,8 +65,9 @@ class Specification(Portable):
         if self.drift == "constant" or data.following is not None:
             return self
         current = self.current or estimate(self.least_squares()[2], data.steps)
-        resample = partial(self.family.resampled, p=self.link_start)
-        return replace(self, observations=Following(current, data).moved(resample), current=current)
+        following = Following(current, data)
+        moved = following.moved(self.family.resampled(following.inward, self.link_start))
+        return replace(self, observations=moved, current=current)
 
     @cached_property
     def trend(self) -> Trend:
@@ -277,6 +278,9 @@ class Specification(Portable):
     def doubts(self, to_fit: bool = True) -> Iterator[str]:
         """Yield whatever in the data would wreck a fit, or a prediction from it."""
         data = self.observations
+        if data.following is not None:
+            yield from replace(self, observations=data.unmoved).doubts(to_fit)
+            return
         yield from screening.of_layout(data, to_fit)
         for name, covariate in zip(self.covariates, self.design, strict=True):
             used = data.ordered.copy(data=np.where(data.seen, covariate, np.nan))

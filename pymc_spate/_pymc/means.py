@@ -47,8 +47,9 @@ def on_cells(mean: Any, placement: Placement, typical: Typical) -> tuple[Any, An
             values = evaluate(term)
             blank |= ~np.isfinite(values)
             if following:
-                values = np.where(np.isfinite(values), values, np.nan)
-                values = following.inward(np.broadcast_to(values, needed.shape), data.times)
+                values = following.inward(
+                    np.where(np.isfinite(values), values, np.nan) + 0 * needed
+                )
             term = pt.as_tensor(_continued(values, placement, typical))
         else:
             term = into_frame(term, following) if following else term

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from .._core.arguments import check_count
 from .._data import units
+from .._data.covariates import covers, select
 from .._data.echoes import as_rates, with_finite_floor
-from .._data.labels import Labels, find_labels
-from .._data.matching import on_axes
+from .._data.labels import Labels, candidates, find_labels
+from .._data.matching import like_draws, on_axes
 from .._data.times.clock import elapsed
 
 
@@ -36,7 +37,7 @@ def exceedance(members: xr.DataArray, threshold: ArrayLike) -> xr.DataArray:
     if not isinstance(members, xr.DataArray) or "draw" not in members.dims:
         raise TypeError("members must be a DataArray with a 'draw' dimension, as from nowcast().")
     if isinstance(threshold, xr.DataArray):
-        levels = units.in_unit_of(members, threshold, "threshold").reindex_like(members)
+        levels = _map_of_levels(threshold, members)
     else:
         values = np.asarray(threshold)
         if values.ndim > 1 or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
@@ -45,7 +46,21 @@ def exceedance(members: xr.DataArray, threshold: ArrayLike) -> xr.DataArray:
         levels = xr.DataArray(values, {"threshold": (dims, values, _unit_attrs(members))}, dims)
     share = (levels < members).mean("draw").where(members.notnull().all("draw") & levels.notnull())
     share.attrs = {"long_name": "probability of exceedance", "units": "1"}
-    return share.rename("probability")
+    return share.transpose(..., *(dim for dim in members.dims if dim != "draw")).rename(
+        "probability"
+    )
+
+
+def _map_of_levels(threshold: xr.DataArray, members: xr.DataArray) -> xr.DataArray:
+    levels = like_draws(threshold, members, "threshold").reset_coords(drop=True)
+    others = [dim for dim in levels.dims if dim not in members.dims]
+    wanted = {str(dim): members[dim].values for dim in members.indexes if dim in levels.dims}
+    if any(candidates(levels, axis, others) for axis in "TYX") or not covers(levels, wanted):
+        raise ValueError(
+            f"threshold must have the members' own names and labels, over {members.dims}. Rename "
+            "or regrid it."
+        )
+    return select("threshold", levels, wanted).assign_coords(wanted)
 
 
 def _unit_attrs(array: xr.DataArray) -> dict[str, str]:

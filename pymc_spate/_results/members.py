@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from .._core.jit import Array
+from .._data.echoes import Echoes
 from .._data.observations import Observations
 from .._data.units import is_same, unit_of
 from .._model.specification import Specification
@@ -17,12 +18,14 @@ def labelled_members(
     values: Array,
     data: Observations,
     times: Any,
+    echoes: Echoes | None,
     spec: Specification | None = None,
     theta: Array | None = None,
 ) -> xr.DataArray:
     """Label members, shape (draw, time, ny, nx), with the model behind them unless it is dry."""
+    values = values if echoes is None else echoes.from_amounts(values)
     members = like_data(data.label(values, times), data.source)
-    members.attrs |= {"step": data.clock.step}
+    members.attrs |= {"step": data.clock.step} | ({"dry": echoes.dry} if echoes else {})
     if spec is None or theta is None:
         return members.assign_attrs(approximate="the frames are dry, so no model was fitted")
     flow = drift_of(spec.current, theta[None], data)

@@ -12,6 +12,7 @@ from .._core.jit import Array, Mask
 from .._data.covariates import collect, design
 from .._data.matching import positions
 from .._data.observations import Observations, observe
+from .._data.winds import labelled_winds
 from .._model.choices import check_threshold
 from .._model.families import FAMILIES
 from .._model.specification import as_family
@@ -156,6 +157,8 @@ def _prepare(data: Any, options: dict[str, Any]) -> tuple[Observations, dict[str
     if family in tuple(FAMILIES):  # a wrong one is for `fit` to refuse
         threshold = check_threshold(options.get("threshold"), family)
         observations = as_family(observations, family, threshold)
+    if not isinstance(drift := options.get("drift", "constant"), str) and observations.on_grid:
+        options = options | {"drift": labelled_winds(drift, observations)}
     covariates = collect(options.get("covariates"), observations)
     return observations, options | {"covariates": covariates or None}
 

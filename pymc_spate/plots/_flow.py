@@ -48,7 +48,8 @@ def plot_flow(
     unit, error = east.attrs.get("units", ""), np.hypot(sd_x, sd_y).rename("sd of the drift")
     usual: dict[str, Any] = {"cmap": "Blues"} | ({} if "norm" in style else {"vmin": 0})
     ax = plot_maps(error.assign_attrs(units=unit), ax=ax, **usual | style)[0]
-    x, y = (find_axis(east, axis, east.coords) for axis in "XY")
+    straight = [own for own in east.coords if east[own].ndim == 1]
+    x, y = (find_axis(east, axis, straight) for axis in "XY")
     every = math.ceil(max(east.shape) / _ARROWS)
     few = dict.fromkeys(east.dims, slice(every // 2, None, every))
     u, v = (own.isel(few).transpose(*east[y].dims, *east[x].dims) for own in (east, north))

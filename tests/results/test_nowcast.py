@@ -93,6 +93,24 @@ def test_decibels_give_decibels(small):
     assert totals[0] == pytest.approx(totals[1], rel=0.1)
 
 
+def test_winds_from_a_nowcast_or_as_plain_arrays(small):
+    frames, members = small
+    with pytest.warns(ps.DataWarning, match="no units"):
+        plain = ps.nowcast(frames, drift=(members["mu_x"].values, members["mu_y"].values), **FEW)
+    for own in (plain, ps.nowcast(frames, drift=members, **FEW)):
+        assert_allclose(own["mu_x"], members["mu_x"])
+    beside = plain.assign_coords(lon=plain["x"] + 0 * plain["y"], lat=plain["y"] + 0 * plain["x"])
+    assert ps.plots.plot_flow(beside).collections[-1].U.mean() > 1
+
+
+def test_a_products_own_floor_in_decibels_is_dry(small):
+    frames = small[0].where(small[0] > 0.3, 0.0)
+    echoes = (10 * np.log10(200 * frames.clip(min=1e-3) ** 1.6)).clip(min=10)
+    members = ps.nowcast(echoes.assign_attrs(units="dBZ"), **FEW)
+    assert float((members == 10).mean()) == pytest.approx(float((frames[-1] == 0).mean()), abs=0.1)
+    assert (ps.accumulate(members) == 0).mean() > 0.2
+
+
 @pytest.mark.parametrize("kept", [[0, 1, 2, 3, 4, 5, 6], [0, 1, 2, 3, 5, 7], [6, 7]])
 def test_masks_and_missing_frames(storm, kept):
     rain = storm[0]
@@ -123,8 +141,6 @@ def test_the_next_call_starts_from_a_saved_result(storm, tmp_path, monkeypatch):
     monkeypatch.delattr(_nowcast, "pilot")
     warm = ps.nowcast(rain[:9], 3, random_seed=1, previous=xr.load_dataarray(tmp_path / "last.nc"))
     assert crps(warm, rain) == pytest.approx(crps(cold, rain), rel=0.1)
-    steady = ps.nowcast(rain[:9], **FEW, drift=members)
-    assert np.abs(steady["mu_x"] - members["mu_x"]).max() < 1e-9
     with pytest.raises(ValueError, match="another grid"):
         ps.nowcast(rain[:9, 1:], previous=members)
     with pytest.raises(ValueError, match="previous must be a result"):
@@ -211,6 +227,7 @@ def test_exceedance():
     assert_allclose(chance, (rain.values > np.reshape([0, 150], (2, 1, 1, 1, 1))).mean(axis=1))
     levels = (rain[1, 0].drop_vars("time") / 60).assign_attrs(units="mm/min").sortby("y") + 1e-9
     assert_allclose(ps.exceedance(rain, levels).mean(("x", "y")), [0, 0.5, 0.5, 0.5])
+    assert ps.exceedance(rain, levels).dims == ("time", "y", "x")
     assert ps.exceedance(rain.where(rain > 0), 1).isnull().sum() == 1
 
 
@@ -224,6 +241,8 @@ def test_exceedance():
         (lambda x: ps.accumulate(x.assign_coords(time=range(4))), "how long a step is"),
         (lambda x: ps.accumulate(x, catchment=x[0, 0] < 0), "at least one"),
         (lambda x: ps.accumulate(x, catchment=x[0, 0].assign_coords(x=[1, 2, 3])), "grid"),
+        (lambda x: ps.exceedance(x, x[0, 0].rename(x="easting", y="northing")), "own names"),
+        (lambda x: ps.exceedance(x, x[0, 0, :, :2]), "own names"),
         (lambda x: ps.exceedance(x, "heavy"), "threshold must be"),
     ],
 )

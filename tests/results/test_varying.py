@@ -124,7 +124,9 @@ def test_uniform_winds_are_a_constant_drift():
 def test_a_long_record_is_cut_into_runs_and_covariates_stay_put():
     data, flow = carried("shear", (30, 24, 28))
     hills = np.sin(data["x"] / 4) * np.cos(data["y"] / 5)
-    fit = kriged(data + 2 * hills, flow, {"hills": hills}, **FAST | {"draws": 50})
+    is_sea = (data["x"] < 24) | (data["y"] < 18)
+    data, coded = data.where(is_sea), hills.where(is_sea, -9999.0)
+    fit = kriged(data + 2 * hills, flow, {"hills": coded}, **FAST | {"draws": 50})
     assert 5 <= fit.approximation["run_length"] < 15
     beta = fit.summary().loc["beta[hills]"]
     assert abs(beta["mean"] - 2) < 4 * beta["sd"] < 0.2
@@ -159,6 +161,14 @@ def test_winds_are_converted_interpolated_and_matched_by_label():
     assert_allclose(current.velocity, [0 * wanted[0] + 0.5, wanted[1]])
 
 
+def test_global_winds_reach_across_the_meridian():
+    data, lon = weather(), np.arange(0, 360, 4.0)
+    u = xr.DataArray(10 + np.sin(np.radians(lon)), {"lon": lon}, attrs={"units": "km/day"})
+    current = read_drift((u, 0 * u), observed := observe(data))[1]
+    wanted = 10 + np.sin(np.radians(data["lon"].values))
+    assert_allclose(current.velocity[1, 0] * observed.spacing[1], wanted, atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -166,7 +176,7 @@ def test_winds_are_converted_interpolated_and_matched_by_label():
         (lambda flow: {"drift": flow["mu_x"]}, r"a pair \(u, v\)"),
         (lambda flow: {"drift": flow.isel(x=slice(4))}, "over the whole map"),
         (lambda flow: {"drift": flow.where(flow["x"] < 3)}, "missing in"),
-        (lambda flow: {"drift": flow.expand_dims(level=[1, 2])}, r"\.mean\('level'\)"),
+        (lambda flow: {"drift": flow.expand_dims(level=[1, 2])}, "average along a time or a level"),
         (lambda flow: {"drift": [x.assign_attrs(units="K") for x in flow.values()]}, "converted"),
         (lambda flow: {"drift": [x.assign_attrs(units="km/s") for x in flow.values()]}, "crosses"),
         (lambda flow: {"drift": "varying", "static": True}, "static field cannot go"),

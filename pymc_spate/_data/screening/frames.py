@@ -59,7 +59,8 @@ def of_frames(data: Observations, residuals: Callable[[], Array] | None = None) 
             yield (
                 f"data has a standing pattern: {share:.0%} of its variance over space stays put, "
                 f"most strongly at {where}. That pulls the drift toward zero. Subtract "
-                f"data.mean({time!r}), give that map as a covariate, or model it with static=True."
+                f"data.mean({time!r}), give that map as a covariate, or fit one drift with "
+                "static=True."
             )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -57,24 +58,35 @@ class FollowingSites(SpectralSites):
         radians = basis.waves[1::-1] * np.array(basis.spacing)[:, None]
         return spline_gain(radians).prod(axis=0)[basis.mode_of]
 
-    def _positions(self, which: Indices, flow: Array) -> Iterator[Array]:
-        """Yield where each distinct time's sites are in the current's frame."""
-        current, ends, done = self._following.current, self._cells, 0.0
-        for i, lag in enumerate(self._lags):
+    def _sites_at(self, which: int) -> Array:
+        """Return those of one of the distinct times."""
+        return self._cells.compress(self._which == which, axis=1) if self.paired else self._cells
+
+    @cached_property
+    def _which(self) -> Indices:
+        return np.unique(self.steps, return_inverse=True)[1]
+
+    @cached_property
+    def _past(self) -> list[Array]:
+        """Where the sites are in the current's frame, at each distinct time up to the last data."""
+        to_frame = self._following.current.to_frame
+        return [to_frame(self._sites_at(i), lag) for i, lag in enumerate(self._lags) if lag >= 0]
+
+    def _ahead(self, flow: Array) -> Iterator[Array]:
+        """Yield the same for the later times. In a steady flow, each path goes on from the last."""
+        ends, done = self._cells, 0.0
+        for i, lag in [*enumerate(self._lags)][len(self._past) :]:
             if self.paired:
-                ends, done = np.ascontiguousarray(self._cells[:, which == i]), 0.0
-            if lag >= 0:
-                yield current.to_frame(ends, lag)
-            else:  # the flow is steady, so each path back goes on from the last
-                ends, done = traced(flow, ends, lag - done), lag
-                yield ends - lag * current.mean[:, None]
+                ends, done = self._sites_at(i), 0.0
+            ends, done = traced(flow, ends, lag - done), lag
+            yield ends - lag * self._following.current.mean[:, None]
 
     def evaluate(self, coefs: Array, rng: np.random.Generator | None = None) -> Array:
-        wanted, which = np.unique(self.merged[2], return_inverse=True)
+        wanted, which = np.unique(self.merged[2]), self._which
         current, values = self._following.current, np.empty(self.whole)
         flow = current.velocity if rng is None else current.draw(rng)
         weights = self.support.basis.synthesise(coefs[wanted] / self._gains)
-        for i, positions in enumerate(self._positions(which, flow)):
+        for i, positions in enumerate(chain(self._past, self._ahead(flow))):
             values[which == i] = spline_at(weights[i], positions).reshape(
                 -1 if self.paired else self.shape
             )
