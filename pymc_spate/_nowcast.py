@@ -21,7 +21,7 @@ from ._data.echoes import Echoes, with_finite_floor
 from ._data.notices import warn
 from ._data.observations import Observations, observe
 from ._data.winds import read_drift
-from ._inference.imputation import ROUGH, Schedule
+from ._inference.imputation import Schedule
 from ._inference.pilot import pilot, with_some_noise
 from ._inference.start import climbed
 from ._model.choices import check_threshold, held_drift, specify
@@ -40,7 +40,7 @@ _ZETA = 1e-3
 _NU, _INERTIA = 0.5, 3.0  # of rain
 _WANDER = 0.15  # the error of a drift that is taken to go on, as a share of its speed
 # A looser solver leaves too little spread in what lies beyond the map.
-_SCHEDULE = Schedule(long=40, short=8, tolerance=ROUGH)
+_SCHEDULE = Schedule(long=40, short=8, tolerance=3.0)
 _FEWEST_WET = 20
 
 

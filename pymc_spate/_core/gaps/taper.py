@@ -18,6 +18,7 @@ from ..orders import order_of
 from .products import GridProducts
 
 _DEEPEST = 64  # cells
+_SHORTEST = 30  # frames. A shorter record still needs that much memory, for its large scales
 
 
 def _depths(frame: Mask) -> Array:
@@ -58,7 +59,7 @@ class Taper:
         """Return the product with it. Its constants are those that did best on varied masks."""
         gaussian, n_times = products.gaussian, products.shape[0]
         # Memory beyond the record's length cannot show in the missing cells.
-        dynamics, most = gaussian.dynamics.copy(), math.exp(-0.7 / max(n_times, 2))
+        dynamics, most = gaussian.dynamics.copy(), math.exp(-0.7 / max(n_times, _SHORTEST))
         g_re, g_im, q = gaussian.usual_step
         kept = g_re**2 + g_im**2
         forced = q if order_of(dynamics) == 1 else dynamics[0, 2] * (1 - kept)
