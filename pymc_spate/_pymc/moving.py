@@ -16,11 +16,11 @@ def _read(frames: Any, filters: list[Array], positions: Array, shape: tuple[int,
     return SplinesAt().apply(weights, positions).reshape(shape)
 
 
-def into_frame(values: Any, following: Following, with_gaps: bool = False) -> Any:
-    """Return `Following.inward` of values that may have the data's gaps, with no NaN."""
+def into_frame(values: Any, following: Following) -> Any:
+    """Return `Following.inward` of a tensor, with no NaN."""
     seen = following.data.seen
     values = pt.broadcast_to(values, seen.shape)
-    if with_gaps and not seen.all():
+    if not seen.all():
         own = np.arange(seen.size).reshape(seen.shape)
         nearest = filled(np.where(seen, own, np.nan)).astype(np.int64)
         values = values.ravel()[nearest.ravel()].reshape(seen.shape)

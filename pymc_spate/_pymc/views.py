@@ -88,7 +88,7 @@ def own_cells(value: Any, placement: Placement) -> Any:
     shape, following = placement.source.shape, placement.following
     if not isinstance(value, Constant):
         value = placement.inward(building.with_static("observed", value, shape, len(shape)))
-        value = into_frame(value, following, with_gaps=True) if following else value
+        value = into_frame(value, following) if following else value
         if not placement.is_padded:
             return value
         return placement.crop(pt.zeros(placement.values.shape)).set(value)
