@@ -24,9 +24,8 @@ def cosines(count: int, size: int) -> tuple[Array, Array]:
     They lie on a longer interval, so that a flow may have any slope at the edges.
     """
     radians = np.pi * _OF_A_PERIOD / size * np.arange(count, dtype=float)
-    return np.cos(
-        np.outer(np.arange(size) + 0.5 + size * (1 / _OF_A_PERIOD - 1) / 2, radians)
-    ), radians
+    positions = np.arange(size) + 0.5 + size * (1 / _OF_A_PERIOD - 1) / 2
+    return np.cos(np.outer(positions, radians)), radians
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,17 +48,13 @@ class Current:
         """Return that of a flow. The ``weights``, shape (ny, nx), say where it matters."""
         weights = weights / weights.sum()
         mean = np.tensordot(velocity, weights)
-        slopes = sum(
-            np.gradient(velocity, axis=axis) ** 2 for axis in (1, 2) if weights.shape[axis - 1] > 1
-        )
-        strain = math.sqrt(np.sum(slopes * weights))
+        strain = math.sqrt(np.sum(np.square(np.gradient(velocity, axis=(1, 2))) * weights))
         # A frame keeps the map's outline, so what the flow takes across that is lost to it.
         sides = np.array(weights.shape)[:, None, None]
         lost = 4 * math.sqrt(np.sum(((velocity - mean[:, None, None]) / sides) ** 2 * weights))
         span = _MOST_STRAIN / max(strain, lost, _MOST_STRAIN / _LONGEST_RUN)
-        return cls(
-            np.ascontiguousarray(velocity), mean, float(max(int(span), _SHORTEST_RUN)), **rest
-        )
+        steps = float(max(int(span), _SHORTEST_RUN))
+        return cls(np.ascontiguousarray(velocity), mean, steps, **rest)
 
     def on_cells(self, coefs: Array) -> Array:
         """Sum the cosines, for coefficients of shape (..., ky, kx)."""
