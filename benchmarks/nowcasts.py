@@ -116,14 +116,14 @@ def compare(rain, origin, has_peer, picture):
 
 
 def cost(path, tiles):
-    """Return the seconds and the added gigabytes of a nowcast of so many copies along each side."""
+    """Return the least seconds and the added gigabytes, for so many copies along each side."""
     past = read(path)[:12]
     ours(past[:, ::4, ::4])
     cell, values = abs(float(past["x"][1] - past["x"][0])), np.tile(past, (1, tiles, tiles))
     axes = {name: cell * np.arange(n) for name, n in zip("yx", values.shape[1:], strict=True)}
     before, large = peak_gigabytes(), xr.DataArray(values, {"time": past["time"]} | axes)
     with threadpool_limits(1):
-        seconds = timed(ours, large)[1]
+        seconds = min(timed(ours, large)[1] for _ in range(3))
     return {"cells": values[0].size, "seconds": seconds, "GB": peak_gigabytes() - before}
 
 

@@ -41,13 +41,14 @@ class Imputer:
         model, censored, cold = self.model, self.model.family.censored, self.latent is None
         (gaussian, residuals, upper), unseen = model.residuals(theta), Unseen.of(model)
         on_plane = isinstance(model.support, Plane)
-        if is_new := not (on_plane and np.array_equal(theta, self._theta)):
+        if is_new := not np.array_equal(theta, self._theta):
             self._theta, self._gaussian = theta, gaussian
         gaussian = self._gaussian  # with all that it has computed
         if self.latent is not None:
             residuals[censored] += self.latent
         if not model.is_complete:
-            schedule = self.schedule if is_new else replace(self.schedule, long=_WITHIN_A_RUN)
+            is_brief = on_plane and not is_new
+            schedule = replace(self.schedule, long=_WITHIN_A_RUN) if is_brief else self.schedule
             residuals = schedule.move(unseen, gaussian, residuals, upper, True, rng)
         if model.is_censored:
             settling = 0 if on_plane else 2  # the plane's one move has enough sweeps

@@ -94,11 +94,11 @@ def _places(basis: Basis) -> tuple[Indices, Array]:
 @inner_kernel
 def _gather(dynamics: Array, modes: Indices, signs: Array, scale: float, steps: Array) -> None:
     for row in range(len(dynamics)):
-        for i in range(len(modes)):
-            for j in range(fourier.HALF):
-                factors = 1.0, signs[i, j], scale, scale, scale, 1.0
-                for part in range(dynamics.shape[1]):
-                    value = factors[part] * dynamics[row, part, modes[i, j]]
+        for part in range(dynamics.shape[1]):
+            own, factor = dynamics[row, part], scale if 2 <= part <= 4 else 1.0  # for variances
+            for i in range(len(modes)):
+                for j in range(fourier.HALF):
+                    value = (signs[i, j] if part == 1 else factor) * own[modes[i, j]]
                     # Products of the least would be subnormal, and slow.
                     steps[row, i, part, j] = 0.0 if abs(value) < 1e-15 else value
 

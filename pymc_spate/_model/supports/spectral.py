@@ -20,6 +20,7 @@ from ..._core.likelihood import (
     gaussian_at,
     prior_draw,
 )
+from ..._core.noise import normals
 from ..._core.spectrum import SPDE, TAU2, stationary_variances, step_rows
 from ..._data.domain import basis_of, embed
 from ..._data.padding import DomainWarning, coarse_basis, short_padding
@@ -205,7 +206,7 @@ class SpectralSites(Sites):
         """Draw by FFBS, at the data's times and the wanted ones together."""
         likelihood, at_data, _ = self.timeline
         spde = likelihood.spde
-        z = rng.standard_normal((len(spde.rows), spde.basis.size))
+        z = normals(rng, (len(spde.rows), spde.basis.size))
         if given is None:
             coefs = prior_draw(z, spde.dynamics(theta), spde.rows)
             if (static := spde.static(theta)) is not None:
