@@ -39,8 +39,8 @@ _ROUNDS, _WARM_ROUNDS = 8, 1
 _ZETA = 1e-3
 _NU, _INERTIA = 0.5, 3.0  # of rain
 _WANDER = 0.15  # the error of a drift that is taken to go on, as a share of its speed
-# A looser solver leaves too little spread in what lies beyond the map.
-_SCHEDULE = Schedule(long=40, short=8, tolerance=3.0)
+# The solver's tolerance, per missing cell. A looser one leaves too little spread beyond the map.
+_TOLERANCE = 0.015
 _FEWEST_WET = 20
 
 
@@ -197,4 +197,5 @@ def _predictor(
     model = replace(fitted, spec=spec, support=support, guide=theta)
     sites = support.sites(ahead, data.values.shape[1:], None, False)
     thetas = np.tile(theta, (draws, 1))
-    return Predictor(model, _SCHEDULE, None, sites, True, thetas, int(rng.integers(2**63)))
+    schedule = Schedule(long=40, short=8, tolerance=_TOLERANCE * math.sqrt(support.missing.sum()))
+    return Predictor(model, schedule, None, sites, True, thetas, int(rng.integers(2**63)))

@@ -97,12 +97,12 @@ class Predictor:
         size = max(size // run, 1) * run
         return [range(start, min(start + size, total)) for start in range(0, total, size)]
 
-    def block(self, draws: range) -> Array:
-        """Return some draws, shape (draw, *shape)."""
+    def block(self, draws: range, into: Array | None = None) -> Array:
+        """Return some draws, shape (draw, *shape), in a new array unless one is given."""
         starts = self.starts
         start = starts[draws[0] // _CENSORED_BLOCK % len(starts)] if starts else None
         impute = Imputer(self.model, self.schedule, start)
-        result = np.empty((len(draws), *self.shape))
+        result = np.empty((len(draws), *self.shape)) if into is None else into
         with serial_blas():
             for out, draw in zip(result, draws, strict=True):
                 theta, rng = self.thetas[draw], np.random.default_rng([self.entropy, draw])
@@ -114,7 +114,7 @@ class Predictor:
         result = np.empty((len(self.thetas), *self.shape))
 
         def fill(draws: range) -> None:
-            result[draws.start : draws.stop] = self.block(draws)
+            self.block(draws, result[draws.start : draws.stop])
 
         cores = cores if self.model.unseen.size > 2e4 or self.sites.offsets is not None else 1
         with serial_blas():

@@ -85,9 +85,8 @@ class FollowingSites(SpectralSites):
         wanted, which = np.unique(self.merged[2]), self._which
         current, values = self._following.current, np.empty(self.whole)
         flow = current.velocity if rng is None else current.draw(rng)
-        weights = self.support.basis.synthesise(coefs[wanted] / self._gains)
+        shape = -1 if self.paired else self.shape
         for i, positions in enumerate(chain(self._past, self._ahead(flow))):
-            values[which == i] = spline_at(weights[i], positions).reshape(
-                -1 if self.paired else self.shape
-            )
+            weights = self.support.basis.synthesise(coefs[wanted[i], None] / self._gains)[0]
+            values[which == i] = spline_at(weights, positions).reshape(shape)
         return values
