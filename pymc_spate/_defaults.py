@@ -17,6 +17,7 @@ from ._data.observations import Observations, observe
 from ._data.padding import first_domain
 from ._data.placement import read, unlabelled
 from ._data.times.clock import Clock
+from ._data.winds import is_constant
 from ._inference.pilot import encode, pilot, with_some_noise
 from ._model.choices import specify
 from ._model.graph import add_parameters
@@ -76,14 +77,12 @@ def default_parameters(
         raise TypeError(f"default_parameters has no {unknown}. The parameters are {_NAMES}.")
     nu = overrides.pop("nu") if np.isscalar(overrides.get("nu")) else None
     priors, fixed, own = _sorted(overrides, graph)
-    observations, search = (
-        _pooled(data, covariates, drift),
-        "free" if "nu" in overrides else nu or 1,
-    )
+    observations = _pooled(data, covariates, drift)
+    search = "free" if "nu" in overrides else nu or 1
     static = static or not overrides.keys().isdisjoint(NAMES[STATIC_SD:])
     order = order_of_field(order, "inertia" in overrides, "stationary", observations.on_grid)
     choices: dict[str, Any] = {"nu": search, "static": static, "order": order, "drift": drift}
-    if not flow.is_constant(drift):
+    if not is_constant(drift):
         flow.check_single_grid(observations.source.ndim, observations)
     spec = specify(observations, covariates, priors=priors, fixed=fixed, **choices)
     names = tuple(name for name in _NAMES if name in spec.slots)
@@ -148,7 +147,7 @@ def _pooled(data: Any, covariates: Any, drift: Any) -> Observations:
     source, first = read(data if isinstance(data, xr.DataArray) else unlabelled(data, None, None))
     if source.ndim == first.source.ndim:
         return first
-    if not flow.is_constant(drift):
+    if not is_constant(drift):
         flow.check_single_grid(source.ndim, first)
     if covariates is not None:
         raise ValueError("covariates cannot go with replicates. Take their effect out of data.")

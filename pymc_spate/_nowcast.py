@@ -23,7 +23,7 @@ from ._data.observations import Observations, observe
 from ._data.winds import read_drift
 from ._inference.imputation import Schedule
 from ._inference.pilot import pilot, with_some_noise
-from ._inference.start import climbed
+from ._inference.start import summit
 from ._model.choices import check_threshold, held_drift, specify
 from ._model.families import FAMILIES
 from ._model.placing import place
@@ -167,7 +167,7 @@ def _fit(spec: Specification, known: dict[str, float], rng: np.random.Generator)
         theta = pilot(spec, inner)
     domain = padded_by(inner, 1.5 * np.abs(theta[[MU_Y, MU_X]]) + 10 * np.array(inner.spacing))
     rounds = _WARM_ROUNDS if is_warm else _ROUNDS
-    start = climbed(place(spec, domain), with_some_noise(theta, spec), rng, rounds)
+    start = summit(place(spec, domain), with_some_noise(theta, spec), rng, rounds)
     return start.model.coordinates.values(start.z)[0]
 
 

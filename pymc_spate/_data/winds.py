@@ -24,13 +24,18 @@ def speed_unit(data: Observations) -> str:
     return units.per(data.length_unit, data.clock.describe())
 
 
+def is_constant(drift: Any) -> bool:
+    """Say whether a ``drift`` argument asks for no flow."""
+    return isinstance(drift, str) and drift == "constant"
+
+
 def read_drift(drift: Any, data: Observations) -> tuple[str, Current | None]:
     """Return "constant", "varying" or "given", and the current of any winds that are given."""
     if isinstance(drift, str) and drift not in ("constant", "varying"):
         raise ValueError(
             f"drift must be 'constant', 'varying', or winds: {_ADVICE}. It is {drift!r}."
         )
-    if isinstance(drift, str) and drift == "constant":
+    if is_constant(drift):
         return drift, None
     if not data.on_grid or min(data.values.shape[1:]) < 4:
         raise ValueError(

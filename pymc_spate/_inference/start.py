@@ -79,14 +79,14 @@ def find_start(
     if not model.is_complete:
         theta = with_some_noise(theta, spec)
         if spec.base_priors == "spate":
-            theta = _summit(tamed(model), theta, rng).theta
+            theta = summit(tamed(model), theta, rng).theta
     start = _padded_summit(model, theta, suited, rng)
     spec = replace(spec, nu=start.model.spec.nu, static=start.model.spec.static)
     domain, wanted = start.model.support.domain, suited(spec, start.theta)
     if data.seen.size > 1e5 and math.prod(wanted.shape) < 0.9 * math.prod(domain.shape):
         domain = wanted
     if start.model.spec.observations is not data or domain is not start.model.support.domain:
-        start = _summit(place(spec, domain), start.theta, rng)
+        start = summit(place(spec, domain), start.theta, rng)
     if start.latent is None:
         return start
     model, latent = start.model, start.latent
@@ -106,7 +106,7 @@ def _padded_summit(model: Model, theta: Array, suited: Suited, rng: np.random.Ge
                 return _padded_summit(replace(wider[0], spec=spec), wider[1], suited, rng)
         wanted = suited(model.spec, start.theta)
         if (padding.padding_of(wanted) > 1.3 * padding.padding_of(model.support.domain)).any():
-            return _summit(place(model.spec, wanted), start.theta, rng)
+            return summit(place(model.spec, wanted), start.theta, rng)
     return start
 
 
@@ -172,11 +172,9 @@ def _change(model: Model, theta: Array) -> float:
     return float(np.ptp(np.log(new / old)))
 
 
-def _summit(model: Model, theta: Array, rng: np.random.Generator) -> Start:
-    return climbed(model, theta, rng, None)
-
-
-def climbed(model: Model, theta: Array, rng: np.random.Generator, rounds: int | None) -> Start:
+def summit(
+    model: Model, theta: Array, rng: np.random.Generator, rounds: int | None = None
+) -> Start:
     """Climb from working parameters, for at most so many rounds after the first two."""
     return deque(islice(_climb(model, theta, rng), rounds), maxlen=1)[0]
 

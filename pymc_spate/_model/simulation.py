@@ -56,7 +56,8 @@ def simulate(
     n_times, ny, nx = (check_count("each entry of shape", n) for n in shape)
     memory.require(32.0 * n_times * ny * nx, f"Simulating {shape} cells", "Use a smaller shape.")
     values = _DEFAULTS | dict(params)
-    inertia = _inertia(values.pop("inertia", 0.0), init)
+    inertia = check_value("params", "inertia", values.pop("inertia", 0.0), positive=True).item()
+    check_order(2 if inertia else 1, init)
     if values.keys() != set(PARAMETERS):
         wrong = sorted(values.keys() ^ set(PARAMETERS))
         raise ValueError(
@@ -86,12 +87,3 @@ def simulate(
     }
     dims = ("time", "y", "x")
     return xr.Dataset({"xi": (dims, xi), "w": (dims, w)}, coords)
-
-
-def _inertia(value: Any, init: str) -> float:
-    """Return a valid inertia. Zero is the first order."""
-    inertia = check_value("params", "inertia", value).item()
-    if inertia < 0:
-        raise ValueError(f"params['inertia'] must be zero or positive, not {value!r}.")
-    check_order(2 if inertia else 1, init)
-    return inertia

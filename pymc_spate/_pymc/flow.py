@@ -14,7 +14,7 @@ from .._data.domain import grid_domain
 from .._data.following import Following
 from .._data.observations import Observations
 from .._data.placement import Placement
-from .._data.winds import check_beside_flow, read_drift
+from .._data.winds import check_beside_flow, is_constant, read_drift
 from . import means
 from .building import as_float
 from .field import Field
@@ -23,11 +23,6 @@ from .process import AdvectionDiffusion
 from .starts import at_start
 
 Mark = tuple[str, Following]  # the kind of drift, as from `read_drift`, and the flow on its data
-
-
-def is_constant(drift: Any) -> bool:
-    """Say whether a ``drift`` argument asks for no flow."""
-    return isinstance(drift, str) and drift == "constant"
 
 
 def marked(mu: Any, mark: Mark, is_new: bool) -> Any:

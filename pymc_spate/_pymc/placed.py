@@ -23,6 +23,7 @@ from .._data.matching import positions
 from .._data.notices import warn
 from .._data.observations import Observations
 from .._data.placement import Placement, matched, naming, read, replicate_dims, unlabelled
+from .._data.winds import is_constant
 from .._versions import leave_out_of_trace
 from . import building, flow, means, plane_building
 from .field import Field, length_units
@@ -39,7 +40,7 @@ def is_wanted(observed: Any, given: Mapping[str, Any]) -> bool:
     """Say whether a call is to be read by its labels, and not by position on a periodic grid."""
     if given.get("like") is not None or given.get("padding") is not None:
         return True
-    if isinstance(observed, xr.DataArray) and not flow.is_constant(given.get("drift", "constant")):
+    if isinstance(observed, xr.DataArray) and not is_constant(given.get("drift", "constant")):
         return True
     if observed is None or hasattr(observed, "owner"):
         return False
@@ -120,7 +121,7 @@ def build(field: Field, like: Any, padding: Any, observed: bool, **kwargs: Any) 
         raise ValueError("observed is all NaN. Check your selection, or pass it as like=.")
     kwargs = {key: value for key, value in kwargs.items() if key not in ("shape", "size")}
     following = None
-    if not flow.is_constant(field.drift):
+    if not is_constant(field.drift):
         field, following = flow.settled(field, source, data, observed)
     if plane_building.is_on_plane(field, source, data, padding, observed):
         return _on_plane(field, source, data, observed, **kwargs)
@@ -132,14 +133,13 @@ def build(field: Field, like: Any, padding: Any, observed: bool, **kwargs: Any) 
     if not field.is_moved:  # or else `fit` has seen the data, as it lies on the map
         with naming(argument):
             _screen(data, argument, observed, is_flat=rest is None and not field.static)
-    if following and observed:
-        mean = level if rest is None else level + rest
-        return _observed_in_flow(field, mean, placement, typical, **kwargs)
+    if not observed and (following or not data.on_grid):
+        latent = _latent_in_flow if following else _latent_at_stations
+        return latent(replace(field, mean=level), rest, placement, **kwargs)
+    mean = level if rest is None else level + rest
     if following:
-        return _latent_in_flow(replace(field, mean=level), rest, placement, **kwargs)
-    if not data.on_grid and not observed:
-        return _latent_at_stations(replace(field, mean=level), rest, placement, **kwargs)
-    field = replace(field, mean=level if rest is None else level + rest)
+        return _observed_in_flow(field, mean, placement, typical, **kwargs)
+    field = replace(field, mean=mean)
     if data.on_grid:
         variable = _on_grid(field, placement, **kwargs)
     else:

@@ -107,10 +107,8 @@ def loglik(
     coefs: Array, level: Array, dynamics: Array, rows: Indices, tau2: float, seen: Mask
 ) -> float:
     """Return the log-likelihood, which is not finite if the inputs give no density."""
-    (values, steps, variances, room), n_modes = (
-        _workspace(len(rows), len(dynamics)),
-        dynamics.shape[2],
-    )
+    values, steps, variances, room = _workspace(len(rows), len(dynamics))
+    n_modes = dynamics.shape[2]
     total, counted = 0.0 if tau2 >= 0 else np.nan, scratch(BLOCK * BUNDLE)
     for lo in range(0, n_modes, _MODES):
         count = _load(coefs, dynamics, lo, values, steps)
@@ -135,10 +133,8 @@ def loglik_gradient(
 
     The gradient in the data is written to ``d_coefs``, which may be ``coefs``, or have no rows.
     """
-    (values, steps, variances, room), n_modes = (
-        _workspace(len(rows), len(dynamics)),
-        dynamics.shape[2],
-    )
+    values, steps, variances, room = _workspace(len(rows), len(dynamics))
+    n_modes = dynamics.shape[2]
     total, counted = 0.0 if tau2 >= 0 else np.nan, scratch(BLOCK * BUNDLE)
     d_level, d_dynamics, d_tau2 = np.zeros(len(level)), np.empty(dynamics.shape), 0.0
     d_steps, d_noise = scratch(2 * steps.size).reshape(len(steps), -1), scratch(BLOCK * BUNDLE)

@@ -91,14 +91,12 @@ class OwnField(Replay, Sampled):
         """The mean and ``tau2`` on the data's places, where those are not the variable's cells."""
         mean, tau2 = self.rv.owner.inputs[2:4]
         if self.view and len(self.view.inputs) > 2:
-            level, (rest, tau2) = (
-                mean if self.layout.has_flow else mean[..., 0],
-                self.view.inputs[2:4],
-            )
+            rest, tau2 = self.view.inputs[2:4]
+            level = mean if self.layout.has_flow else mean[..., 0]
             return self.function([level + rest, tau2])
-        return (
-            self.function([self._variable.owner.inputs[2], tau2]) if self.layout.has_flow else None
-        )
+        if self.layout.has_flow:
+            return self.function([self._variable.owner.inputs[2], tau2])
+        return None
 
     def around(self, draw: Index, index: Index, inputs: Inputs) -> tuple[Array, float]:
         """Return a replicate's mean on the data's places, in working order, and its ``tau2``."""
