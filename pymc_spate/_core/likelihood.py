@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import dense, kalman, smoother
+from .basis import Basis
 from .jit import LOG_2PI, Array, Indices, Mask, kernel
 from .noise import normals
 from .orders import filter_of, order_of
@@ -62,6 +63,16 @@ def prior_draw(z: Array, dynamics: Array, rows: Indices) -> Array:
     if order_of(dynamics) == 2:
         return propagate(z, dynamics, rows)
     return smoother.ffbs(z, z, dynamics, rows, 0.0, np.zeros(len(rows), dtype=bool))[0]
+
+
+def new_field(
+    basis: Basis, dynamics: Array, rows: Indices, static: Static, rng: np.random.Generator
+) -> Array:
+    """Draw the coefficients of a moving field, plus those of any static one; shape (T, K)."""
+    coefs = prior_draw(normals(rng, (len(rows), basis.size)), dynamics, rows)
+    if static is not None:
+        coefs += np.sqrt(static)[basis.mode_of] * rng.standard_normal(basis.size)
+    return coefs
 
 
 def propagate(z: Array, dynamics: Array, rows: Indices) -> Array:

@@ -12,12 +12,11 @@ from .. import _api
 from .._core import memory
 from .._core.arguments import as_seed, check_count
 from .._core.jit import Array
-from .._core.likelihood import prior_draw
+from .._core.likelihood import new_field
 from .._core.parallel import serial_blas
 from .._data.padding import DomainWarning
 from .._model.model import Model
 from .._model.supports import Support
-from .._pymc.layout import Inputs, Layout
 from .._pymc.replay import Index, dynamics_of
 from .._results.custom.field import own_field
 from .._results.fit import Fit, model_of
@@ -111,16 +110,6 @@ def _replicate(model: Model, thetas: Array, rng: np.random.Generator) -> xr.Data
     return like_data(data.label(result, data.clock.times), data.source)
 
 
-def _prior_coefs(layout: Layout, inputs: Inputs, rng: np.random.Generator) -> Array:
-    """Draw the coefficients of a new moving field, plus those of any static one."""
-    basis = layout.basis
-    z = rng.standard_normal((len(layout.rows), basis.size))
-    coefs = prior_draw(z, dynamics_of(layout, inputs), layout.rows)
-    if layout.has_static:
-        coefs += np.sqrt(inputs.static)[basis.mode_of] * rng.standard_normal(basis.size)
-    return coefs
-
-
 @serial_blas()
 def _replicate_own(field: Any, draws: list[Index], rng: np.random.Generator) -> xr.DataArray:
     field.require_observed("Use pm.sample_posterior_predictive for the data above it.")
@@ -133,7 +122,9 @@ def _replicate_own(field: Any, draws: list[Index], rng: np.random.Generator) -> 
             if layout is None:
                 values = sites.draw(inputs[1], None, True, rng)
             else:
-                values = sites.evaluate(_prior_coefs(layout, inputs, rng), rng)
+                dynamics, static = dynamics_of(layout, inputs), layout.static(inputs)
+                coefs = new_field(layout.basis, dynamics, layout.rows, static, rng)
+                values = sites.evaluate(coefs, rng)
             mean, tau2 = field.around(draw, index, inputs)
             out[index] = rng.normal(mean + values, math.sqrt(tau2))
     result[:, np.isnan(field.placement.inward(field.placement.source.values))] = np.nan

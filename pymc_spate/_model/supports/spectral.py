@@ -18,7 +18,7 @@ from ..._core.likelihood import (
     Likelihood,
     StationLikelihood,
     gaussian_at,
-    prior_draw,
+    new_field,
 )
 from ..._core.noise import normals
 from ..._core.spectrum import SPDE, TAU2, stationary_variances, step_rows
@@ -206,12 +206,10 @@ class SpectralSites(Sites):
         """Draw by FFBS, at the data's times and the wanted ones together."""
         likelihood, at_data, _ = self.timeline
         spde = likelihood.spde
-        z = normals(rng, (len(spde.rows), spde.basis.size))
         if given is None:
-            coefs = prior_draw(z, spde.dynamics(theta), spde.rows)
-            if (static := spde.static(theta)) is not None:
-                coefs += np.sqrt(static)[spde.basis.mode_of] * rng.standard_normal(z.shape[1])
+            coefs = new_field(spde.basis, spde.dynamics(theta), spde.rows, spde.static(theta), rng)
             return self.evaluate(coefs, rng)
+        z = normals(rng, (len(spde.rows), spde.basis.size))
         gaussian, residuals = given
         if len(z) > len(residuals):
             gaussian = gaussian_at(likelihood, theta)
