@@ -76,6 +76,7 @@ def fit(
     offset: Any = None,
     trials: Any = None,
     hurdle: str = "shared",
+    link: str = "auto",
 ) -> Fit:
     """Fit a drifting, spreading field to a grid, to stations or to rows.
 
@@ -100,7 +101,7 @@ def fit(
         Whether the mean has a constant.
     family : str
         "normal", or "student_t" for heavy tails. "tobit" for amounts with exact zeros, such as
-        rain. With a logarithmic link: "gamma" for positive amounts, "hurdle_gamma" or "tweedie"
+        rain. With a logarithmic ``link``: "gamma" for positive amounts, "hurdle_gamma" or "tweedie"
         for amounts with zeros, such as catches, and "poisson" or "negative_binomial" for counts.
         "binomial", with a logit link, for presences or successes.
     padding : "auto" or float
@@ -173,6 +174,11 @@ def fit(
         latter is two independent fits, ``presence`` and ``amount`` on the result. Both take the
         formula and the covariates, and the amount alone takes the offset. In ``priors``, ``fixed``
         and the result, the presence's names begin with ``presence_``. It takes no ``checkpoint``.
+    link : {"auto", "log"}
+        For counts and amounts. "auto" is the logarithm for low values, and bends into a power for
+        high ones by as much as the data shows: see ``bend`` in the summary. That keeps wide empty
+        areas from inflating means and totals. A coefficient is then a log ratio at the data's mean
+        level, and under "log" at every level.
 
     Returns
     -------
@@ -194,7 +200,7 @@ def fit(
         draws = max(draws, 40 * check_count("ess", ess) // check_count("chains", chains))
     runner = kind(draws, chains, tune, cores, progressbar, client, ess)
     choices = covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
-    later = threshold, static, neighbours, order, drift, formula, offset, trials
+    later = threshold, static, neighbours, order, drift, formula, offset, trials, link
     if is_separate(hurdle, family):
         if checkpoint is not None:
             raise ValueError(
@@ -236,6 +242,7 @@ def fit_mle(
     offset: Any = None,
     trials: Any = None,
     hurdle: str = "shared",
+    link: str = "auto",
 ) -> MLEFit:
     """Estimate the default model's parameters by maximum likelihood.
 
@@ -247,7 +254,7 @@ def fit_mle(
     ----------
     data, covariates, intercept, family, padding, fixed, nu, n_modes, init, random_seed, threshold
         As for `fit`.
-    static, neighbours, order, drift, formula, offset, trials, hurdle
+    static, neighbours, order, drift, formula, offset, trials, hurdle, link
         As for `fit`. The formula may have no group effects.
 
     Returns
@@ -255,7 +262,7 @@ def fit_mle(
     MLEFit
     """
     choices = covariates, intercept, family, padding, "auto", fixed, nu, n_modes, init
-    later = threshold, static, neighbours, order, drift, formula, offset, trials
+    later = threshold, static, neighbours, order, drift, formula, offset, trials, link
     if not is_separate(hurdle, family):
         return _maximised(_screened(specify(observe(data), *choices, *later)), random_seed)
     rng = np.random.default_rng(as_seed(random_seed))
@@ -296,6 +303,7 @@ def build_model(
     offset: Any = None,
     trials: Any = None,
     hurdle: str = "shared",
+    link: str = "auto",
 ) -> pm.Model:
     """Return the model that `fit` samples, to inspect or extend.
 
@@ -307,7 +315,7 @@ def build_model(
     ----------
     data, covariates, intercept, family, padding, priors, fixed, nu, n_modes, init, threshold
         As for `fit`.
-    static, neighbours, order, drift, formula, offset, trials
+    static, neighbours, order, drift, formula, offset, trials, link
         As for `fit`.
     hurdle : {"shared"}
         With a field each, a hurdle is two models. Build them one at a time.
@@ -326,7 +334,7 @@ def build_model(
             "family='gamma'). Give any offset to the second alone."
         )
     choices = covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
-    later = threshold, static, neighbours, order, drift, formula, offset, trials
+    later = threshold, static, neighbours, order, drift, formula, offset, trials, link
     spec = _screened(specify(observe(data), *choices, *later))
     with serial_blas():
         start = find_start(spec, np.random.default_rng(0))

@@ -94,9 +94,10 @@ def default_parameters(
     with serial_blas():
         spec = spec.following()
         model = place(spec, first_domain(observations, "auto"))
-        theta = with_some_noise(pilot(spec, model.support.domain), spec)
+        spec, theta = pilot(spec, model.support.domain)
+    theta = with_some_noise(theta, spec)
     found = spec.named(theta)
-    model = replace(model, priors=spec.priors(held={name: found[name] for name in own}))
+    model = replace(model, spec=spec, priors=spec.priors(held={name: found[name] for name in own}))
     for name, value in own.items():
         if _is_dist(value, graph):
             own[name] = register(value, name, graph)

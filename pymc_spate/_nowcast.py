@@ -164,7 +164,7 @@ def _fit(spec: Specification, known: dict[str, float], rng: np.random.Generator)
         units = spec.family.unit(known) ** np.array([own.degree for own in spec.parameters])
         theta = np.array([spec.fixed.get(name, [known[name]])[0] for name in spec.labels]) / units
     else:
-        theta = pilot(spec, inner)
+        theta = pilot(spec, inner)[1]
     domain = padded_by(inner, 1.5 * np.abs(theta[[MU_Y, MU_X]]) + 10 * np.array(inner.spacing))
     rounds = _WARM_ROUNDS if is_warm else _ROUNDS
     start = summit(place(spec, domain), with_some_noise(theta, spec), rng, rounds)
@@ -198,4 +198,4 @@ def _predictor(
     sites = support.sites(ahead, data.values.shape[1:], None, False)
     thetas = np.tile(theta, (draws, 1))
     schedule = Schedule(long=40, short=8, tolerance=_TOLERANCE * math.sqrt(support.missing.sum()))
-    return Predictor(model, schedule, None, sites, True, thetas, int(rng.integers(2**63)))
+    return Predictor(model, schedule, None, sites, "observation", thetas, int(rng.integers(2**63)))

@@ -17,7 +17,7 @@ _MOST_PLACES, _MOST_FRAMES = 2500, 2000
 
 @dataclass(frozen=True, eq=False)
 class Gathering:
-    """Rows by their nearest whole step and their place. Too many places are merged into squares."""
+    """Rows by their frame and their place. Too many places are merged into squares."""
 
     data: Observations
 
@@ -26,7 +26,8 @@ class Gathering:
         """Each row's frame, and the frames' times."""
         data, clock = self.data, self.data.clock
         stride = max(math.ceil(data.steps[-1] / _MOST_FRAMES), 1)
-        steps, frame = np.unique(np.rint(data.steps / stride) * stride, return_inverse=True)
+        frames = clock.frames if stride == 1 else np.rint(clock.frames / stride) * stride
+        steps, frame = np.unique(frames, return_inverse=True)
         if len(steps) == len(clock.times) and np.abs(steps - data.steps).max() < 0.2:
             return data.frame, clock.times
         since = steps * clock.step

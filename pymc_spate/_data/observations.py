@@ -14,10 +14,11 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from .._core.basis import default_spacing
+from .._core.interval import sampling_interval
 from .._core.jit import Array, Indices, Mask
 from .conventions import check_size, only_variable, standardise
 from .following import Following
-from .labels import Labels, find_labels
+from .labels import Labels, candidates, find_labels
 from .projection import Projection, for_stations
 from .spacing import evened
 from .times.axis import check_times
@@ -68,6 +69,29 @@ class Observations:
     def steps(self) -> Array:
         """The times, in steps since the first."""
         return self.clock.steps(self.clock.times)
+
+    @cached_property
+    def interval(self) -> float:
+        """The usual time from one look at a place to the next, in steps.
+
+        Priors and searches take their scale of time from this, so that the step is only a unit.
+        """
+        if len(self.seen_times) < 2:
+            return 1.0
+        if self.on_grid:
+            return float(np.median(np.diff(self.clock.steps(self.seen_times))))
+        x, y, steps = self.where(self.seen)
+        return sampling_interval(steps, _sites(x, y))
+
+    @cached_property
+    def seen_times(self) -> NDArray[Any]:
+        """The distinct times at which there is any value."""
+        return np.unique(self.times[self.seen.reshape(len(self.seen), -1).any(axis=1)])
+
+    @property
+    def is_single_time(self) -> bool:
+        """Whether all the values are at one time."""
+        return len(self.seen_times) == 1
 
     @cached_property
     def frame(self) -> Indices:
@@ -226,7 +250,21 @@ def finite(data: xr.DataArray) -> xr.DataArray:
 
 def observe(data: xr.DataArray | ArrayLike, projection: Projection | None = None) -> Observations:
     """Read data and put it in working order. Degrees go through ``projection``, or a new one."""
-    return arrange(as_labelled(data), projection)
+    return arrange(as_labelled(_with_time_axis(data)), projection)
+
+
+def _with_time_axis(data: Any) -> Any:
+    """Give a single map, or stations at a single time, an axis of time."""
+    if not isinstance(data, xr.DataArray) or data.ndim not in (1, 2):
+        return data
+    stamps = candidates(data, "T", [name for name, own in data.coords.items() if not own.ndim])
+    along = [name for name, own in data.coords.items() if own.ndim] + [*data.dims]
+    if candidates(data, "T", along):
+        return data
+    if stamps:
+        return data.expand_dims("valid_time" if "valid_time" in stamps else stamps[0])
+    is_map = data.ndim == 2 and all(candidates(data, axis, data.dims) for axis in "XY")
+    return data.expand_dims(time=[0]) if is_map else data
 
 
 def arrange(

@@ -23,14 +23,21 @@ class DomainWarning(UserWarning):
     """The padding, the basis or the number of neighbours is too small for the fitted field."""
 
 
-def reach(theta: Array, nu: float, data: Observations, domain: Domain, level: float) -> Array:
-    """Return the distances ``(y, x)`` beyond which the correlation is below a level at all lags."""
-    size, span = 256, float(data.steps[-1])
+def reach(
+    theta: Array, nu: float, data: Observations, domain: Domain, level: float, lead: float = 0.0
+) -> Array:
+    """Return the distances ``(y, x)`` beyond which the correlation is below a level at all lags.
+
+    Those run over the data's times, and a ``lead`` beyond.
+    """
+    size, span = 256, float(data.steps[-1]) + lead
     cell = 6 * max(np.multiply(domain.inner, domain.spacing)) / size
     basis, theta = make_basis((size, size), (cell, cell)), theta.copy()
-    theta[ZETA] = max(theta[ZETA], 0.5 / (span + 1))  # slower decay than this has not shown itself
+    theta[ZETA] = max(
+        theta[ZETA], 0.5 / (span + data.interval)
+    )  # slower decay than this has not shown itself
     rate, variance = stationary_variances(theta, nu, basis)
-    lags = np.unique(np.minimum([0, *1.5 ** np.arange(16)], span))
+    lags = np.unique(np.minimum([0, *data.interval * 1.5 ** np.arange(16)], span))
     coefs = np.zeros((len(lags), basis.size))
     coefs[:, : len(rate)] = variance * np.exp(-np.outer(lags, rate))
     covariance = basis.synthesise(coefs)
@@ -46,12 +53,21 @@ def padding_of(domain: Domain) -> Array:
     return np.where(open_axes(domain), lengths, np.inf)
 
 
-def auto_padded(theta: Array, nu: float, data: Observations, domain: Domain) -> Domain:
-    """Pad a domain for the given parameters, within limits that keep the fit affordable."""
+def static_reach(sd: float, length: float, variance: float) -> float:
+    """Return the distance beyond which a static field adds little to the correlation of the data."""
+    return length / 2 * math.log(max(min(sd**2 / variance, 1.0) / PAD_LEVEL, 1.0))
+
+
+def auto_padded(
+    theta: Array, nu: float, data: Observations, domain: Domain, static: float = 0.0
+) -> Domain:
+    """Pad a domain for some parameters and a `static_reach`, as far as keeps the fit affordable."""
     sides, cells = np.multiply(domain.inner, domain.spacing), np.array(domain.spacing)
-    wanted = reach(theta, nu, data, domain, PAD_LEVEL)
+    wanted = np.maximum(reach(theta, nu, data, domain, PAD_LEVEL), static)
     if data.on_grid:
-        ahead = np.abs(theta[[MU_Y, MU_X]]) * 3 + 2 * cells  # room for a short forecast
+        ahead = (
+            np.abs(theta[[MU_Y, MU_X]]) * 3 * data.interval + 2 * cells
+        )  # room for a short forecast
         most = sides * np.interp(data.seen.size, [1e5, 3e5, 1e6], [1.0, 0.5, 0.25])
         least = 0.0 if data.following is None else data.following.overhang * cells
         return padded_by(domain, np.maximum(np.minimum(np.maximum(wanted, ahead), most), least))
@@ -132,15 +148,47 @@ def coarse_basis(theta: Array, nu: float, basis: Basis, unit: str) -> Iterator[D
         )
 
 
-def warn_of_travel(data: Observations, domain: Domain, thetas: Array, steps: Array) -> None:
-    """Warn if features that leave by one edge come back by the other within a forecast."""
-    lead, have = steps.max() - data.steps[-1], padding_of(domain)
+def _speeds(data: Observations, domain: Domain, thetas: Array) -> Array:
+    """Return the speeds ``(y, x)`` of the fastest part of the map, for some rows of parameters."""
     drift = np.median(thetas[:, [MU_Y, MU_X]], axis=0)[:, None]
     if data.following is not None:
         current = data.following.current
         varying = current.velocity.reshape(2, -1) - current.mean[:, None]
         drift = drift + varying * np.array(domain.spacing)[:, None]
-    travel = np.abs(drift).max(axis=1) * lead
+    return np.abs(drift).max(axis=1)
+
+
+def _lead(data: Observations, steps: Array) -> float:
+    return max(float(steps.max() - data.steps[-1]), -float(steps.min()), 0.0)
+
+
+def for_forecast(
+    thetas: Array, nu: float, data: Observations, domain: Domain, steps: Array
+) -> Domain:
+    """Widen a padded domain, so that what leaves by one edge is not back by the other at some steps.
+
+    Features that have faded on the way need no room. Nor, on a large grid, do those that the fit's
+    own padding let round.
+    """
+    if not (lead := _lead(data, steps)):
+        return domain
+    theta, have, cells = np.median(thetas, axis=0), padding_of(domain), np.array(domain.spacing)
+    theta[[MU_Y, MU_X]] = _speeds(data, domain, thetas) + thetas[:, [MU_Y, MU_X]].std(axis=0)
+    small = 2 * np.multiply(domain.inner, cells) * (data.seen.size < 1e5)
+    most = np.maximum(have, small) + lead * theta[[MU_Y, MU_X]]
+    wanted = np.minimum(reach(theta, nu, data, domain, PAD_LEVEL, lead), most)
+    # Where the field hardly moves, a forecast wraps no more than the fit does.
+    is_short = (wanted > have + cells) & (lead * theta[[MU_Y, MU_X]] > cells / 2)
+    if not is_short.any():
+        return domain
+    lengths = np.where(is_short, wanted, np.where(np.isfinite(have), have, 0.0))
+    return (padded_by if data.on_grid else with_padding)(domain, lengths)
+
+
+def warn_of_travel(data: Observations, domain: Domain, thetas: Array, steps: Array) -> None:
+    """Warn if features that leave by one edge come back by the other within a forecast."""
+    lead, have = steps.max() - data.steps[-1], padding_of(domain)
+    travel = _speeds(data, domain, thetas) * lead
     excess = travel - have - np.array(domain.spacing) / 2
     if excess.max() > 0:
         axis, unit = int(excess.argmax()), data.length_unit

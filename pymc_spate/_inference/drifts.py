@@ -12,7 +12,7 @@ _PAIRS = 400_000
 def of_points(data: Observations, residuals: Array) -> Array:
     """Return drifts in lengths per step: none, and the velocity at which pairs agree the most."""
     (x, y, t), values = data.where(data.seen), residuals[data.seen]
-    order = np.argsort(t, kind="stable")
+    order, t = np.argsort(t, kind="stable"), t / data.interval
     x, y, t, values = x[order], y[order], t[order], values[order]
     for labels in (x + 1j * y, np.rint(t)):  # neither a site's mean nor a frame's says where to
         _, group, counts = np.unique(labels, return_inverse=True, return_counts=True)
@@ -34,4 +34,4 @@ def of_points(data: Observations, residuals: Array) -> Array:
     agreement = sums / (counts + 0.3 * counts.mean() + 1)
     peak = np.subtract(np.unravel_index(agreement.argmax(), agreement.shape), half)
     is_distinct = agreement.max() > 0 and np.abs(peak).max() > 1
-    return np.array([[0.0, 0.0], peak * side / 2 / half][: 1 + is_distinct])
+    return np.array([[0.0, 0.0], peak * side / 2 / half][: 1 + is_distinct]) / data.interval

@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from .._core.jit import Array
-from .._core.spectrum import TAU2
 from .._data.domain import Domain
 from .._model.density import LinkedDensity
 from .._model.model import Model
-from .._model.placing import place
+from .._model.placing import place, with_enough_neighbours
 from .._model.specification import Specification
 from .imputation import ROUGH, Schedule, Unseen, plan
 from .normals import tuned
 from .optimise import Point, ascend, curvature, whitening
+from .peaks import slow_drift
 from .pilot import encode
 
 _MOST_ROUNDS = 20
@@ -29,6 +29,7 @@ def stand_in(spec: Specification) -> Specification:
     return replace(
         spec,
         family_name="normal",
+        link_centre=None,
         observations=replace(data, ordered=data.ordered.copy(data=rough)),
         fixed={name: x for name, x in spec.fixed.items() if name not in own},
         user_priors={name: x for name, x in spec.user_priors.items() if name not in own},
@@ -41,15 +42,17 @@ def climb(
 ) -> tuple[Model, Array, Array, Schedule, Array | None]:
     """Centre the latent values, draw them and go uphill, in turn. Return the fields of `Start`."""
     model = place(spec, domain)
-    theta[TAU2] /= 4  # most of the stand-in's noise is the family's
     z, factor, step, gain = encode(model, theta), None, 0.5, math.inf
     latent, residuals = np.zeros(model.unseen.shape), None
     length = _ON_GRID if spec.observations.on_grid else _ON_PLANE
     for round_ in range(_MOST_ROUNDS + 1):
         theta = model.coordinates.values(z)[1]
         is_last = round_ == _MOST_ROUNDS or gain < len(z) or not len(z)
+        if spec.slow_drift and (is_last or round_ in (2, 5)):  # the field's size has changed
+            spec = replace(model.spec, slow_drift=slow_drift(spec, theta))
+            model = replace(model, spec=spec, priors=spec.priors())
         if spec.neighbours is not None and round_ in (0, 2):
-            model = place(spec, domain, theta)
+            model = (with_enough_neighbours if round_ else place)(spec, domain, theta)
         model = replace(model, guide=theta)
         centred = model.centring.at(theta)
         if residuals is None:

@@ -48,6 +48,13 @@ def given_latent(start: Start) -> Start:
     return replace(start, z=point.z, latent=latent, factor=factor)
 
 
+def newton_step(start: Start) -> Start:
+    """Move a start toward the mode given its own latent values."""
+    target, z = start.density(), start.z
+    assert start.factor is not None
+    return replace(start, z=ascend(target, Point(z, *target(z)), start.factor, 0.3, 3).z)
+
+
 def _completed(start: Start, z: Array, rng: np.random.Generator, smooth: bool) -> Density:
     """Return the density given censored values that were moved at ``z``."""
     model, theta = start.model, start.model.coordinates.values(z)[1]

@@ -5,31 +5,31 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
 from .._core.jit import Array
-from .._core.spectrum import MU_X, MU_Y, TAU2
+from .._core.spectrum import TAU2
 from .._data import padding
 from .._data.domain import Domain
 from .._model.density import Density, density_of
 from .._model.model import Model
-from .._model.placing import ROUGH_ROWS, place
+from .._model.placing import ROUGH_ROWS, is_cheap, place, with_enough_neighbours
 from .._model.specification import Specification
 from .._model.supports import Spectral
 from . import linked
 from .imputation import ROUGH, Schedule, make_schedule
 from .optimise import Point, ascend, curvature, maximise, refined_curvature, whitening
+from .peaks import is_pulled
 from .pilot import encode, excerpt, pilot, tamed, with_some_noise
 
-_ADDITIONS: dict[str, Any] = {"static": {"static": ("field",)}, "nu": {"nu": "free"}}
-# An addition must gain so much log density, in all and for each value.
-_LEAST_GAIN, _GAIN_EACH = 20.0, 0.002
-# A static field must also change the drift by a share of itself, or of half a cell. A free nu must
-# rise so high: where the many small scales fall off faster than the model's can, its range and
-# variance grow without bound to come closer, and forecasts are far too wide.
-_DRIFT_SHARE, _SMOOTHER = 0.03, 1.25
+# A free nu must gain so much log density, in all and for each value, and rise so high. Where the many
+# small scales fall off faster than the model's can, its range and variance grow without bound to
+# come closer, and forecasts are far too wide.
+_LEAST_GAIN, _GAIN_EACH, _SMOOTHER = 20.0, 0.002, 1.25
+# A static field is ruled out once its sd is surely under this share of the data's. It would then
+# hold the drift back by a few percent at most.
+_NEGLIGIBLE_STATIC = 0.15
 
 Suited = Callable[[Specification, Array], Domain]  # the domain that parameters call for
 
@@ -67,24 +67,34 @@ def find_start(
     if spec.neighbours is not None:
         return _on_plane(spec, rng)
     spec = spec.following()
+    if "static" in spec.may_add:
+        spec = replace(spec, static=("field",))
     data, automatic = spec.observations, domain is None and spec.padding == "auto"
     first = domain or padding.first_domain(data, spec.padding)
     place(spec, first)  # refuses what is too large, before the pilot
 
     def suited(own: Specification, theta: Array) -> Domain:
-        return (
-            padding.auto_padded(theta, own.smoothness(theta), data, first) if automatic else first
-        )
+        if not automatic:
+            return first
+        p, static = own.named(theta), 0.0
+        if "field" in own.static:
+            static = padding.static_reach(p["static_sd"], p["static_range"], own.scales.variance)
+        return padding.auto_padded(theta, own.smoothness(theta), data, first, static)
 
     part = excerpt(spec)
-    theta = pilot(part, first)
+    part, theta = pilot(part, first)
     model = place(part, suited(part, theta))
     if not model.is_complete:
         theta = with_some_noise(theta, spec)
         if spec.base_priors == "spate":
             theta = summit(tamed(model), theta, rng).theta
     start = _padded_summit(model, theta, suited, rng)
-    spec = replace(spec, nu=start.model.spec.nu, static=start.model.spec.static)
+    if "static" in spec.may_add and _rules_out_static(start):
+        plain = replace(start.model.spec, static=())
+        start = summit(place(plain, start.model.support.domain), _carried_over(start, plain), rng)
+    spec = replace(
+        spec, nu=start.model.spec.nu, static=start.model.spec.static, slow_drift=part.slow_drift
+    )
     domain, wanted = start.model.support.domain, suited(spec, start.theta)
     if data.seen.size > 1e5 and math.prod(wanted.shape) < 0.9 * math.prod(domain.shape):
         domain = wanted
@@ -100,39 +110,45 @@ def find_start(
 
 def _padded_summit(model: Model, theta: Array, suited: Suited, rng: np.random.Generator) -> Start:
     """Climb, and go on with a wider model or more padding as soon as either is called for."""
-    additions = model.spec.may_add
+    may_free_nu = "nu" in model.spec.may_add and model.spec.nu != "free"
     for start in _climb(model, theta, rng):
-        while additions:
-            first, additions = additions[0], additions[1:]
-            if wider := _widened(start, first):
-                spec = replace(wider[0].spec, may_add=additions)
-                return _padded_summit(replace(wider[0], spec=spec), wider[1], suited, rng)
+        if may_free_nu and (smoother := _with_free_nu(start)):
+            return _padded_summit(*smoother, suited, rng)
+        may_free_nu = False
         wanted = suited(model.spec, start.theta)
         if (padding.padding_of(wanted) > 1.3 * padding.padding_of(model.support.domain)).any():
             return summit(place(model.spec, wanted), start.theta, rng)
     return start
 
 
-def _widened(start: Start, addition: str) -> tuple[Model, Array] | None:
-    """Return the model with an addition, and its parameters, if the data calls for that."""
-    spec = replace(start.model.spec, **_ADDITIONS[addition])
-    model = place(spec, start.model.support.domain)
+def _carried_over(start: Start, spec: Specification) -> Array:
+    """Return a start's working parameters for another model, with a guess at any new ones."""
     known = dict(zip(start.model.spec.labels, start.theta, strict=True))
-    theta = np.array([known.get(*pair) for pair in zip(spec.labels, spec.guess, strict=True)])
-    latent = (
-        None if start.latent is None else _with_mean_of(model, start.model, theta, start.latent)
-    )
-    target, z = Density(model, latent, theta), encode(model, theta)
-    best = maximise(target, z, 0.5, rounds=2)
+    return np.array([known.get(*pair) for pair in zip(spec.labels, spec.guess, strict=True)])
+
+
+def _with_free_nu(start: Start) -> tuple[Model, Array] | None:
+    """Return the model with its smoothness free, and its parameters, if the data calls for that."""
+    spec = replace(start.model.spec, nu="free")
+    model, theta, latent = place(spec, start.model.support.domain), _carried_over(start, spec), None
+    if start.latent is not None:
+        latent = _with_mean_of(model, start.model, theta, start.latent)
+    best = maximise(Density(model, latent, theta), encode(model, theta), 0.5, rounds=2)
     plain = maximise(start.density(), start.z, 0.5, rounds=1)
-    before, after = start.model.coordinates.values(plain.z)[1], model.coordinates.values(best.z)[1]
     if best.logp - plain.logp < max(_LEAST_GAIN, _GAIN_EACH * model.family.exact.sum()):
         return None
-    if addition == "nu":
-        return (model, after) if spec.smoothness(after) > _SMOOTHER else None
-    old, new = (own[[MU_Y, MU_X]] / model.support.domain.spacing for own in (before, after))
-    matters = np.linalg.norm(new - old) > _DRIFT_SHARE * max(float(np.linalg.norm(new)), 0.5)
-    return (model, after) if matters else None
+    after = model.coordinates.values(best.z)[1]
+    return (model, after) if spec.smoothness(after) > _SMOOTHER else None
+
+
+def _rules_out_static(start: Start) -> bool:
+    """Say whether the static field is negligible, even two standard deviations above its mode."""
+    model, target = start.model, start.density()
+    slot = model.spec.slots["static_sd"]
+    z, index = maximise(target, start.z, 0.5, rounds=2).z, model.coordinates.free.index(slot)
+    z[index] = abs(z[index]) + 2 * np.linalg.norm(whitening(curvature(target, z))[index])
+    most = model.coordinates.values(z)[1][slot]
+    return bool(most < _NEGLIGIBLE_STATIC * math.sqrt(model.spec.scales.variance))
 
 
 def _climb(model: Model, theta: Array, rng: np.random.Generator) -> Iterator[Start]:
@@ -197,8 +213,29 @@ def _on_plane(spec: Specification, rng: np.random.Generator) -> Start:
     """Climb with neighbours that suit the pilot's parameters."""
     domain = padding.station_domain(spec.observations)
     place(spec, domain)  # refuses what is too large, before the pilot
-    theta = with_some_noise(pilot(spec, domain), spec)
-    model = place(spec, domain, theta)
+    spec, theta = pilot(spec, domain)
+    return _with_any_drift(_plane_summit, spec, domain, with_some_noise(theta, spec), rng)
+
+
+def _with_any_drift(
+    climb: Callable[..., Start],
+    spec: Specification,
+    domain: Domain,
+    theta: Array,
+    rng: np.random.Generator,
+) -> Start:
+    """Climb, and go on under the drift's wide prior if the whole model shows what the pilot missed."""
+    start = climb(spec, domain, theta, rng)
+    was_exact = is_cheap(spec) and start.latent is None
+    if spec.slow_drift and not was_exact and is_pulled(start.density(), start.z):
+        return climb(replace(start.model.spec, slow_drift=None), domain, start.theta, rng)
+    return start
+
+
+def _plane_summit(
+    spec: Specification, domain: Domain, theta: Array, rng: np.random.Generator
+) -> Start:
+    model = with_enough_neighbours(spec, domain, theta)
     z = encode(model, theta)
     if not model.is_complete:
         return _with_censored(model, z, rng)
@@ -240,7 +277,11 @@ def _linked(spec: Specification, rng: np.random.Generator, domain: Domain | None
     else:
         domain = padding.station_domain(spec.observations)
         place(spec, domain)  # refuses what is too large, before the pilot
-        theta = pilot(rough, domain)
+        rough, theta = pilot(rough, domain)
+    spec = replace(spec, slow_drift=rough.slow_drift)
     known = dict(zip(rough.labels, theta, strict=True))
+    if spec.neighbours is not None:  # whose pilot says little of it, under a long memory
+        known.pop("intercept", None)
     theta = np.array([known.get(*pair) for pair in zip(spec.labels, spec.guess, strict=True)])
-    return Start(*linked.climb(spec, domain, theta, rng))
+    theta[TAU2] /= 4  # most of the stand-in's noise is the family's
+    return _with_any_drift(lambda *given: Start(*linked.climb(*given)), spec, domain, theta, rng)

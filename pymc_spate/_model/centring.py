@@ -18,6 +18,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .._core.jit import Array
+from .._core.points.informed import SAFE_DAMPING
 from .families import Linked
 from .parameters import Values
 from .supports import Informed
@@ -40,9 +41,13 @@ class Centring:
         self.guide, self._last = model.guide, threading.local()
         self._mode_data, informed = self._find_mode()
         self.mode = self.mean(self.guide) + self.to_values(self._mode_data)
-        pull = self.resemblance(model.spec.named(self.guide), 0.0)[1]
+        hints, pull = self.resemblance(model.spec.named(self.guide), 0.0)
+        self.damping = self.support.damping(informed, hints)
+        informed = self.support.informed(self.guide, hints, self.damping, informed)
         # This puts the mode at normals of zero.
         self.origin = informed.whiten(self._mode_data) - informed.colour_back(pull)
+        self.slots: list[int] = []
+        self.corrections = np.empty((0, len(self.origin)))
         self.slots, self.corrections = self._correct(informed)
 
     def to_data(self, values: Array) -> Array:
@@ -60,15 +65,14 @@ class Centring:
         seen = self.model.family.seen
         return np.broadcast_to(self.model.mean(theta), seen.shape)[seen]
 
-    def _solve(self, informed: Informed, weights: Array, pull: Array, start: Any = None) -> Array:
-        """Return the normals of ``(Q + weights)^-1 pull``, less any from which to start."""
+    def _solve(self, informed: Informed, weights: Array, right: Array) -> Array:
+        """Return the normals at which a gradient in them, ``right`` at zero, would vanish."""
 
         def product(normals: Array) -> Array:
             data = informed.colour(normals)
             own = self.to_data(weights * self.to_values(data))
             return informed.colour_back(own - informed.prior(data)[1])
 
-        right = informed.colour_back(pull) - (0.0 if start is None else product(start))
         operator = LinearOperator((len(right),) * 2, product, dtype=float)
         return cg(operator, right, rtol=_TOLERANCE, maxiter=_MOST_ITERATIONS)[0]
 
@@ -77,7 +81,8 @@ class Centring:
         family, support, theta = self.family, self.support, self.guide
         p, mean = self.model.spec.named(theta), self.mean(theta)
         w, data = family.working(p)[family.seen], self.to_data(0 * mean)
-        informed = support.informed(theta, support.hints(weights := family.curvature(w, p)))
+        weights = family.curvature(w, p)
+        informed = support.informed(theta, support.hints(weights), SAFE_DAMPING)
 
         def height(data: Array) -> float:
             with np.errstate(all="ignore"):
@@ -87,13 +92,14 @@ class Centring:
         for step in range(_MOST_NEWTON_STEPS):
             pull = family.terms(w, p)[1] + weights * (w - mean - self.to_values(data))
             pull = self.to_data(pull) + informed.prior(data)[1]
-            change, before = informed.colour(self._solve(informed, weights, pull)), height(data)
+            normals = self._solve(informed, weights, informed.colour_back(pull))
+            change, before = informed.colour(normals), height(data)
             for size in 0.5 ** np.arange(30):
                 if (gain := height(data + size * change) - before) >= 0:
                     data = data + size * change
                     break
             weights = family.curvature(w := mean + self.to_values(data), p)
-            informed = support.informed(theta, support.hints(weights), informed)
+            informed = support.informed(theta, support.hints(weights), SAFE_DAMPING, informed)
             if step and not gain > 1e-4 * len(w):
                 break
         return data, informed
@@ -105,15 +111,15 @@ class Centring:
         """
         model, theta, rows = self.model, self.guide, {}
         weights = self.family.curvature(self.mode, model.spec.named(theta))
-        hints, mean = self.support.hints(weights), model.mean(theta)
+        mean, zeros = model.mean(theta), np.zeros(model.unseen.sum())
+        pull = Centred(self, theta, informed)(zeros)[1]
         for slot in model.coordinates.free:
-            column = model.mean(theta + (np.arange(len(theta)) == slot)) - mean
-            if np.any(column):
-                column = np.broadcast_to(column, model.unseen.shape)
-                pull = self.to_data(weights * column[model.family.seen])
-                rough = informed.colour_back(hints * self.support.likelihood.to_data(column.copy()))
-                rows[slot] = -self._solve(informed, weights, pull, rough)
-        return [*rows], np.reshape([*rows.values()], (len(rows), model.unseen.sum()))
+            step = 1e-3 * model.priors.each[slot].scale
+            moved = theta + step * (np.arange(len(theta)) == slot)
+            if np.any(model.mean(moved) != mean):
+                change = Centred(self, moved, informed)(zeros)[1] - pull
+                rows[slot] = self._solve(informed, weights, change / step)
+        return [*rows], np.reshape([*rows.values()], (len(rows), len(zeros)))
 
     def resemblance(self, p: Values, mean: Array | float) -> tuple[Any, Array]:
         """Return the hints and the pull, given the trend's departure from the guide's."""
@@ -130,15 +136,15 @@ class Centring:
 
 
 class Centred:
-    """The change of variables at some parameters."""
+    """The change of variables at some parameters. ``informed`` is its factor, if that is known."""
 
-    def __init__(self, centring: Centring, theta: Array) -> None:
+    def __init__(self, centring: Centring, theta: Array, informed: Informed | None = None) -> None:
         model, self.centring, self.theta = centring.model, centring, theta
         self.p, self.mean = model.spec.named(theta), centring.mean(theta)
         departure = np.zeros(model.unseen.shape) + model.mean(theta) - model.mean(centring.guide)
         self._departure = model.support.likelihood.to_data(departure)
         self.hints, self._pull = centring.resemblance(self.p, self._departure)
-        self.informed = model.support.informed(theta, self.hints)
+        self.informed = informed or model.support.informed(theta, self.hints, centring.damping)
         self._shift = self.informed.colour_back(self._pull) + centring.origin
         self._shift += (theta - centring.guide)[centring.slots] @ centring.corrections
 

@@ -22,7 +22,7 @@ from .._data import screening
 from .._data.domain import check_padding
 from .._data.observations import Observations
 from .._data.winds import check_beside_flow, is_constant, read_drift
-from .families import FAMILIES
+from .families import FAMILIES, Linked
 from .parts import static_parts
 from .priors import UserPrior
 from .specification import Specification
@@ -59,6 +59,7 @@ def specify(
     formula: str | None = None,
     offset: Any = None,
     trials: Any = None,
+    link: str = "auto",
 ) -> Specification:
     """Check the data and every argument of `fit` that defines the model."""
     check_choice("family", family, tuple(FAMILIES))
@@ -88,6 +89,7 @@ def specify(
     spec = spec.on(data)
     if spec.is_linked:
         _check_linked(spec, drift)
+    spec = _with_link(spec, link)
     if not (_is_auto(static) or isinstance(static, bool | np.bool_)):
         raise ValueError(f"static must be 'auto', True or False, not {static!r}.")
     names_static = not named_parameters.isdisjoint(NAMES[STATIC_SD:])
@@ -95,6 +97,8 @@ def specify(
     spec = _with_drift(_with_support(spec, static, neighbours, names_static, is_pinned), drift)
     if spec.current is not None:
         fixed = {n: x for n, x in held_drift(spec).items() if n not in given} | {**(fixed or {})}
+    if data.is_single_time and not _sets_dynamics(fixed, given):
+        spec = _as_spatial(spec)
     may_widen = data.on_grid and n_modes is None and not is_pinned
     held = _check_fixed(spec, fixed, given)
     user = {name: as_user_prior(prior, spec.entries(name)) for name, prior in given.items()}
@@ -102,11 +106,26 @@ def specify(
     spec.check_data(to_fit=True)
     drifts = not spec.fixed.keys() >= {"mu_x", "mu_y"}
     drifts = drifts and spec.drift == "constant"
-    may_stand = may_widen and drifts and _is_auto(static) and not spec.static
+    may_stand = may_widen and (drifts or spec.is_spatial) and _is_auto(static) and not spec.static
     may_add = ("nu",) * (may_widen and is_usual and "rho0" not in named_parameters)
+    may_add += ("neighbours",) * (spec.neighbours is not None and neighbours is None)
     if may_stand and screening.stands(spec.least_squares()[2]):
         return replace(spec, static=("field",), may_add=may_add)
     return replace(spec, may_add=("static",) * may_stand + may_add)
+
+
+def _sets_dynamics(fixed: Mapping[str, Any] | None, priors: Mapping[str, Any]) -> bool:
+    """Say whether the user has said how the field changes, which one time cannot."""
+    return "zeta" in {*(fixed or {}), *priors} or np.array_equal((fixed or {}).get("sigma2"), 0)
+
+
+def _as_spatial(spec: Specification) -> Specification:
+    if spec.order == 2 or spec.drift != "constant":
+        raise ValueError(
+            "data has values at a single time, which says nothing of growth or drift. Drop order "
+            "and drift for a spatial model, or give more times."
+        )
+    return replace(spec, is_spatial=True)
 
 
 def _check_groups(terms: Terms, drift: Any) -> None:
@@ -140,6 +159,23 @@ def _check_linked(spec: Specification, drift: Any) -> None:
             f"{word} goes with family='normal' or 'tobit', not {spec.family_name!r}. Drop it, or "
             "put SPDEAdvectionDiffusion under this likelihood in your own model."
         )
+
+
+def _with_link(spec: Specification, link: Any) -> Specification:
+    """Temper a logarithmic link, about the mean for one unit of effort."""
+    has_log_link = spec.family.latent_unit == Linked.latent_unit
+    if check_choice("link", link, ("auto", "log")) == "log" and not has_log_link:
+        raise ValueError(
+            f"link='log' goes with counts and amounts, not family={spec.family_name!r}. Drop it."
+        )
+    if link == "log" or not has_log_link:
+        return spec
+    values = spec.observations.values[spec.observations.seen]
+    counted = values > 0 if spec.family_name == "hurdle_gamma" else np.ones(len(values), bool)
+    offsets = np.broadcast_to(spec.offsets, values.shape)[counted]
+    with np.errstate(all="ignore"):  # data that has no such mean is refused by its own checks
+        centre = np.log(values[counted].sum()) - np.logaddexp.reduce(offsets)
+    return replace(spec, link_centre=float(np.nan_to_num(centre, posinf=0.0, neginf=0.0)))
 
 
 def _with_drift(spec: Specification, drift: Any) -> Specification:

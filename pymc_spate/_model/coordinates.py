@@ -202,17 +202,6 @@ class Coordinates:
         """The coordinates whose sign means nothing."""
         return [i for i, slot in enumerate(self.free) if _is_squared(self._table, slot)]
 
-    def at_bounds(self, z: Array, sds: Array) -> list[int]:
-        """Return the coordinates whose parameter is within reach of a bound, for a Gaussian.
-
-        Between two bounds, that is a wide logit that reaches the outer 5% of the range.
-        """
-        is_near = (
-            np.isfinite(self._table[self.free, _UPPER]) & (sds > 0.5) & (np.abs(z) + 2 * sds > 3)
-        )
-        is_near[self.folded] = (np.abs(z) < 2 * sds)[self.folded]
-        return np.flatnonzero(is_near).tolist()
-
     def link(self, theta: Array) -> Values:
         """Return the parameters of the family's link."""
         return {name: theta[slot] for name, slot in self._link.items()}

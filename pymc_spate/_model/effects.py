@@ -163,7 +163,7 @@ def _tiles(spec: Specification) -> list[Indices]:
         x, y, steps = data.x[column], data.y[row], data.steps[frame]
     else:
         x, y, steps = data.where(data.seen)
-    frame = np.unique(np.rint(steps), return_inverse=True)[1]
+    frame = np.unique(np.rint(steps / data.interval), return_inverse=True)[1]
     depth = max(int(np.log(len(x) / (frame.max() + 1) / 2) / np.log(4)), 0)
     side = max(np.ptp(x), np.ptp(y)) * (1 + 1e-9) or 1.0
     column, row = (((own - own.min()) / side * 2**depth).astype(np.int64) for own in (x, y))

@@ -72,7 +72,7 @@ def specify_parts(data: Observations, *arguments: Any) -> tuple[Specification, S
         with _within(part):
             return specify(data_of(whole.observations, part), **choices | own)
 
-    presence = of("presence", family="binomial", covariates=others, offset=None)
+    presence = of("presence", family="binomial", covariates=others, offset=None, link="auto")
     amount = of("amount", family="gamma", covariates=whole.covariates, offset=offset)
     _check_levels(presence, amount)
     return presence, amount

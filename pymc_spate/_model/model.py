@@ -18,7 +18,7 @@ from .families import Direct, Family
 from .parameters import Values
 from .priors import JointPrior
 from .specification import Specification
-from .supports import Given, Sites, Support
+from .supports import Sites, Support
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,20 +128,28 @@ class Model(Portable):
         upper = np.where(self.family.censored, residuals, upper) if self.is_censored else upper
         return self.support.gaussian(theta), residuals, upper
 
-    def draw(
-        self, theta: Array, sites: Sites, given: Given, observed: bool, rng: np.random.Generator
+    def completed(
+        self, theta: Array, sites: Sites, fields: Array, kind: str, rng: np.random.Generator
     ) -> Array:
-        """Draw the sum of the parts at natural parameters, or the data if it is ``observed``."""
-        p = self.spec.named(theta)
-        signal = sites.draw(theta, given, observed, rng)
-        signal += self.spec.trend.mean(p, sites.design)
-        return self.family.draw(signal, p, sites.trials, rng) if observed else signal
+        """Turn a draw at some sites into a ``kind`` of prediction, at natural parameters.
 
-    def expected(self, theta: Array, sites: Sites, given: Given, rng: np.random.Generator) -> Array:
-        """Draw the mean of new data: over the noise, and over the effect of a new station."""
+        The "mean" of new data is over the noise, and over the effect of a new station.
+        """
         p = self.spec.named(theta)
-        p = {**p, "tau2": p["tau2"] + sites.left_out(theta)}
-        return self.family.expected(self.draw(theta, sites, given, False, rng), p, sites.trials)
+        signal = fields + self.spec.trend.mean(p, sites.design)
+        family = self.family
+        if self.spec.link_centre is not None:
+            family = family.about(self.spec.link_centre + sites.offset)
+        if kind == "observation":
+            return family.draw(signal, p, sites.trials, rng)
+        if kind == "mean":
+            p = {**p, "tau2": p["tau2"] + sites.left_out(theta)}
+            return family.expected(signal, p, sites.trials)
+        return family.linear_predictor(signal, p)
+
+    def simulate(self, theta: Array, sites: Sites, rng: np.random.Generator) -> Array:
+        """Draw new fields at natural parameters, and data from those."""
+        return self.completed(theta, sites, sites.draw(theta, None, True, rng), "observation", rng)
 
     def shortfalls(self, theta: Array) -> Iterator[DomainWarning]:
         """Yield a warning for whatever of the support is too small for some parameters."""

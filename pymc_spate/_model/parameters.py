@@ -26,6 +26,9 @@ class Scales:
     carried: float = 0.0  # the mean, if the coefficients stand in for an intercept
     free_link: bool = False  # whether the latent values move with a parameter of the family
     level: float = 0.0  # the mean of the latent values, even where no intercept stands for it
+    coefficients: Array | None = None  # (p, 2) their priors' means and sds, under a link
+    interval: float = 1.0  # as in `Observations`
+    slow_drift: float | None = None  # as in `Specification`
 
     @property
     def length(self) -> float:

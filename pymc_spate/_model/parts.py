@@ -39,11 +39,28 @@ class Part(ABC):
 
 
 def _forcing_prior(s: Scales) -> Prior:
-    return lognormal(s.spread**2 / 2, 2.0, relative=True)
+    return lognormal(s.spread**2 / 2 / s.interval, 2.0, relative=True)
+
+
+def _diffusion_prior(s: Scales) -> Prior:
+    return lognormal(s.length / 4 / math.sqrt(s.interval), 1.5)
+
+
+def _diffusion_start(s: Scales) -> float:
+    return s.length / 8 / math.sqrt(s.interval)
 
 
 def _drift_prior(s: Scales) -> Prior:
-    return Prior("normal", 0.0, s.extent / 2, scale=s.cell)
+    sd = s.slow_drift or s.extent / 2 / s.interval
+    return Prior("normal", 0.0, sd, scale=s.cell / s.interval)
+
+
+def _forcing_start(s: Scales) -> float:
+    return s.variance / 2 / s.interval
+
+
+def _inertia(s: Scales) -> float:
+    return s.interval / 2
 
 
 @dataclass(frozen=True)
@@ -53,21 +70,28 @@ class MovingField(Part):
     still: tuple[str, ...]
     nu: float | str  # or "free"
     order: int = 1
+    is_spatial: bool = False  # whether it is one map, with no dynamics
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         own, diffusion = Parameter, "$length/sqrt($step)"
         return (
             own("rho0", "$length", lambda s: lognormal(s.length / 2, 1.5), lambda s: s.length / 3),
-            own("sigma2", "$variance/$step", _forcing_prior, lambda s: s.variance / 2, degree=2),
-            own("zeta", "1/$step", lognormal(0.2, 1.5), 0.3),
-            own("rho1", diffusion, lambda s: lognormal(s.length / 4, 1.5), lambda s: s.length / 8),
+            own("sigma2", "$variance/$step", _forcing_prior, _forcing_start, degree=2),
+            own(
+                "zeta",
+                "1/$step",
+                lambda s: lognormal(0.2 / s.interval, 1.5),
+                lambda s: 0.3 / s.interval,
+            ),
+            own("rho1", diffusion, _diffusion_prior, _diffusion_start),
             own("gamma", "ratio", lognormal(1.0, 0.75), 1.2),
             own("alpha", "rad from x toward y", Prior("normal", 0.0, 2.0), 0.6, signed=True),
             own("mu_x", "$length/$step", _drift_prior, 0.0, signed=True),
             own("mu_y", "$length/$step", _drift_prior, 0.0, signed=True),
             *[own("nu", "1", lognormal(1.0, 0.5), 1.0)] * (self.nu == "free"),
-            *[own("inertia", "$steps", lognormal(0.5, 1.0), 0.5)] * (self.order == 2),
+            *[own("inertia", "$steps", lambda s: lognormal(_inertia(s), 1.0), _inertia)]
+            * (self.order == 2),
         )
 
     def arguments(self, p: Values, design: Array) -> dict[str, Any]:
@@ -79,7 +103,9 @@ class MovingField(Part):
         if fixed.get("sigma2") == 0:
             still = dict.fromkeys(("rho1", "alpha", "mu_x", "mu_y"), 0.0)
             return still | dict.fromkeys(("rho0", "zeta", "gamma"), 1.0)
-        if self.still or fixed.get("rho1") == 0:
+        if self.is_spatial:  # with this damping, sigma2 is the field's variance
+            implied |= {"zeta": 0.5, "rho1": 0.0, "mu_x": 0.0, "mu_y": 0.0}
+        if self.still or fixed.get("rho1", implied.get("rho1")) == 0:
             return implied | {"gamma": 1.0, "alpha": 0.0}
         return {"alpha": 0.0} if fixed.get("gamma") == 1 else {}
 
@@ -87,14 +113,17 @@ class MovingField(Part):
         variance = support.variances(np.column_stack([own.ravel() for own in draws.values()]))
         nu, east, north = draws.get("nu", self.nu), draws["mu_x"], draws["mu_y"]
         bearing = unwrapped(np.degrees(np.arctan2(east, north)), 360.0, 0.0)
+        in_space = {
+            "field_sd": (np.sqrt(variance).reshape(east.shape), "$value"),
+            "range": (np.sqrt(8 * nu) * draws["rho0"], "$length"),
+        }
         with np.errstate(divide="ignore"):
-            return {
-                "field_sd": (np.sqrt(variance).reshape(east.shape), "$value"),
-                "range": (np.sqrt(8 * nu) * draws["rho0"], "$length"),
+            in_time = {
                 "memory_time": (1 / draws["zeta"], "$steps"),
                 "drift_speed": (np.hypot(east, north), "$length/$step"),
                 "drift_direction": (bearing, "degrees clockwise from +y (north), toward"),
             }
+        return in_space if self.is_spatial else in_space | in_time
 
 
 def unwrapped(angles: Array, period: float, lowest: float) -> Array:
@@ -126,7 +155,8 @@ class Trend(Part):
     def _slope(self, i: int) -> Parameter:
         def prior(s: Scales) -> Prior:
             size, room = s.covariates[i], 5 * math.hypot(s.spread, s.carried)
-            return Prior("normal", 0.0, room / size, scale=s.spread / size, relative=True)
+            mean, sd = (0.0, room / size) if s.coefficients is None else s.coefficients[i]
+            return Prior("normal", float(mean), float(sd), scale=s.spread / size, relative=True)
 
         name = self.columns[i]
         unit = "$value"
@@ -181,21 +211,23 @@ class StationEffects(Part):
 
 
 STATIC_PARTS = {"field": StaticField(), "stations": StationEffects()}
-# Fewer times than this cannot tell what stays put from what fades slowly.
-_ENOUGH_TIMES, _ENOUGH_PLACES = 5, 8
+_ENOUGH_PLACES = 8
 
 
 def static_parts(data: Observations, wanted: bool) -> tuple[str, ...]:
-    """Name the `STATIC_PARTS` that data can tell apart; if ``wanted``, all they can have."""
+    """Name the `STATIC_PARTS` that data can say anything of; if ``wanted``, all it can have.
+
+    With few times, what stays put is hard to tell from what fades slowly. The posterior then says
+    so, where leaving it out would hold the drift back.
+    """
     first, *others = np.nonzero(data.seen)
     site, frame = data.site[others[0] if others else first], data.frame[first]
     if wanted:
         return ("field", "stations") if np.bincount(site).max(initial=0) > 1 else ("field",)
-    steps = np.rint(data.steps).astype(np.int64)[frame]
-    visits = np.bincount(np.unique(steps * data.n_sites + site) % data.n_sites)
-    is_regular = visits >= _ENOUGH_TIMES
-    has_field = (
-        len(np.unique(steps)) >= _ENOUGH_TIMES and np.count_nonzero(visits) >= _ENOUGH_PLACES
-    )
-    has_stations = is_regular.sum() >= 2 and is_regular[site].mean() >= 0.25
+    if data.is_single_time:
+        return ()
+    visits = np.bincount(np.unique(frame * data.n_sites + site) % data.n_sites)
+    is_revisited = visits > 1
+    has_field = np.count_nonzero(visits) >= _ENOUGH_PLACES
+    has_stations = is_revisited.sum() >= 2 and is_revisited[site].mean() >= 0.25
     return ("field",) * bool(has_field) + ("stations",) * bool(has_stations)

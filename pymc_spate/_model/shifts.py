@@ -2,8 +2,8 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -163,9 +163,24 @@ class ShiftedSites(Sites):
         return cls(*shared, plain, shifts, slots) if shifts else plain  # type: ignore[call-arg]
 
     def draw(self, theta: Array, given: Given, observed: bool, rng: np.random.Generator) -> Array:
-        signal = self.plain.draw(theta, given, observed, rng)
+        return self.draws(theta, [given], observed, [rng])[0]
+
+    def draws(
+        self,
+        theta: Array,
+        givens: Sequence[Given],
+        observed: bool,
+        rngs: Sequence[np.random.Generator],
+    ) -> Sequence[Array]:
+        signals = self.plain.draws(theta, givens, observed, rngs)
         p = {name: theta[slot] for name, slot in self.slots.items()}
-        return sum((shift.draw(p, read, rng) for shift, read in self.shifts), signal)
+        return [
+            sum((shift.draw(p, read, rng) for shift, read in self.shifts), signal)
+            for signal, rng in zip(signals, rngs, strict=True)
+        ]
+
+    def about(self, theta: Array, residuals: Array) -> Sites:
+        return replace(self, plain=self.plain.about(theta, residuals))
 
     def prepare(self) -> int:
         return self.plain.prepare()
@@ -173,5 +188,10 @@ class ShiftedSites(Sites):
     def left_out(self, theta: Array) -> Array | float:
         return self.plain.left_out(theta)
 
-    def run_length(self, draws: int) -> int:
-        return self.plain.run_length(draws)
+    @property
+    def offset(self) -> Array | float:
+        return sum(read for shift, read in self.shifts if isinstance(shift, Offset))
+
+    @property
+    def batch(self) -> int:
+        return self.plain.batch

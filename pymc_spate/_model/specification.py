@@ -19,7 +19,7 @@ from .._data import screening, units
 from .._data.covariates import Covariates
 from .._data.following import Following
 from .._data.observations import Observations
-from .families import FAMILIES, Direct, Family, Linked
+from .families import FAMILIES, Direct, Family, Linked, Tempered
 from .parameters import Parameter, Scales, Values, scaled
 from .parts import STATIC_PARTS, MovingField, Part, Trend
 from .priors import SPATE, JointPrior, Prior, UserPrior
@@ -48,18 +48,32 @@ class Specification(Portable):
     threshold: float | None = None
     static: tuple[str, ...] = ()  # keys of `STATIC_PARTS`
     neighbours: int | None = None  # None where a basis carries the field
-    may_add: tuple[str, ...] = ()  # "static" and "nu", for a start to add if the data calls for it
+    may_add: tuple[str, ...] = ()  # "static", "nu" or "neighbours", if the data calls for more
     order: int = 1
     drift: str = "constant"  # or "varying", or "given" as winds
     current: Current | None = None  # the flow, once it is known
     terms: Terms = field(default_factory=Terms)  # what each of the covariates is for
+    link_centre: float | None = None  # for one unit of effort, if the link is `Tempered`
+    is_spatial: bool = False  # whether the data is of one time, and the model has no dynamics
+    slow_drift: float | None = None  # the drift's prior sd, if the data has shown no drift
 
     @cached_property
     def family(self) -> Family:
         """The family, at the data."""
         kind, name = FAMILIES[self.family_name], self.terms.trials
         trials = np.array(self.variables[name], float) if name and kind.has_trials else None
-        return kind(self.observations.values, self.threshold or 0.0, trials)
+        family = kind(self.observations.values, self.threshold or 0.0, trials)
+        if self.link_centre is None:
+            return family
+        assert isinstance(family, Linked)
+        return Tempered(family.y, inner=family, centre=self.link_centre + self.offsets)
+
+    @property
+    def offsets(self) -> Array | float:
+        """The offset of each value that is seen."""
+        if self.terms.offset is None:
+            return 0.0
+        return np.array(self.variables[self.terms.offset], float)[self.observations.seen]
 
     @property
     def is_linked(self) -> bool:
@@ -97,7 +111,7 @@ class Specification(Portable):
         data = self.observations
         axes = {"mu_x": data.x, "mu_y": data.y} if data.on_grid else {}
         still = tuple(name for name in axes if len(axes[name]) == 1)
-        moving = MovingField(still, self.nu, self.order)
+        moving = MovingField(still, self.nu, self.order, self.is_spatial)
         return moving, self.trend, *(STATIC_PARTS[name] for name in self.static), *self.shifts
 
     @cached_property
@@ -251,9 +265,23 @@ class Specification(Portable):
         sizes = np.sqrt(np.mean((self.design[:, seen] - self.averages[:, None]) ** 2, axis=1))
         variance = float(np.nanmean(residuals**2)) or spread**2
         level = float(self.family.working(self.link_start)[seen].mean())
-        return Scales(
-            cell, extent + cell, mean, spread, sizes, slopes, variance, carried, level=level
-        )
+        scales = Scales(cell, extent + cell, mean, spread, sizes, slopes, variance, carried)
+        if self.family.least_spread and len(self.design):
+            scales = replace(scales, coefficients=self._coefficient_priors(carried, spread))
+        return replace(scales, level=level, interval=data.interval, slow_drift=self.slow_drift)
+
+    def _coefficient_priors(self, carried: float, spread: float) -> Array:
+        """Return the mean and sd of each coefficient under a link, shape (p, 2).
+
+        A ratio of ``exp(50)`` is no weak prior, and is what a level with no catch would be left
+        with. So each coefficient may move ``w`` by about twice its spread, through the part of its
+        column that the others cannot stand in for. Those that span the intercept carry the mean.
+        """
+        columns = (self.design[:, self.observations.seen] - self.averages[:, None]).T
+        sizes = np.sqrt(np.mean(columns**2, axis=0)).clip(min=1e-300)
+        inverse = np.linalg.pinv(columns / sizes) / sizes[:, None]
+        sds = 2 * spread * np.sqrt(len(columns) * np.square(inverse).sum(axis=1))
+        return np.column_stack([carried * inverse.sum(axis=1), sds])
 
     @cached_property
     def of_shifts(self) -> set[str]:
@@ -309,12 +337,6 @@ class Specification(Portable):
         if to_fit and not self.fixed.keys() >= set(PARAMETERS):
             if np.nanmin(values) == np.nanmax(values):
                 raise ValueError("data is constant, so it has no field. Check your selection.")
-            if np.ptp(self.observations.frame[seen.any(axis=tuple(range(1, seen.ndim)))]) == 0:
-                raise ValueError(
-                    "data has values at a single time, which says nothing of drift or memory. Give "
-                    "at least two times, or fix all nine parameters. At stations or rows, "
-                    "static=True with fixed={'sigma2': 0} fits a static field alone."
-                )
             if values.ndim > 1 and screening.is_frozen(values):
                 raise ValueError(
                     "data has identical frames: the same values are repeated at every time, so "

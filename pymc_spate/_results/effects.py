@@ -12,6 +12,7 @@ from scipy.special import log_expit
 from .._core.jit import Array, Mask
 from .._data.covariates import is_text
 from .._data.formulas import categories
+from .._model.families.tempered import bent
 from .._model.shifts import GroupEffects
 from .._model.specification import Specification
 
@@ -31,6 +32,13 @@ def effect_of(spec: Specification, thetas: Array, name: str, among: Mask | None 
 
     The variables range over their values ``among`` some places: by default, those that are seen.
     """
+    effect = _on_latent(spec, thetas, name, among)
+    if spec.link_centre is None:
+        return effect
+    return effect._replace(draws=bent(effect.draws, thetas[:, [spec.slots["bend"]]])[0])
+
+
+def _on_latent(spec: Specification, thetas: Array, name: str, among: Mask | None) -> Effect:
     formula, data = spec.terms.formula, spec.observations.unmoved
     groups = {own.group: own for own in spec.shifts if isinstance(own, GroupEffects)}
     values, names = spec.variables, spec.trend.columns

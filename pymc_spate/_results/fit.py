@@ -17,10 +17,9 @@ from .._core.arguments import as_seed, check_choice, check_count
 from .._core.jit import Array
 from .._core.parallel import count_cores
 from .._data.domain import Domain
-from .._data.padding import warn_of_travel
 from .._inference.mcmc import MCMC, Chains
 from .._model.model import Model
-from .._model.supports import Spectral
+from .._model.placing import widened_for
 from .._versions import groups_of, make_idata
 from .approximation import approximation_of, doubts_of_gaussian, in_words
 from .areas import choose_areas
@@ -31,7 +30,7 @@ from .prediction import Predictor, censored_values
 from .storage import record
 from .summary import doubts, doubts_of_ess, summarise
 from .targets import choose_targets
-from .totals import Summation, run_length
+from .totals import Summation
 
 
 class Fit:
@@ -143,14 +142,17 @@ class Fit:
         rng: np.random.Generator,
     ) -> Predictor:
         """Return what draws a prediction, from this fit's model or one that has other data."""
-        starts = censored_values(self._run) if model is self._model else None
-        sites = places.sites(model.spec, covariates, times)
-        run = run_length(sites, draws) if sites.summed else sites.run_length(draws)
-        thetas = self._thetas(draws, rng)[np.arange(draws) // run]
-        if isinstance(model.support, Spectral):
-            warn_of_travel(model.spec.observations, self.domain, thetas, sites.steps)
-        given = model, self._run.sampler.schedule, starts, sites, kind == "observation", thetas
-        return Predictor(*given, int(rng.integers(2**63)), kind == "mean")
+        thetas, schedule = self._thetas(draws, rng), self._run.sampler.schedule
+        posterior, is_fitted = np.vstack(list(self._draws())), model is self._model
+        wide = widened_for(model, posterior, model.spec.observations.clock.steps(times))
+        # A linked family's normals belong to their domain, and censored values do not.
+        keeps_starts = is_fitted and (wide is model or not model.spec.is_linked)
+        model, starts = wide, censored_values(self._run) if keeps_starts else None
+        sites = replace(places, support=model.support).sites(model.spec, covariates, times)
+        predictor = Predictor(
+            model, schedule, starts, sites, kind, thetas, int(rng.integers(2**63))
+        )
+        return predictor.sharing(posterior, rng)
 
     def _continued(self, method: MCMC) -> Fit:
         return Fit(method.sample(self._run))
@@ -194,8 +196,9 @@ class Fit:
     ) -> xr.DataArray:
         """Fill gaps, smooth the past and forecast, carrying the parameters' uncertainty.
 
-        With a basis, each draw is exact given its parameters. On the plane it follows each value's
-        neighbours, as the fit does, and among many draws a few in a row share their parameters.
+        With a basis, each draw is exact given its parameters. On the plane it is given all the
+        data, and nearly exact. There, up to eight draws in a row share their parameters, if those
+        have so little of the spread that the draws are still worth half their number.
         The censored cells of the Tobit family are drawn by a Markov chain.
 
         Parameters

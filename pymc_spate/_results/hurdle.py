@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from .._core.jit import Array
 from .._inference.mcmc import MCMC, Chains
 from .._model.hurdle import PARTS, PREFIX, about, data_of, whole_of
 from .._model.model import Model
@@ -98,10 +99,26 @@ class HurdleFit(Fit):
             fit = self._part(part)
             own = fit._model if model is self._model else _on_data_of(model, fit._model, part)
             used = {name: given[name] for name in given if name in own.spec.covariates}
-            where = replace(places, support=own.support)
+            ranges = self._ranges() if part == "amount" else {}
+            where = replace(places, support=own.support, ranges=ranges)
             return fit._predictor(own, where, times, used, kind, draws, rng)
 
         return of("amount") if kind == "latent" else replace(of("amount"), factor=of("presence"))
+
+    def _ranges(self) -> dict[str, tuple[Array, Array]]:
+        """Return each measured covariate's range over all the data, and over the positive values.
+
+        Between the two, nothing was caught and the amount's trend is pure extrapolation. So it is
+        held at the end of its own range, and the presence alone says how little there is.
+        """
+        presence, amount = (run.sampler.model.spec for run in self._runs)
+        ranges = {}
+        for name in set(amount.terms.measured(amount.covariates)) - {amount.terms.offset}:
+            whole, fitted = (
+                amount.variables[name][own.observations.seen] for own in (presence, amount)
+            )
+            ranges[name] = np.quantile(whole, [0, 1]), np.quantile(fitted, [0, 1])
+        return ranges
 
     def _continued(self, method: MCMC) -> Fit:
         return sample_parts(method, self._runs)

@@ -1,7 +1,8 @@
 """The places of a prediction, with their covariates and their labels."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
@@ -11,7 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from .._core import limits, memory
-from .._core.jit import Mask
+from .._core.jit import Array, Mask
 from .._data.covariates import at_data, at_times, is_missing, is_text, select
 from .._data.notices import warn
 from .._data.observations import name_first
@@ -47,7 +48,9 @@ class Places:
     y: xr.DataArray | None = None
     table: pd.DataFrame | None = None
     paired: bool = False
-    summed: bool = False  # as in `Sites`
+    summed: bool = False  # whether they are the cells of a total
+    # By covariate: the least and the greatest value of all the data, and of the part that was fitted.
+    ranges: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
 
     @property
     def dims(self) -> tuple[Any, ...]:
@@ -79,11 +82,16 @@ class Places:
             y, x = xr.broadcast(self.y, self.x)
             offsets = support.locate(x.values.ravel(), y.values.ravel())
         steps = support.observations.clock.steps(times)
-        return replace(support.sites(steps, self._shape, offsets, self.paired), summed=self.summed)
+        return support.sites(steps, self._shape, offsets, self.paired)
 
     def sites(self, spec: Specification, given: Any, times: NDArray[Any]) -> Sites:
         """Return the places at some times, with the fitted covariates or the ``given`` ones."""
         data, sites, own = spec.observations.unmoved, self.bare(times), self.x is None
+        if spec.is_spatial and not np.isin(times, data.seen_times).all():
+            raise ValueError(
+                "The fit is to a single time, which says nothing of any other. Predict at that "
+                "time, or fit two times or more."
+            )
         new = check_covariates(spec, given, data, not own)
         covariates, terms = overlaid(spec.covariates, new, data.labels.time), spec.terms
         # Where the data is never seen, such as on land, a covariate need not exist.
@@ -111,6 +119,8 @@ class Places:
             return values
 
         values = {name: read(name) for name in terms.of_mean(covariates)}
+        for name, (whole, fitted) in self.ranges.items():
+            values[name] = values[name] - values[name].clip(*whole) + values[name].clip(*fitted)
         counts: Any = None
         if terms.trials is not None:
             try:

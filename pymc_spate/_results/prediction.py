@@ -5,7 +5,7 @@ The support then draws the field where it is asked for.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,12 +18,14 @@ from .._inference.mcmc import Chains
 from .._inference.normals import tuned
 from .._model.model import Model
 from .._model.supports import Given, Plane, Sites
+from .sharing import FEWEST_DISTINCT, LONGEST_RUN, central, representative, run_length
 from .totals import Summation
 
 # Censored cells are drawn by a Markov chain, which runs through this many draws before restarting.
 _CENSORED_BLOCK = 25
 _BLOCK_BYTES = 3e7
 _WITHIN_A_RUN = 6  # sweeps between draws on the plane that share their parameters
+_TRIALS = 5  # sets of parameters that show how much those matter
 _SETTLING = 2  # updates of a linked family's normals after the parameters change
 
 
@@ -63,6 +65,14 @@ class Imputer:
             self.latent = residuals[censored] - upper[censored]
         return gaussian, residuals
 
+    def unmoved(self, theta: Array) -> tuple[Any, Array]:
+        """As a call on the plane, but with the censored values left as the last call drew them."""
+        gaussian, residuals, _ = self.model.residuals(theta)
+        if self.latent is not None:
+            unit = self.model.coordinates.unit
+            residuals[self.model.family.censored] += self.latent * unit(theta) / unit(self._theta)
+        return gaussian, residuals
+
 
 class LinkedImputer:
     """The same under a linked family. The chain is on the normals, which follow the parameters."""
@@ -84,6 +94,12 @@ class LinkedImputer:
         for _ in range(1 if np.array_equal(theta, self._theta) else _SETTLING):
             self.normals = self.schedule.renew(centred, self.normals, rng)
         self._theta = theta
+        return self.unmoved(theta)
+
+    def unmoved(self, theta: Array) -> tuple[Any, Array]:
+        """As a call, but with the normals left as the last call drew them."""
+        assert self.normals is not None
+        centred = self.model.centring.at(self.model.coordinates.working(theta))
         return centred.informed.gaussian, centred.residuals(self.normals)
 
 
@@ -115,10 +131,10 @@ class Predictor:
     schedule: Schedule
     starts: list[Array] | None
     sites: Sites
-    observed: bool
+    kind: str  # as in `Fit.predict`
     thetas: Array
     entropy: int
-    expected: bool = False  # whether to draw the mean of an observation, which is not ``observed``
+    run: int = 1  # so many draws in a row have the same parameters
     summation: Summation | None = None  # all that is kept of each draw, if it is given
     factor: "Predictor | None" = None  # whose draws, at the same places, multiply these
 
@@ -133,8 +149,8 @@ class Predictor:
         if not (self.model.is_censored or self.model.spec.is_linked):
             each = 8 * self.sites.prepare()
             size = int(np.clip(_BLOCK_BYTES // each, 1, math.ceil(total / cores)))
-        run = self.sites.run_length(total)
-        size = max(size // run, 1) * run
+        runs = math.lcm(self.run, self.factor.run if self.factor else 1)
+        size = max(size // runs, 1) * runs
         return [range(start, min(start + size, total)) for start in range(0, total, size)]
 
     def block(self, draws: range, into: Array | None = None) -> Array:
@@ -146,19 +162,67 @@ class Predictor:
         return result
 
     def _each(self, draws: range) -> Iterator[Array]:
-        starts, factors = self.starts, self.factor and self.factor._each(draws)
-        start = starts[draws[0] // _CENSORED_BLOCK % len(starts)] if starts else None
-        impute = imputer(self.model, self.schedule, start)
-        has_data = self.model.spec.observations.seen.any()  # a hurdle's new amounts may have none
-        for draw in draws:
-            theta, rng = self.thetas[draw], np.random.default_rng([self.entropy, draw])
-            values = self._draw(theta, impute(theta, rng) if has_data else None, rng)
-            yield values * next(factors) if factors else values
+        factors = self.factor and self.factor._each(draws)
+        impute = self._imputer(draws[0] // _CENSORED_BLOCK)
+        for first in range(draws.start, draws.stop, self.run):
+            run = range(first, min(first + self.run, draws.stop))
+            rngs = [np.random.default_rng([self.entropy, draw]) for draw in run]
+            for values in self._run(self.thetas[first], impute, self.kind, rngs):
+                yield values * next(factors) if factors else values
 
-    def _draw(self, theta: Array, given: Given, rng: np.random.Generator) -> Array:
-        if self.expected:
-            return self.model.expected(theta, self.sites, given, rng)
-        return self.model.draw(theta, self.sites, given, self.observed, rng)
+    def _imputer(self, chain: int) -> Imputer | LinkedImputer:
+        start = self.starts[chain % len(self.starts)] if self.starts else None
+        return imputer(self.model, self.schedule, start)
+
+    @property
+    def _has_data(self) -> bool:
+        """A hurdle's new amounts may have none."""
+        return bool(self.model.spec.observations.seen.any())
+
+    def _run(
+        self,
+        theta: Array,
+        impute: Callable[[Array, np.random.Generator], Given],
+        kind: str,
+        rngs: list[np.random.Generator],
+    ) -> Iterator[Array]:
+        """Yield a draw for each generator, at one set of parameters."""
+        for first in range(0, len(rngs), self.sites.batch):
+            batch = rngs[first : first + self.sites.batch]
+            givens = [impute(theta, rng) if self._has_data else None for rng in batch]
+            fields = self.sites.draws(theta, givens, kind == "observation", batch)
+            for own, rng in zip(fields, batch, strict=True):
+                yield self.model.completed(theta, self.sites, own, kind, rng)
+
+    @serial_blas()
+    def sharing(self, posterior: Array, rng: np.random.Generator) -> "Predictor":
+        """Return the predictor with its draws in runs, if the sites gain by that.
+
+        ``posterior`` has all the draws of the parameters, shape (draw, parameter).
+        """
+        if self.sites.batch == 1:
+            return self
+        theta, draws, ready = central(posterior), len(self.thetas), self
+        if self._has_data:
+            ready = replace(self, sites=self.sites.about(theta, self._imputer(0)(theta, rng)[1]))
+        run = min(LONGEST_RUN, math.ceil(draws / FEWEST_DISTINCT))
+        if run > 1 and np.ptp(posterior, axis=0).any():
+            run = ready._affordable_run(theta, representative(posterior, _TRIALS, rng), run, rng)
+        thetas = representative(posterior, math.ceil(draws / run), rng)
+        return replace(ready, thetas=thetas[np.arange(draws) // run], run=run)
+
+    def _affordable_run(
+        self, theta: Array, others: Array, longest: int, rng: np.random.Generator
+    ) -> int:
+        """Set trial draws at ``others`` with one seed against draws at ``theta`` with many."""
+        seed, impute, unit = rng.integers(2**63), self._imputer(0), self.model.coordinates.unit
+        by_chance = [*self._run(theta, impute, "latent", rng.spawn(self.sites.batch))]
+        by_parameters = []
+        for own in others:
+            rngs = [np.random.default_rng(seed)]
+            (draw,) = self._run(own, lambda at, _: impute.unmoved(at), "latent", rngs)
+            by_parameters.append(draw / unit(own))
+        return run_length(np.array(by_parameters), np.array(by_chance) / unit(theta), longest)
 
     def compute(self, cores: int) -> Array:
         """Return all the draws."""

@@ -1,6 +1,5 @@
 """The expected value, summed over an area for each time."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,18 +11,8 @@ from numpy.typing import NDArray
 from .._core.jit import Array, Indices
 from .._data import units
 from .._model.specification import Specification
-from .._model.supports import Sites
 from .areas import Areas
 from .groups import data_name
-
-# A sum averages the field's own spread away, and keeps that of the parameters. So its interval
-# needs more distinct draws of them than a single place's does.
-_DISTINCT, _LONGEST_RUN = 100, 5
-
-
-def run_length(sites: Sites, draws: int) -> int:
-    """Return how many draws of a total in a row are to share their parameters."""
-    return min(sites.run_length(draws), math.ceil(draws / _DISTINCT), _LONGEST_RUN)
 
 
 @dataclass(frozen=True, eq=False)

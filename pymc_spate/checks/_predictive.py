@@ -111,7 +111,7 @@ def _replicate(
             sites = places.sites(model.spec, None, data.times)
         with serial_blas():
             for out, theta in zip(result, thetas, strict=True):
-                out *= model.draw(theta, sites, None, True, rng)
+                out *= model.simulate(theta, sites, rng)
     result[:, ~data.seen] = np.nan
     return like_data(data.label(result, data.clock.times), data.source)
 

@@ -9,10 +9,10 @@ from .._data.observations import Observations
 
 
 def whole_steps(data: Observations) -> Indices:
-    """Number the entries along the first axis by their time; rows, by their nearest whole step."""
+    """Number the entries along the first axis by their time; rows, by their frame."""
     if not data.labels.rows:
         return data.frame
-    return np.unique(np.rint(data.steps), return_inverse=True)[1][data.frame]
+    return np.unique(data.clock.frames, return_inverse=True)[1][data.frame]
 
 
 def latest(data: Observations, known: Mask, wanted: Mask) -> Array:

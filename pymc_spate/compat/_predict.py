@@ -52,7 +52,7 @@ def draw_field(
         shape, wanted = (len(cells),), slice(None)
     sites = sampler.model.support.sites(times.astype(float), shape, offsets, False)
     entropy = int(rng.integers(2**63))
-    predictor = Predictor(sampler.model, sampler.schedule, None, sites, False, thetas, entropy)
+    predictor = Predictor(sampler.model, sampler.schedule, None, sites, "latent", thetas, entropy)
     draws = predictor.compute(1).reshape(len(thetas), len(times), -1)
     return np.moveaxis(draws[..., wanted], 0, -1)
 

@@ -12,6 +12,7 @@ from .._data.gathering import Gathering
 from .._data.labels import Labels, find_labels, is_rows
 from .._data.observations import observe
 from .._data.placement import naming
+from .._data.times.clock import year_length
 from .._data.screening import mention_codes
 
 
@@ -54,6 +55,8 @@ def step_numbers(time: xr.DataArray) -> NDArray[np.intp]:
     if gaps.dtype.kind in "mO":
         gaps = pd.to_timedelta(gaps).total_seconds().to_numpy()
     usual = np.quantile(gaps, 0.5, method="lower")
+    if gaps.min() > 0.9 * year_length(time.values):
+        usual = gaps.min()
     steps = gaps / gaps[np.abs(gaps / usual - 1) < 0.15].mean()
     uneven = (np.abs(steps - np.rint(steps)) > 0.2) | (steps < 0.5)
     if uneven.any():

@@ -18,8 +18,8 @@ def plot_effect(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
 
     The effect is the change in the trend from its average over the data's values of that variable.
     Other numbers are held at their median, and other categories at their commonest level. Under a
-    logarithmic link it is drawn as a ratio, and otherwise on the scale of ``w``. Marks along the
-    bottom show where the data lies.
+    logarithmic link it is drawn as a ratio, from the data's mean level, and otherwise on the scale
+    of ``w``. Marks along the bottom show where the data lies.
 
     With ``hurdle="separate"`` it is the effect of both parts on the mean, at a place where the
     presence has its average trend and its fields are zero. For one part, pass ``fit.presence`` or

@@ -168,11 +168,12 @@ class GridProducts(Products):
             own, self._order.score, self._steps, self._tau2, self.gaussian.static is not None
         )
 
-    def covariance(self, own: Array, steps: Array | None = None) -> Array:
-        """Multiply by the covariance, or by that of other `steps_of`."""
-        steps, likelihood = self._steps if steps is None else steps, self.gaussian.likelihood
+    def covariance(self, own: Array, other: tuple[Array, Array | None] | None = None) -> Array:
+        """Multiply by the covariance, or by that of ``other`` `steps_of` and static variances."""
+        steps, static = other or (self._steps, self.gaussian.static)
+        likelihood = self.gaussian.likelihood
         result = self._apply(own, self._order.covariance, steps, self._tau2)
-        if (static := self.gaussian.static) is not None:
+        if static is not None:
             total = likelihood.to_data(own.sum(axis=0, keepdims=True)[..., : self.inner[-1]])
             self._add_frame(result, total * static[likelihood.spde.basis.mode_of] / self.sd**2)
         return result

@@ -67,7 +67,15 @@ class Taper:
         settled = forced / (1 - np.minimum(kept, most**2))
         dynamics[0, 2:5] *= settled / np.maximum(dynamics[0, 2], settled + 1e-300)
         lone = 1 / np.mean((1 + kept) / (q + (1 + kept) * gaussian.tau2))  # given all other cells
-        fade = max(1.5 * math.sqrt((settled.mean() + gaussian.tau2) / lone), 3.0)
+        variance = settled.mean() + gaussian.tau2
+        static = gaussian.static
+        if n_times == 1 and static is not None:  # one map has but the sum of the two fields
+            variance, dynamics[0, 2], static = (
+                variance + static.mean(),
+                dynamics[0, 2] + static,
+                None,
+            )
+        fade = max(1.5 * math.sqrt(variance / lone), 3.0)
         weights = np.zeros((len(self.depths), *products.shape[1:]), products.dtype)
         shrink = min(self.depths.max() / fade, 1.0) ** 0.5
         weights[..., : products.inner[-1]] = shrink * np.minimum(self.depths / fade, 1.0)
@@ -80,7 +88,7 @@ class Taper:
             return out
 
         def multiply(residual: Array) -> Array:
-            spread = products.covariance(weigh(faded, residual, 0.0, residual), steps)
+            spread = products.covariance(weigh(faded, residual, 0.0, residual), (steps, static))
             return weigh(faded, spread, 1.5 * lone / gaussian.floor, residual)
 
         return multiply

@@ -4,7 +4,7 @@ The weights times the block's values are the point's error given its neighbours,
 deviations. Together they are a sparse inverse Cholesky factor (Vecchia, 1988).
 
 Fixed stations repeat their blocks at every time. So blocks of one *kind* share their weights, and
-each distinct pair of places and lag has its covariance computed once.
+each distinct separation in space and time has its covariance computed once.
 """
 
 import math
@@ -18,6 +18,7 @@ from .covariance import Covariance, Points, Rows, of_pairs
 
 WIDTH = 16  # matrices that are factorised side by side
 _ZERO, _ONE, _CONSTANTS = 0, 1, 2  # the covariances of the slots that a short block leaves empty
+_RESOLUTION = 1e12  # separations that agree to one part in so many of the map's size are the same
 _load = loader(WIDTH)
 
 
@@ -108,10 +109,21 @@ def alike(points: Points, members: Rows) -> tuple[Rows, Indices]:
     return kind, examples[:count].copy()
 
 
+@inlined
+def _separation(points: Points, a: int, b: int, per_length: float) -> tuple[int, int, float, int]:
+    """Return all that a pair's covariance depends on. The distances are whole numbers of a unit."""
+    east = int(np.rint((points.x[a] - points.x[b]) * per_length))
+    north = int(np.rint((points.y[a] - points.y[b]) * per_length))
+    shared = (a == b) * (1 + (a < points.n_noisy))
+    shared += 4 * (points.site[a] == points.site[b] < points.n_stations)
+    return east, north, points.t[a] - points.t[b], shared
+
+
 @kernel
 def _pairs(points: Points, members: Rows) -> tuple[Rows, Rows, Rows]:
     """Return the `Blocks.entries` of some blocks, and the distinct pairs that they name."""
-    (n_blocks, size), site, t = members.shape, points.site, points.t
+    (n_blocks, size), x, y = members.shape, points.x, points.y
+    per_length = _RESOLUTION / max(np.abs(x).max(), np.abs(y).max(), 1e-300)
     triangle, n_batches = size * (size + 1) // 2, (n_blocks + WIDTH - 1) // WIDTH
     entries, cache = np.empty((n_batches, triangle * WIDTH), np.int32), _cache(n_blocks * triangle)
     first, second = np.empty(entries.size, np.int32), np.empty(entries.size, np.int32)
@@ -124,16 +136,12 @@ def _pairs(points: Points, members: Rows) -> tuple[Rows, Rows, Rows]:
                 if a < 0 or b < 0:
                     out[at], at = _ONE if i == j else _ZERO, at + WIDTH
                     continue
-                if site[a] < site[b]:
+                if (x[a], y[a]) < (x[b], y[b]):
                     a, b = b, a
-                lag, same = t[a] - t[b], (a == b) * (1 + (a < points.n_noisy))
-                slot = _mixed(_mixed(same, site[a], lag), site[b], 0.0) & (len(cache) - 1)
-                is_known = cache[slot] >= 0
-                if is_known:
-                    c, d = first[cache[slot]], second[cache[slot]]
-                    is_known = site[c] == site[a] and site[d] == site[b] and t[c] - t[d] == lag
-                    is_known &= same == (c == d) * (1 + (c < points.n_noisy))
-                if not is_known:
+                east, north, lag, shared = key = _separation(points, a, b, per_length)
+                slot = _mixed(_mixed(shared, east, lag), north, 0.0) & (len(cache) - 1)
+                known = cache[slot]
+                if known < 0 or key != _separation(points, first[known], second[known], per_length):
                     cache[slot], first[count], second[count], count = count, a, b, count + 1
                 out[at], at = _CONSTANTS + cache[slot], at + WIDTH
     return entries, first[:count].copy(), second[:count].copy()

@@ -16,9 +16,12 @@ from .covariance import Rows
 from .likelihood import PointGaussian, span
 
 _index = np.uint32
-# The share that is used of what was passed back between two rows. The pattern drops terms that
-# would cancel, and at fixed stations the factor can grow without bound from a share of 0.8.
-_DAMPING = 0.65
+# Only a share is used of what was passed back between two rows. The pattern drops terms that would
+# cancel, and with too large a share the factor grows without bound. With too small a one it misses
+# the large scales of a smooth field. These are the shares to choose among, and one to spare.
+SAFE_DAMPING = 0.65
+_DAMPINGS = SAFE_DAMPING, 0.8, 0.9, 0.95, 0.98
+_PROBES = 4
 
 
 @inlined
@@ -30,7 +33,7 @@ def _lay_out(members: Rows, prior: Array, own: Array, dense: Array, on: float) -
 
 
 @kernel
-def _factorise(blocks: Blocks, weights: Array, hints: Array) -> Array:
+def _factorise(blocks: Blocks, weights: Array, hints: Array, damping: float) -> Array:
     """Return each row's weights. Until its turn, they hold what later rows have passed back."""
     members, last = blocks.members, blocks.members.shape[1] - 1
     out, dense = np.zeros(members.shape), np.zeros((len(members), 2))
@@ -39,7 +42,7 @@ def _factorise(blocks: Blocks, weights: Array, hints: Array) -> Array:
         own[last] = math.sqrt(prior[last] ** 2 + max(own[last] + hints[i], 0.0))
         for k in range(last):
             own[k] = (
-                (prior[last] * prior[k] + _DAMPING * own[k]) / own[last]
+                (prior[last] * prior[k] + damping * own[k]) / own[last]
                 if members[i, k] != i
                 else 0.0
             )
@@ -57,7 +60,7 @@ def _factorise(blocks: Blocks, weights: Array, hints: Array) -> Array:
 
 @kernel
 def _factorise_back(
-    blocks: Blocks, weights: Array, out: Array, d_out: Array, d_weights: Array
+    blocks: Blocks, weights: Array, out: Array, d_out: Array, d_weights: Array, damping: float
 ) -> Array:
     """Add a gradient in `_factorise` to that in the weights. Return the one in the hints.
 
@@ -87,7 +90,7 @@ def _factorise_back(
             d_own[last] -= d_own[k] * own[k]
             d_prior[k] += d_own[k] * prior[last] + d_dense[j, 0] * (j != i)
             d_prior[last] += d_own[k] * prior[k]
-            d_own[k] *= _DAMPING
+            d_own[k] *= damping
         d_prior[last] += d_own[last] * prior[last] / own[last]
         d_own[last] *= 0.5 / own[last] * (own[last] > prior[last])
         _lay_out(members[i], prior, own, dense, 0.0)
@@ -97,11 +100,12 @@ def _factorise_back(
 class InformedPoints:
     """The factor under a precision ``hints`` for each point. The static terms are in the blocks."""
 
-    def __init__(self, gaussian: PointGaussian, hints: Array) -> None:
+    def __init__(self, gaussian: PointGaussian, hints: Array, damping: float) -> None:
         assert not gaussian.apart
         self.gaussian, self.rows, count = gaussian, gaussian.rows, len(hints)
         self.blocks = self.rows.blocks._replace(kind=span(0, count), counts=np.ones(count))
-        self.weights = _factorise(self.rows.blocks, self.rows.weights, hints)
+        self.weights = _factorise(self.rows.blocks, self.rows.weights, hints, damping)
+        self.damping = damping
 
     def colour(self, normals: Array) -> Array:
         """Return the data that some normals give."""
@@ -139,5 +143,23 @@ class InformedPoints:
         d_own[:, -1] = -1 / self.weights[:, -1]
         for d_data, normals in pairs:
             d_own -= sparse.products(self.blocks, self.colour_back(d_data), self.colour(normals))
-        d_hints = _factorise_back(blocks, weights, self.weights, d_own, d_weights)
+        d_hints = _factorise_back(blocks, weights, self.weights, d_own, d_weights, self.damping)
         return self.rows.pull_back(d_weights), d_hints
+
+
+def best_damping(gaussian: PointGaussian, hints: Array) -> float:
+    """Raise the damping while the next would still bring the factor closer."""
+    normals = np.random.default_rng(0).standard_normal((_PROBES, len(hints)))
+
+    def error(damping: float) -> float:
+        informed, total = InformedPoints(gaussian, hints, damping), 0.0
+        for own in normals:
+            data = informed.colour(own)
+            product = informed.colour_back(hints * data - informed.prior(data)[1])
+            total += np.square(product - own).sum()
+        return total
+
+    with np.errstate(all="ignore"):
+        errors = [*map(error, _DAMPINGS)]
+        best = max(int((np.diff(errors) < 0).cumprod().sum()) - 1, 0)
+    return _DAMPINGS[best]

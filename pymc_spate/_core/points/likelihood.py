@@ -16,13 +16,14 @@ import numpy as np
 from scipy.linalg import cho_solve, cholesky, lapack, solve_triangular
 
 from .. import memory
+from ..interval import sampling_interval
 from ..jit import LOG_2PI, Array, Indices, Mask
 from ..parallel import lazy
 from ..spectrum import ZETA
 from . import sparse
 from .blocks import Blocks, Factor, make_blocks
 from .covariance import Covariance, Points, Rows
-from .neighbours import candidates, distinct, neighbours, number_sites
+from .neighbours import neighbours, number_sites
 from .table import NAMES, STATIC_SD, STATION_SD, is_valid
 
 NEIGHBOURS = 24
@@ -40,10 +41,10 @@ def has_static(theta: Array) -> bool:
     return bool(theta[STATIC_SD] or theta[STATION_SD])
 
 
-def tempered(guide: Array) -> Array:
+def tempered(guide: Array, points: Points) -> Array:
     """Give a guide some memory, so that its neighbours can tell whether the field has any."""
     theta = guide.copy()
-    theta[ZETA] = min(theta[ZETA], 1.0)
+    theta[ZETA] = min(theta[ZETA], 1 / sampling_interval(points.t, points.site))
     return theta
 
 
@@ -88,7 +89,8 @@ class PointLikelihood:
         every = wanted = span(0, len(self.cells))
         if self.rule.most is not None and self.rule.most < len(every):
             wanted = np.sort(np.random.default_rng(0).choice(every, self.rule.most, replace=False))
-        terms = Covariance(tempered(self.rule.guide), static=not self.rule.apart).terms
+        guide = tempered(self.rule.guide, self.points)
+        terms = Covariance(guide, static=not self.rule.apart).terms
         members = neighbours(
             terms, self.points, [(every, self.rule.count)], wanted, self.rule.count
         )
@@ -139,25 +141,6 @@ class PointLikelihood:
         except np.linalg.LinAlgError:
             pass
         return math.nan, np.zeros(len(data)), np.zeros(len(NAMES))
-
-    def divergence(self, theta: Array) -> float:
-        """Estimate the Kullback-Leibler divergence from the exact Gaussian, in nats for each row.
-
-        It is the mean logarithm of how much wider a row's distribution is given its neighbours
-        than given all earlier rows. A sample of rows, and up to 200 of those before, stand for all.
-        """
-        blocks, points = self.blocks, self.points
-        which = np.random.default_rng(0).permutation(len(blocks.kind))[:64]
-        members, covariance = blocks.members[which], Covariance(theta, static=not self.rule.apart)
-        wanted, own = members[:, -1].copy(), np.where(members == members[:, -1:], -1, members)
-        pools = candidates(
-            points, theta, span(0, len(self.cells)), wanted, max(50, self.rule.count)
-        )
-        widths = []
-        for others in (own[:, :-1], distinct(np.hstack([own, pools]))):
-            sample = make_blocks(points, np.column_stack([others, wanted]))
-            widths.append(-np.log(Factor(covariance, points, sample).weights[sample.kind, -1]))
-        return max(float(np.mean(widths[0] - widths[1])), 0.0)
 
 
 def check_memory(n_rows: int, n_sites: int, count: int, what: str) -> None:

@@ -1,8 +1,9 @@
 """The order of points, and which earlier ones each is conditioned on.
 
-Searches at several scales of space and time give a pool of candidates. From it, the neighbours are
-picked one by one, each the one that most reduces the point's variance given those picked so far.
-So they lie upwind, and they pass over a point that only repeats another.
+A pool of candidates holds the points that the model makes most correlated with it, and those that
+the design puts next to it in space and in time. From the pool, the neighbours are picked one by
+one, each the one that most reduces the point's variance given those picked so far. So they lie
+upwind, and they pass over a point that only repeats another.
 """
 
 import math
@@ -10,11 +11,15 @@ import math
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..interval import sampling_interval
 from ..jit import Array, Indices, inner_kernel, summing_kernel
 from ..spectrum import MU_X, MU_Y
 from .blocks import alike
-from .covariance import BATCH, Points, Rows, Terms, of_batch, workspace
+from .covariance import BATCH, Points, Rows, Terms, of_batch, of_pairs, workspace
 from .search import nearest_before
+from .table import STATIC_SD, STATION_SD
+
+_PROBES = 16  # points whose most correlated rows are found by brute force
 
 
 def number_sites(x: Array, y: Array) -> tuple[Rows, Indices]:
@@ -37,35 +42,74 @@ def number_sites(x: Array, y: Array) -> tuple[Rows, Indices]:
 
 
 def _spacings(points: Points, among: Rows) -> tuple[float, float]:
-    """Return how far apart the points of one step are: if spread evenly, and as they cluster."""
+    """Return the spacing of one frame's points, over the time between frames.
+
+    The first is for points that are spread evenly, and the second for these as they cluster.
+    """
     x, y, t = points.x[among], points.y[among], points.t[among]
-    per_step, (width, height) = len(among) / len(np.unique(np.rint(t))), (np.ptp(x), np.ptp(y))
-    even = max(math.sqrt(width * height / per_step), max(width, height) / per_step)
+    interval = sampling_interval(t, points.site[among])
+    per_frame = len(among) / len(np.unique(np.rint((t - t.min()) / interval)))
+    width, height = np.ptp(x), np.ptp(y)
+    even = max(math.sqrt(width * height / per_frame), max(width, height) / per_frame)
     places = np.column_stack([x, y])[np.unique(points.site[among], return_index=True)[1]]
     if (rank := min(8, len(places) - 1)) == 0:
-        return 1.0, 1.0
+        return 1 / interval, 1 / interval
     apart = KDTree(places).query(places[:: len(places) // 500 + 1], k=[rank + 1])[0]
-    return even, float(np.median(apart)) * math.sqrt(math.pi / rank * len(places) / per_step)
+    close = float(np.median(apart)) * math.sqrt(math.pi / rank * len(places) / per_frame)
+    return even / interval, close / interval
 
 
-def candidates(points: Points, theta: Array, among: Rows, wanted: Rows, size: int) -> Rows:
-    """Return about four times ``size`` earlier rows for each wanted one, with repeats and -1."""
+def most_correlated(terms: Terms, points: Points, among: Rows, row: int, count: int) -> Rows:
+    """Return so many of the earlier rows ``among``, by a look at them all."""
+    earlier = among[among < row]
+    if len(earlier) <= count:
+        return earlier
+    covariances = np.empty(len(earlier))
+    of_pairs(terms, points, earlier, np.full_like(earlier, row), covariances)
+    return earlier[np.argpartition(-covariances, count)[:count]]
+
+
+def _model_speed(terms: Terms, points: Points, among: Rows, wanted: Rows, size: int) -> float:
+    """Return the length per unit of time that makes the most correlated rows the nearest.
+
+    It is for the moving field, in the frame that drifts with it. NaN if they are all at one time.
+    """
+    theta = terms.theta.copy()
+    theta[[STATIC_SD, STATION_SD]] = 0.0
+    moving, distances, lags = terms._replace(theta=theta), 0.0, 0.0
+    for row in wanted[np.linspace(len(wanted) // 8, len(wanted) - 1, _PROBES).astype(int)]:
+        best = most_correlated(moving, points, among, row, size)
+        lag = points.t[row] - points.t[best]
+        east = points.x[row] - points.x[best] - theta[MU_X] * lag
+        north = points.y[row] - points.y[best] - theta[MU_Y] * lag
+        distances += np.hypot(east, north).sum() / math.sqrt(2)
+        lags += np.abs(lag).sum()
+    return distances / lags if lags else math.nan
+
+
+def candidates(terms: Terms, points: Points, among: Rows, wanted: Rows, size: int) -> Rows:
+    """Return up to five times ``size`` earlier rows for each wanted one, with repeats and -1."""
     if len(among) <= 4 * size:
         return np.where(among < wanted[:, None], among, np.int32(-1))
     (even, close), sites = _spacings(points, among), points.site[among]
-    coarse = among[sites <= np.quantile(sites, 1 / 8)]
+    coarse, theta = among[sites <= np.quantile(sites, 1 / 8)], terms.theta
     still = points.x, points.y
     carried = points.x - theta[MU_X] * points.t, points.y - theta[MU_Y] * points.t
-    searches = (  # where, the length that one step counts as, among which, and how many
+    history = size if theta[STATIC_SD] > 0 else size // 2
+    searches = [  # where, the length that a unit of time counts as, among which, and how many
         (carried, 1.5 * close, among, 2 * size),  # the near past, upwind
         (carried, 12 * even, among, size),  # the same time, further off
-        (still, 0.1 * close, among, size // 2),  # the place's own history
+        (still, 1e-3 * close, among, history),  # the same place, at any time
         (carried, 3 * even, coarse, size // 2),  # the large scales, and other tracks
-    )
+    ]
+    if terms.coefs.size:
+        speed = max(_model_speed(terms, points, among, wanted, size), 1e-3 * close)
+        if speed < 0.75 * close or speed > 3 * close:  # or else the first search has found them
+            searches.append((carried, speed, among, size))
     return np.hstack(
         [
-            nearest_before(np.array([*where, step * points.t]), rows, wanted, max(count, 1))
-            for where, step, rows, count in searches
+            nearest_before(np.array([*where, speed * points.t]), rows, wanted, max(count, 1))
+            for where, speed, rows, count in searches
         ]
     )
 
@@ -85,7 +129,7 @@ def neighbours(
 
     They are from the `candidates` of some groups of rows, each with its size.
     """
-    pools = [candidates(points, terms.theta, rows, wanted, size) for rows, size in groups]
+    pools = [candidates(terms, points, rows, wanted, size) for rows, size in groups]
     pool = np.column_stack([distinct(np.hstack(pools)), wanted])
     kind, examples = alike(points, pool)
     slots = _pick(terms, points, pool[examples], min(count, pool.shape[1] - 1))[kind]

@@ -151,6 +151,13 @@ class Table:
         taps = np.array([1, 4, 1]) / 6
         return float(self.coefs[:3, :3, :3] @ taps @ taps @ taps)
 
+    def reach(self, share: float) -> tuple[float, float]:
+        """Return a distance from the drift's path, and a lag, beyond which less than a share is left."""
+        counts = np.abs(self.coefs) > share * self.variance
+        lag, p, q = (float(own.max()) for own in np.nonzero(counts))
+        knot = max(p * self.axes[0].step, q * self.axes[1].step)
+        return self.inner * math.sinh(knot), self.brief * math.expm1(lag * self.lag_step)
+
     def pull_back(self, d_coefs: Array, d_theta: Array) -> None:
         """Add what a gradient in the coefficients gives to that in the parameters."""
         (along, across), ages, mixing = self.axes, self._ages, self._mixing

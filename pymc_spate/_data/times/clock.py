@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
 
 from ..._core import limits
+from ..._core.interval import typical_pause, waits_at_sites
 from ..._core.jit import Array, Indices, Mask
 from .axis import parse_like
 from .periods import DAY, Periods, seconds
@@ -21,6 +23,8 @@ _ROUND = np.r_[np.outer([1, 60], [1, 2, 3, 5, 6, 10, 15, 20, 30]).ravel(), DAY, 
 _ROUND = np.sort(np.r_[_ROUND, 3600 * np.array([1, 2, 3, 4, 6, 8, 12])])
 # Stamps that are within this share of a step of each other are meant as one time.
 _JITTER = 0.1
+YEAR = 365.25 * DAY
+_YEARS = 1800, 2200  # numbers between these are taken for years
 
 
 def elapsed(times: NDArray[Any], origin: Any) -> Array:
@@ -70,6 +74,27 @@ def nominal(times: NDArray[Any], group: Indices, share: float = _JITTER) -> NDAr
     return middle
 
 
+def year_length(times: NDArray[Any]) -> float:
+    """Return a year in `elapsed`'s unit. It is infinite unless the times are dates or years."""
+    if times.dtype.kind in "iuf":
+        return 1.0 if _YEARS[0] < times[0] and times[-1] < _YEARS[1] else np.inf
+    return np.inf if times.dtype.kind == "m" else YEAR
+
+
+def survey_years(times: NDArray[Any]) -> Array:
+    """Number dates or decimal years by their year. A season that spans the new year is kept whole."""
+    if times.dtype.kind in "iuf":
+        years = times.astype(float)
+    else:
+        dates = xr.DataArray(times).dt
+        years = dates.year.values + (dates.dayofyear.values - 0.5) / 366
+    seasons = np.unique(years % 1)
+    breaks = np.diff(seasons, append=seasons[0] + 1)
+    is_winter = breaks[-1] < 1 / 12 and breaks.max() > 1 / 4
+    numbers = np.floor(years - is_winter * (seasons + breaks / 2)[breaks.argmax()])
+    return numbers - numbers[0]
+
+
 def usual_step(times: NDArray[Any]) -> float:
     """Return the median time between ascending times, as a step that they really take."""
     since, is_number = elapsed(times, times[0]), times.dtype.kind in "iuf"
@@ -80,6 +105,8 @@ def usual_step(times: NDArray[Any]) -> float:
     if np.ptp(gaps) <= rounding:
         return float(gaps.mean())
     step, lower = float(np.median(gaps)), float(np.quantile(gaps, 0.5, method="lower"))
+    if 0.9 * year_length(times) < gaps.min() < 0.9 * step:
+        return float(gaps.min())  # so that no two years are within a step
     is_whole = (gaps % (1 if is_number else DAY) == 0).all()
     if step > 1.1 * lower and (is_whole or _is_multiple(gaps, lower)):
         step = lower  # halfway between one year and two is no step at all
@@ -93,18 +120,21 @@ def step_of_rows(times: NDArray[Any], frame: Indices, site: Indices) -> float:
     """Return a unit of time for rows, each at one of the ascending ``times`` and at a ``site``.
 
     It is the usual wait at a site if rows share their sites, or else the usual step if they share
-    their times. Otherwise it makes about as many frames as a frame has rows to a side.
+    their times. Otherwise it makes about as many frames as a frame has rows to a side. For yearly
+    surveys, and where it would be longer, it is a year.
     """
     since, usual = elapsed(times, times[0]), usual_step(times)
-    order = np.lexsort((frame, site))
-    waits = np.diff(since[frame[order]])[np.diff(site[order]) == 0]
-    rough = since[-1] / len(frame) ** (1 / 3)
-    if np.count_nonzero(waits) > len(frame) / 3:
-        rough = np.median(waits[waits > 0])
-    elif 3 * len(times) <= len(frame) and since[-1] < 300 * usual * len(times):
+    waits, year = waits_at_sites(since[frame], site), year_length(times)
+    rough = np.median(waits) if len(waits) else since[-1] / len(frame) ** (1 / 3)
+    looks = rough if len(waits) else typical_pause(since)
+    if looks > 0.5 * year > 2 * usual or (looks > 0.9 * year > usual):
+        return year
+    if not len(waits) and 3 * len(times) <= len(frame) and since[-1] < 300 * usual * len(times):
         return usual  # unless that is only the jitter of clocks
-    if rough <= 1.5 * usual:
+    if rough <= 1.5 * usual or usual > 0.9 * year:
         return usual
+    if rough > 0.7 * year:
+        return year
     steps = np.outer(10.0 ** np.arange(-12, 16), [1, 2, 5]).ravel()
     if times.dtype.kind not in "iuf":
         steps = np.r_[steps[steps < 1], _ROUND, DAY * steps[steps > 7]]
@@ -152,6 +182,17 @@ class Clock:
             rounding += 4 * np.spacing(np.abs(self.times).max()) / self.step
         return np.where(np.abs(steps - np.rint(steps)) <= rounding, np.rint(steps), steps.round(11))
 
+    @cached_property
+    def frames(self) -> Array:
+        """The step that each time is gathered at, where rows are needed as frames.
+
+        It is its year, if a step is a year. Times that are a fair share of a step apart stay apart.
+        """
+        steps = self.steps(self.times)
+        if len(steps) == 1 or np.diff(steps).min() >= 0.2:
+            return steps
+        return survey_years(self.times) if self.step == year_length(self.times) else np.rint(steps)
+
     def parse(self, times: Any, what: str = "times") -> NDArray[Any]:
         """Convert what a user gives, such as strings, to labels of the data's own kind."""
         if isinstance(times, range):
@@ -184,7 +225,7 @@ class Clock:
                 fits = future[-1] <= np.iinfo(last.dtype).max
                 return future.astype(last.dtype if fits else np.int64)
             return future.astype(last.dtype) if kind == "f" else future
-        years = offsets[-1] / (365.25 * DAY)
+        years = offsets[-1] / YEAR
         limits.check(years, 5000, f"steps is {count:,}, or {years:,.0f} years", "Ask for fewer.")
         start = np.array([last])
         if self._periods is not None:
@@ -211,6 +252,8 @@ class Clock:
         """Return one step in words that can follow "per", such as "day" or "10 min"."""
         if self._periods is not None:
             return self._periods.name
+        if self.times.dtype.kind not in "iuf" and self.step == YEAR:
+            return "year"
         if self.times.dtype.kind not in "iuf":
             whole = (
                 unit for unit in _DURATIONS if self.step >= unit[1] and self.step % unit[1] == 0

@@ -10,10 +10,11 @@ from .negative_binomial import NegativeBinomial
 from .normal import Normal
 from .poisson import Poisson
 from .student_t import StudentT
+from .tempered import Tempered
 from .tobit import Tobit
 from .tweedie import Tweedie
 
-__all__ = ["FAMILIES", "Direct", "Family", "Linked"]
+__all__ = ["FAMILIES", "Direct", "Family", "Linked", "Tempered"]
 FAMILIES: dict[str, type[Family]] = {
     "normal": Normal,
     "tobit": Tobit,

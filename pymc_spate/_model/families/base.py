@@ -101,6 +101,14 @@ class Family(ABC):
         """Return the working unit of ``w``. A good one keeps its size as the link changes."""
         return 1.0
 
+    def about(self, centre: Any) -> "Family":
+        """Return the family with its link centred on other values, if it has a centre."""
+        return self
+
+    def linear_predictor(self, w: Array, p: Values) -> Array:
+        """Return ``w`` on the scale that is reported: under a link, that of the mean's logarithm."""
+        return w
+
     def sample(self, w: Array, p: Values, trials: Array | None, rng: np.random.Generator) -> Array:
         """Draw data, given ``w``."""
         return self.from_latent(w, p)

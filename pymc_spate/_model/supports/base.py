@@ -1,7 +1,7 @@
 """What a support must say."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..._core.informed import InformedGrid
 from ..._core.jit import Array, Mask
 from ..._core.parallel import Portable
-from ..._core.points.informed import InformedPoints
+from ..._core.points.informed import SAFE_DAMPING, InformedPoints
 from ..._data.domain import Domain, locate
 from ..._data.observations import Observations
 from ..._data.padding import DomainWarning
@@ -95,7 +95,11 @@ class Support(Portable, ABC):
         """Return what `informed` takes, given a precision for each value that is seen."""
         raise TypeError(f"{type(self).__name__} cannot carry a linked family.")
 
-    def informed(self, theta: Array, hints: Any, like: Any = None) -> Informed:
+    def damping(self, informed: Informed, hints: Any) -> float:
+        """Return the setting of `informed` that suits parameters and hints like these."""
+        return SAFE_DAMPING
+
+    def informed(self, theta: Array, hints: Any, damping: float, like: Any = None) -> Informed:
         """Return a factor of the covariance, given data with some `hints`.
 
         One that it is ``like`` has the same parameters, and may save work.
@@ -149,8 +153,6 @@ class Sites(Portable, ABC):
             raise ValueError(self.counts)
         return self.counts
 
-    summed: bool = False  # whether the draws are to be added up, in which small errors count
-
     @property
     def whole(self) -> tuple[int, ...]:
         """The shape of one draw."""
@@ -168,6 +170,27 @@ class Sites(Portable, ABC):
         """Return the variance that `draw` adds only to what is ``observed``."""
         return 0.0
 
-    def run_length(self, draws: int) -> int:
-        """Return how many draws in a row, out of so many, are to share their parameters."""
+    @property
+    def offset(self) -> Array | float:
+        """The known term of the mean there."""
+        return 0.0
+
+    @property
+    def batch(self) -> int:
+        """The number of draws at one set of parameters that cost little more than one does."""
         return 1
+
+    def draws(
+        self,
+        theta: Array,
+        givens: Sequence[Given],
+        observed: bool,
+        rngs: Sequence[np.random.Generator],
+    ) -> Sequence[Array]:
+        """As `draw`, for up to a `batch` at once."""
+        each = zip(givens, rngs, strict=True)
+        return [self.draw(theta, given, observed, rng) for given, rng in each]
+
+    def about(self, theta: Array, residuals: Array) -> "Sites":
+        """Return the sites, ready for draws given parameters and residuals like these."""
+        return self

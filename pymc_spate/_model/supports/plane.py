@@ -1,7 +1,7 @@
 """Stations or rows on the whole plane, with no basis and no edges."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,16 +11,17 @@ from numpy.typing import ArrayLike
 
 from ..._core import memory
 from ..._core.jit import Array, Indices
-from ..._core.points.informed import InformedPoints
+from ..._core.points.batches import DRAWS
+from ..._core.points.divergence import MOST_DIVERGENCE, divergence
+from ..._core.points.informed import InformedPoints, best_damping
 from ..._core.points.likelihood import (
+    NEIGHBOURS,
     Neighbourhood,
     PointGaussian,
     PointLikelihood,
     check_memory,
-    has_static,
     keeps_apart,
 )
-from ..._core.points.separate import Separated
 from ..._core.points.table import NAMES, NU, STATION_SD, is_valid, unit_variance
 from ..._core.points.targets import Targets
 from ..._core.spectrum import GAMMA, RHO0, RHO1, SIGMA2, ZETA
@@ -32,8 +33,6 @@ from .base import Given, Offsets, Sites, Support
 
 # A place this many sides of the network beyond it is taken for a slip of units or of order.
 _SLACK = 3.0
-# In nats for each row. A row's standard deviation is then about 5% too large.
-_MOST_DIVERGENCE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,10 +86,15 @@ class Plane(Support):
     def hints(self, precisions: Array) -> Array:
         return precisions[self._among_seen]
 
-    def informed(self, theta: Array, hints: Array, like: Any = None) -> InformedPoints:
+    def damping(self, informed: Any, hints: Array) -> float:
+        return best_damping(informed.gaussian, hints)
+
+    def informed(
+        self, theta: Array, hints: Array, damping: float, like: Any = None
+    ) -> InformedPoints:
         if not is_valid(values := self.values(theta)):
             raise np.linalg.LinAlgError("The parameters describe no field.")
-        return InformedPoints(like.gaussian if like else self.likelihood.at(values), hints)
+        return InformedPoints(like.gaussian if like else self.likelihood.at(values), hints, damping)
 
     def loglik(self, theta: Array, data: Array, level: float) -> float:
         return self.likelihood.evaluate(data - level, self.values(theta), slopes=False)[0]
@@ -111,7 +115,7 @@ class Plane(Support):
             return {}
         return {
             "neighbours": self.rule.count,
-            "divergence": self.likelihood.divergence(self.rule.guide),
+            "divergence": divergence(self.likelihood, self.rule.guide),
         }
 
     def shortfalls(self, theta: Array, padded: bool) -> Iterator[DomainWarning]:
@@ -119,7 +123,7 @@ class Plane(Support):
 
     def too_few(self, divergence: float) -> Iterator[DomainWarning]:
         """Yield a warning if a divergence calls for more neighbours."""
-        if divergence > _MOST_DIVERGENCE:
+        if divergence > MOST_DIVERGENCE:
             yield DomainWarning(
                 f"Given its {self.rule.count} neighbours, a row is {math.expm1(divergence):.0%} "
                 "less certain than given all earlier rows, so the likelihood is only roughly the "
@@ -146,52 +150,57 @@ class Plane(Support):
 
 @dataclass(frozen=True, eq=False)
 class PlaneSites(Sites):
-    """Sites whose draws each follow their neighbours."""
+    """Sites whose draws are given all the data."""
 
     support: Plane
+    typical: tuple[Array, Array] | None = None  # the arguments of `about`
 
-    def _targets(self, given: bool) -> Targets:
+    def _targets(self, values: Array, data: Array | None) -> Targets:
         assert self.offsets is not None
         (x, y), steps = self.offsets, self.steps if self.paired else self.steps[:, None]
-        check_memory(math.prod(self.whole), len(x), 2 * self.support.rule.count, "Predicting")
+        check_memory(math.prod(self.whole), len(x), 2 * NEIGHBOURS, "Predicting")
         where = np.reshape(np.broadcast_arrays(x, y, steps), (3, -1))
-        return Targets(self._separate or self.support.likelihood, where, given)
-
-    @cached_property
-    def _separate(self) -> PointLikelihood | None:
-        own, rule = self.support.likelihood, self.support.rule
-        if not self.summed or rule.apart or not has_static(rule.guide):
-            return None
-        return replace(own, rule=replace(rule, apart=True), swept=[])
+        return Targets(self.support.likelihood, where, values, data)
 
     @cached_property
     def _conditional(self) -> Targets:
-        return self._targets(given=True)
+        assert self.typical is not None
+        theta, residuals = self.typical
+        return self._targets(self.support.values(theta), self.support.likelihood.to_data(residuals))
 
     @cached_property
     def _free(self) -> Targets:
-        return self._targets(given=False)
+        return self._targets(self.support.rule.guide, None)
+
+    def about(self, theta: Array, residuals: Array) -> Sites:
+        return replace(self, typical=(theta, residuals))
+
+    @property
+    def batch(self) -> int:
+        return DRAWS
 
     def draw(self, theta: Array, given: Given, observed: bool, rng: np.random.Generator) -> Array:
-        if given is None:
-            values = self._free.draw(self.support.gaussian(theta), np.empty(0), observed, rng)
+        return self.draws(theta, [given], observed, [rng])[0]
+
+    def draws(
+        self,
+        theta: Array,
+        givens: Sequence[Given],
+        observed: bool,
+        rngs: Sequence[np.random.Generator],
+    ) -> Sequence[Array]:
+        if givens[0] is None:
+            values = self._free.draw(self.support.gaussian(theta), [], observed, rngs)
         else:
-            gaussian, data = given[0], self.support.likelihood.to_data(given[1])
-            if self._separate:
-                own = Separated(self._separate, gaussian)
-                gaussian = gaussian.kept.setdefault(self._separate, own)
-            values = self._conditional.draw(gaussian, data, observed, rng)
-        return values.reshape(self.whole)
+            data = [self.support.likelihood.to_data(given[1]) for given in givens if given]
+            values = self._conditional.draw(givens[0][0], data, observed, rngs)
+        return [own.reshape(self.whole) for own in values]
 
     def left_out(self, theta: Array) -> Array | float:
         """A new place has an effect of its own, which no data tells."""
-        targets, sd = self._conditional, self.support.values(theta)[STATION_SD]
-        return sd**2 * (targets.site >= targets.points.n_stations).reshape(self.whole)
+        targets = self._free if self.typical is None else self._conditional
+        sd = self.support.values(theta)[STATION_SD]
+        return sd**2 * (targets.site >= targets.n_known).reshape(self.whole) if sd else 0.0
 
     def prepare(self) -> int:
-        return len(self._conditional.which)
-
-    def run_length(self, draws: int) -> int:
-        """New parameters cost as much as dozens of draws, and matter less with more data."""
-        distinct = 50 if self.support.observations.seen.sum() < 50_000 else 16
-        return min(math.ceil(draws / distinct), 25)
+        return len((self._free if self.typical is None else self._conditional).which)

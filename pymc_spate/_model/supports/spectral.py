@@ -145,7 +145,9 @@ class Grid(Spectral):
         gaps = np.count_nonzero(self.missing)  # which call for less
         return float(precisions.mean()) * math.sqrt(len(precisions) / (len(precisions) + gaps))
 
-    def informed(self, theta: Array, hints: float, like: Any = None) -> InformedGrid:
+    def informed(
+        self, theta: Array, hints: float, damping: float, like: Any = None
+    ) -> InformedGrid:
         assert isinstance(self.likelihood, GridLikelihood)
         return InformedGrid(self.likelihood, self._with_data, theta, hints)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.jit import Array
+from ..._core.points.divergence import divergence
 from ..._core.points.table import NAMES, NU
 from ..._core.spectrum import TAU2
 from ..._data.padding import DomainWarning
@@ -52,4 +53,4 @@ class OwnPoints(Sampled):
 
     def shortfalls(self, theta: Array, nu: float) -> Iterator[DomainWarning]:
         """Yield a warning if the neighbours are too few for some parameters."""
-        return self.support.too_few(self.support.likelihood.divergence(theta))
+        return self.support.too_few(divergence(self.support.likelihood, theta))

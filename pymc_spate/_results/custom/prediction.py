@@ -47,8 +47,8 @@ def predict(
 ) -> xr.DataArray:
     """Fill gaps, interpolate and forecast a field of your own model, as `Fit.predict` does.
 
-    Each draw is given one draw of the posterior. It is exact if the field has a basis, and on the
-    plane it follows each value's neighbours.
+    Each draw is given one draw of the posterior. It is exact if the field has a basis, and nearly
+    so on the plane.
 
     Parameters
     ----------
@@ -92,6 +92,9 @@ def predict(
     places.check_size(wanted, 2 * len(chosen) * math.prod(batch), advice)
     sites: Any = places.bare(wanted)
     timeline = Timeline(field, sites) if isinstance(field, OwnField) else None
+    if timeline is None:
+        ((_, (_, theta), residuals),) = field.members(chosen[0])
+        sites = sites.about(theta, residuals)
     shape, observed = (len(chosen), *batch, *sites.whole), kind == "observation"
 
     def label(values: Array) -> xr.DataArray:

@@ -69,6 +69,13 @@ def from_format_6(record: dict[str, Any]) -> Any:
     return record | {"settings": record["settings"] | absent, "coding": {}}
 
 
+def from_format_7(record: dict[str, Any]) -> Any:
+    """State that no link was tempered, no Gaussian skewed, and no model only spatial."""
+    presence = {"presence": from_format_7(record["presence"])} if "presence" in record else {}
+    settings = record["settings"] | {"link_centre": None, "is_spatial": False}
+    return record | {"settings": settings, "shape": None} | presence
+
+
 def cut_priors(model: Model) -> Iterator[str]:
     """Name each prior that format 1's release cut short, at the image of 700, where it had mass."""
     for name, prior in model.priors.user.items():

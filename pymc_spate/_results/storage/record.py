@@ -21,9 +21,11 @@ from ..._data.labels import Labels
 from ..._data.observations import arrange
 from ..._inference.carrier import Carried
 from ..._inference.chain import STATS, ChainState, Sampler
+from ..._inference.importance import Resampled
 from ..._inference.imputation import Schedule
 from ..._inference.laplace import GaussianSampler
 from ..._inference.mcmc import Chains
+from ..._inference.skew import Skewed
 from ..._model.hurdle import PARTS, PREFIX, part_of, whole_of
 from ..._model.model import Model
 from ..._model.priors import JointPrior, Prior, UserPrior
@@ -35,7 +37,7 @@ from ..groups import as_group, groups_of_part, parameter_draws
 from . import files, migration
 from .encoding import from_json, to_json
 
-FORMAT, VERSION = "pymc_spate fit", 7
+FORMAT, VERSION = "pymc_spate fit", 8
 _PRIVATE = "spate_"
 # Names for the axes of a chain's arrays. An array that is not listed has its axes numbered.
 _STATE_DIMS = {
@@ -86,6 +88,7 @@ def _stored(run: Chains) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         "guide": None if model.guide is None else dict(zip(labels, model.guide, strict=True)),
         "plan": {"tune": run.sampler.tune, "schedule": asdict(run.sampler.schedule)},
         "laplace": run.sampler.check if isinstance(run.sampler, GaussianSampler) else None,
+        "shape": _describe_shape(run.sampler),
         "carried": run.sampler.carried and run.sampler.carried._asdict(),
         "current": spec.current and {"mean": spec.current.mean, "span": spec.current.span},
         "chains": chains,
@@ -131,6 +134,8 @@ def read(
             record = migration.from_format_5(record)
         if attrs["format_version"] <= 6:
             record = migration.from_format_6(record)
+        if attrs["format_version"] <= 7:
+            record = migration.from_format_7(record)
         runs, seed = tuple(_restore(*own) for own in _parts(record, tree)), record["seed"]
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged fit ({error!r}). Use another copy.") from error
@@ -168,6 +173,8 @@ def describe(spec: Specification) -> dict[str, Any]:
         "neighbours",
         "order",
         "drift",
+        "link_centre",
+        "is_spatial",
     )
     return {name: getattr(spec, name) for name in plain} | {
         "family": spec.family_name,
@@ -288,6 +295,20 @@ def require_priors(model: Model) -> None:
             prior.logp(np.empty(0))
 
 
+def _describe_shape(sampler: Sampler) -> dict[str, Any] | None:
+    shape = sampler.shape if isinstance(sampler, GaussianSampler) else None
+    return None if shape is None else asdict(shape)
+
+
+def _restore_shape(record: dict[str, Any] | None) -> Skewed | None:
+    if record is None:
+        return None
+    own = record["scores"]
+    return Skewed(
+        np.array(record["curves"]), own and Resampled(np.array(own["points"]), own["blur"])
+    )
+
+
 def _describe_states(states: tuple[ChainState, ...]) -> tuple[xr.Dataset, list[dict[str, Any]]]:
     """Split the chains' states into arrays over ``chain``, and what is left for JSON."""
     arrays, rest = {}, [asdict(state) for state in states]
@@ -314,7 +335,7 @@ def _restore_chains(model: Model, record: dict[str, Any], tree: dict[str, xr.Dat
     plan = model, _build(Schedule, record["plan"]["schedule"]), record["plan"]["tune"]
     sampler = Sampler(*plan)
     if record["laplace"] is not None:
-        sampler = GaussianSampler(*plan, record["laplace"])
+        sampler = GaussianSampler(*plan, record["laplace"], _restore_shape(record["shape"]))
     elif carried := record["carried"]:
         sampler = Sampler(*plan, carried=Carried(**{n: np.array(x) for n, x in carried.items()}))
     draws, own = parameter_draws(model.spec, tree["posterior"]), tree.get(_PRIVATE + "draws")

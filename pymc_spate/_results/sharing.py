@@ -1,0 +1,57 @@
+"""Which draws of the parameters a prediction uses, when several in a row share theirs.
+
+On the plane, new parameters cost as much as many draws do. Sharing them loses little where the
+field's own spread dominates, so runs are only as long as the parameters' share of it allows.
+"""
+
+import math
+
+import numpy as np
+from scipy import special, stats
+
+from .._core.jit import Array
+
+FEWEST_DISTINCT, LONGEST_RUN = 25, 16
+_CANDIDATES = 12  # for each set of parameters that is chosen
+
+
+def run_length(by_parameters: Array, by_chance: Array, longest: int) -> int:
+    """Return how many draws may share their parameters, and still be worth half of their number.
+
+    The arguments are draws, shape (draw, ...), that differ only in their parameters, and only in
+    their random numbers.
+    """
+    between, within = (own.var(axis=0, ddof=1).ravel() for own in (by_parameters, by_chance))
+    varies = between + within > 0  # which leaves out NaN
+    if not varies.any():
+        return longest
+    between, within = between[varies], within[varies]
+    share = between.sum() / (between + within).sum()
+    return longest if share * longest <= 1 else math.floor(1 / share)
+
+
+def representative(thetas: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return so many rows whose marginal distributions are close to those of all the rows.
+
+    Each row of a random sample in turn is swapped for whichever of a few others best offsets the
+    sample's errors in the mean, the variance and the skewness of the normal scores.
+    """
+    if count * 2 > len(thetas):
+        return thetas[np.resize(rng.permutation(len(thetas)), count)]
+    scores = special.ndtri(stats.rankdata(thetas, axis=0) / (len(thetas) + 1))
+    features = np.hstack([scores, scores**2 / 2, scores**3 / 8])
+    features -= features.mean(axis=0)
+    groups = np.array_split(rng.permutation(len(thetas))[: count * _CANDIDATES], count)
+    chosen = np.array([group[0] for group in groups])
+    error = features[chosen].sum(axis=0)
+    for i, group in enumerate(groups):
+        options = error - features[chosen[i]] + features[group]
+        best = np.square(options).sum(axis=1).argmin()
+        chosen[i], error = group[best], options[best]
+    return thetas[chosen]
+
+
+def central(thetas: Array) -> Array:
+    """Return the row that is nearest to the middle in all its ranks."""
+    offsets = stats.rankdata(thetas, axis=0) - (len(thetas) + 1) / 2
+    return thetas[np.square(offsets).sum(axis=1).argmin()]
