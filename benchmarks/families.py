@@ -100,6 +100,7 @@ def quantiles(family, seed, priors, method):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         model = {"family": family, "priors": priors, "fixed": FIXED, "static": False, "nu": 1}
+        model |= {} if family in ("student_t", "binomial") else {"link": "log"}  # as simulated
         fit = ps.fit(data, method=method, progressbar=False, **model, **options)
     draws = {n: fit.idata.posterior[n].values[0, :: 5 if method == "mcmc" else 1] for n in priors}
     ranks = {name: rank(draws[name], truth[name], rng) for name in priors}

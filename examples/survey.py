@@ -53,9 +53,7 @@ def main(argv=None):
     data["x"].attrs["units"] = data["y"].attrs["units"] = "km"
 
     formula = "~ 0 + C(year) + cr(depth, df=4)"
-    still = {"rho1": 0, "mu_x": 0, "mu_y": 0}  # surveys years apart cannot follow a drift
-    options = {"family": "tweedie", "formula": formula, "static": True, "fixed": still}
-    fit = reporting.timed_fit(data, args, **options)
+    fit = reporting.timed_fit(data, args, family="tweedie", formula=formula)
 
     if args.cells:
         cells = pd.read_csv(args.cells).rename(columns=names)[["x", "y", "depth"]]

@@ -91,8 +91,8 @@ def fit(
     data : DataArray or array
         A grid over time, y and x in any order; or (time, station) with positions as coordinates;
         or rows from `from_points`; or a plain (time, y, x) array, whose longer side is then one
-        unit. NaN marks a gap, and times may be uneven. Axes, times, packing and fill values follow
-        the CF conventions.
+        unit. NaN marks a gap, and times may be uneven. One time gives a spatial model. Axes, times,
+        packing and fill values follow the CF conventions.
     covariates : Dataset, dict or list of str, optional
         Named DataArrays over time, space or both, matched to the data by label; or names of the
         data's own coordinates. They may run on past the data, for forecasts. Each has a slope,
@@ -141,13 +141,15 @@ def fit(
         below it are censored, and the data is ``threshold + max(0, w) ** lam``.
     static : "auto" or bool
         Add a field that stays put and, on the plane, an effect for each station. Both are
-        integrated out. On the plane, "auto" adds each if there are enough times and places to tell
-        it apart. On a grid, it adds the field if a standing pattern would hold back the drift.
+        integrated out. On the plane, "auto" adds each if there are two times and enough places.
+        On a grid, it adds the field unless the data rules that out.
     neighbours : int, optional
-        On the plane, how many earlier values each is conditioned on. By default 24.
+        On the plane, how many earlier values each is conditioned on. By default 24, or
+        as many more as bring the likelihood close to the exact one.
     method : {"mcmc", "laplace"}
-        "laplace" takes seconds, and is approximate: the parameters are drawn from a Gaussian, on
-        their unconstrained scale. Predictions are as exact as ever, given those.
+        "laplace" takes seconds, and is approximate: the parameters are drawn from a Gaussian that
+        is skewed, and if need be resampled, to follow the posterior. Predictions are as exact as
+        ever, given those.
     ess : int, optional
         Stop once every parameter has so many effective draws, and an R-hat below 1.01. ``draws`` is
         then the most per chain; if left out, it is raised to allow 40 times ``ess`` in all.
@@ -191,7 +193,7 @@ def fit(
     DataWarning
         Before sampling, of whatever in the data would wreck the fit, such as a fill code.
     ConvergenceWarning
-        If the chains disagree or are too short, or the posterior is far from that Gaussian.
+        If the chains disagree or are too short, or that Gaussian cannot be mended.
     DomainWarning
         If the padding, the basis or the number of neighbours is too small for the fitted field.
     """

@@ -18,7 +18,8 @@ from ._data.padding import first_domain
 from ._data.placement import read, unlabelled
 from ._data.times.clock import Clock
 from ._data.winds import is_constant
-from ._inference.pilot import encode, pilot, with_some_noise
+from ._inference.pilot import pilot, with_some_noise
+from ._inference.trials import encode
 from ._model.choices import specify
 from ._model.graph import add_parameters
 from ._model.placing import place

@@ -16,6 +16,7 @@ from .observations import Observations
 # Padding is chosen to bring the correlation between opposite edges, at any lag, below the first
 # level. A warning comes when the fitted one is above the second.
 PAD_LEVEL, WARN_LEVEL = 0.15, 0.3
+_STATIC_LEVEL = 0.05
 FEW_STATIONS = 20
 
 
@@ -54,8 +55,11 @@ def padding_of(domain: Domain) -> Array:
 
 
 def static_reach(sd: float, length: float, variance: float) -> float:
-    """Return the distance beyond which a static field adds little to the correlation of the data."""
-    return length / 2 * math.log(max(min(sd**2 / variance, 1.0) / PAD_LEVEL, 1.0))
+    """Return the distance beyond which a static field adds next to nothing to the correlation.
+
+    The gaps of a single map are filled from that field, so it must not reach round to them.
+    """
+    return length / 2 * math.log(max(min(sd**2 / variance, 1.0) / _STATIC_LEVEL, 1.0))
 
 
 def auto_padded(
@@ -165,7 +169,7 @@ def _lead(data: Observations, steps: Array) -> float:
 def for_forecast(
     thetas: Array, nu: float, data: Observations, domain: Domain, steps: Array
 ) -> Domain:
-    """Widen a padded domain, so that what leaves by one edge is not back by the other at some steps.
+    """Widen a padded domain, so that what leaves by one edge is not back by some steps.
 
     Features that have faded on the way need no room. Nor, on a large grid, do those that the fit's
     own padding let round.

@@ -97,7 +97,7 @@ def _approximate(
         check["mc_error"] = max(errors)
     assert given.factor is not None and whole.factor is not None
     draws = shape.draw(_MOST_DRAWS, len(start.z), rng)
-    # Only a linked family's factor is the given one widened. Another's may hold the skew's own spread.
+    # A linked family's factor is the given one, widened. Another's may hold the skew's spread too.
     is_widened = model.spec.is_linked and not is_pooled
     spread = np.eye(len(start.z)) if is_widened else np.atleast_2d(np.cov(draws.T))
     factor = given.factor @ _stretch(np.linalg.solve(given.factor, whole.factor), spread)

@@ -15,7 +15,7 @@ from .imputation import ROUGH, Schedule, Unseen, plan
 from .normals import tuned
 from .optimise import Point, ascend, curvature, whitening
 from .peaks import slow_drift
-from .pilot import encode
+from .trials import encode
 
 _MOST_ROUNDS = 20
 # The longest trajectory of the normals, in radians. A grid's are further from a unit Gaussian.
@@ -52,7 +52,7 @@ def climb(
             spec = replace(model.spec, slow_drift=slow_drift(spec, theta))
             model = replace(model, spec=spec, priors=spec.priors())
         if spec.neighbours is not None and round_ in (0, 2):
-            model = (with_enough_neighbours if round_ else place)(spec, domain, theta)
+            model = (with_enough_neighbours if round_ or is_last else place)(spec, domain, theta)
         model = replace(model, guide=theta)
         centred = model.centring.at(theta)
         if residuals is None:

@@ -98,7 +98,7 @@ def _own_size(spec: Specification, theta: Array) -> float:
 
 
 def slow_drift(spec: Specification, theta: Array) -> float:
-    """Return a standard deviation for the drift's prior, within which no patch can match another."""
+    """Return an sd for the drift's prior, within which no patch can match another by chance."""
     return _own_size(spec, theta) / 3
 
 

@@ -34,7 +34,7 @@ class _Node(NamedTuple):
 
 @dataclass(frozen=True)
 class Skewed:
-    """Whitened draws. The first axes have ``curves``, shape (axis, score, x). The rest are normal."""
+    """Whitened draws. The first axes have ``curves``, shape (axis, score, x)."""
 
     curves: Array
     scores: Resampled | None = None  # the ``e``, if they are not standard normals
@@ -79,7 +79,8 @@ def _ridge(
 ) -> list[_Node]:
     """Return nodes on one side of the mode, in order. Each has a Newton step toward the ridge."""
     size = len(slope)
-    good, nodes, reach = _Node(0.0, 0.0, np.zeros(size)), [], math.inf
+    nodes: list[_Node] = []
+    good, reach = _Node(0.0, 0.0, np.zeros(size)), math.inf
     distance, limit = _FIRST, 0.95 * limit
     while len(nodes) < _MOST_NODES and (distance := min(distance, limit)) > abs(good.distance):
         x = (
@@ -91,8 +92,8 @@ def _ridge(
         logp, gradient = target(x)
         pull = np.where(np.arange(size) > axis, gradient - slope, 0.0)
         step = pull / max(1.0, float(np.linalg.norm(pull)) / distance)
-        drop = top + slope @ x - logp if math.isfinite(logp) else 1e3
-        drop = max(drop - 0.5 * step @ step, drop / 2, good.drop + 0.02)
+        drop = top + float(slope @ x) - logp if math.isfinite(logp) else 1e3
+        drop = max(drop - 0.5 * float(step @ step), drop / 2, good.drop + 0.02)
         x[axis] = 0.0
         if drop > _TOO_FAR:
             nodes.append(_Node(sign * distance, drop, good.aside))
@@ -108,7 +109,7 @@ def _ridge(
 def _curve(nodes: list[_Node], axis: int, least: float) -> Array:
     """Return the points of a ridge at the quantiles of its profile, shape (score, x)."""
     distances, drops, asides = (np.array(own) for own in zip(*nodes, strict=True))
-    # A Gaussian's signed root of twice the drop is a straight line, so that is what is interpolated.
+    # A Gaussian's signed root of twice the drop is a straight line, so that is interpolated.
     roots = np.sign(distances) * np.sqrt(2 * drops)
     ends = distances[[0, -1]] * np.maximum(5 / np.abs(roots[[0, -1]]).clip(min=1.0), 1.01)
     ends[0] = min(ends[0], -1e-9)

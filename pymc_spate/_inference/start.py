@@ -21,11 +21,12 @@ from . import linked
 from .imputation import ROUGH, Schedule, make_schedule
 from .optimise import Point, ascend, curvature, maximise, refined_curvature, whitening
 from .peaks import is_pulled
-from .pilot import encode, excerpt, pilot, tamed, with_some_noise
+from .pilot import excerpt, pilot, with_some_noise
+from .trials import encode, tamed
 
-# A free nu must gain so much log density, in all and for each value, and rise so high. Where the many
-# small scales fall off faster than the model's can, its range and variance grow without bound to
-# come closer, and forecasts are far too wide.
+# A free nu must gain so much log density, in all and for each value, and rise so high. Where the
+# many small scales fall off faster than the model's can, its range and variance grow without bound
+# to come closer, and forecasts are far too wide.
 _LEAST_GAIN, _GAIN_EACH, _SMOOTHER = 20.0, 0.002, 1.25
 # A static field is ruled out once its sd is surely under this share of the data's. It would then
 # hold the drift back by a few percent at most.
@@ -77,7 +78,7 @@ def find_start(
         if not automatic:
             return first
         p, static = own.named(theta), 0.0
-        if "field" in own.static:
+        if own.is_spatial and own.static:
             static = padding.static_reach(p["static_sd"], p["static_range"], own.scales.variance)
         return padding.auto_padded(theta, own.smoothness(theta), data, first, static)
 
@@ -91,7 +92,11 @@ def find_start(
     start = _padded_summit(model, theta, suited, rng)
     if "static" in spec.may_add and _rules_out_static(start):
         plain = replace(start.model.spec, static=())
-        start = summit(place(plain, start.model.support.domain), _carried_over(start, plain), rng)
+        start = summit(
+            place(plain, start.model.support.domain),
+            _carried_over(start.theta, start.model.spec, plain),
+            rng,
+        )
     spec = replace(
         spec, nu=start.model.spec.nu, static=start.model.spec.static, slow_drift=part.slow_drift
     )
@@ -121,16 +126,20 @@ def _padded_summit(model: Model, theta: Array, suited: Suited, rng: np.random.Ge
     return start
 
 
-def _carried_over(start: Start, spec: Specification) -> Array:
-    """Return a start's working parameters for another model, with a guess at any new ones."""
-    known = dict(zip(start.model.spec.labels, start.theta, strict=True))
+def _carried_over(theta: Array, old: Specification, spec: Specification) -> Array:
+    """Return one model's working parameters for another, with a guess at any new ones."""
+    known = dict(zip(old.labels, theta, strict=True))
     return np.array([known.get(*pair) for pair in zip(spec.labels, spec.guess, strict=True)])
 
 
 def _with_free_nu(start: Start) -> tuple[Model, Array] | None:
     """Return the model with its smoothness free, and its parameters, if the data calls for that."""
     spec = replace(start.model.spec, nu="free")
-    model, theta, latent = place(spec, start.model.support.domain), _carried_over(start, spec), None
+    model, theta, latent = (
+        place(spec, start.model.support.domain),
+        _carried_over(start.theta, start.model.spec, spec),
+        None,
+    )
     if start.latent is not None:
         latent = _with_mean_of(model, start.model, theta, start.latent)
     best = maximise(Density(model, latent, theta), encode(model, theta), 0.5, rounds=2)
@@ -224,7 +233,7 @@ def _with_any_drift(
     theta: Array,
     rng: np.random.Generator,
 ) -> Start:
-    """Climb, and go on under the drift's wide prior if the whole model shows what the pilot missed."""
+    """Climb, and go on under the drift's wide prior if the pilot has missed a drift."""
     start = climb(spec, domain, theta, rng)
     was_exact = is_cheap(spec) and start.latent is None
     if spec.slow_drift and not was_exact and is_pulled(start.density(), start.z):
@@ -240,7 +249,7 @@ def _plane_summit(
     if not model.is_complete:
         return _with_censored(model, z, rng)
     target = guiding = Density(model, None, theta)
-    scale = spec.observations.seen.sum() / ROUGH_ROWS
+    scale = 1.0 if is_cheap(spec) else spec.observations.seen.sum() / ROUGH_ROWS
     if scale > 2:  # a sample of the rows gives the curvature, for a fraction of the cost
         guiding = Density(place(spec, domain, theta, rough=True), None, theta)
     factor = whitening(curvature(guiding, z) * (scale if scale > 2 else 1.0))
@@ -279,9 +288,8 @@ def _linked(spec: Specification, rng: np.random.Generator, domain: Domain | None
         place(spec, domain)  # refuses what is too large, before the pilot
         rough, theta = pilot(rough, domain)
     spec = replace(spec, slow_drift=rough.slow_drift)
-    known = dict(zip(rough.labels, theta, strict=True))
-    if spec.neighbours is not None:  # whose pilot says little of it, under a long memory
-        known.pop("intercept", None)
-    theta = np.array([known.get(*pair) for pair in zip(spec.labels, spec.guess, strict=True)])
+    theta = _carried_over(theta, rough, spec)
+    if spec.neighbours is not None and spec.intercept:  # of which a rough model may say little
+        theta[spec.slots["intercept"]] = spec.scales.mean
     theta[TAU2] /= 4  # most of the stand-in's noise is the family's
     return _with_any_drift(lambda *given: Start(*linked.climb(*given)), spec, domain, theta, rng)

@@ -99,6 +99,8 @@ def specify(
         fixed = {n: x for n, x in held_drift(spec).items() if n not in given} | {**(fixed or {})}
     if data.is_single_time and not _sets_dynamics(fixed, given):
         spec = _as_spatial(spec)
+        if data.on_grid and is_usual and n_modes is None and not is_pinned:
+            spec = replace(spec, nu="free")  # a whole map shows its smoothness well
     may_widen = data.on_grid and n_modes is None and not is_pinned
     held = _check_fixed(spec, fixed, given)
     user = {name: as_user_prior(prior, spec.entries(name)) for name, prior in given.items()}
@@ -116,7 +118,7 @@ def specify(
 
 def _sets_dynamics(fixed: Mapping[str, Any] | None, priors: Mapping[str, Any]) -> bool:
     """Say whether the user has said how the field changes, which one time cannot."""
-    return "zeta" in {*(fixed or {}), *priors} or np.array_equal((fixed or {}).get("sigma2"), 0)
+    return "zeta" in {*(fixed or {}), *priors} or np.array_equal((fixed or {}).get("sigma2", 1), 0)
 
 
 def _as_spatial(spec: Specification) -> Specification:

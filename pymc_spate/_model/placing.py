@@ -41,7 +41,7 @@ def place(
 
 
 def with_enough_neighbours(spec: Specification, domain: Domain, guide: Array) -> Model:
-    """As `place` on the plane. Unless the user has set their number, the neighbours grow to suit."""
+    """As `place` on the plane. Unless the user has set their number, the neighbours grow."""
     model = place(spec, domain, guide)
     while "neighbours" in spec.may_add and (figures := model.support.approximation):
         count = more_neighbours(int(figures["neighbours"]), figures["divergence"], spec.is_linked)
@@ -54,8 +54,8 @@ def with_enough_neighbours(spec: Specification, domain: Domain, guide: Array) ->
 def widened_for(model: Model, thetas: Array, steps: Array) -> Model:
     """Return the model on a domain that a forecast at some steps does not wrap round.
 
-    ``thetas`` are rows of natural parameters. A periodic field is meant to wrap, and a set number of
-    modes would be another model on another domain, so those only warn.
+    ``thetas`` are rows of natural parameters. A periodic field is meant to wrap, and a set number
+    of modes would be another model on another domain, so those only warn.
     """
     spec, support = model.spec, model.support
     if not isinstance(support, Spectral):

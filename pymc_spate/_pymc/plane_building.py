@@ -1,5 +1,6 @@
 """Decide whether a labelled field lies on the plane, and build it there."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ from pymc.distributions.distribution import Continuous
 
 from .._core.arguments import check_count
 from .._core.jit import Array
+from .._core.points.divergence import divergence, more_neighbours
 from .._core.points.likelihood import (
     NEIGHBOURS,
     Neighbourhood,
+    PointLikelihood,
     check_memory,
     has_static,
     keeps_apart,
@@ -72,6 +75,9 @@ def build(field: Field, mean: Any, placement: Placement, observed: bool, **kwarg
         guide = _guide(theta, data)
         apart = has_static(guide) and keeps_apart(int(seen.sum()), data.n_sites)
         neighbourhood = Neighbourhood(count, guide, apart)
+        if field.neighbours is None and seen.sum() > count + 1:
+            where = data.where(seen, placement.domain.origin)
+            neighbourhood = _grown(PointLikelihood.of(where, seen, neighbourhood), not observed)
     check_memory(seen.size, data.n_sites, neighbourhood.count, "A field of")
     mean = placement.outward(pt.broadcast_to(mean, seen.shape))
     hint = building.check_hint(np.inf if field.noise_hint is None else field.noise_hint, ())
@@ -79,6 +85,15 @@ def build(field: Field, mean: Any, placement: Placement, observed: bool, **kwarg
         raise ValueError("noise_hint must be a number on the plane, and not an expression.")
     layout = PointLayout(placement, neighbourhood, seen)
     return _OnPlane.dist([pt.specify_shape(mean, shape), theta, hint], layout=layout, **kwargs)
+
+
+def _grown(likelihood: PointLikelihood, is_latent: bool) -> Neighbourhood:
+    """Return the rule with enough neighbours for the parameters at their start."""
+    rule = likelihood.rule
+    while count := more_neighbours(rule.count, divergence(likelihood, rule.guide), is_latent):
+        rule = replace(rule, count=count)
+        likelihood = replace(likelihood, rule=rule)
+    return rule
 
 
 def _theta(field: Field) -> Any:

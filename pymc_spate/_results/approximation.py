@@ -43,8 +43,8 @@ def doubts_of_gaussian(run: Chains) -> Iterator[ConvergenceWarning]:
     figures = approximation_of(run)
     if "pareto_k" in figures and (error := figures.get("mc_error", 0.0)) > _MOST_ERROR:
         yield ConvergenceWarning(
-            "The posterior is too far from a Gaussian for the Laplace method to mend: its means may "
-            f"be off by {error:.2f} standard deviations (should be below {_MOST_ERROR}). Do not rely "
-            "on the parameters' intervals; predictions suffer less. Use method='mcmc', or fix what "
-            "the data cannot determine."
+            "The posterior is too far from a Gaussian for the Laplace method to mend: its means "
+            f"may be off by {error:.2f} standard deviations (should be below {_MOST_ERROR}). Do "
+            "not rely on the parameters' intervals; predictions suffer less. Use method='mcmc', or "
+            "fix what the data cannot determine."
         )

@@ -87,9 +87,9 @@ class Fit:
         On the plane, each row is conditioned on so many ``neighbours``. ``divergence`` estimates
         the Kullback-Leibler divergence from the exact Gaussian, in nats for each row. Under
         ``method="laplace"``, ``pareto_k`` and ``efficiency`` describe the importance weights that
-        would turn the Gaussian into the posterior: the shape of their tail, and their effective
-        share. On a grid or under a linked family, those two are given one imputation. A grid's
-        ``mc_error`` is the Monte Carlo error of the Gaussian's mean, in standard deviations. Under
+        check the skewed Gaussian: the shape of their tail, and their effective share. They are
+        given one imputation, if there is any. ``resampled`` counts them, if they were used to mend
+        it. ``mc_error`` is the Monte Carlo error of a posterior mean, in standard deviations. Under
         a drift that varies, ``run_length`` is the steps over which the field's memory is followed.
         """
         return approximation_of(self._run)
@@ -119,6 +119,11 @@ class Fit:
         size = f"{side_x:.4g} by {side_y:.4g} {data.length_unit} (x by y)"
         yield f"domain: {size}, {self._model.support.describe()}"
         yield f"step: {data.clock.describe_length()}; draws: {chains} chains of {draws}"
+        if spec.is_spatial:
+            yield "one time, so the model is spatial, with no drift or memory"
+        if spec.slow_drift:
+            speed = f"{spec.slow_drift:.3g} {spec.unit('$length/$step')}"
+            yield f"drift: the data shows none clearly, so its prior is narrow, with sd {speed}"
         yield from (f"also estimated: {words}" for words in spec.extras())
         yield from (f"approximate: {words}" for words in in_words(self.approximation))
 
@@ -197,9 +202,10 @@ class Fit:
         """Fill gaps, smooth the past and forecast, carrying the parameters' uncertainty.
 
         With a basis, each draw is exact given its parameters. On the plane it is given all the
-        data, and nearly exact. There, up to eight draws in a row share their parameters, if those
-        have so little of the spread that the draws are still worth half their number.
-        The censored cells of the Tobit family are drawn by a Markov chain.
+        data, and nearly exact. There, up to 16 draws in a row share their parameters, if those
+        have so little of the spread that the draws are still worth half their number. A
+        forecast on a padded domain is drawn on a wider one, so that it does not wrap round. The
+        censored cells of the Tobit family are drawn by a Markov chain.
 
         Parameters
         ----------
@@ -214,10 +220,10 @@ class Fit:
             Or a map: its two axes under the data's coordinate names. True covers the stations.
         kind : {"observation", "mean", "latent"}
             A new observation, with fresh noise even where one was made; its expected value, in
-            the data's unit; or the trend plus the fields, on the scale of ``w``, such as the
-            logarithm. All have a known station's own effect. At a new place an observation has a
-            new one, and the mean is averaged over it. Under a hurdle, ``w`` is the logarithm of the
-            mean positive amount.
+            the data's unit; or the trend plus the fields, which under a link is the mean's
+            logarithm or log odds. All have a known station's own effect. At a new place an
+            observation has a new one, and the mean is averaged over it. Under a hurdle, "latent"
+            is the logarithm of the mean positive amount.
         covariates : Dataset or dict of DataArrays, optional
             Covariates at times or places where the fitted ones have none. For ``points`` and
             ``grid`` they may be maps, which are interpolated linearly, or run over ``"point"``.

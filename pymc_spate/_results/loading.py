@@ -22,7 +22,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
     Fit
         It predicts the same numbers for the same seed, and can be extended.
     """
-    runs, groups, _ = record.read(path)
+    runs, groups, *_ = record.read(path)
     if not runs[0].draws.size:
         raise ValueError(
             f"{path} is a checkpoint that has not finished warming up. Resume it by calling fit "

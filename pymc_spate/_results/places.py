@@ -49,7 +49,7 @@ class Places:
     table: pd.DataFrame | None = None
     paired: bool = False
     summed: bool = False  # whether they are the cells of a total
-    # By covariate: the least and the greatest value of all the data, and of the part that was fitted.
+    # By covariate: its range over all the data, and over a hurdle's positive values.
     ranges: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
 
     @property

@@ -12,8 +12,8 @@ from .._data.gathering import Gathering
 from .._data.labels import Labels, find_labels, is_rows
 from .._data.observations import observe
 from .._data.placement import naming
-from .._data.times.clock import year_length
 from .._data.screening import mention_codes
+from .._data.times.clock import year_length
 
 
 def prepare(data: xr.DataArray, argument: str = "data") -> tuple[xr.DataArray, Labels]:

@@ -9,6 +9,7 @@ from scipy import stats
 
 from pymc_spate._core.points import censored, colouring
 from pymc_spate._core.points.covariance import Covariance, Points, of_pairs
+from pymc_spate._core.points.divergence import divergence
 from pymc_spate._core.points.likelihood import Neighbourhood, PointLikelihood, span
 from pymc_spate._core.points.search import nearest_before
 from pymc_spate._core.points.table import NAMES, unit_variance
@@ -91,7 +92,7 @@ def test_the_stated_divergence_is_near_the_true_one_and_falls_with_the_neighbour
     for count in (4, 10, 24):
         likelihood = likelihood_of(rows, count, not scattered)
         true.append(-(likelihood.evaluate(np.zeros(len(rows)), theta)[0] + exact) / len(rows))
-        assert likelihood.divergence(theta) == pytest.approx(true[-1], rel=0.5, abs=3e-4)
+        assert divergence(likelihood, theta) == pytest.approx(true[-1], rel=0.5, abs=3e-4)
     assert true[0] > 2 * true[1] > 4 * true[2]
     assert true[2] < 0.005
 
@@ -139,9 +140,12 @@ def test_joint_draws_have_the_dense_distribution(apart, given):
     )
     wanted.loc[[4, 5], ["x", "y"]] = known.x, known.y
     likelihood, rng = likelihood_of(FEW, 30, apart), np.random.default_rng(0)
-    targets = Targets(likelihood, wanted[["x", "y", "time"]].to_numpy().T, given)
-    gaussian, data = likelihood.at(vector(plane.ALL)), likelihood.to_data(FEW.value.to_numpy())
-    draws = np.array([targets.draw(gaussian, data[: 24 * given], True, rng) for _ in range(4000)])
+    theta, data = vector(plane.ALL), likelihood.to_data(FEW.value.to_numpy())
+    targets = Targets(
+        likelihood, wanted[["x", "y", "time"]].to_numpy().T, theta, data if given else None
+    )
+    gaussian = likelihood.at(theta)
+    draws = np.vstack([targets.draw(gaussian, [data] * 8, True, rng.spawn(8)) for _ in range(500)])
     both = pd.concat([FEW[: 24 * given], wanted])
     mean, cov = dense.conditional(both.value, plane.covariance(plane.ALL, both, False), 0.05)
     dense.assert_moments(draws, mean[-7:], cov[-7:, -7:])

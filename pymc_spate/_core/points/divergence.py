@@ -11,7 +11,7 @@ from .neighbours import candidates, most_correlated
 # In nats for each row. At this level, a row's mean given its neighbours is typically 0.2 standard
 # deviations from that given all earlier rows, and its standard deviation is 2% too large.
 _SMALL_DIVERGENCE = 0.02
-# Beyond this, a fit warns. It is enough for a latent field, as the data's own noise hides most of it.
+# Beyond this, a fit warns. It is enough for a latent field, as the data's noise hides most of it.
 MOST_DIVERGENCE = 0.05
 _MOST_NEIGHBOURS = 81  # that are chosen unasked
 _SAMPLE, _CORRELATED, _POOL_SIZE = 48, 100, 24
@@ -57,6 +57,6 @@ def divergence(likelihood: PointLikelihood, theta: Array) -> float:
 
 
 def more_neighbours(count: int, found: float, is_latent: bool) -> int | None:
-    """Return the next number of neighbours to try, if a divergence was ``found`` that is not small."""
+    """Return the next number of neighbours to try, unless the divergence ``found`` is small."""
     most = MOST_DIVERGENCE if is_latent else _SMALL_DIVERGENCE
     return count * 3 // 2 if found > most and count < _MOST_NEIGHBOURS else None

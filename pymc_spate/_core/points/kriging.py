@@ -18,7 +18,8 @@ import numpy as np
 from scipy.linalg import cho_solve
 
 from ..gaps.impute import SolverError
-from ..jit import Array
+from ..jit import Array, Mask
+from ..spectrum import TAU2
 from . import batches
 from .blocks import Factor
 from .likelihood import PointGaussian
@@ -51,7 +52,7 @@ class Kriging:
     """The terms at the data, at some parameters. ``near`` is the likelihood at similar ones."""
 
     def __init__(
-        self, theta: Array, moving: Factor, static: Factor | None, tau2: float, near: PointGaussian
+        self, theta: Array, moving: Factor, static: Factor | None, near: PointGaussian
     ) -> None:
         self.moving, self.static, self.near = moving, static, near
         self.site, self.n_sites = near.site, near.likelihood.points.n_stations
@@ -59,7 +60,7 @@ class Kriging:
         self.n_knots = len(moving.blocks.kind) - len(self.site)
         self._at_knots = np.zeros((self.n_knots, batches.DRAWS))
         least = moving.covariance.terms.least_noise  # which the moving field's factor has
-        self.noise = math.hypot(tau2, least) - least
+        self.noise = math.hypot(theta[TAU2], least) - least
 
     def free(self, normals: Normals) -> Fields:
         """Draw the terms with no regard to the data."""
@@ -112,10 +113,10 @@ class Kriging:
             size = np.einsum("ij,ij->j", residual, rough)
             direction = rough + _ratio(size, before, is_open) * direction
         raise SolverError(
-            "The fields could not be solved for, because they are too smooth for their noise. Refit "
-            "with a smaller nu or a larger tau2."
+            "The fields could not be solved for, because they are too smooth for their noise. "
+            "Refit with a smaller nu or a larger tau2."
         )
 
 
-def _ratio(above: Array, below: Array, where: Array) -> Array:
+def _ratio(above: Array, below: Array, where: Mask) -> Array:
     return np.divide(above, below, out=np.zeros(len(above)), where=where)

@@ -151,9 +151,9 @@ class Table:
         taps = np.array([1, 4, 1]) / 6
         return float(self.coefs[:3, :3, :3] @ taps @ taps @ taps)
 
-    def reach(self, share: float) -> tuple[float, float]:
-        """Return a distance from the drift's path, and a lag, beyond which less than a share is left."""
-        counts = np.abs(self.coefs) > share * self.variance
+    def reach(self, correlation: float) -> tuple[float, float]:
+        """Return the distance from the drift's path, and the lag, at which a correlation fades."""
+        counts = np.abs(self.coefs) > correlation * self.variance
         lag, p, q = (float(own.max()) for own in np.nonzero(counts))
         knot = max(p * self.axes[0].step, q * self.axes[1].step)
         return self.inner * math.sinh(knot), self.brief * math.expm1(lag * self.lag_step)

@@ -82,7 +82,7 @@ def year_length(times: NDArray[Any]) -> float:
 
 
 def survey_years(times: NDArray[Any]) -> Array:
-    """Number dates or decimal years by their year. A season that spans the new year is kept whole."""
+    """Number dates or decimal years by their year. A winter's season is kept whole."""
     if times.dtype.kind in "iuf":
         years = times.astype(float)
     else:

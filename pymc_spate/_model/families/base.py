@@ -106,7 +106,7 @@ class Family(ABC):
         return self
 
     def linear_predictor(self, w: Array, p: Values) -> Array:
-        """Return ``w`` on the scale that is reported: under a link, that of the mean's logarithm."""
+        """Return ``w`` as it is reported. Under a tempered link, that is the mean's logarithm."""
         return w
 
     def sample(self, w: Array, p: Values, trials: Array | None, rng: np.random.Generator) -> Array:

@@ -172,6 +172,10 @@ class PlaneSites(Sites):
     def _free(self) -> Targets:
         return self._targets(self.support.rule.guide, None)
 
+    @property
+    def _ready(self) -> Targets:
+        return self._free if self.typical is None else self._conditional
+
     def about(self, theta: Array, residuals: Array) -> Sites:
         return replace(self, typical=(theta, residuals))
 
@@ -198,9 +202,9 @@ class PlaneSites(Sites):
 
     def left_out(self, theta: Array) -> Array | float:
         """A new place has an effect of its own, which no data tells."""
-        targets = self._free if self.typical is None else self._conditional
+        layout = self._ready.layout
         sd = self.support.values(theta)[STATION_SD]
-        return sd**2 * (targets.site >= targets.n_known).reshape(self.whole) if sd else 0.0
+        return sd**2 * (layout.site >= layout.n_known).reshape(self.whole) if sd else 0.0
 
     def prepare(self) -> int:
-        return len((self._free if self.typical is None else self._conditional).which)
+        return len(self._ready.layout.which)

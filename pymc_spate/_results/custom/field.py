@@ -116,23 +116,31 @@ class OwnField(Replay, Sampled):
         They are in the units of the labels, with the drift averaged over time, and ``sigma2`` is
         one. A `SpectralField` has none.
         """
-        if (arguments := matern_arguments(Inputs(*self.rv.owner.inputs[2:]).rate)) is None:
+        if self._arguments is None:
             return None
-        at, basis, thetas, nus = self.function(arguments), self.support.basis, [], []
-        stretch = basis.spacing[1] / self.layout.basis.spacing[1]
-        to_drift = np.linalg.pinv(basis.waves[:2])
-        for draw in draws:
-            six, nu = at(draw)
-            for index, inputs, _ in self.members(draw):
-                drift = inputs.rotation.mean(axis=0) @ to_drift
-                theta = np.append(member(six, self.batch, index, 1), drift)
-                pace = self.paces(inputs).mean()
-                theta[[ZETA, MU_X, MU_Y]] *= pace
-                theta[[RHO0, RHO1]] *= stretch * np.sqrt([1, pace])
-                theta[SIGMA2] = 1.0
-                thetas.append(theta)
-                nus.append(member(nu, self.batch, index, 0))
+        each = [
+            self.parameters_at(draw, index, inputs)
+            for draw in draws
+            for index, inputs, _ in self.members(draw)
+        ]
+        thetas, nus = zip(*each, strict=True)
         return np.array(thetas), float(np.median(nus))
+
+    @cached_property
+    def _arguments(self) -> Any:
+        """What evaluates the six parameters and ``nu`` at a draw, if the field is the SPDE's."""
+        arguments = matern_arguments(Inputs(*self.rv.owner.inputs[2:]).rate)
+        return None if arguments is None else self.function(arguments)
+
+    def parameters_at(self, draw: Index, index: Index, inputs: Inputs) -> tuple[Array, float]:
+        """Return one row of `parameters`, and its ``nu``."""
+        (six, nu), basis = self._arguments(draw), self.support.basis
+        drift = np.linalg.lstsq(basis.waves[:2].T, inputs.rotation.mean(axis=0))[0]
+        theta, pace = np.append(member(six, self.batch, index, 1), drift), self.paces(inputs).mean()
+        theta[[ZETA, MU_X, MU_Y]] *= pace
+        theta[[RHO0, RHO1]] *= basis.spacing[1] / self.layout.basis.spacing[1] * np.sqrt([1, pace])
+        theta[SIGMA2] = 1.0
+        return theta, float(member(nu, self.batch, index, 0))
 
     def shortfalls(self, theta: Array, nu: float) -> Iterator[DomainWarning]:
         """Yield a warning for padding or a basis that is too small for some parameters."""

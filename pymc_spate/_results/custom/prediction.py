@@ -22,6 +22,7 @@ from ..targets import choose_targets
 from .field import OwnField, sampled
 from .given import AtDraw, at_draws
 from .timeline import Timeline
+from .wider import Wider
 
 # This many draws are enough to judge the padding by.
 _TYPICAL_DRAWS = 25
@@ -93,8 +94,8 @@ def predict(
     sites: Any = places.bare(wanted)
     timeline = Timeline(field, sites) if isinstance(field, OwnField) else None
     if timeline is None:
-        ((_, (_, theta), residuals),) = field.members(chosen[0])
-        sites = sites.about(theta, residuals)
+        _, inputs, residuals = next(field.members(chosen[0]))
+        sites = sites.about(inputs[1], residuals)
     shape, observed = (len(chosen), *batch, *sites.whole), kind == "observation"
 
     def label(values: Array) -> xr.DataArray:
@@ -106,6 +107,9 @@ def predict(
         mean = _at_places(mean, places, wanted)
     given = None if mean is None else at_draws("mean", mean, field, like)
     drift, values = _drift(mu_x, mu_y, timeline, like), np.empty(shape)
+    wider = None
+    if timeline is not None and drift is None:
+        wider = Wider.of(timeline.field, sites, chosen[:_TYPICAL_DRAWS])
 
     def fill(i: int) -> None:
         rng, draw = np.random.default_rng([entropy, i]), chosen[i]
@@ -118,6 +122,8 @@ def predict(
             if timeline is None:
                 theta = inputs[1]
                 out += sites.draw(theta, (support.gaussian(theta), residuals), observed, rng)
+            elif wider is not None:
+                out += wider.draw(draw, index, inputs, residuals, rng)
             else:
                 out += timeline.draw(index, inputs, residuals, ahead, rng)
             if observed:
@@ -130,7 +136,7 @@ def predict(
     if found := field.parameters(chosen[:_TYPICAL_DRAWS]):
         for warning in field.shortfalls(np.median(found[0], axis=0), found[1]):
             warnings.warn(warning, stacklevel=2)
-        if field.placement.padding != 0:
+        if field.placement.padding != 0 and wider is None and timeline is not None:
             warn_of_travel(support.observations, support.domain, found[0], sites.steps)
     result = label(values)
     for out, draw in zip(result.values, chosen, strict=True):

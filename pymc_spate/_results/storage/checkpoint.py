@@ -38,17 +38,23 @@ class Checkpoint:
     ) -> Chains | None:
         """Return the saved chains, if there are any. They must come from the same call.
 
-        One that ``is_plain`` leaves the support open, so it keeps an earlier release's basis, and
-        any static field that a grid was given.
+        One that ``is_plain`` leaves the support open, so it keeps an earlier release's basis and
+        static parts. A file from before there was a choice of link keeps its link.
         """
         if self.path is None:
             return None
         run = None
         if files.exists(self.path):
-            (*others, run), _, seed = record.read(self.path)
+            (*others, run), _, seed, version = record.read(self.path)
             model = run.sampler.model
             if is_plain and model.spec.neighbours is None:
                 spec = replace(spec, static=model.spec.static, neighbours=None)
+            if version < 8:
+                spec = replace(
+                    spec, link_centre=None, static=model.spec.static if is_plain else spec.static
+                )
+            if "neighbours" in spec.may_add and spec.neighbours and model.spec.neighbours:
+                spec = replace(spec, neighbours=max(spec.neighbours, model.spec.neighbours))
             if "nu" in spec.may_add and model.spec.nu == "free":
                 spec = replace(spec, nu="free")
             if spec.drift == model.spec.drift == "varying":

@@ -73,7 +73,7 @@ def from_format_7(record: dict[str, Any]) -> Any:
     """State that no link was tempered, no Gaussian skewed, and no model only spatial."""
     presence = {"presence": from_format_7(record["presence"])} if "presence" in record else {}
     settings = record["settings"] | {"link_centre": None, "is_spatial": False}
-    return record | {"settings": settings, "shape": None} | presence
+    return record | {"settings": settings, "shape": None, "slow_drift": None} | presence
 
 
 def cut_priors(model: Model) -> Iterator[str]:

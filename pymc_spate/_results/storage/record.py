@@ -80,6 +80,7 @@ def _stored(run: Chains) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         "anisotropy": model.priors.anisotropy,
         "domain": asdict(model.support.domain),
         **_describe_support(model.support),
+        "slow_drift": spec.slow_drift,
         "labels": asdict(data.labels),
         "step": data.clock.step,
         "data_name": data.source.name,
@@ -106,8 +107,8 @@ def _stored(run: Chains) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
 
 def read(
     path: str | os.PathLike[str],
-) -> tuple[tuple[Chains, ...], dict[str, xr.Dataset], int | None]:
-    """Return saved chains, their ArviZ groups and their seed."""
+) -> tuple[tuple[Chains, ...], dict[str, xr.Dataset], int | None, int]:
+    """Return saved chains, their ArviZ groups, their seed and the file's format version."""
 
     def accept(attrs: dict[str, Any]) -> None:
         version = attrs.get("format_version")
@@ -141,7 +142,8 @@ def read(
         raise ValueError(f"{path} is a damaged fit ({error!r}). Use another copy.") from error
     for message in migration.cut_priors(runs[-1].sampler.model):
         warnings.warn(f"{path}: {message}", stacklevel=3)
-    return runs, {name: g for name, g in tree.items() if not name.startswith(_PRIVATE)}, seed
+    groups = {name: group for name, group in tree.items() if not name.startswith(_PRIVATE)}
+    return runs, groups, seed, int(attrs["format_version"])
 
 
 def _parts(record: dict[str, Any], tree: dict[str, xr.Dataset]) -> Iterator[tuple[Any, Any]]:
@@ -243,6 +245,7 @@ def _restore_model(record: dict[str, Any], tree: dict[str, xr.Dataset]) -> Model
     formula = blank_formula(settings.pop("formula"), data)
     terms = Terms(settings.pop("offset"), settings.pop("trials"), formula)
     settings["terms"] = terms.taught(covariates, data, settings["intercept"])
+    settings["slow_drift"] = record["slow_drift"]
     spec = Specification(data, covariates, user_priors=user, **settings).following()
     _check_coding(spec, record["coding"])
     each = tuple(Prior(**record["priors"][str(own)]) for own in spec.parameters)

@@ -1,0 +1,59 @@
+"""Forecast a user's field on a wider grid than the model's, so that it does not wrap round."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._core.gaps import impute
+from ..._core.jit import Array
+from ..._core.likelihood import GridGaussian
+from ..._core.spectrum import PARAMETERS, SIGMA2
+from ..._data.padding import for_forecast
+from ..._model.supports import SpectralSites, spectral_support
+from ..._pymc.layout import Inputs
+from ..._pymc.replay import Index
+from .field import OwnField
+
+
+@dataclass(frozen=True, eq=False)
+class Wider:
+    """The SPDE of a field, on the domain of ``sites``. Only its values at the data carry over."""
+
+    field: OwnField
+    sites: SpectralSites
+
+    @classmethod
+    def of(cls, field: OwnField, sites: SpectralSites, draws: list[Index]) -> Wider | None:
+        """Return one if a padded grid needs it, and its modes follow from the SPDE's parameters."""
+        layout, placement, inputs = field.layout, field.placement, next(field.members(draws[0]))[1]
+        is_whole = layout.functions is None and layout.basis.reduced.size == layout.basis.n_cells
+        is_steady = (inputs.rotation == inputs.rotation[0]).all() and not layout.has_flow
+        is_even = np.ptp(paces := field.paces(inputs)) <= 1e-6 * paces.max()
+        if placement.padding == 0 or layout.has_static or not (is_whole and is_steady and is_even):
+            return None
+        if not (inputs.rate > 0).all() or (found := field.parameters(draws)) is None:
+            return None
+        domain = for_forecast(*found, placement.data, placement.domain, sites.steps)
+        if domain is placement.domain:
+            return None
+        labels = (*PARAMETERS, "nu", *["inertia"] * (layout.order == 2))
+        whole = placement.data.with_values(np.zeros_like)
+        support = spectral_support(whole, domain, None, "free", layout.init, labels)
+        return cls(field, replace(sites, support=support))
+
+    def draw(
+        self, draw: Index, index: Index, inputs: Inputs, residuals: Array, rng: np.random.Generator
+    ) -> Array:
+        """Draw one replicate's field at the sites."""
+        field, support, basis = self.field, self.sites.support, self.field.layout.basis
+        eight, nu = field.parameters_at(draw, index, inputs)
+        inertia = [float(inputs.inertia) / field.paces(inputs).mean()] * (field.layout.order == 2)
+        theta = np.r_[eight, float(inputs.tau2), nu, inertia]
+        variance = (basis.waves[2] * inputs.forcing / inputs.rate).sum() / basis.n_cells
+        theta[SIGMA2] = variance / support.variances(theta[None])[0]
+        gaussian, values = support.gaussian(theta), support.embed(field.placement.crop(residuals))
+        assert isinstance(gaussian, GridGaussian)
+        whole = impute.redraw(gaussian, np.nan_to_num(values), np.isnan(values), rng)[0]
+        return self.sites.draw(theta, (gaussian, whole), False, rng)
