@@ -250,7 +250,8 @@ def fit_mle(
 
     The likelihood is that of `fit`. It is maximised directly for Gaussian stations or rows, and for
     a complete Gaussian grid with ``padding=0``. With gaps, padding or censoring the result comes
-    from Newton steps on a Monte Carlo score, and says so.
+    from Newton steps on a Monte Carlo score, and says so. A link's ``bend`` keeps its prior, since
+    its likelihood alone is often greatest at zero.
 
     Parameters
     ----------

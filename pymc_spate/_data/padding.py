@@ -167,12 +167,12 @@ def _lead(data: Observations, steps: Array) -> float:
 
 
 def for_forecast(
-    thetas: Array, nu: float, data: Observations, domain: Domain, steps: Array
+    thetas: Array, nu: float, data: Observations, domain: Domain, steps: Array, is_automatic: bool
 ) -> Domain:
     """Widen a padded domain, so that what leaves by one edge is not back by some steps.
 
     Features that have faded on the way need no room. Nor, on a large grid, do those that the fit's
-    own padding let round.
+    own padding let round. Padding that the user has set stands, until the drift outruns it.
     """
     if not (lead := _lead(data, steps)):
         return domain
@@ -182,7 +182,8 @@ def for_forecast(
     most = np.maximum(have, small) + lead * theta[[MU_Y, MU_X]]
     wanted = np.minimum(reach(theta, nu, data, domain, PAD_LEVEL, lead), most)
     # Where the field hardly moves, a forecast wraps no more than the fit does.
-    is_short = (wanted > have + cells) & (lead * theta[[MU_Y, MU_X]] > cells / 2)
+    moves = lead * theta[[MU_Y, MU_X]] > (cells / 2 if is_automatic else have)
+    is_short = (wanted > have + cells) & moves
     if not is_short.any():
         return domain
     lengths = np.where(is_short, wanted, np.where(np.isfinite(have), have, 0.0))

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._core.jit import Array
-from .._model.density import density_of
+from .._model.density import Density, density_of
 from .._model.model import Model
-from .optimise import maximise, refined_curvature, whitening
+from .optimise import Target, maximise, refined_curvature, whitening
 from .start import Start
 
 _IMPUTATIONS = (40, 80, 400)
@@ -42,6 +42,21 @@ def _loglik(model: Model, z: Array) -> float:
     return float(model.support.loglik(theta, data, 0.0) + jacobian)
 
 
+def _with_bend_prior(density: Density) -> Target:
+    """Keep the prior of a link's ``bend``, whose likelihood is often greatest at a limit."""
+    model = density.model
+    if (slot := model.spec.slots.get("bend")) not in model.coordinates.free:
+        return density
+    index, sd = model.coordinates.free.index(slot), model.priors.each[slot].b
+
+    def target(z: Array) -> tuple[float, Array]:
+        logp, gradient = density(z)
+        gradient[index] -= z[index] / sd**2
+        return logp - (z[index] / sd) ** 2 / 2, gradient
+
+    return target
+
+
 def _monte_carlo_newton(start: Start, rng: np.random.Generator) -> Maximum:
     """Take the score as the mean of the completed data's.
 
@@ -54,7 +69,8 @@ def _monte_carlo_newton(start: Start, rng: np.random.Generator) -> Maximum:
         theta, scores, curvatures = model.coordinates.values(z)[1], [], []
         for i in range(-5, count):
             latent = schedule.update(model, theta, latent, True, rng)
-            target = density_of(model, latent, theta, with_prior=False)
+            density = density_of(model, latent, theta, with_prior=False)
+            target = _with_bend_prior(density)
             scores += [target(z)[1]] * (i >= 0)
             if i % (count // 4) == 0:
                 curvatures.append(refined_curvature(target, z))
@@ -64,6 +80,6 @@ def _monte_carlo_newton(start: Start, rng: np.random.Generator) -> Maximum:
         factor = whitening(information + complete * 4 / count)
         step = factor @ factor.T @ np.mean(scores, axis=0)
         z = z + step / max(1.0, np.abs(step).max(initial=0.0))
-        latent = target.latent_at(model.coordinates.values(z)[1])
+        latent = density.latent_at(model.coordinates.values(z)[1])
     batches = np.reshape(scores, (20, -1, len(z))).mean(axis=1)
     return Maximum(z, information, np.atleast_2d(np.cov(batches.T)) / len(batches))

@@ -65,7 +65,12 @@ def widened_for(model: Model, thetas: Array, steps: Array) -> Model:
         return model
     theta = np.median(thetas, axis=0)
     domain = padding.for_forecast(
-        thetas, spec.smoothness(theta), spec.observations, support.domain, steps
+        thetas,
+        spec.smoothness(theta),
+        spec.observations,
+        support.domain,
+        steps,
+        spec.padding == "auto",
     )
     if domain is support.domain:
         return model
@@ -90,5 +95,7 @@ def _rule(spec: Specification, count: int, guide: Array | None, rough: bool) -> 
 
 def is_cheap(spec: Specification) -> bool:
     """Say whether the rows are at so few stations that a rough model would save little."""
+    if spec.neighbours is None:
+        return False
     rows, sites = int(spec.observations.seen.sum()), spec.observations.n_sites
     return 5 * sites <= rows <= _CHEAP_ROWS and keeps_apart(rows // 10, sites)

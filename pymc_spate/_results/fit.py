@@ -27,6 +27,7 @@ from .groups import drift_of, like_data, parameter_draws, to_groups
 from .new_data import with_new_data
 from .places import Places
 from .prediction import Predictor, censored_values
+from .sharing import LONGEST_IN_A_TOTAL, LONGEST_RUN
 from .storage import record
 from .summary import doubts, doubts_of_ess, summarise
 from .targets import choose_targets
@@ -157,7 +158,9 @@ class Fit:
         predictor = Predictor(
             model, schedule, starts, sites, kind, thetas, int(rng.integers(2**63))
         )
-        return predictor.sharing(posterior, rng)
+        return predictor.sharing(
+            posterior, LONGEST_IN_A_TOTAL if places.summed else LONGEST_RUN, rng
+        )
 
     def _continued(self, method: MCMC) -> Fit:
         return Fit(method.sample(self._run))

@@ -18,7 +18,7 @@ from .._inference.mcmc import Chains
 from .._inference.normals import tuned
 from .._model.model import Model
 from .._model.supports import Given, Plane, Sites
-from .sharing import FEWEST_DISTINCT, LONGEST_RUN, central, representative, run_length
+from .sharing import FEWEST_DISTINCT, central, representative, run_length
 from .totals import Summation
 
 # Censored cells are drawn by a Markov chain, which runs through this many draws before restarting.
@@ -195,8 +195,8 @@ class Predictor:
                 yield self.model.completed(theta, self.sites, own, kind, rng)
 
     @serial_blas()
-    def sharing(self, posterior: Array, rng: np.random.Generator) -> "Predictor":
-        """Return the predictor with its draws in runs, if the sites gain by that.
+    def sharing(self, posterior: Array, longest: int, rng: np.random.Generator) -> "Predictor":
+        """Return the predictor with its draws in runs of up to ``longest``, if that saves work.
 
         ``posterior`` has all the draws of the parameters, shape (draw, parameter).
         """
@@ -205,7 +205,7 @@ class Predictor:
         theta, draws, ready = central(posterior), len(self.thetas), self
         if self._has_data:
             ready = replace(self, sites=self.sites.about(theta, self._imputer(0)(theta, rng)[1]))
-        run = min(LONGEST_RUN, math.ceil(draws / FEWEST_DISTINCT))
+        run = min(longest, math.ceil(draws / FEWEST_DISTINCT))
         if run > 1 and np.ptp(posterior, axis=0).any():
             run = ready._affordable_run(theta, representative(posterior, _TRIALS, rng), run, rng)
         thetas = representative(posterior, math.ceil(draws / run), rng)

@@ -12,6 +12,8 @@ from scipy import special, stats
 from .._core.jit import Array
 
 FEWEST_DISTINCT, LONGEST_RUN = 25, 16
+# A sum averages the field's own spread away, and keeps that of the parameters.
+LONGEST_IN_A_TOTAL = 4
 _CANDIDATES = 12  # for each set of parameters that is chosen
 
 

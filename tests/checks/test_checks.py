@@ -77,7 +77,7 @@ def test_likelihood_terms_integrate_out_a_static_field(padding):
 
 def test_likelihood_terms_follow_each_draw_with_covariates_and_the_power():
     data = (ps.simulate(PARAMS, (4, 4, 4), 0)["w"] + 6) ** 1.5
-    fit = ps.fit(data, ["x"], family="tobit", padding=0, **QUICK | {"chains": 2})
+    fit = ps.fit(data, ["x"], family="tobit", padding=0, static=False, **QUICK | {"chains": 2})
     terms = checks.log_likelihood(fit, draws=3).isel(chain=1, draw=1)
     p = fit.idata.posterior.sel(chain=1, draw=terms["draw"].item())
     p = {name: p[name].item() for name in p.data_vars}

@@ -22,7 +22,9 @@ pytestmark = [pytest.mark.once, pytest.mark.filterwarnings("ignore::UserWarning"
 
 
 def start_of(data, **options):
-    return find_start(specify(observe(data), padding=0, **options), np.random.default_rng(0))
+    return find_start(
+        specify(observe(data), padding=0, static=False, **options), np.random.default_rng(0)
+    )
 
 
 def half_seen(shape, params=PARAMS):
@@ -88,7 +90,7 @@ def test_a_fit_carries_a_wide_mask_but_not_scattered_gaps_and_resumes(monkeypatc
     monkeypatch.setattr(carrier, "_MANY", 0)
     rain = (half_seen((12, 30, 48), MOVING | {"rho0": 0.015, "rho1": 0.004}) + 2).clip(0) ** 2
     options = {"family": "tobit", "padding": 0, "tune": 10, "chains": 2, "random_seed": 1}
-    options |= {"progressbar": False}
+    options |= {"progressbar": False, "static": False}
     ps.fit(rain, draws=3, checkpoint=tmp_path / "fit.nc", cores=1, **options)
     resumed = ps.fit(rain, draws=8, checkpoint=tmp_path / "fit.nc", cores=1, **options)
     whole = ps.fit(rain, draws=8, cores=2, **options)

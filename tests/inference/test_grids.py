@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 from dense import PARAMS
 from samples import MOVING
+from scipy import stats
 
 import pymc_spate as ps
 from pymc_spate._data.observations import observe
@@ -70,24 +71,29 @@ def test_laplace_does_not_depend_on_the_cores(monkeypatch):
     xr.testing.assert_equal(*(fit.idata.posterior for fit in fits))
 
 
+@pytest.mark.filterwarnings("ignore::pymc_spate.ConvergenceWarning")
 @pytest.mark.parametrize(
-    ("frames", "change", "options", "reason"),
+    ("frames", "change", "options"),
     [
-        (3, {}, {}, "3 times say little"),
-        (10, {"tau2": 0}, {}, "tau2 may lie on a bound"),
-        (10, {}, {"priors": {"zeta": pm.Uniform.dist(0, 0.05)}}, "zeta may lie on a bound"),
-        (
-            8,
-            {"zeta": 6},
-            {"fixed": {"rho1": 0, "tau2": 0.05, "mu_x": 0, "mu_y": 0}},
-            "zeta lie along a ridge",
-        ),
+        (3, {}, {}),
+        (10, {"tau2": 0}, {}),
+        (10, {}, {"priors": {"zeta": pm.Uniform.dist(0, 0.05)}}),
+        (8, {"zeta": 6}, {"fixed": {"rho1": 0, "tau2": 0.05, "mu_x": 0, "mu_y": 0}}),
     ],
+    ids=["few times", "no noise", "a bound", "a ridge"],
 )
-def test_laplace_names_the_exact_method_where_it_is_unsafe(frames, change, options, reason):
-    data = masked((frames, 12, 12), MOVING | change)
-    with pytest.warns(ps.ConvergenceWarning, match=f"{reason}.*method='mcmc'"):
-        ps.fit(data, padding=0, **options, **FAST)
+def test_laplace_is_near_the_exact_method_where_a_plain_gaussian_is_not(frames, change, options):
+    data, options = (
+        masked((frames, 12, 12), MOVING | change),
+        options | {"padding": 0, "static": False},
+    )
+    fast = ps.fit(data, **FAST | options | {"draws": 1000}).idata.posterior
+    exact = ps.fit(data, **FAST | options | {"method": "mcmc", "draws": 500}).idata.posterior
+    for name in ("rho0", "sigma2", "zeta", "intercept"):
+        for level in (0.1, 0.5, 0.9):
+            share = float((exact[name] < fast[name].quantile(level)).mean())
+            # Half a standard deviation, and twice the exact quantile's own error.
+            assert abs(stats.norm.ppf(share) - stats.norm.ppf(level)) < 0.5 + 2 * 0.12
 
 
 def test_ess_stops_at_enough_draws_wherever_the_run_was_paused(tmp_path):

@@ -8,6 +8,7 @@ from plane import COLUMNS, MOVING, QUICK, STATIC
 from scipy import stats
 
 import pymc_spate as ps
+from pymc_spate._inference.importance import weighed
 
 ROWS = plane.simulated(plane.layout(6, 4))
 KNOWN, COV = MOVING | STATIC, plane.covariance(plane.ALL, ROWS)
@@ -55,9 +56,48 @@ def test_censored_values_are_integrated_out(method):
     dense.assert_matches_quadrature(fit.idata.posterior["intercept"].values, grid, logp)
 
 
-def test_too_little_data_names_the_exact_method():
-    with pytest.warns(ps.ConvergenceWarning, match="Pareto k.*method='mcmc'"):
-        ps.fit(ps.from_points(ROWS[:12], **COLUMNS), method="laplace", static=True, **QUICK)
+@pytest.mark.filterwarnings("error::pymc_spate.ConvergenceWarning")
+@pytest.mark.parametrize("most", [0.0, 0.999])
+def test_a_skewed_posterior_is_mended_to_that_of_quadrature(most, monkeypatch):
+    """Two variances trade off along a curved ridge. With ``most``, it is resampled too."""
+    monkeypatch.setattr("pymc_spate._inference.importance.FAIR_EFFICIENCY", most)
+    fixed = {name: x for name, x in KNOWN.items() if name not in ("station_sd", "static_sd")}
+    fit = ps.fit(
+        ps.from_points(ROWS, **COLUMNS), None, False, fixed=fixed, method="laplace", **QUICK
+    )
+    assert ("resampled" in fit.approximation) == bool(most)
+    rest, station, static = (
+        plane.covariance(plane.ALL | {"station_sd": a, "static_sd": b}, ROWS)
+        for a, b in ((0, 0), (1, 0), (0, 1))
+    )
+    grid, prior = (
+        np.linspace(0, 3, 121)[1::2],
+        stats.halfnorm(scale=np.sqrt(np.mean(ROWS.value**2)) / 2),
+    )
+    covs = [[rest + a**2 * (station - rest) + b**2 * (static - rest) for b in grid] for a in grid]
+    joint = np.exp([[dense.logp(ROWS.value, cov) for cov in row] for row in covs])
+    joint *= np.outer(prior.pdf(grid), prior.pdf(grid))
+    for name, marginal in (("station_sd", joint.sum(axis=1)), ("static_sd", joint.sum(axis=0))):
+        draws = fit.idata.posterior[name].values.ravel()
+        below = [np.mean(draws < edge) for edge in grid + grid[0]]
+        error = 0.1 if not most else 1.63 * fit.approximation["mc_error"]  # Kolmogorov's, at 1%
+        assert np.abs(below - marginal.cumsum() / marginal.sum()).max() < error
+
+
+def test_resampling_finds_a_density_that_is_off_centre_and_wider():
+    target = stats.multivariate_normal([1.5, -1, 0, 0, 0, 0], np.diag([1, 3, 1, 1, 0.5, 1]))
+    rng = np.random.default_rng(0)
+    scores, figures = weighed(target.logpdf, 6, 60, 2400, rng)
+    draws = scores.draw(rng.standard_normal((4000, 7)))
+    dense.assert_moments(draws, target.mean, target.cov, figures["mc_error"] ** -2, limit=3.5)
+    assert weighed(stats.multivariate_normal(np.zeros(6)).logpdf, 6, 60, 2400, rng)[0] is None
+
+
+def test_it_warns_where_the_data_is_too_dear_to_mend_a_poor_gaussian(monkeypatch):
+    monkeypatch.setattr("pymc_spate._inference.laplace._MOST_VALUES", 0)
+    monkeypatch.setattr("pymc_spate._inference.laplace._CHECKS", {})
+    with pytest.warns(ps.ConvergenceWarning, match="too far from a Gaussian.*method='mcmc'"):
+        ps.fit(ps.from_points(ROWS[:12], **COLUMNS), method="laplace", **QUICK)
 
 
 @pytest.mark.filterwarnings("ignore::pymc_spate.ConvergenceWarning")

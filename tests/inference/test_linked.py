@@ -11,6 +11,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 from scipy import stats
+from scipy.special import expit
 
 import pymc_spate as ps
 from pymc_spate._core.spectrum import PARAMETERS
@@ -42,11 +43,21 @@ def start_of(data, **options):
     return find_start(specify(observe(data), **options), np.random.default_rng(1))
 
 
+def mean_of(case, w, bend):
+    """Return the mean under the tempered link, by the formula in the manual."""
+    y, offset = CASES[case][0].values.ravel(), ROWS.effort.to_numpy() if case == "points" else 0 * w
+    centre = offset + np.log(np.nansum(y) / np.exp(offset[~np.isnan(y)]).sum())
+    k = expit(1) / np.logaddexp(0, 1)
+    ratio = np.logaddexp(0, 1 + bend * (w - centre) / k) / np.logaddexp(0, 1)
+    return np.exp(centre) * ratio ** (1 / bend)
+
+
 def dense_parts(case, p):
     """Return the mean and the covariance of the latent values, over all of the data's cells."""
     if case == "points":
         mean = p["intercept"] + p["beta"][0] * ROWS.depth + ROWS.effort
-        return mean.to_numpy(), plane.covariance(p, ROWS)
+        moving = plane.moving(p, *np.zeros((3, 1))).item()  # of which the plane keeps some as noise
+        return mean.to_numpy(), plane.covariance(p, ROWS) + 1e-4 * moving * np.eye(len(ROWS))
     mean = (p["intercept"] + p["beta"][0] * COUNTS["x"]).broadcast_like(COUNTS)
     static = dense.static_covariance(p["static_sd"], p["static_range"], SHAPE)
     return mean.values.ravel(), dense.covariance({n: p[n] for n in PARAMETERS}, SHAPE) + static
@@ -68,7 +79,7 @@ def test_the_density_is_the_dense_one_after_the_change_of_variables(case):
         volume = np.linalg.slogdet(np.reshape(moved, (len(moved), -1))[:, cells])[1]
         w, (mean, covariance) = (model.mean(theta) + residuals).ravel(), dense_parts(case, p)
         mean = np.where(seen, mean, w - residuals.ravel())  # which is free in a gap
-        chance = p["shape"] / (p["shape"] + np.exp(w[seen]))
+        chance = p["shape"] / (p["shape"] + mean_of(case, w, p["bend"])[seen])
         expected = stats.nbinom(p["shape"], chance).logpmf(y[seen]).sum() + volume
         expected += dense.logp(np.where(cells, w - mean, np.nan), covariance)
         differences.append(centred.loglik(normals) - expected)
@@ -102,7 +113,9 @@ def test_the_pymc_model_has_the_dense_density_in_the_latent_values(case):
         outputs, inputs=graph.value_vars, mode=INTERPRETED, on_unused_input="ignore"
     )(point)
     w, (mean, covariance) = w.ravel(), dense_parts(case, p)
-    assert data_logp == pytest.approx(stats.poisson(np.exp(w[seen])).logpmf(y[seen]).sum())
+    assert data_logp == pytest.approx(
+        stats.poisson(mean_of(case, w, p["bend"])[seen]).logpmf(y[seen]).sum()
+    )
     mean = np.where(seen, mean, np.broadcast_to(start.model.mean(start.theta), data.shape).ravel())
     assert field_logp == pytest.approx(dense.logp(w - mean, covariance), abs=0.05)
 
@@ -197,15 +210,6 @@ def test_a_chain_goes_on_from_a_file_as_if_it_had_not_stopped(case, tmp_path):
         resumed.predict(draws=30, random_seed=1, cores=2),
         whole.predict(draws=30, random_seed=1, cores=1),
     )
-
-
-def test_the_laplace_method_warns_of_few_rows_and_of_a_field_finer_than_they_are():
-    fixed = {name: x for name, x in plane.MOVING.items() if name not in ("mu_x", "tau2")}
-    options = {"family": "poisson", "method": "laplace", "draws": 5, **plane.QUICK}
-    for rho0, is_noise in ((20, False), (1, True)):
-        with pytest.warns(ps.ConvergenceWarning, match="only 23 values") as caught:
-            ps.fit(POINTS, fixed=fixed | {"rho0": rho0}, **options)
-        assert any("chance match" in str(own.message) for own in caught) == is_noise
 
 
 def test_a_static_field_alone_is_the_dense_one():

@@ -242,7 +242,7 @@ def test_padding_follows_the_field_and_warns_when_it_is_short():
     assert nx > ny > 16
     assert nx >= 16 + 3 * cells_per_step
     with pytest.warns(ps.DomainWarning, match="travels"):
-        fit.predict(steps=20, draws=2)
+        ps.fit(data, padding=0, **few).predict(steps=20, draws=2)
     with pytest.warns(ps.DomainWarning, match="Refit with padding"):
         ps.fit(data, padding=0.05, **few)
 
@@ -267,7 +267,7 @@ BAD = {
     "negative values": lambda w: {"family": "tobit"},
     "evenly spaced along 'x'": lambda w: {"data": w.assign_coords(x=w.x**2)},
     "repeated times": lambda w: {"data": w.isel(time=[0, 1, 1, 2])},
-    "single time": lambda w: {"data": w[:1]},
+    "single time": lambda w: {"data": w[:1], "order": 2},
     "fixed.*sigma2": lambda w: {"fixed": {"sigma2": -1}},
     "fixed has unknown names": lambda w: {"fixed": {"rho": 1}},
     "priors has unknown names": lambda w: {"priors": {"lam": pm.HalfNormal.dist()}},

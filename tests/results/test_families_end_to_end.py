@@ -14,6 +14,7 @@ from scipy.special import expit
 import pymc_spate as ps
 from pymc_spate import checks, plots
 from pymc_spate._inference.laplace import GaussianSampler
+from pymc_spate._model.families.tempered import bent
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SHAPE, TRIALS = (5, 7, 7), 6
@@ -198,7 +199,9 @@ def test_the_plots_show_the_effect_the_residuals_and_the_replicates(case):
     slope, error = 0.5, 0.2
     if case[0] == "separate":  # whose presences say too little to hold it to the truth
         p, error = fit.summary()["median"], 0.05
-        slope = p["beta[depth]"] + p["presence_beta[depth]"] * expit(-p["presence_intercept"])
+        amount = bent(p["beta[depth]"] * (depth - float(fit.data["depth"].mean())), p["bend"])[0]
+        slope = np.polyfit(depth, amount, 1)[0]
+        slope += p["presence_beta[depth]"] * expit(-p["presence_intercept"])
     assert np.polyfit(depth, effect, 1)[0] == pytest.approx(slope, abs=error)
     normal, residuals = plots.plot_residuals(checks.residuals(fit, 0))[0].lines[1].get_data()
     assert np.abs(residuals - normal).mean() < 0.3
@@ -235,7 +238,7 @@ def test_maximum_likelihood_agrees_with_the_truth_and_the_posterior():
     data = simulated("poisson", "rows")[0]
     found = likeliest(data, family="poisson", fixed=FIELD, random_seed=0).summary()
     estimate, error = found.loc["beta[depth]", ["estimate", "se"]]
-    posterior = fitted("poisson", "rows", "mcmc").summary().loc["beta[depth]"]
+    posterior = fitted("poisson", "rows", "mcmc").extend(300, progressbar=False).summary().loc["beta[depth]"]
     assert abs(estimate - 0.5) < 3 * error and abs(estimate - posterior["mean"]) < error
     assert error == pytest.approx(posterior["sd"], rel=0.5)
 

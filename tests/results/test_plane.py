@@ -32,7 +32,8 @@ def fit(request):
     ("data", "options", "static", "on_plane"),
     [
         (STATIONS, {}, ("field", "stations"), True),
-        (STATIONS[:4], {}, (), True),
+        (STATIONS[:2], {}, ("field", "stations"), True),
+        (STATIONS[:1], {}, (), True),
         (STATIONS[:4], {"static": True}, ("field", "stations"), True),
         (STATIONS[:, :4], {}, ("stations",), True),
         (STATIONS, {"static": False}, (), True),
@@ -67,8 +68,6 @@ def test_which_model_a_call_gets(data, options, static, on_plane):
         (STATIONS, {"neighbours": 0}, "neighbours must be"),
         (STATIONS, {"method": "vi"}, "method must be"),
         (STATIONS[:, :1], {}, "one position"),
-        (STATIONS[:1], {}, "single time"),
-        (ps.from_points(MANY[:14], **COLUMNS), {}, "single time"),
         (ps.from_points(MANY[::14], **COLUMNS), {}, "one position"),
     ],
 )
@@ -177,7 +176,8 @@ def test_too_few_neighbours_warn():
 @pytest.mark.versions
 def test_the_result_says_what_is_approximate_and_survives_a_file(fit, tmp_path):
     assert fit.method == "laplace"
-    assert {*fit.approximation} == {"neighbours", "divergence", "pareto_k", "efficiency"}
+    figures = {*fit.approximation} - {"resampled", "mc_error"}
+    assert figures == {"neighbours", "divergence", "pareto_k", "efficiency"}
     assert "approximate: the posterior is a Gaussian" in repr(fit)
     assert "24 neighbours" in fit.idata.posterior.attrs["approximate"]
     assert {"static_sd", "static_range", "station_sd", "field_sd"} <= {*fit.summary().index}

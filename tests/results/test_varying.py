@@ -11,6 +11,7 @@ from samples import gauges, weather
 import pymc_spate as ps
 from pymc_spate._data.observations import observe
 from pymc_spate._data.winds import read_drift
+from pymc_spate._model.placing import widened_for
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::pymc_spate.ConvergenceWarning"),
@@ -86,9 +87,12 @@ def test_the_past_is_put_back_on_the_map_and_points_agree_with_cells(turning):
     )
 
 
-def test_a_forecast_warns_where_a_rotation_wraps_round(turning):
-    with pytest.warns(ps.DomainWarning, match="wraps round"):
-        turning[2].predict(steps=20, draws=1)
+@pytest.mark.filterwarnings("error::pymc_spate.DomainWarning")
+def test_a_forecast_is_widened_for_the_fastest_part_of_a_rotation(turning):
+    model, steps = turning[2]._model, np.array([40.0])
+    wide = widened_for(model, np.vstack(list(turning[2]._draws())), steps).support.domain
+    assert np.greater(wide.shape, model.support.domain.shape).all()
+    assert np.isfinite(turning[2].predict(steps=20, draws=1)).all()
 
 
 def test_new_frames_follow_the_same_flow(turning):

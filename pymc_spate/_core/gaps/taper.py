@@ -67,15 +67,11 @@ class Taper:
         settled = forced / (1 - np.minimum(kept, most**2))
         dynamics[0, 2:5] *= settled / np.maximum(dynamics[0, 2], settled + 1e-300)
         lone = 1 / np.mean((1 + kept) / (q + (1 + kept) * gaussian.tau2))  # given all other cells
-        variance = settled.mean() + gaussian.tau2
-        static = gaussian.static
-        if n_times == 1 and static is not None:  # one map has but the sum of the two fields
-            variance, dynamics[0, 2], static = (
-                variance + static.mean(),
-                dynamics[0, 2] + static,
-                None,
-            )
-        fade = max(1.5 * math.sqrt(variance / lone), 3.0)
+        variance, static, reach = settled.mean() + gaussian.tau2, gaussian.static, 1.5
+        if n_times == 1 and static is not None:  # one map has only the sum of the two fields
+            dynamics[0, 2] += static
+            variance, static, reach = variance + static.mean(), None, 4.5
+        fade = max(reach * math.sqrt(variance / lone), 3.0)
         weights = np.zeros((len(self.depths), *products.shape[1:]), products.dtype)
         shrink = min(self.depths.max() / fade, 1.0) ** 0.5
         weights[..., : products.inner[-1]] = shrink * np.minimum(self.depths / fade, 1.0)

@@ -35,7 +35,8 @@ class Wider:
             return None
         if not (inputs.rate > 0).all() or (found := field.parameters(draws)) is None:
             return None
-        domain = for_forecast(*found, placement.data, placement.domain, sites.steps)
+        is_automatic = placement.padding == "auto"
+        domain = for_forecast(*found, placement.data, placement.domain, sites.steps, is_automatic)
         if domain is placement.domain:
             return None
         labels = (*PARAMETERS, "nu", *["inertia"] * (layout.order == 2))
