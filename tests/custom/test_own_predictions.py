@@ -240,8 +240,8 @@ def test_bad_requests_name_the_argument():
         ]:
             with pytest.raises(ValueError, match=message):
                 ps.predict(**{"idata": IDATA, "name": "w"} | arguments)
-        with pytest.warns(ps.DomainWarning, match="wraps round"):
-            ps.predict(IDATA, "w", 30, draws=1)
+        with pytest.warns(ps.DomainWarning, match="wraps round"):  # on the model's own grid
+            ps.predict(IDATA, "w", 30, mu_x=1, mu_y=1, draws=1)
     with pytest.raises(TypeError, match="Pass model="):
         ps.predict(IDATA, "w")
 

@@ -238,7 +238,12 @@ def test_maximum_likelihood_agrees_with_the_truth_and_the_posterior():
     data = simulated("poisson", "rows")[0]
     found = likeliest(data, family="poisson", fixed=FIELD, random_seed=0).summary()
     estimate, error = found.loc["beta[depth]", ["estimate", "se"]]
-    posterior = fitted("poisson", "rows", "mcmc").extend(300, progressbar=False).summary().loc["beta[depth]"]
+    posterior = (
+        fitted("poisson", "rows", "mcmc")
+        .extend(300, progressbar=False)
+        .summary()
+        .loc["beta[depth]"]
+    )
     assert abs(estimate - 0.5) < 3 * error and abs(estimate - posterior["mean"]) < error
     assert error == pytest.approx(posterior["sd"], rel=0.5)
 

@@ -25,7 +25,9 @@ from .blocks import Factor
 from .likelihood import PointGaussian
 from .table import STATION_SD
 
-_TOLERANCE = 2e-3  # of what is left of a row, in standard deviations given the others
+# What may be left of a row, in standard deviations given the others. A total's own can be a
+# hundredth of a row's.
+_TOLERANCE = 1e-4
 _MOST_ITERATIONS = 2000
 _NOTHING = np.empty((0, batches.DRAWS))
 

@@ -5,6 +5,8 @@ is drawn at the data's sites, and then at the new ones. Among targets, those at 
 come first and have more neighbours: they carry the large scales, which decide a total's spread.
 """
 
+import math
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -18,9 +20,10 @@ from .table import STATIC_SD, STATION_SD
 
 # A place is a known station within this share of the network's size: the rounding of a position.
 _SAME_PLACE = 5e-7
-# Numbers of neighbours. Among many targets, the fine ones lie close between others and need fewer.
-_AT_DATA, _MORE_WITH_KNOTS, _AT_COARSE, _AT_FINE = 30, 10, 60, 30
-_MANY_TARGETS, _AT_MANY = 20_000, 20
+# Numbers of neighbours. Coarse targets have twice as many as fine ones, and at least the fewest.
+_AT_DATA, _MORE_WITH_KNOTS, _FEWEST_AT_COARSE = 30, 10, 60
+_AT_FINE = {3000: 60, 20_000: 30, math.inf: 20}  # by the most targets that each serves
+_AT_SCATTERED, _MAP = 30, 64  # for fewer targets at a time than a map has
 _COARSE_SHARE, _FEWEST_COARSE, _MOST_COARSE = 1 / 16, 64, 1000
 _KNOTS_A_SIDE, _ROWS_FOR_EACH_LATTICE = 4, 32
 
@@ -122,8 +125,11 @@ def _stages(covariance: Covariance, points: Points, first: int) -> list[Blocks]:
     """Return the blocks of the points from ``first`` on: the coarse ones, and then any others."""
     stop, stages = len(points.x), []
     middle = first + _count_coarse(stop - first)
-    fine = _AT_MANY if stop - first > _MANY_TARGETS else _AT_FINE
-    for start, end, count in ((first, middle, _AT_COARSE), (middle, stop, fine)):
+    fine = next(count for most, count in _AT_FINE.items() if stop - first <= most)
+    if stop - first < _MAP * len(np.unique(points.t[first:])):
+        fine = min(fine, _AT_SCATTERED)
+    coarse = max(2 * fine, _FEWEST_AT_COARSE)
+    for start, end, count in ((first, middle, coarse), (middle, stop, fine)):
         if len(wanted := span(start, end)):
             groups = [(span(0, start), count // 3), (wanted, count // 2)]
             stages.append(

@@ -12,21 +12,22 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from ..gaps.impute import SolverError
 from ..jit import Array
 from . import batches, exact
 from .blocks import Factor
-from .covariance import Covariance
+from .covariance import Covariance, Points
 from .kriging import Fields, Kriging, Normals
 from .layout import Layout, moving_field, static_field
 from .likelihood import PointGaussian, PointLikelihood, has_static, keeps_apart
 from .table import STATIC_SD, STATION_SD
 
 _WILD = 20.0  # times the largest value that could be expected
-# The exact mean takes some seconds for so many pairs of a row with a row or a target. With few
-# pairs, it is refined once more.
-_MOST_PAIRS, _FEW_PAIRS = 1e9, 2e7
+# The exact mean takes some seconds for so many pairs of a row with a row or a target. Steps
+# that refine it may take the spare ones.
+_MOST_PAIRS, _SPARE_PAIRS, _MOST_STEPS = 1e9, 5e6, 6
 
 
 def _with_static_apart(likelihood: PointLikelihood) -> PointLikelihood:
@@ -61,8 +62,8 @@ class Targets:
         self._near = _with_static_apart(likelihood).at(theta)
         self._correction = np.zeros(len(layout.which))
         pairs = layout.first * (len(layout.points.x) - layout.first / 2)
-        if data is not None and pairs <= _MOST_PAIRS:
-            self._correction = self._missed(data, 2 if pairs < _FEW_PAIRS else 1)
+        if data is not None and data.any() and pairs <= _MOST_PAIRS:
+            self._correction = self._missed(data)
 
     def _factors(self, gaussian: PointGaussian) -> _Factors:
         if self not in gaussian.kept:
@@ -89,31 +90,47 @@ class Targets:
         moving = _after(factors.moving, fields.moving, normals)
         return moving.take(layout.which, axis=0) + static.take(layout.site, axis=0)
 
-    def _missed(self, data: Array, passes: int) -> Array:
+    def _missed(self, data: Array) -> Array:
         """Return the exact mean at the targets, less the one that the neighbours give.
 
-        With ``a`` the neighbours' kriging weights, the exact mean is ``K(targets, data) a`` plus
-        the kriging of ``data - K a``. That remainder is small, so the neighbours serve for it.
-        Further ``passes`` make it smaller.
+        For any weights ``a``, the exact mean is ``K(targets, data) a`` plus the kriging of
+        ``data - K a``. Conjugate gradients make that remainder small, as far as there is time, and
+        the neighbours serve for what is left.
         """
-        factors, theta, count = self._factors(self._near), self._near.theta, len(data)
-        layout, kriging, site = self.layout, factors.kriging, self._near.site
+        layout, factors, site = self.layout, self._factors(self._near), self._near.site
+        kriging, static = factors.kriging, Covariance(self._near.theta, moving=False)
         assert kriging is not None
 
-        def mean(weights: Array) -> Array:
-            return self._follow(factors, kriging.spread(weights), _zeros)[:, 0]
+        def covariances(weights: Array, count: int) -> tuple[Array, Array]:
+            """Return the moving field's part at the first so many points, and the rest's by site."""
+            points = Points(*(own[:count] for own in layout.points[:4]), 0, 0)
+            padded = np.r_[np.zeros(kriging.n_knots), weights]
+            moving = exact.product(factors.moving[0].covariance, points, padded)
+            sites = layout.sites if count > layout.first else self._near.likelihood.sites
+            return moving[kriging.n_knots :], exact.product(
+                static, sites, np.bincount(site, weights)
+            )
 
-        covariance, knots = factors.moving[0].covariance, np.zeros(kriging.n_knots)
-        static = Covariance(theta, moving=False)
-        weights = first = kriging.solve(_columns([data]))
-        for _ in range(passes):
-            own = weights[:, 0].copy()
-            moving = exact.product(covariance, layout.points, np.r_[knots, own])[len(knots) :]
-            at_sites = exact.product(static, layout.sites, np.bincount(site, own))
-            remainder = data - moving[:count] - at_sites[site] - kriging.noise * own
-            change = kriging.solve(_columns([remainder]))
-            weights = weights + change
-        return moving[count:][layout.which] + at_sites[layout.site] + mean(change) - mean(first)
+        def at_data(weights: Array, moving: Array, lasting: Array) -> Array:
+            return moving[: len(data)] + lasting[site] + kriging.noise * weights
+
+        def solve(values: Array) -> Array:
+            size = np.abs(values).max() / self._near.covariance.sd or 1.0  # for a tight tolerance
+            return kriging.solve(_columns([values / size]))[:, 0] * size
+
+        weights = rough = solve(data)
+        if steps := min(int(_SPARE_PAIRS / (len(data) ** 2 / 2)), _MOST_STEPS):
+            shape = len(data), len(data)
+            product = LinearOperator(
+                shape, lambda a: at_data(a, *covariances(a, layout.first)), dtype=float
+            )
+            inverse = LinearOperator(shape, solve, dtype=float)
+            weights = cg(product, data, rough, rtol=1e-4, maxiter=steps, M=inverse)[0]
+        moving, lasting = covariances(weights, len(layout.points.x))
+        change = solve(data - at_data(weights, moving, lasting)) - rough
+        fields = kriging.spread(_columns([change]))
+        mean = moving[len(data) :][layout.which] + lasting[layout.site]
+        return mean + self._follow(factors, fields, _zeros)[:, 0]
 
     def draw(
         self,

@@ -28,7 +28,7 @@ class Wider:
     def of(cls, field: OwnField, sites: SpectralSites, draws: list[Index]) -> Wider | None:
         """Return one if a padded grid needs it, and its modes follow from the SPDE's parameters."""
         layout, placement, inputs = field.layout, field.placement, next(field.members(draws[0]))[1]
-        is_whole = layout.functions is None and layout.basis.reduced.size == layout.basis.n_cells
+        is_whole = placement.data.on_grid and layout.basis.reduced.size == layout.basis.n_cells
         is_steady = (inputs.rotation == inputs.rotation[0]).all() and not layout.has_flow
         is_even = np.ptp(paces := field.paces(inputs)) <= 1e-6 * paces.max()
         if placement.padding == 0 or layout.has_static or not (is_whole and is_steady and is_even):
