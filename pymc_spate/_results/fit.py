@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
 from collections.abc import Iterator
@@ -27,7 +28,7 @@ from .groups import drift_of, like_data, parameter_draws, to_groups
 from .new_data import with_new_data
 from .places import Places
 from .prediction import Predictor, censored_values
-from .sharing import LONGEST_IN_A_TOTAL, LONGEST_RUN
+from .sharing import longest_run
 from .storage import record
 from .summary import doubts, doubts_of_ess, summarise
 from .targets import choose_targets
@@ -158,9 +159,7 @@ class Fit:
         predictor = Predictor(
             model, schedule, starts, sites, kind, thetas, int(rng.integers(2**63))
         )
-        return predictor.sharing(
-            posterior, LONGEST_IN_A_TOTAL if places.summed else LONGEST_RUN, rng
-        )
+        return predictor.sharing(posterior, longest_run(places.summed, math.prod(sites.whole)), rng)
 
     def _continued(self, method: MCMC) -> Fit:
         return Fit(method.sample(self._run))

@@ -11,10 +11,19 @@ from scipy import special, stats
 
 from .._core.jit import Array
 
-FEWEST_DISTINCT, LONGEST_RUN = 25, 16
-# A sum averages the field's own spread away, and keeps that of the parameters.
-LONGEST_IN_A_TOTAL = 4
+FEWEST_DISTINCT = 25
+_LONGEST_RUN, _MANY_VALUES = 16, 20_000
 _CANDIDATES = 12  # for each set of parameters that is chosen
+
+
+def longest_run(is_summed: bool, size: int) -> int:
+    """Return the most draws of so many values each that may ever share their parameters.
+
+    A sum averages the field's own spread away, and keeps that of the parameters.
+    """
+    if not is_summed:
+        return _LONGEST_RUN
+    return _LONGEST_RUN // (2 if size > _MANY_VALUES else 4)
 
 
 def run_length(by_parameters: Array, by_chance: Array, longest: int) -> int:
