@@ -102,7 +102,7 @@ class Targets:
         assert kriging is not None
 
         def covariances(weights: Array, count: int) -> tuple[Array, Array]:
-            """Return the moving field's part at the first so many points, and the rest's by site."""
+            """Return the moving part at the first so many points, and the rest by site."""
             points = Points(*(own[:count] for own in layout.points[:4]), 0, 0)
             padded = np.r_[np.zeros(kriging.n_knots), weights]
             moving = exact.product(factors.moving[0].covariance, points, padded)
