@@ -125,7 +125,7 @@ class Fit:
             yield "one time, so the model is spatial, with no drift or memory"
         if spec.slow_drift:
             speed = f"{spec.slow_drift:.3g} {spec.unit('$length/$step')}"
-            yield f"drift: the data shows none clearly, so its prior is narrow, with sd {speed}"
+            yield f"drift: the data shows no fast one, so its prior is narrow, with sd {speed}"
         yield from (f"also estimated: {words}" for words in spec.extras())
         yield from (f"approximate: {words}" for words in in_words(self.approximation))
 

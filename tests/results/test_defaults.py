@@ -32,7 +32,7 @@ def test_yearly_surveys_with_no_drift_show_none(seed):
     fit = ps.fit(ps.from_points(rows.eval("time = time + 2015"), **COLUMNS), **FAST)
     assert_covers(fit, "mu_x", 0)
     assert_covers(fit, "mu_y", 0)
-    assert "the data shows none" in repr(fit)
+    assert "the data shows no fast one" in repr(fit)
 
 
 def test_a_drift_shows_through_station_offsets_at_three_times():
@@ -49,7 +49,7 @@ def test_a_drift_shows_through_station_offsets_at_three_times():
     fit = ps.fit(ps.from_points(rows, **COLUMNS), **FAST)
     assert_covers(fit, "mu_y", -12)
     assert fit.summary().loc["mu_y", "q97.5"] < -5
-    assert "the data shows none" not in repr(fit)
+    assert "the data shows no fast one" not in repr(fit)
 
 
 @pytest.mark.parametrize("share", [0.0, 0.3])

@@ -1,8 +1,8 @@
 """Write the small fits that every later release must open: run once under each PyMC version.
 
 Files that exist are kept, since their worth is that an earlier release wrote them. Those of
-`surveys` are of format 7, and the others of format 1, from commit ae4a8f2. For a new format, add
-cases under new names.
+`surveys` are of format 7, but for `tempered`, of format 8. The others are of format 1, from commit
+ae4a8f2. For a new format, add cases under new names.
 """
 
 import json
@@ -104,6 +104,7 @@ def surveys():
     options = {"formula": "~ cr(depth, df=2) + gear + (1 | year)", "offset": "effort"}
     yield "tweedie", data, options | {"family": "tweedie"}
     yield "hurdle", data, options | {"family": "hurdle_gamma", "hurdle": "separate"}
+    yield "tempered", data, options | {"family": "tweedie", "link": "auto"}
 
 
 def write_surveys(folder):
