@@ -100,7 +100,8 @@ def _approximate(
     # A linked family's factor is the given one, widened. Another's may hold the skew's spread too.
     is_widened = model.spec.is_linked and not is_pooled
     spread = np.eye(len(start.z)) if is_widened else np.atleast_2d(np.cov(draws.T))
-    factor = given.factor @ _stretch(np.linalg.solve(given.factor, whole.factor), spread)
+    widening = np.asarray(np.linalg.solve(given.factor, whole.factor), dtype=float)
+    factor = np.dot(given.factor, _stretch(widening, spread))
     shift = factor @ draws.mean(axis=0) if is_pooled else 0.0  # as its centre is a mean, not a mode
     return replace(whole, z=whole.z - shift, factor=factor), shape, check
 

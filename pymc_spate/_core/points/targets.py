@@ -103,13 +103,13 @@ class Targets:
 
         def covariances(weights: Array, count: int) -> tuple[Array, Array]:
             """Return the moving part at the first so many points, and the rest by site."""
-            points = Points(*(own[:count] for own in layout.points[:4]), 0, 0)
+            x, y, t, places = layout.points[:4]
+            points = Points(x[:count], y[:count], t[:count], places[:count], 0, 0)
             padded = np.r_[np.zeros(kriging.n_knots), weights]
             moving = exact.product(factors.moving[0].covariance, points, padded)
             sites = layout.sites if count > layout.first else self._near.likelihood.sites
-            return moving[kriging.n_knots :], exact.product(
-                static, sites, np.bincount(site, weights)
-            )
+            by_site = np.asarray(np.bincount(site, weights), dtype=float)
+            return moving[kriging.n_knots :], exact.product(static, sites, by_site)
 
         def at_data(weights: Array, moving: Array, lasting: Array) -> Array:
             return moving[: len(data)] + lasting[site] + kriging.noise * weights
