@@ -56,7 +56,14 @@ class Pooled(NamedTuple):
     last: Start
 
 
-def _run(sampler: Sampler, count: int, state: ChainState) -> _Round:
+def _mirror(start: Start, z: Array) -> Array:
+    """Return the signs that bring the folded coordinates of ``z`` to the start's side of zero."""
+    signs, folded = np.ones_like(z), start.model.coordinates.folded
+    signs[..., folded] = np.where(z[..., folded] * start.z[folded] < 0, -1.0, 1.0)
+    return signs
+
+
+def _run(start: Start, sampler: Sampler, count: int, state: ChainState) -> _Round:
     state, points = replace(state), []
     with sampler.resumed(state) as updates:
         for update in islice(updates, count):
@@ -64,6 +71,8 @@ def _run(sampler: Sampler, count: int, state: ChainState) -> _Round:
                 points.append(update.transition.point)
                 target = update.target
     positions, _, gradients = map(np.array, zip(*points, strict=True))
+    signs = _mirror(start, positions)
+    positions, gradients = signs * positions, signs * gradients
     return _Round(state, positions, gradients, curvature(target, positions[-1], state.factor))
 
 
@@ -93,15 +102,17 @@ def pooled(start: Start, rng: np.random.Generator, cores: int) -> Pooled:
     seeds = np.random.SeedSequence(rng.integers(2**63)).spawn(chains)
     states = [replace(first_state(start, seed, factor), z=start.z) for seed in seeds]
     states = in_threads(lambda state: sampler.advance(state, sampler.tune)[0], states, cores)
+    run = partial(_run, start, sampler, _ROUND // chains * every)
     rounds: list[list[_Round]] = []
     goal = _CLOSER_ERROR if model.unseen.size < _FEW else _GOOD_ERROR
     while len(rounds) < (_FEWEST_ROUNDS if is_huge else _MOST_ROUNDS):
-        rounds.append(in_threads(partial(_run, sampler, _ROUND // chains * every), states, cores))
+        rounds.append(in_threads(run, states, cores))
         states = [own.state for own in rounds[-1]]
         mean, covariance, factor, error = _pool(rounds)
         if len(rounds) >= _FEWEST_ROUNDS and error < goal:
             break
-    last = replace(start, z=states[0].z, latent=sampler.completed(states[0]), factor=factor)
+    z = _mirror(start, states[0].z) * states[0].z
+    last = replace(start, z=z, latent=sampler.completed(states[0]), factor=factor)
     latent = last.density().latent_at(model.coordinates.values(mean)[1])
     whole = replace(start, z=mean, latent=latent, factor=linalg.cholesky(covariance, lower=True))
     return Pooled(whole, error, last)

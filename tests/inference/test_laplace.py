@@ -1,5 +1,8 @@
 """Both methods on the plane, against quadrature of the dense Gaussian."""
 
+from dataclasses import replace
+from itertools import cycle
+
 import dense
 import numpy as np
 import plane
@@ -8,6 +11,7 @@ from plane import COLUMNS, MOVING, QUICK, STATIC
 from scipy import stats
 
 import pymc_spate as ps
+from pymc_spate._inference import pooled
 from pymc_spate._inference.importance import weighed
 
 ROWS = plane.simulated(plane.layout(6, 4))
@@ -127,3 +131,25 @@ def test_a_whole_grid_has_the_posterior_of_the_exact_method():
     )
     assert (abs(fast["median"] - exact["median"]) < 0.3 * exact["sd"]).all()
     np.testing.assert_allclose(fast["sd"], exact["sd"], rtol=0.15)
+
+
+@pytest.mark.filterwarnings("error::pymc_spate.ConvergenceWarning")
+def test_imputations_on_either_side_of_zero_are_pooled_as_one(monkeypatch):
+    """``tau2`` is the square of its coordinate, so a chain may settle on either sign."""
+    data = ps.simulate(dense.PARAMS, (8, 8, 8), random_seed=0)["w"]
+    data[:, 2:5, 3:6] = np.nan
+    fixed = {name: value for name, value in dense.PARAMS.items() if name != "tau2"}
+    options = QUICK | {"padding": 0, "fixed": fixed, "draws": 500, "chains": 2}
+    exact = ps.fit(data, **options).summary().loc["tau2"]
+    run, signs = pooled._run, cycle([1, -1])
+
+    def on_each_side(start, sampler, count, state):
+        z = state.z.copy()
+        folded = sampler.model.coordinates.folded
+        z[folded] = np.abs(z[folded]) * next(signs)
+        return run(start, sampler, count, replace(state, z=z))
+
+    monkeypatch.setattr(pooled, "_run", on_each_side)
+    fast = ps.fit(data, method="laplace", **options).summary().loc["tau2"]
+    assert abs(fast["median"] - exact["median"]) < 0.4 * exact["sd"]
+    assert fast["sd"] == pytest.approx(exact["sd"], rel=0.2)
