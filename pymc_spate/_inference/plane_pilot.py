@@ -70,14 +70,16 @@ def moving_peak(spec: Specification, domain: Domain, stills: list[Peak]) -> Peak
     """Climb on from no drift, and from where the data seems to move, with neighbours upwind."""
     if spec.is_spatial or spec.fixed.keys() >= {"mu_x", "mu_y"}:
         return heaviest(stills)
-    top = max(own.logp for own in stills)
-    near = (own for own in stills if own.logp > top - 3 * CLEAR)
-    peaks = [best_peak(pilot_model(own.density.model), None, [own.theta], rounds=1) for own in near]
+    # A peak that is low with no drift can be the highest with one.
+    peaks = [
+        best_peak(pilot_model(still.density.model), None, [still.theta], rounds=1)
+        for still in stills
+    ]
     for drift in of_points(spec.observations, spec.least_squares()[2])[1:]:
         guess = with_drift(spec.guess, drift)
         peaks.append(best_peak(rough_model(spec, domain, guess), None, [guess], rounds=2))
     best = heaviest(peaks)
     is_settled = is_cheap(spec) and best.density.support is stills[0].density.support
-    if is_settled or best.logp < top + CLEAR / 2:
+    if is_settled or best.logp < max(own.logp for own in stills) + CLEAR / 2:
         return best
     return best_peak(rough_model(spec, domain, best.theta), None, [best.theta], rounds=1)
