@@ -154,9 +154,11 @@ def _rules_out_static(start: Start) -> bool:
     """Say whether the static field is negligible, even two standard deviations above its mode."""
     model, target = start.model, start.density()
     slot = model.spec.slots["static_sd"]
-    z, index = maximise(target, start.z, 0.5, rounds=2).z, model.coordinates.free.index(slot)
-    z[index] = abs(z[index]) + 2 * np.linalg.norm(whitening(curvature(target, z))[index])
-    most = model.coordinates.values(z)[1][slot]
+    z = maximise(target, start.z, 0.5, rounds=2).z
+    (_, theta), (_, slopes), _, _ = model.coordinates.evaluate(z)
+    root = math.sqrt(theta[slot])  # whose posterior is nearer to a Gaussian
+    spread = np.linalg.norm(slopes[:, slot] @ whitening(curvature(target, z))) / (2 * root)
+    most = (root + 2 * spread) ** 2
     return bool(most < _NEGLIGIBLE_STATIC * math.sqrt(model.spec.scales.variance))
 
 

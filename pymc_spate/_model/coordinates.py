@@ -15,6 +15,10 @@ Spate's priors let the short axis all but vanish while the data holds the long o
 ``tau2`` is the square of its coordinate. Unlike its logarithm, that has no long tail to wander
 down when the data shows no noise. The same goes for ``zeta`` under a flat prior, and for a
 standard deviation with a half-normal one, whose mode this also keeps off zero.
+
+A grid knows a static field's roughness far better than its size or its range, so those two rise
+together along a ridge. There ``static_sd`` is sampled over the root of the range. That straightens
+the ridge where the range is short beside the domain, and eases its bend where it is long.
 """
 
 import math
@@ -34,7 +38,8 @@ from .user_priors import draw_user_prior
 _ANISOTROPIES = ("separate", "plane", "spate")
 _SEPARATE, _PLANE, _SPATE = range(3)
 # Columns of the table that describes each parameter to the kernels.
-_KIND, _A, _B, _LOWER, _UPPER, _CENTRE, _SCALE, _RELATIVE, _DEGREE, _AVERAGE, _IS_LEVEL = range(11)
+_KIND, _A, _B, _LOWER, _UPPER, _CENTRE, _SCALE, _RELATIVE, _PER_ROOT = range(9)
+_DEGREE, _AVERAGE, _IS_LEVEL = range(9, 12)
 
 
 @inner_kernel
@@ -94,6 +99,9 @@ def _decode(z: Array, table: Array, anisotropy: int, stated: Array, lo: int, hi:
             level = z[i]
         elif anisotropy == _SEPARATE or slot != ALPHA:
             stated[slot], log_slope = _constrain(z[i], row, _is_squared(table, slot))
+            if row[_PER_ROOT]:
+                stated[slot] *= math.exp(z[i + 1] / 2)
+                log_slope += z[i + 1] / 2
             logp += log_slope + _log_density(stated[slot], row)
         i += 1
     if anisotropy == _PLANE:
@@ -128,6 +136,16 @@ def _convert(stated: Array, unit: float, table: Array, out: Array) -> None:
         offset += out[1, slot] * table[slot, _AVERAGE]
 
 
+@inner_kernel
+def _moved_together(table: Array, slot: int) -> tuple[int, int]:
+    """Return the range of the slots that are decoded with one."""
+    if RHO1 <= slot <= ALPHA:
+        return RHO1, ALPHA + 1
+    if slot > 0 and table[slot - 1, _PER_ROOT]:
+        return slot - 1, slot + 1
+    return slot, slot + (2 if table[slot, _PER_ROOT] else 1)
+
+
 @kernel
 def _stencil(z: Array, table: Array, anisotropy: int) -> Array:
     """Decode z, and a step up and down each axis. A row has the values and then the log prior.
@@ -138,7 +156,7 @@ def _stencil(z: Array, table: Array, anisotropy: int) -> Array:
     rows[0, -1] = _decode(z, table, anisotropy, rows[0], 0, len(table))
     i = first = 0
     for slot in range(len(table)):
-        lo, hi = (RHO1, ALPHA + 1) if RHO1 <= slot <= ALPHA else (slot, slot + 1)
+        lo, hi = _moved_together(table, slot)
         first = i if slot == lo else first
         if table[slot, _KIND] == FIXED:
             continue
@@ -267,6 +285,7 @@ class Coordinates:
         z = np.zeros(len(each))
         for slot in self.free:
             z[slot] = self.unconstrain(slot, values[slot])
+        self._divide_by_roots(z)
         if anisotropy == "spate":
             z[RHO1] = math.log(min(values[RHO1], 5.0) / each[RHO1].scale)
             log_gamma = math.copysign(math.sqrt(min(abs(log_gamma), 4.0)), log_gamma)
@@ -285,6 +304,7 @@ class Coordinates:
             stated[slots] = draw_user_prior(name, prior, each[slots[0]].lower, count, rng).T
         for slot in self.free:
             z[slot] = [self.unconstrain(slot, value) for value in stated[slot]]
+        self._divide_by_roots(z)
         if self.priors.anisotropy == "plane":
             z[[GAMMA, ALPHA]] = each[GAMMA].b * rng.standard_normal((2, count))
         z[self.effects.slots if self.effects else []] = 0.0
@@ -292,6 +312,11 @@ class Coordinates:
         if self.effects:
             self.effects.draw(thetas, rng)
         return thetas
+
+    def _divide_by_roots(self, z: Array) -> None:
+        """Finish `unconstrain` for a prior that is ``per_root``. ``z`` has a row for every slot."""
+        for slot in np.flatnonzero(self._table[:, _PER_ROOT]):
+            z[slot] *= np.exp(-z[slot + 1] / 4)
 
     def unconstrain(self, slot: int, value: float) -> float:
         """Return the coordinate of one value, in the form that its prior is on."""

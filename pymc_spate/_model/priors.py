@@ -54,6 +54,7 @@ class Prior:
     centre: float = 0.0  # a typical value and size, which set the coordinate and not the prior
     scale: float = 1.0
     relative: bool = False  # whether it is on the parameter's working form; see `coordinates`
+    per_root: bool = False  # whether it is sampled over the root of the next parameter
 
     @property
     def is_truncated(self) -> bool:

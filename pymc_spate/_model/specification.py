@@ -318,6 +318,10 @@ class Specification(Portable):
         elif self.base_priors == "auto" and not given & {"gamma", "alpha"}:
             anisotropy = "plane"
             each[RHO1] = replace(each[RHO1], relative="rho1" not in given)
+        if self.observations.on_grid and "field" in self.static:
+            slot = self.slots["static_sd"]
+            is_automatic = (each[slot].kind, each[slot + 1].kind) == ("half_normal", "lognormal")
+            each[slot] = replace(each[slot], per_root=is_automatic)
         return JointPrior(tuple(each), anisotropy, user)
 
     def check_data(self, to_fit: bool) -> None:
