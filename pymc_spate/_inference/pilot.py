@@ -33,6 +33,7 @@ from .trials import best_peak, encode, pilot_model, with_drift
 
 _WIDE = 0.25  # the share of cells that are far from any data, in a wide mask
 _EXCERPT, _RUN = 120_000, 6  # values in an excerpt, and frames in each of its runs
+_TRADED = ("rho0", "sigma2", "static_sd", "static_range")
 
 
 def pilot(spec: Specification, domain: Domain) -> tuple[Specification, Array]:
@@ -100,7 +101,23 @@ def _grid_pilot(model: Model) -> Peak:
     drifts = drifts * model.support.domain.spacing
     if missing.any():
         latent = np.where(missing, mean + filled(_tiled(residuals)), model.latent(theta))
-    return best_peak(model, latent, [with_drift(theta, drift) for drift in drifts])
+    best = best_peak(model, latent, [with_drift(theta, drift) for drift in drifts])
+    if spec.is_spatial and spec.static and not spec.fixed.keys() & {*_TRADED}:
+        return best_peak(model, latent, [best.theta, _traded(spec, best.theta)])
+    return best
+
+
+def _traded(spec: Specification, theta: Array) -> Array:
+    """Swap the sizes and ranges of one map's two fields. Either may be the one of small scales."""
+    p, traded = spec.named(theta), theta.copy()
+    per_rho0 = math.sqrt(8 * spec.smoothness(theta))
+    traded[[spec.slots[name] for name in _TRADED]] = (
+        p["static_range"] / per_rho0,
+        p["static_sd"] ** 2,
+        math.sqrt(p["sigma2"]),
+        p["rho0"] * per_rho0,
+    )
+    return traded
 
 
 def _distinct(drifts: Array) -> Array:

@@ -156,6 +156,15 @@ def test_priors_and_starts_do_not_depend_on_the_step(kind):
         np.testing.assert_allclose(other.draw(3, rngs[1]) * factor, one.draw(3, rngs[0]))
 
 
+def test_the_rough_field_of_one_map_may_be_the_one_of_small_scales():
+    p, options = {"sigma2": 1, "zeta": 0.5, "rho1": 0, "tau2": 0.01}, {"spacing": (1, 1)}
+    smooth = ps.simulate(p | {"rho0": 8}, (1, 192, 192), 0, nu=3, **options)["w"]
+    rough = ps.simulate(p | {"rho0": 2}, (1, 192, 192), 9, nu=0.5, **options)["xi"]
+    fit = ps.fit((smooth + rough / 2)[0, :64, :64], **FAST)
+    assert_covers(fit, "static_range", 4)
+    assert fit.summary().loc["range", "q2.5"] > fit.summary().loc["static_range", "q97.5"]
+
+
 @pytest.mark.parametrize("kind", ["rows", "stations", "grid", "map", "counts"])
 def test_one_time_gives_a_spatial_model(kind):
     rng, rows = np.random.default_rng(0), plane.cells(16).assign(time=2020)
