@@ -94,6 +94,26 @@ def test_a_forecast_of_ones_own_model_does_not_wrap():
     assert np.sqrt(np.mean(carried**2)) < 0.2
 
 
+@pytest.mark.filterwarnings("ignore:The fitted field is still correlated")
+def test_a_forecast_of_ones_own_model_keeps_its_static_field_and_does_not_wrap():
+    static, times, draws = {"static_sd": 0.8, "static_range": 8.0}, [*range(6), 17], 400
+    rows = pd.MultiIndex.from_product([times, range(10), range(10)], names=["time", "y", "x"])
+    rows, past = rows.to_frame(index=False), slice(600)
+    rows = plane.simulated(rows, MOVING | static)
+    data = rows[past].set_index(["time", "y", "x"]).value.to_xarray()
+    posterior = xr.Dataset({"level": (("chain", "draw"), [[0.0]])}, {"chain": [0], "draw": [0]})
+    with pm.Model():
+        options = {"mean": pm.Normal("level"), "observed": data, "padding": 1.2}
+        ps.SPDEAdvectionDiffusion("w", **MOVING, **static, **options)
+        ours = ps.predict(make_idata({"posterior": posterior}), "w", 12, draws=draws, random_seed=0)
+    ours, cov = ours.values[:, -1].reshape(draws, -1), plane.covariance(MOVING | static, rows)
+    weights = np.linalg.solve(cov[past, past], cov[past, 600:])
+    sd = np.sqrt(np.diag(cov[600:, 600:] - cov[600:, past] @ weights))
+    errors = (ours.mean(axis=0) - rows.value[past].values @ weights) / sd
+    assert np.sqrt(np.mean(errors**2)) < 0.15
+    assert np.mean(ours.std(axis=0) / sd) == pytest.approx(1, abs=0.05)
+
+
 def surveys(years, rng, each=60):
     rows = plane.design("scattered", each * len(years), len(years), rng)
     return rows.assign(time=np.array(years)[rows.time])

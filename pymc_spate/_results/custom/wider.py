@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._core.basis import Basis
 from ..._core.gaps import impute
 from ..._core.jit import Array
 from ..._core.likelihood import GridGaussian
-from ..._core.spectrum import PARAMETERS, SIGMA2
+from ..._core.spectrum import PARAMETERS, SIGMA2, STATIC_NU
 from ..._data.padding import for_forecast
 from ..._model.supports import SpectralSites, spectral_support
 from ..._pymc.layout import Inputs
@@ -31,7 +33,7 @@ class Wider:
         is_whole = placement.data.on_grid and layout.basis.reduced.size == layout.basis.n_cells
         is_steady = (inputs.rotation == inputs.rotation[0]).all() and not layout.has_flow
         is_even = np.ptp(paces := field.paces(inputs)) <= 1e-6 * paces.max()
-        if placement.padding == 0 or layout.has_static or not (is_whole and is_steady and is_even):
+        if placement.padding == 0 or not (is_whole and is_steady and is_even):
             return None
         if not (inputs.rate > 0).all() or (found := field.parameters(draws)) is None:
             return None
@@ -40,6 +42,7 @@ class Wider:
         if domain is placement.domain:
             return None
         labels = (*PARAMETERS, "nu", *["inertia"] * (layout.order == 2))
+        labels += ("static_sd", "static_range") * layout.has_static
         whole = placement.data.with_values(np.zeros_like)
         support = spectral_support(whole, domain, None, "free", layout.init, labels)
         return cls(field, replace(sites, support=support))
@@ -51,10 +54,23 @@ class Wider:
         field, support, basis = self.field, self.sites.support, self.field.layout.basis
         eight, nu = field.parameters_at(draw, index, inputs)
         inertia = [float(inputs.inertia) / field.paces(inputs).mean()] * (field.layout.order == 2)
-        theta = np.r_[eight, float(inputs.tau2), nu, inertia]
+        static = (
+            _size_and_range(inputs.static, field.support.basis) if field.layout.has_static else []
+        )
+        theta = np.r_[eight, float(inputs.tau2), nu, inertia, static]
         variance = (basis.waves[2] * inputs.forcing / inputs.rate).sum() / basis.n_cells
         theta[SIGMA2] = variance / support.variances(theta[None])[0]
         gaussian, values = support.gaussian(theta), support.embed(field.placement.crop(residuals))
         assert isinstance(gaussian, GridGaussian)
         whole = impute.redraw(gaussian, np.nan_to_num(values), np.isnan(values), rng)[0]
         return self.sites.draw(theta, (gaussian, whole), False, rng)
+
+
+def _size_and_range(variances: Array, basis: Basis) -> list[float]:
+    """Return a static field's sd and range, from its variance in each mode of a whole basis."""
+    kx, ky, share = basis.waves
+    if variances[0] == 0:
+        return [0.0, 1.0]
+    fall = (variances[0] / share[0]) / (variances[-1] / share[-1])  # from the constant mode
+    rho0 = math.sqrt(fall ** (1 / (STATIC_NU + 1)) - 1) / math.hypot(kx[-1], ky[-1])
+    return [math.sqrt(2 * share @ variances / basis.n_cells), 2 * rho0]
