@@ -22,6 +22,7 @@ from .start import Start
 _NEWTON_STEPS, _LINKED_STEPS = (12, 36), (12, 20)
 # The draws of the normals that `widened` takes, and the greatest share of information it removes.
 _SCORES, _MOST_MISSING = 24, 0.7
+_SAFE_STEP = 0.5  # in standard deviations. A longer one must lead uphill
 
 
 def at_mode(start: Start, rng: np.random.Generator) -> Start:
@@ -125,10 +126,16 @@ def _averaged(start: Start, count: int, rng: np.random.Generator) -> Start:
     factor, squares = start.factor, np.zeros(len(start.z))
     for step in range(count):
         target = _completed(start, start.z, rng, False)
-        pull = factor.T @ target(start.z)[1]
+        logp, gradient = target(start.z)
+        pull = factor.T @ gradient
         squares += pull**2  # which shortens the steps where the curvature is too low
-        z = start.z + factor @ (pull / np.maximum(step / 2 + 2, np.sqrt(squares) / 1.5))
-        start = replace(start, z=z, latent=target.latent)
+        move = pull / np.maximum(step / 2 + 2, np.sqrt(squares) / 1.5)
+        # Past the top, a linked family's pull grows so fast that the steps could run away.
+        while start.model.spec.is_linked and np.linalg.norm(move) > _SAFE_STEP:
+            if target.logp(start.z + factor @ move) > logp:
+                break
+            move /= 2
+        start = replace(start, z=start.z + factor @ move, latent=target.latent)
     return start
 
 

@@ -92,3 +92,17 @@ def test_a_species_of_one_depth_band_has_the_right_index(options):
     fit = ps.fit(data, formula="~ cr(depth, df=4)", **FAST | options)
     ratio = fit.total(rows=AREA, times=[1], random_seed=0) / (10 * chance(AREA).sum())
     assert 0.6 < ratio.mean() < 1.6 and ratio.max() < 4
+
+
+@pytest.mark.parametrize("seed", [186, 386])  # whose full Newton steps run away
+def test_the_search_for_the_mode_keeps_to_the_datas_level(seed):
+    rng, p = np.random.default_rng(1), {"rho0": 0.1, "sigma2": 0.2, "zeta": 0.5, "rho1": 0.05}
+    field = ps.simulate(p | {"mu_x": 0.1, "tau2": 0.01}, (5, 20, 20), rng)["xi"][:, :12, :12]
+    rows = field.to_dataframe().reset_index().eval("depth = x + y").sample(500, random_state=1)
+    rows["value"] = rng.poisson(np.exp(1 + rows.xi + rows.depth))
+    data = ps.from_points(rows, **COLUMNS, covariates="depth")
+    fit = ps.fit(
+        data, family="poisson", formula="~ cr(depth, df=3)", **FAST | {"random_seed": seed}
+    )
+    level = fit.summary().loc["intercept"]
+    assert abs(level["mean"] - 1) < 3 * level["sd"]
