@@ -29,7 +29,7 @@ def starts(model, theta):
 
 def test_the_priors_are_those_of_fit():
     prior = {"zeta": pm.Exponential.dist(2)}
-    bundled = ps.build_model(MOVING, padding=0, priors=prior, fixed={"mu_y": 1})
+    bundled = ps.build_model(MOVING, padding=0, priors=prior, fixed={"mu_y": 1}, static=False)
     with pm.Model() as model:
         theta = ps.default_parameters(MOVING, **prior, mu_y=1)
         Field("w", **theta, mean=pm.Flat("intercept"), observed=MOVING)

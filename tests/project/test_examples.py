@@ -48,7 +48,7 @@ def test_the_paper_example_reaches_the_papers_numbers(tmp_path, capsys):
 
 def test_sydney_drift_without_padding(data_dir):
     radar = xr.load_dataarray(data_dir / "sydney_radar.nc")
-    table = ps.fit(radar, padding=0, random_seed=1, progressbar=False).summary()
+    table = ps.fit(radar, padding=0, draws=3000, random_seed=1, progressbar=False).summary()
     assert np.hypot(table.loc["mu_x", "mean"] - 1.9, table.loc["mu_y", "mean"] - 5.5) < 0.7
     assert table["r_hat"].max() < 1.01
 

@@ -55,8 +55,8 @@ def test_a_drift_shows_through_station_offsets_at_three_times():
 @pytest.mark.parametrize("share", [0.0, 0.3])
 def test_a_grid_keeps_a_static_field_unless_its_data_rules_that_out(share):
     p = {"rho0": 2.0, "sigma2": 0.6, "zeta": 0.3, "rho1": 0.3, "mu_y": 0.8, "tau2": 0.05}
-    field = ps.simulate(p, (30, 16, 16), 0, spacing=(1, 1))["w"]
-    pattern = ps.simulate(p, (1, 16, 16), 1, spacing=(1, 1))["xi"].values[0]
+    field = ps.simulate(p, (20, 48, 48), 0, spacing=(1, 1))["w"]
+    pattern = ps.simulate(p, (1, 48, 48), 1, spacing=(1, 1))["xi"].values[0]
     fit = ps.fit(field + share * pattern * float(field.std()) / pattern.std(), padding=0, **FAST)
     assert_covers(fit, "mu_y", 0.8)
     assert ("static_sd" in fit.idata.posterior) == bool(share)
