@@ -58,6 +58,7 @@ def main():
     args = parser.parse_args()
     data = next(iter(xr.load_dataset(args.path).data_vars.values()))
     options = {"family": args.family, "random_seed": 1, "progressbar": False}
+    options["static"] = False  # the model of the earlier release
     with warnings.catch_warnings():  # compile first
         warnings.simplefilter("ignore")
         ps.fit(data[: args.frames], draws=12, tune=2, chains=1, **options)
