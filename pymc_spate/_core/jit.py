@@ -6,8 +6,11 @@ cost more than the filter. The versions here are polynomials, good to a few unit
 
 import hashlib
 import math
+import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numba
@@ -36,6 +39,15 @@ def source_digest(folders: tuple[str, ...] = ("",)) -> str:
     return digest.hexdigest()
 
 
+def _save_if_possible(save: Callable[..., None], index: str, *arguments: Any) -> None:
+    """Cache a compiled kernel. A full disk then costs a later compilation, and not this fit."""
+    try:
+        save(*arguments)
+    except OSError:
+        with suppress(OSError):
+            os.unlink(index)  # which is written first, and may now point to stale code
+
+
 def _compiler(*fastmath: str, **options: bool) -> Callable[[Any], Any]:
     """Return a decorator whose cached code is dropped when any source that it may hold changes.
 
@@ -46,7 +58,9 @@ def _compiler(*fastmath: str, **options: bool) -> Callable[[Any], Any]:
     def decorate(function: Any) -> Any:
         compiled = numba.njit(function, fastmath={*fastmath}, **_OPTIONS, **options)
         if compiled is not function:  # unless NUMBA_DISABLE_JIT is set
-            compiled._cache._cache_file._source_stamp = source_digest()
+            cache = compiled._cache._cache_file
+            cache._source_stamp = source_digest()
+            cache.save = partial(_save_if_possible, cache.save, cache._index_path)
         return compiled
 
     return decorate

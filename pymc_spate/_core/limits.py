@@ -8,6 +8,8 @@ MOST_ROWS = 50_000_000
 MOST_STEPS = 100_000
 MOST_DRAWS = 10_000_000
 MOST_MODES = 5000  # at stations
+# Of a formula: its text, its terms, the factors in one of them, and all their columns.
+MOST_CHARACTERS, MOST_TERMS, MOST_FACTORS, MOST_COLUMNS = 20_000, 500, 8, 5000
 
 _AGAIN = "Call again with another seed for more."
 # Arguments that are counts, with their limits and the way round each.

@@ -2,6 +2,7 @@
 
 import math
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,24 @@ from .limits import SizeError
 
 
 def available_bytes() -> float:
-    """Return the machine's memory, or the container's limit if that is lower."""
+    """Return the machine's memory, or what the container or ``ulimit`` leaves if that is less."""
     try:
-        total: float = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
+        import resource
+
+        page = os.sysconf("SC_PAGE_SIZE")
+        bounds = [page * os.sysconf("SC_PHYS_PAGES")]
+    except (ImportError, ValueError):  # Windows
         return math.inf
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            bounds.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    # These limits count what the process has mapped already, which is much in Python's case.
+    for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            with suppress(OSError):
+                limit -= page * int(Path("/proc/self/statm").read_text().split()[field])
+            bounds.append(max(limit, 0))
+    return min(bounds)
 
 
 def keep_freed_pages() -> None:
@@ -43,6 +53,6 @@ def require(needed: float, what: str, advice: str) -> None:
     """Raise SizeError if so many bytes are more than there is."""
     if needed > available_bytes():
         raise SizeError(
-            f"{what} needs about {needed / 1e9:.3g} GB, and this machine has "
+            f"{what} needs about {needed / 1e9:.3g} GB, and this process may use "
             f"{available_bytes() / 1e9:.3g} GB. {advice}"
         )

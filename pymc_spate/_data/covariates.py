@@ -19,6 +19,7 @@ from .spelling import spelled
 Covariates = dict[str, xr.DataArray]
 # The attribute of a text variable that has the order of its levels, as JSON.
 LEVELS = "levels"
+LOGICAL = ["FALSE", "TRUE"]  # the levels of a variable that is held as 0 and 1
 
 
 def collect(
@@ -97,6 +98,8 @@ def _labelled(
         return coded.copy(data=names[coded.values.astype(int), ...]).assign_attrs(order)
     if covariate.dtype.kind not in "iufb":
         raise ValueError(f"covariates[{name!r}] must hold numbers, not {covariate.dtype}.")
+    if covariate.dtype == bool:
+        covariate = covariate.assign_attrs({LEVELS: json.dumps(LOGICAL)})
     known = (time, *data.dims, *labels.places, *extra)
     covariate = standardised(covariate, what, known, data[time])
     covariate = on_axes(covariate, data, labels, what).reset_coords(drop=True)
@@ -134,6 +137,8 @@ def _labelled(
 
 def from_column(column: pd.Series) -> tuple[NDArray[Any], dict[str, str]]:
     """Return a column's values and attributes. A categorical one is text, and keeps its order."""
+    if column.dtype.kind == "b":
+        return column.to_numpy(float, na_value=np.nan), {LEVELS: json.dumps(LOGICAL)}
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return column.to_numpy(), {}
     levels = [*map(spelled, column.cat.categories)]

@@ -104,18 +104,14 @@ class Terms:
         return replace(self, formula=learn(blank, inputs, data.seen, orders, where))
 
 
-def blank_formula(text: Any, data: Observations) -> Formula | None:
-    """Return a formula that is checked, but has learnt nothing yet."""
-    return None if text is None else Formula(parse(text), data.labels.time, None)
-
-
 def read_terms(
     data: Observations, family: str, covariates: Any, formula: Any, offset: Any, trials: Any
 ) -> tuple[Covariates, Terms]:
     """Return every variable that the arguments of `fit` call for, and what each is for."""
     if isinstance(covariates, str) and "~" in covariates:
         raise ValueError(f"covariates is a formula. Pass it as formula={covariates!r}.")
-    named, blank = collect(covariates, data, text=formula is not None), blank_formula(formula, data)
+    blank = None if formula is None else Formula(parse(formula), data.labels.time, None)
+    named = collect(covariates, data, text=formula is not None)
     if trials is not None and not FAMILIES[family].has_trials:
         raise ValueError(
             f"trials goes with family='binomial', not {family!r}. For effort or exposure, pass its "

@@ -7,7 +7,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 
-from .._results.storage.files import replacing
+from .._results.storage.files import replacing, warning_of_failure
 from . import _arguments as check
 from . import _plots
 from ._grid import Survey
@@ -61,7 +61,8 @@ class Report:
 
     def _save(self, result: spateMCMC) -> None:
         if self.given["SaveToFile"]:
-            with replacing(Path(f"{self.stem}.npz")) as new, new.open("wb") as file:
+            path = Path(f"{self.stem}.npz")
+            with warning_of_failure(path), replacing(path) as new, new.open("wb") as file:
                 np.savez(file, **{key: value for key, value in result.items() if value is not None})
 
     def _plot(self, result: spateMCMC) -> None:
@@ -81,4 +82,5 @@ class Report:
             figure.set_label(f"spate_mcmc {name}")
             figure.canvas.flush_events()
         if given["PlotToFile"]:
-            _plots.save(figures, self.stem)
+            with warning_of_failure(f"{self.stem}*.png"):
+                _plots.save(figures, self.stem)

@@ -1,8 +1,8 @@
 """Write the small fits that every later release must open: run once under each PyMC version.
 
 Files that exist are kept, since their worth is that an earlier release wrote them. Those of
-`surveys` are of format 7, but for `tempered`, of format 8. The others are of format 1, from commit
-ae4a8f2. For a new format, add cases under new names.
+`surveys` are of format 7, but for `tempered` and `formulaic`, of format 8. The others are of format
+1, from commit ae4a8f2. For a new format, add cases under new names.
 """
 
 import json
@@ -105,6 +105,9 @@ def surveys():
     yield "tweedie", data, options | {"family": "tweedie"}
     yield "hurdle", data, options | {"family": "hurdle_gamma", "hurdle": "separate"}
     yield "tempered", data, options | {"family": "tweedie", "link": "auto"}
+    # Each of these terms meant something else before format 9.
+    formula = "~ bs(depth, knots=[0.6, 0.3]) + x:I(y > 0.5) + effort %in% gear + (1 | year)"
+    yield "formulaic", data, {"formula": formula}
 
 
 def write_surveys(folder):

@@ -1,7 +1,8 @@
-"""Formulas. formulaic parses their terms and codes them, but never evaluates their text."""
+"""Formulas. formulaic codes their terms, but never sees their text."""
 
 from .coding import Formula, Variables, Where, learn
+from .expressions import Expression
 from .levels import categories
 from .syntax import Syntax, parse
 
-__all__ = ["Formula", "Syntax", "Variables", "Where", "categories", "learn", "parse"]
+__all__ = ["Expression", "Formula", "Syntax", "Variables", "Where", "categories", "learn", "parse"]

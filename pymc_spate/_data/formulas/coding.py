@@ -1,5 +1,7 @@
 """Turn variables into columns and groups, for new data just as for the fitted data."""
 
+import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
@@ -8,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._core import memory
+from ..._core import limits, memory
 from ..._core.jit import Array, Mask
-from ..covariates import is_missing, is_text
+from ..covariates import LOGICAL, is_missing, is_text
 from ..notices import listing
+from .expressions import unquoted
 from .functions import numeric
 from .levels import Dates, categories, crossed
 from .syntax import Syntax
@@ -36,6 +39,7 @@ class Formula:
     groups: dict[str, list[str]] = field(default_factory=dict)  # and of each group
     columns: list[str] = field(default_factory=list)
     spans_intercept: bool = False  # whether the columns can add up to a constant
+    logicals: frozenset[str] = frozenset()  # the variables that are true or false
 
     def design(self, values: Variables, needed: Mask, strict: Mask, where: Where) -> Array:
         """Return the columns, shape (p, *needed.shape), with NaN where they have no value.
@@ -49,7 +53,8 @@ class Formula:
             return design
         factors, is_known = self._factors(self.syntax.terms, values, present), present.copy()
         for key, levels in self.levels.items():
-            own, factors[key] = factors[key], factors[key].set_categories(levels)
+            own = _as_factor(factors[key])
+            factors[key] = own.set_categories(levels)
             new = _spread(factors[key].codes < 0, present)
             if (new & strict).any():
                 name = key[2:-1].split(",")[0] if key.startswith("C(") else key
@@ -92,6 +97,8 @@ class Formula:
                 vectors[name] = Dates(own, self.origin)
             elif is_text(own):
                 vectors[name] = categories(own)
+            elif name in self.logicals:
+                vectors[name] = own != 0
         factors = {key: self.syntax.factors[key](vectors, self.state) for key in keys}
         for key in filter(lambda key: not self.syntax.factors[key].variables, keys):
             raise ValueError(f"formula has {key}, which reads no variable. Drop it.")
@@ -107,14 +114,21 @@ class Formula:
                 return pd.Series(own)
             return own if isinstance(own, Mapping) else numeric(own)
 
+        width = sum(math.prod(_width(factors[key]) for key in own) for own in self.syntax.terms)
+        if self.syntax.as_in_r:
+            limits.check(width, limits.MOST_COLUMNS, f"formula has up to {width:,} columns", _TOO_MANY)
+        memory.require(24.0 * count * width, "The design", _TOO_MANY)
+        # formulaic would mistake names such as "1" or "a:b" for its own.
+        keys = {f"\0{i}\0": key for i, key in enumerate(factors)}
+        aliases = {key: Factor(alias, eval_method="lookup") for alias, key in keys.items()}
         terms = [Term([Factor("1", eval_method="literal")])] * self.syntax.intercept
-        for keys in self.syntax.terms:
-            terms.append(Term([Factor(key, eval_method="lookup") for key in keys]))
-        context = {key: coded(own) for key, own in factors.items()}
+        terms += [Term([aliases[key] for key in term]) for term in self.syntax.terms]
+        context = {alias: coded(factors[key]) for alias, key in keys.items()}
         matrix = formulaic.Formula(terms).get_model_matrix(
             pd.DataFrame(index=range(count)), context=context, na_action="ignore"
         )
-        return matrix.iloc[:, int(self.syntax.intercept) :]
+        matrix = pd.DataFrame(matrix.iloc[:, int(self.syntax.intercept) :])
+        return matrix.rename(columns=lambda name: re.sub("\0\\d+\0", lambda m: keys[m[0]], name))
 
 
 def learn(
@@ -124,21 +138,28 @@ def learn(
 
     ``orders`` has the order of the levels of some variables.
     """
-    syntax, levels = blank.syntax, {}
+    syntax, levels, count = blank.syntax, {}, int(seen.sum())
+    blank = replace(blank, logicals=frozenset(n for n, own in orders.items() if own == LOGICAL))
     factors = blank._factors(syntax.terms, values, seen)
     for key, own in factors.items():
         if isinstance(own, pd.Categorical):
             if stated := [*own.categories.difference(own.remove_unused_categories().categories)]:
                 raise ValueError(f"formula has {key}, but the data has no level {stated[0]!r}.")
-            order = orders.get(key[2:-1] if key.startswith("C(") else key, [])
+            name = key[2:-1] if key.startswith("C(") and key not in orders else key
+            order = orders.get(unquoted(name) if syntax.as_in_r else name, [])
             levels[key] = [*dict.fromkeys([n for n in order if n in own] + [*own.categories])]
             factors[key] = own.set_categories(levels[key])
             _check_several(key, levels[key])
     groups = {name: [*own.categories] for name, own in blank._groups(values, seen).items()}
     for name, own in groups.items():
         _check_several(f"(1 | {name})", own)
-    memory.require(24.0 * seen.sum() * sum(map(len, levels.values())), "The design", _TOO_MANY)
-    matrix = blank._matrix(factors, int(seen.sum()))
+    matrix = blank._matrix(factors, count)
+    # As in R, a logical is a factor. It stays 0 or 1 where that gives the same columns.
+    logicals = {key: _as_factor(own) for key, own in factors.items() if _is_logical(own)}
+    if logicals and syntax.as_in_r:
+        coded = blank._matrix(factors | logicals, count)
+        if coded.shape != matrix.shape or not np.allclose(coded, matrix, equal_nan=True):
+            matrix, levels = coded, levels | dict.fromkeys(logicals, LOGICAL)
     for name, column in matrix.items():
         _check_finite(str(name), ~_spread(~np.isfinite(column.to_numpy(float)), seen), where)
     spans = False
@@ -146,7 +167,26 @@ def learn(
         stack = matrix.to_numpy(float)
         spans = np.allclose(stack @ np.linalg.lstsq(stack, np.ones(len(stack)))[0], 1.0)
     columns = [str(name).replace("[T.", "[") for name in matrix]
+    if len({*columns}) < len(columns):
+        raise ValueError(
+            f"formula has two columns of one name, among {columns}. Rename a variable."
+        )
     return replace(blank, levels=levels, groups=groups, columns=columns, spans_intercept=spans)
+
+
+def _is_logical(factor: Any) -> bool:
+    return isinstance(factor, np.ndarray) and factor.dtype == bool
+
+
+def _as_factor(factor: Any) -> pd.Categorical:
+    return pd.Categorical.from_codes(factor * 1, LOGICAL) if _is_logical(factor) else factor
+
+
+def _width(factor: Any) -> int:
+    """Return the most columns that a factor can have."""
+    if isinstance(factor, pd.Categorical):
+        return len(factor.categories)
+    return len(factor) if isinstance(factor, Mapping) else 1
 
 
 def _present(values: Variables, shape: tuple[int, ...]) -> Mask:

@@ -19,33 +19,51 @@ _OPERATORS: dict[type, Any] = {
     **{ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.USub: np.negative, ast.UAdd: np.positive},
 }
 _CONSTANTS = {"pi": np.pi, "np.pi": np.pi}
+QUOTED = r"""`(?:\\.|[^`\\])+`|'[^']*'|"[^"]*\""""  # a name in backticks, or a string
 _BASES = "write bs(x, df=4) or cr(x, df=4)"
 _INSTEAD = {
     **dict.fromkeys(("s", "te", "ns"), _BASES),
     "factor": "write C(x)",
+    "c": "write a list, as in knots=[10, 20]",
     "offset": "give that column as offset=",
 }
+
+
+def unquoted(name: str) -> str:
+    """Return a name without its backticks. Within those, a backslash escapes one."""
+    return re.sub(r"\\([`\\])", r"\1", name[1:-1]) if name.startswith("`") else name
 
 
 class Expression:
     """One factor of a formula, checked. ``variables`` are the names that it reads.
 
-    Those that it takes as they are for categories are also in ``levelled``.
+    Those that it takes as they are for categories are also in ``levelled``. Its ``key`` is its
+    text, with the usual spacing.
     """
 
-    def __init__(self, text: str, is_name: bool = False) -> None:
-        self.text = text
+    def __init__(self, text: str, is_name: bool, sorts_knots: bool = True) -> None:
+        self.sorts_knots = sorts_knots
         self.variables: list[str] = []
         self.levelled: list[str] = []
-        self._quoted = {"_": text} if is_name else {}  # names that Python could not read
+        self._names = {"_": text} if is_name else {}  # by alias, since Python could not read them
+        quoted: dict[str, str] = {}
 
-        def quote(match: re.Match[str]) -> str:
-            self._quoted[alias := f"_quoted_{len(self._quoted)}"] = match[1]
-            return alias
+        def alias(match: re.Match[str]) -> str:
+            if not match[0].startswith("`"):
+                return match[0]
+            quoted[name := f"_quoted_{len(quoted)}"] = match[0]
+            self._names[name] = unquoted(match[0])
+            return name
 
-        self._tree = ast.parse(
-            "_" if is_name else re.sub("`([^`]+)`", quote, text), "", "eval"
-        ).body
+        code = "_" if is_name else re.sub(QUOTED, alias, text, flags=re.DOTALL)
+        if code.startswith("as.factor"):
+            raise ValueError("formula has as.factor(x), as in R. Write C(x).")
+        try:
+            self._tree = ast.parse(code, "", "eval").body
+        except MemoryError:  # of the parser's own stack
+            raise RecursionError from None
+        code = ast.unparse(self._tree)
+        self.key = text if is_name else re.sub(r"\w+", lambda m: quoted.get(m[0], m[0]), code)
         self._check(self._tree)
 
     def _check(self, node: ast.expr) -> None:
@@ -56,7 +74,7 @@ class Expression:
             case ast.Name() | ast.Attribute() if ast.unparse(node) in _CONSTANTS:
                 pass
             case ast.Name(id=name):
-                self.variables.append(self._quoted.get(name, name))
+                self.variables.append(self._names.get(name, name))
             case ast.List(elts=parts) | ast.Tuple(elts=parts):
                 pass
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
@@ -67,9 +85,9 @@ class Expression:
                 _check_function(name := ast.unparse(func))
                 parts = [*args, *(own.value for own in keywords)]
                 if name == "C" and args and isinstance(first := args[0], ast.Name):
-                    self.levelled.append(self._quoted.get(first.id, first.id))
+                    self.levelled.append(self._names.get(first.id, first.id))
             case _:
-                power = " A power is written **." * ("^" in self.text)
+                power = " A power is written **." * ("^" in self.key)
                 raise ValueError(
                     f"formula has {ast.unparse(node)!r}, but may hold only variables, numbers, "
                     f"arithmetic and its own functions. Compute that as a column.{power}"
@@ -81,10 +99,10 @@ class Expression:
         """Return its value for some vectors. What the first ones teach stays in ``state``."""
         try:
             with np.errstate(all="ignore"):
-                return self._value(self._tree, values, state.setdefault(self.text, {}))
+                return self._value(self._tree, values, state.setdefault(self.key, {}))
         except (TypeError, ValueError, ArithmeticError, AttributeError) as error:
             words = re.sub(r"^\S+\(\) ", "it ", str(error)).rstrip(".")
-            raise ValueError(f"formula cannot compute {self.text}: {words}.") from None
+            raise ValueError(f"formula cannot compute {self.key}: {words}.") from None
 
     def _value(self, node: ast.expr, values: Mapping[str, Any], state: dict[str, Any]) -> Any:
         def of(part: ast.expr) -> Any:
@@ -105,10 +123,12 @@ class Expression:
                 name, options = ast.unparse(func), {str(k.arg): of(k.value) for k in keywords}
                 if name in PLAIN:
                     return PLAIN[name](*map(of, args), **options)
+                if self.sorts_knots and "knots" in options:
+                    options["knots"] = np.sort(np.ravel(options["knots"])).tolist()
                 own = state.setdefault(ast.unparse(node), {})
                 return _learnt(LEARNING[name], own, *map(of, args), **options)
         name = ast.unparse(node)
-        return _CONSTANTS[name] if name in _CONSTANTS else values[self._quoted.get(name, name)]
+        return _CONSTANTS[name] if name in _CONSTANTS else values[self._names.get(name, name)]
 
 
 def _learnt(function: Any, state: dict[str, Any], x: Any, /, *args: Any, **options: Any) -> Any:

@@ -1,21 +1,31 @@
-"""Take a formula apart, with no data."""
+"""Take a formula apart, with no data. Its operators and their precedence are R's."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
-from .expressions import Expression
+from ..._core import limits
+from .expressions import QUOTED, Expression, unquoted
 
-# "(effects | groups)" as a term of its own. A group may be a call, such as year(time).
-_GROUP = re.compile(r"(?:^|\+)\s*\(([^()|]*)\|((?:[^()|]|\([^()]*\))*)\)\s*(?=$|[-+])")
+_TOKEN = re.compile(rf"{QUOTED}|%\w*%|\*\*|[\w.]+|\S", re.DOTALL)
+_PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "^": 6, "**": 6}
+_OF_A_SIGN = 5
+_GROUP = ""  # the first factor of a term that is a group effect
 _EXAMPLE = "'~ bs(depth, df=4) + C(gear) + (1 | vessel)'"
+_FEWER = "Name the terms that you need, or pass many slopes as covariates= with no formula."
 
-Products = tuple[tuple[str, ...], ...]  # terms, each as the keys of its factors
+Term = tuple[str, ...]  # the keys of its factors
+Products = tuple[Term, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Syntax:
-    """What the ``text`` of a formula says. ``response`` is its left-hand side, if any."""
+    """What the ``text`` of a formula says. ``response`` is its left-hand side, if any.
+
+    That of a fit saved before format 9 is not ``as_in_r``: it keeps the columns that were fitted.
+    """
 
     text: str
     response: str
@@ -23,6 +33,7 @@ class Syntax:
     terms: Products
     groups: Products
     factors: dict[str, Expression]
+    as_in_r: bool = True
 
     @property
     def variables(self) -> list[str]:
@@ -48,43 +59,146 @@ def parse(text: Any) -> Syntax:
     """Check a formula. Nothing in it is run."""
     if not isinstance(text, str):
         raise TypeError(f"formula must be text such as {_EXAMPLE}, not {type(text).__name__}.")
-    if "as.factor(" in text:
-        raise ValueError("formula has as.factor(x), as in R. Write C(x).")
-    *left, right = " ".join(text.split()).split("~")
-    if len(left) > 1 or not right.strip():
-        raise ValueError(f"formula must have one ~ and then its terms, as in {_EXAMPLE}.")
-    factors: dict[str, Expression] = {}
-    groups: list[tuple[str, ...]] = []
-    for effects, by in _GROUP.findall(right):
-        if effects.strip() != "1" or not (own := _products(by, factors)[1]):
-            raise ValueError(
-                f"formula has ({effects}|{by}), but a group's effect can only be a level: write "
-                "(1 | group). For a slope in each group, write x:C(group)."
-            )
-        groups += own
-    if "|" in (rest := _GROUP.sub("", right)):
-        raise ValueError(f"formula must add each group as a term of its own, as in {_EXAMPLE}.")
-    intercept, terms = _products(rest, factors)
-    response = "".join(left).strip().strip("`")
-    return Syntax(text, response, intercept, terms, tuple(dict.fromkeys(groups)), factors)
-
-
-def _products(text: str, factors: dict[str, Expression]) -> tuple[bool, Products]:
-    """Return whether a sum has an intercept, and its other terms. Add their factors."""
-    # formulaic evaluates parts of a left-hand side as it parses, so it is never given one.
-    import formulaic  # slow to load, and needed only for a formula
-
+    limits.check(len(text), limits.MOST_CHARACTERS, f"formula has {len(text):,} characters", _FEWER)
+    tokens, response = [*_TOKEN.finditer(text)], ""
+    for i, token in enumerate(tokens):
+        if token[0] == "~":
+            response, tokens = unquoted(text[: token.start()].strip()), tokens[i + 1 :]
+            break
+    parser = _Parser(tokens)
     try:
-        terms: Any = formulaic.Formula(text.strip() or "1")
-        products = [term.factors for term in terms if str(term) != "1"]
-        for factor in (factor for own in products for factor in own):
-            if factor.eval_method.value == "literal":
-                raise SyntaxError(f"{factor.expr} is no variable. Put arithmetic within I()")
-            is_name = factor.eval_method.value == "lookup"
-            factors.setdefault(factor.expr, Expression(factor.expr, is_name))
-    except (formulaic.errors.FormulaicError, SyntaxError, RecursionError) as error:
-        reason = str(error).splitlines()[0].split(". ")[0].rstrip(".")
-        raise ValueError(
-            f"formula cannot be read at {text.strip()!r}: {reason}. Write it like {_EXAMPLE}."
-        ) from None
-    return len(products) < len(terms), tuple(tuple(f.expr for f in own) for own in products)
+        every = parser.sum_until("")
+    except (SyntaxError, RecursionError) as error:
+        reason = getattr(error, "msg", "it is nested too deeply")
+        raise ValueError(f"formula cannot be read: {reason}. Write it like {_EXAMPLE}.") from None
+    terms = tuple(sorted((term for term in every if _GROUP not in term), key=len))
+    groups = tuple(term[1:] for term in every if _GROUP in term)
+    factors = {key: parser.factors[key] for term in groups + terms for key in term}
+    return Syntax(text, response, parser.intercept, terms, groups, factors)
+
+
+class _Parser:
+    """Read tokens into lists of terms. A 0 or a 1 sets the intercept, wherever it stands."""
+
+    def __init__(self, tokens: list[re.Match[str]]) -> None:
+        self.tokens, self.at, self.summands = tokens, 0, 1
+        self.intercept, self.is_removing = True, False
+        self.factors: dict[str, Expression] = {}
+
+    def _peek(self, ahead: int = 0) -> str:
+        return self.tokens[self.at + ahead][0] if self.at + ahead < len(self.tokens) else ""
+
+    def _take(self) -> str:
+        self.at += 1
+        return self._peek(-1)
+
+    def sum_until(self, end: str) -> list[Term]:
+        terms = self._operation(1)
+        if (token := self._take()) == "|":
+            raise SyntaxError(
+                "a group's effect can only be a level: write (1 | group) as a term of its own. "
+                "For a slope in each group, write x:C(group)"
+            )
+        if token != end:
+            raise SyntaxError(f"{token!r} is out of place" if token else "a bracket is left open")
+        return terms
+
+    def _operation(self, least: int) -> list[Term]:
+        """Read on for as long as the operators have at least some precedence."""
+        terms = self._operand()
+        while _PRECEDENCE.get(self._peek(), 0) >= least:
+            operator = self._take()
+            if operator in ("^", "**"):
+                terms = _power(terms, self._take())
+            elif operator == "-":
+                removed = {*map(frozenset, self._removed(_PRECEDENCE["-"] + 1))}
+                terms = [term for term in terms if frozenset(term) not in removed]
+            else:
+                self.summands += operator == "+"
+                _check_count(self.summands)
+                terms = _combined(operator, terms, self._operation(_PRECEDENCE[operator] + 1))
+        return terms
+
+    def _removed(self, least: int) -> list[Term]:
+        self.is_removing = not self.is_removing
+        terms = self._operation(least)
+        self.is_removing = not self.is_removing
+        return terms
+
+    def _operand(self) -> list[Term]:
+        token = self._take()
+        if token == "+":
+            return self._operation(_OF_A_SIGN)
+        if token == "-":
+            self._removed(_OF_A_SIGN)
+            return []
+        if token in ("0", "1"):
+            self.intercept = (token == "1") != self.is_removing
+            return []
+        if token == "(" and (self._peek(), self._peek(1)) == ("1", "|"):
+            self.at += 2
+            return _interactions([(_GROUP,)], self.sum_until(")"))
+        return self.sum_until(")") if token == "(" else [(self._factor(token),)]
+
+    def _factor(self, token: str) -> str:
+        """Read a name or a call, and return its key."""
+        if not re.fullmatch(r"`.+`|(?!\.?\d|\.$)[\w.]+", token, re.DOTALL):
+            fix = "is no variable. Put arithmetic within I(), and an odd name within backticks"
+            raise SyntaxError(f"{token!r} {fix}" if token else "a term is missing at its end")
+        factor = Expression(self._call(), False) if self._peek() == "(" else None
+        factor = factor or Expression(unquoted(token), True)
+        if self.factors.setdefault(factor.key, factor).variables != factor.variables:
+            raise SyntaxError(f"{factor.key} is both a name and a call. Rename that variable")
+        return factor.key
+
+    def _call(self) -> str:
+        """Return the text of the call whose name was just taken."""
+        name, depth = self.tokens[self.at - 1], 0
+        while token := self._take():
+            depth += (token == "(") - (token == ")")
+            if not depth:
+                return name.string[name.start() : self.tokens[self.at - 1].end()]
+        raise SyntaxError("a bracket is left open")
+
+
+def _combined(operator: str, left: list[Term], right: list[Term]) -> list[Term]:
+    if operator == "+":
+        return _distinct(left + right)
+    if not (left and right) or any(_GROUP in term for term in left + right):
+        raise SyntaxError(
+            f"{operator} needs variables on both sides. A 0, a 1 or a group is a term of its own, "
+            "and arithmetic goes within I()"
+        )
+    if operator == "/":
+        return _distinct(left + _interactions([sum(left, ())], right))
+    if operator == "%in%":
+        return _interactions(left, [sum(right, ())])
+    return _distinct((left + right if operator == "*" else []) + _interactions(left, right))
+
+
+def _power(terms: list[Term], exponent: str) -> list[Term]:
+    if not exponent.isdecimal() or int(exponent) < 1:
+        raise SyntaxError("the power of a sum must be a whole number. For x squared, write I(x**2)")
+    limits.check(int(exponent), limits.MOST_FACTORS, f"formula has the power {exponent}", _FEWER)
+    crossed = terms
+    for _ in range(int(exponent) - 1):
+        crossed = _combined(":", terms, crossed)
+    return crossed
+
+
+def _interactions(left: list[Term], right: list[Term]) -> list[Term]:
+    return _distinct(tuple(dict.fromkeys(a + b)) for a, b in product(left, right))
+
+
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    """Keep the first of the terms that have the same factors, and refuse too many."""
+    kept: dict[frozenset[str], Term] = {}
+    for term in terms:
+        _check_count(len(kept) + (frozenset(term) not in kept))
+        limits.check(len(term), limits.MOST_FACTORS, "formula has a term of many factors", _FEWER)
+        kept.setdefault(frozenset(term), term)
+    return [*kept.values()]
+
+
+def _check_count(terms: int) -> None:
+    limits.check(terms, limits.MOST_TERMS, "formula has too many terms", _FEWER)

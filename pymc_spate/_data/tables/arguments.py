@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from ..covariates import from_column
 from ..labels import degrees_named
 from .cells import Numerals, read_numbers
 from .files import Table
@@ -37,6 +38,12 @@ def check_names(
         taken[str(name)] = f"{argument}="
     if degrees_named(x) == "Y" or degrees_named(y) == "X":
         raise ValueError(f"x={x!r} and y={y!r} are swapped: x is longitude and y is latitude.")
+
+
+def covariate_attrs(table: Table, name: Hashable) -> dict[str, str]:
+    """Return the attributes that mark a column as logical, if it is."""
+    column = table.column(name, "covariates")
+    return from_column(column)[1] if column.dtype.kind == "b" else {}
 
 
 def numbers(table: Table, name: Hashable, argument: str, numerals: Numerals) -> NDArray[np.float64]:

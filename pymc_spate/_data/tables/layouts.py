@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..notices import listing
 from ..spelling import factorize, fold
 from . import records
-from .arguments import Columns, as_list, check_names, numbers
+from .arguments import Columns, as_list, check_names, covariate_attrs, numbers
 from .cells import Missing, Numerals, Traces, has_numbers, read_numbers, spell_name
 from .files import Source, Table, open_table
 from .time_columns import read_headers, read_time_columns
@@ -120,13 +120,13 @@ def from_long(
     values = over_both(numbers(source, value, "value", numerals))
     coords: dict[Hashable, tuple] = {}
     for name in extra:
-        column = numbers(source, name, "covariates", numerals)
+        column, attrs = numbers(source, name, "covariates", numerals), covariate_attrs(source, name)
         for dim, index, size in (("station", sites.of_row, shape[1]), ("time", step, shape[0])):
             if not records.disagreement(index, column).size:
-                coords[name] = (dim, records.arrange(source, index, size, column, dim))
+                coords[name] = (dim, records.arrange(source, index, size, column, dim), attrs)
                 break
         else:
-            coords[name] = (("time", "station"), over_both(column))
+            coords[name] = (("time", "station"), over_both(column), attrs)
     records.mention_strays(source, times, step, source, sites)
     data = records.label(values, times, sites, (x, y, value), coords)
     if unit := source.units.get(source.locate(value, "value")):
@@ -194,7 +194,7 @@ def from_time_wide(
     def by_station(rows: NDArray[np.float64]) -> NDArray[np.float64]:
         return records.arrange(source, sites.of_row, sites.names.size, rows, "station")
 
-    coords = {name: ("station", by_station(column)) for name, column in along.items()}
+    coords = {n: ("station", by_station(along[n]), covariate_attrs(source, n)) for n in along}
     records.mention_strays(source, times, None, source, sites)
     return records.label(by_station(values).T.copy(), times, sites, (x, y, value), coords)
 
@@ -269,7 +269,8 @@ def from_space_wide(
             (source, "time", step) if name in over_time else (register, "station", sites.of_row)
         )
         column = numbers(owner, name, "covariates", numerals)
-        coords[name] = (dim, records.arrange(owner, index, int(index.max()) + 1, column, dim))
+        column = records.arrange(owner, index, int(index.max()) + 1, column, dim)
+        coords[name] = (dim, column, covariate_attrs(owner, name))
     values = records.arrange(source, step, times.size, values, "time")
     records.mention_strays(source, times, step, register, sites)
     return records.label(values, times, sites, (x, y, value), coords)

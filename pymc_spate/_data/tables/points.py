@@ -93,7 +93,7 @@ def from_points(
 def _covariate(table: Table, name: Hashable, numerals: Numerals) -> tuple[Any, dict[str, str]]:
     """Return a column's numbers or words, and its attributes."""
     column = table.column(name, "covariates")
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind == "b":
         return from_column(column)
     if holds_words(column, numerals):
         return read_words(column, numerals), {}

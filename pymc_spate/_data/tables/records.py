@@ -230,7 +230,7 @@ def to_grid(data: xr.DataArray, x: Hashable, y: Hashable) -> xr.DataArray:
     def spread(source: xr.DataArray) -> xr.Variable:
         values = np.full((*source.shape[:-1], ys.size, xs.size), np.nan)
         values[..., row, column] = source.values
-        return xr.Variable((*source.dims[:-1], y, x), values)
+        return xr.Variable((*source.dims[:-1], y, x), values, source.attrs)
 
     coords = {
         name: spread(coord) if "station" in coord.dims else coord.variable

@@ -27,11 +27,14 @@ class Checkpoint:
             raise ValueError("checkpoint_interval must be a positive number of seconds.")
         if path is not None and not Path(path).parent.is_dir():
             raise FileNotFoundError(f"checkpoint is in a folder that does not exist: {path}")
+        if path is not None and not os.access(Path(path).parent, os.W_OK):
+            raise PermissionError(f"checkpoint is in a folder that cannot be written to: {path}")
 
     def write(self, run: Chains) -> None:
-        """Save the chains so far."""
+        """Save the chains so far, or warn if that fails."""
         if self.path is not None:
-            record.write(self.path, (run,), to_groups(run), self.seed)
+            with files.warning_of_failure(self.path):
+                record.write(self.path, (run,), to_groups(run), self.seed)
 
     def resume(
         self, spec: Specification, chains: int, method: str, is_plain: bool

@@ -1,6 +1,7 @@
 """Write groups of labelled arrays to NetCDF or Zarr atomically, and read them back checked."""
 
 import errno
+import io
 import json
 import os
 import shutil
@@ -16,6 +17,7 @@ import numpy as np
 import xarray as xr
 
 from ..._core.parallel import optional
+from ..._data.notices import warn
 from .encoding import decode, encode
 
 
@@ -47,14 +49,29 @@ def write(
     groups = {name: encode(group) for name, group in groups.items()}
     root = xr.Dataset(attrs=attrs | {"checksums": json.dumps(_checksums(groups))})
     tree = xr.DataTree.from_dict({"/": root} | groups)
+    contents = _as_zarr(tree) if is_zarr else _as_netcdf(tree)
     with replacing(path) as new:
-        if is_zarr:
-            optional("zarr", "zarr")
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", message=".*Zarr V3 specification")
-                tree.to_zarr(new, consolidated=False, zarr_format=3)
-        else:
-            tree.to_netcdf(new, engine="h5netcdf")
+        for name, content in contents.items():
+            (new / name).parent.mkdir(parents=True, exist_ok=True)
+            (new / name).write_bytes(content)
+
+
+def _as_netcdf(tree: xr.DataTree) -> dict[str, memoryview]:
+    """Return the file's bytes. After a write to disk has failed, HDF5 crashes the process."""
+    file = io.BytesIO()
+    tree.to_netcdf(file, engine="h5netcdf")  # type: ignore[call-overload]
+    return {".": file.getbuffer()}
+
+
+def _as_zarr(tree: xr.DataTree) -> dict[str, memoryview]:
+    """Return the bytes of each file in the store. After one write has failed, Zarr's go on."""
+    optional("zarr", "zarr")
+    buffers: dict[str, Any] = {}
+    store = optional("zarr.storage", "zarr").MemoryStore(buffers)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*Zarr V3 specification")
+        tree.to_zarr(store, consolidated=False, zarr_format=3)
+    return {name: buffer.as_numpy_array().data for name, buffer in buffers.items()}
 
 
 @contextmanager
@@ -73,6 +90,19 @@ def replacing(path: Path) -> Iterator[Path]:
         new.replace(path)
     _sync(path.parent)
     _remove(_aside(path))
+
+
+@contextmanager
+def warning_of_failure(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turn a failed write into a warning, so that a run which saves as it goes is not lost."""
+    try:
+        yield
+    except OSError as error:
+        warn(
+            f"{path} could not be written ({error.strerror or error}). The run goes on, and any "
+            "earlier file is as it was. Make room there, or save the result somewhere else.",
+            UserWarning,
+        )
 
 
 def _sync(path: Path) -> None:

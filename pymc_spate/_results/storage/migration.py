@@ -1,5 +1,6 @@
 """Bring what an earlier format holds up to date."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,9 +8,12 @@ import numpy as np
 import xarray as xr
 
 from ..._core.spectrum import PARAMETERS
+from ..._data.formulas import Expression, Syntax
 from ..._data.labels import USUAL_NAMES, is_dated
 from ..._model.model import Model
 from ..._model.user_priors import PyMCDensity
+
+_GROUP = re.compile(r"(?:^|\+)\s*\(([^()|]*)\|((?:[^()|]|\([^()]*\))*)\)\s*(?=$|[-+])")
 
 
 def from_format_1(record: dict[str, Any], tree: dict[str, xr.Dataset]) -> tuple[Any, Any]:
@@ -74,6 +78,34 @@ def from_format_7(record: dict[str, Any]) -> Any:
     presence = {"presence": from_format_7(record["presence"])} if "presence" in record else {}
     settings = record["settings"] | {"link_centre": None, "is_spatial": False}
     return record | {"settings": settings, "shape": None, "slow_drift": None} | presence
+
+
+def from_format_8(record: dict[str, Any]) -> Any:
+    """State that any formula was read by formulaic's rules, which differ from R's in places."""
+    presence = {"presence": from_format_8(record["presence"])} if "presence" in record else {}
+    return record | {"formula_as_in_r": False} | presence
+
+
+def formulaic_syntax(text: str) -> Syntax:
+    """Return what a formula meant before format 9. Nothing in it is run."""
+    import formulaic  # slow to load, and needed only for a formula
+
+    factors: dict[str, Expression] = {}
+
+    def terms_of(part: str) -> list[tuple[str, ...]]:
+        terms: Any = formulaic.Formula(part.strip() or "1")
+        for factor in (factor for term in terms if str(term) != "1" for factor in term.factors):
+            is_name = factor.eval_method.value == "lookup"
+            factors.setdefault(factor.expr, Expression(factor.expr, is_name, sorts_knots=False))
+        return [tuple(f.expr for f in term.factors if str(term) != "1") for term in terms]
+
+    # formulaic evaluates parts of a left-hand side as it parses, so it is never given one.
+    right = " ".join(text.split()).split("~")[-1]
+    groups = dict.fromkeys(term for _, by in _GROUP.findall(right) for term in terms_of(by) if term)
+    if "|" in (rest := _GROUP.sub("", right)):
+        raise ValueError("its formula has a group that is not a term of its own")
+    terms = terms_of(rest)
+    return Syntax(text, "", () in terms, (*filter(None, terms),), (*groups,), factors, False)
 
 
 def cut_priors(model: Model) -> Iterator[str]:

@@ -17,6 +17,7 @@ from ..._core.points.likelihood import Neighbourhood
 from ..._core.points.table import NAMES
 from ..._data import projection as maps
 from ..._data.domain import Domain
+from ..._data.formulas import Formula, parse
 from ..._data.labels import Labels
 from ..._data.observations import arrange
 from ..._inference.carrier import Carried
@@ -31,13 +32,13 @@ from ..._model.model import Model
 from ..._model.priors import JointPrior, Prior, UserPrior
 from ..._model.specification import Specification
 from ..._model.supports import Plane, Spectral, Support, spectral_support
-from ..._model.terms import Terms, blank_formula
+from ..._model.terms import Terms
 from ..._model.user_priors import PyMCDensity, rebuild
 from ..groups import as_group, groups_of_part, parameter_draws
 from . import files, migration
 from .encoding import from_json, to_json
 
-FORMAT, VERSION = "pymc_spate fit", 8
+FORMAT, VERSION = "pymc_spate fit", 9
 _PRIVATE = "spate_"
 # Names for the axes of a chain's arrays. An array that is not listed has its axes numbered.
 _STATE_DIMS = {
@@ -86,6 +87,7 @@ def _stored(run: Chains) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         "data_name": data.source.name,
         "covariates": list(spec.covariates),
         "coding": _coding(spec),
+        "formula_as_in_r": spec.terms.formula is None or spec.terms.formula.syntax.as_in_r,
         "guide": None if model.guide is None else dict(zip(labels, model.guide, strict=True)),
         "plan": {"tune": run.sampler.tune, "schedule": asdict(run.sampler.schedule)},
         "laplace": run.sampler.check if isinstance(run.sampler, GaussianSampler) else None,
@@ -137,6 +139,8 @@ def read(
             record = migration.from_format_6(record)
         if attrs["format_version"] <= 7:
             record = migration.from_format_7(record)
+        if attrs["format_version"] <= 8:
+            record = migration.from_format_8(record)
         runs, seed = tuple(_restore(*own) for own in _parts(record, tree)), record["seed"]
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged fit ({error!r}). Use another copy.") from error
@@ -242,7 +246,10 @@ def _restore_model(record: dict[str, Any], tree: dict[str, xr.Dataset]) -> Model
     if own := record["current"]:
         velocity, factor = (tree[_PRIVATE + "current"][name].values for name in _CURRENT_DIMS)
         settings["current"] = Current(velocity, np.array(own["mean"]), own["span"], factor)
-    formula = blank_formula(settings.pop("formula"), data)
+    text, read = settings.pop("formula"), parse
+    if not record["formula_as_in_r"]:
+        read = migration.formulaic_syntax
+    formula = None if text is None else Formula(read(text), labels.time, None)
     terms = Terms(settings.pop("offset"), settings.pop("trials"), formula)
     settings["terms"] = terms.taught(covariates, data, settings["intercept"])
     settings["slow_drift"] = record["slow_drift"]
