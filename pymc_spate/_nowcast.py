@@ -17,7 +17,7 @@ from ._core.jit import Array, Mask
 from ._core.parallel import count_cores, serial_blas, using
 from ._core.spectrum import MU_X, MU_Y
 from ._data.domain import Domain, grid_domain, padded_by
-from ._data.echoes import Echoes, with_finite_floor
+from ._data.echoes import Echoes
 from ._data.notices import warn
 from ._data.observations import Observations, observe
 from ._data.winds import read_drift
@@ -117,7 +117,7 @@ def nowcast(
 
 def _read(frames: Any) -> Observations:
     is_flat = getattr(frames, "ndim", 3) == 2 and not hasattr(frames, "columns")
-    data = None if is_flat else observe(with_finite_floor(frames))
+    data = None if is_flat else observe(frames)
     if data is None or not data.on_grid or data.seen.any(axis=(1, 2)).sum() < 2:
         raise ValueError(
             "frames must be a grid over (time, y, x) with values in at least two frames, since one "

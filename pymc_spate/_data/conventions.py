@@ -1,19 +1,30 @@
-"""The one way in for labelled data: the fitted data, covariates and new frames alike."""
+"""The one way in for labelled data, whichever public function it is given to."""
 
 import math
 from collections.abc import Collection, Hashable
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .._core import limits, memory
-from .labels import along, axis_of, candidates, curvilinear, in_degrees, is_bare, is_dated, named
+from .labels import (
+    along,
+    axis_of,
+    candidates,
+    curvilinear,
+    in_degrees,
+    is_bare,
+    is_dated,
+    is_true_degrees,
+    named,
+    reversed_as,
+)
+from .mapping import CRS_ATTRS, crs_of, is_mapping, statement_of
 from .packing import packing_of, unpacked
 from .times.axis import as_times
+from .times.spans import with_bounds
 from .units import unit_of, written
 
-_CRS = ("crs", "proj4", "pyproj_srs")  # attributes that may state a coordinate system
 _SMALLER = "Select fewer times or a smaller region, or coarsen it: data.coarsen(x=2, y=2).mean()."
 
 
@@ -25,6 +36,8 @@ def check_size(shape: tuple[int, ...], what: str) -> None:
 
 def variables_of(dataset: xr.Dataset) -> xr.Dataset:
     """Make coordinates of the variables that describe others, and drop the bounds of cells."""
+    for time in candidates(dataset, "T", dataset.indexes)[:1]:  # type: ignore[arg-type]
+        dataset = with_bounds(dataset, time)
     described = [str(own.attrs.get("bounds")) for own in dataset.variables.values()]
     bounds = [n for n in dataset if n in described or str(n).endswith(("_bnds", "_bounds"))]
     dataset = dataset.drop_vars(bounds)
@@ -45,7 +58,7 @@ def only_variable(dataset: xr.Dataset, what: str, name: Hashable = None) -> xr.D
     names = [name] if name in dataset else [n for n, own in dataset.items() if own.ndim == rank]
     if len(names) != 1:
         raise TypeError(f"{what} is a Dataset. Pass one of its variables {names}, as {what}[name].")
-    shared = {key: dataset.attrs[key] for key in _CRS if key in dataset.attrs}
+    shared = {key: dataset.attrs[key] for key in CRS_ATTRS if key in dataset.attrs}
     return dataset[names[0]].assign_attrs(shared | dataset[names[0]].attrs)
 
 
@@ -73,16 +86,38 @@ def with_times(data: xr.DataArray, what: str, like: xr.DataArray | None = None) 
 def decoded(data: xr.DataArray, what: str, keep: Collection[Hashable] = ()) -> xr.DataArray:
     """Do all of `standardise` but read the labels of time."""
     check_size(data.shape, what)
+    data = as_meant(data, what, keep).compute()
+    data = data.copy(data=data.values.astype(np.float64))
+    data.encoding = {}
+    return data
+
+
+def as_meant(data: xr.DataArray, what: str, keep: Collection[Hashable] = ()) -> xr.DataArray:
+    """As `decoded`, but values that need no decoding are neither loaded nor copied."""
     if hasattr(data.data, "magnitude"):  # from pint-xarray
         data = data.copy(data=data.data.magnitude).assign_attrs(units=f"{data.data.units:~P}")
     if data.dtype.kind not in "iufb":
         raise ValueError(f"{what} must hold numbers, not {data.dtype}. Use .astype(float).")
     if 0 in data.shape:
         raise ValueError(f"{what} is empty, with sizes {dict(data.sizes)}. Check your selection.")
-    data = _with_valid_time(unpacked(data.compute(), what))
+    if "grid_mapping" in data.encoding:  # where xarray and rioxarray move it
+        data = data.assign_attrs(grid_mapping=data.encoding["grid_mapping"])
+        del data.encoding["grid_mapping"]
+    data = _with_valid_time(unpacked(data, what))
     data = _with_mapping(_with_straight_axes(_with_positions(data, what)))
     wrapping = [dim for dim, size in data.sizes.items() if size == 1 and dim not in keep]
     return data.squeeze([dim for dim in wrapping if not is_axis(data, dim)])
+
+
+def columns_of(holder: xr.DataArray | xr.Dataset | xr.Coordinates, what: str) -> xr.Dataset:
+    """Decode each variable of a Dataset, or each coordinate of an array, that serves as a table."""
+    holder = holder.coords if isinstance(holder, xr.DataArray) else holder
+    table = holder.to_dataset() if isinstance(holder, xr.Coordinates) else holder
+    for name in [name for name, own in table.variables.items() if own.dtype.kind in "iuf"]:
+        given = table[name].reset_coords(drop=True)
+        if (own := as_position(unpacked(given, f"{name!r} of {what}"), what)) is not given:
+            table = table.assign({name: own.variable.to_base_variable()})
+    return table
 
 
 def is_axis(data: xr.DataArray, dim: Hashable) -> bool:
@@ -124,21 +159,30 @@ def _with_valid_time(data: xr.DataArray) -> xr.DataArray:
 
 
 def _with_positions(data: xr.DataArray, what: str) -> xr.DataArray:
-    """Unpack positions, turn radians into degrees, and drop a time that they do not vary over."""
+    """Decode positions, and drop a time that they do not vary over."""
     for name, coord in named(data).items():
         if axis_of(coord)[0] not in ("X", "Y") or coord.dtype.kind not in "iuf":
             continue
-        axis = given = coord.reset_coords(drop=True)
-        if axis.dtype.kind != "f" and packing_of(axis.attrs) != (1, 0):
-            axis = unpacked(axis, f"{name!r} of {what}")
-        if in_degrees(axis) and (unit_of(axis) or "").startswith("rad"):
-            axis = axis.copy(data=np.degrees(axis.values)).assign_attrs(units="degrees")
+        axis = as_position(given := coord.reset_coords(drop=True), what)
         for time in candidates(data, "T", axis.dims) if axis.ndim > 1 else ():
             least = axis.min(time, keep_attrs=True)
             axis = least if least.equals(axis.max(time)) else axis
         if axis is not given:
             data = data.assign_coords({name: axis.variable.to_base_variable()})
     return data
+
+
+def as_position(axis: xr.DataArray, what: str) -> xr.DataArray:
+    """Unpack a position, and turn any angle into degrees east or north."""
+    if axis.dtype.kind not in "iuf":
+        return axis
+    if axis.dtype.kind != "f" and packing_of(axis.attrs) != (1, 0):
+        axis = unpacked(axis, f"{axis.name!r} of {what}")
+    if in_degrees(axis) and (unit_of(axis) or "").startswith("rad"):
+        axis = axis.copy(data=np.degrees(axis.values)).assign_attrs(units="degrees")
+    if unit := reversed_as(axis.name, unit_of(axis), axis.values):
+        axis = axis.copy(data=0.0 - axis.values).assign_attrs(units=unit)
+    return axis
 
 
 def _with_straight_axes(data: xr.DataArray) -> xr.DataArray:
@@ -152,40 +196,31 @@ def _with_straight_axes(data: xr.DataArray) -> xr.DataArray:
     return data.assign_coords(axes) if len({axis.dims for axis in axes.values()}) == 2 else data
 
 
-def is_mapping(variable: xr.DataArray) -> bool:
-    """Say whether a variable only states a coordinate system."""
-    if variable.name in ("crs", "spatial_ref") and not variable.ndim:
-        return True
-    return not {"grid_mapping_name", "crs_wkt", "spatial_ref"}.isdisjoint(variable.attrs)
-
-
 def _with_mapping(data: xr.DataArray) -> xr.DataArray:
-    """Mark x and y as degrees, where they state no unit and the grid mapping is geographic."""
-    stated: list[Any] = [coord.attrs for coord in named(data).values() if is_mapping(coord)]
-    stated += [str(data.attrs[key]) for key in _CRS if key in data.attrs]
-    axes = [(name, axis) for axis in "XY" for name in candidates(data, axis, data.coords)]
-    axes = [(n, axis) for n, axis in axes if not (written(unit_of(data[n])) or in_degrees(data[n]))]
+    """Mark x and y as degrees, true or rotated, where only the grid mapping says that they are."""
+    if not (stated := str(statement_of(data))):
+        return data
+    axes = {name: axis for axis in "XY" for name in candidates(data, axis, data.coords)}
+    if "rotated_latitude" in stated or "ob_tran" in stated:
+        axes = {name: axis for axis in "XY" for name in candidates(data, axis, data.dims)}
+        axes = {n: axis for n, axis in axes.items() if not is_true_degrees(data[n])}
+        marks = {"X": {"standard_name": "grid_longitude"}, "Y": {"standard_name": "grid_latitude"}}
+        marks = {axis: own | {"units": "degrees"} for axis, own in marks.items()}
+    else:
+        axes = {n: axis for n, axis in axes.items() if not in_degrees(data[n])}
+        marks = {"X": {"units": "degrees_east"}, "Y": {"units": "degrees_north"}}
+    axes = {n: a for n, a in axes.items() if in_degrees(data[n]) or not written(unit_of(data[n]))}
     # A mapping may be left over from before the axes were projected, or replaced by counts.
     is_possible = all(
         abs(data[n]).max() <= (360 if axis == "X" else 90)
-        for n, axis in axes
+        for n, axis in axes.items()
         if data[n].dtype.kind in "iuf"
     )
-    is_counted = (
-        all(n not in data.dims or np.array_equal(data[n], range(data[n].size)) for n, _ in axes)
-        and data.ndim > 2
+    is_counted = data.ndim > 2 and all(
+        n not in data.dims or np.array_equal(data[n], range(data[n].size)) for n in axes
     )
-    if not axes or is_counted or not is_possible or not any(map(_is_geographic, stated)):
+    if not axes or is_counted or not is_possible:
         return data
-    units = {"X": "degrees_east", "Y": "degrees_north"}
-    return data.assign_coords({n: data[n].assign_attrs(units=units[axis]) for n, axis in axes})
-
-
-def _is_geographic(crs: Any) -> bool:
-    import pyproj  # slow to load, and needed only for a grid mapping
-
-    try:
-        read = pyproj.CRS.from_user_input if isinstance(crs, str) else pyproj.CRS.from_cf
-        return bool(read(crs).is_geographic)
-    except (pyproj.exceptions.CRSError, KeyError):
-        return "latitude_longitude" in str(crs)
+    if not (crs.is_geographic if (crs := crs_of(data)) else "latitude_longitude" in stated):
+        return data
+    return data.assign_coords({n: data[n].assign_attrs(marks[axis]) for n, axis in axes.items()})

@@ -10,11 +10,14 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from .._core.jit import Array, Mask
-from .conventions import decoded, is_mapping, only_variable, variables_of, with_times
+from .conventions import decoded, only_variable, variables_of, with_times
 from .labels import candidates
+from .mapping import is_mapping
 from .matching import on_axes, positions
 from .observations import Observations
 from .spelling import spelled
+from .times.axis import lacking_in
+from .times.spans import by_bounds
 
 Covariates = dict[str, xr.DataArray]
 # The attribute of a text variable that has the order of its levels, as JSON.
@@ -102,7 +105,8 @@ def _labelled(
         covariate = covariate.assign_attrs({LEVELS: json.dumps(LOGICAL)})
     known = (time, *data.dims, *labels.places, *extra)
     covariate = standardised(covariate, what, known, data[time])
-    covariate = on_axes(covariate, data, labels, what).reset_coords(drop=True)
+    covariate = on_axes(covariate, data, labels, what)
+    covariate = by_bounds(covariate, data[time], observations.clock).reset_coords(drop=True)
     covariate = covariate.squeeze(
         [d for d, n in covariate.sizes.items() if n == 1 and d not in known], drop=True
     )
@@ -146,8 +150,11 @@ def from_column(column: pd.Series) -> tuple[NDArray[Any], dict[str, str]]:
 
 
 def standardised(array: xr.DataArray, what: str, keep: Any, like: xr.DataArray) -> xr.DataArray:
-    """As `standardise`, but drop a time of length one that could not be among the data's."""
+    """As `standardise`, but drop days, or a time of length one, that the data could not have."""
     array = decoded(array, what, keep)
+    for time in candidates(array, "T", array.dims)[:1]:
+        if array.sizes[time] > 1 and (lacking := lacking_in(like, array[time])).any():
+            array = array.isel({time: ~lacking})
     try:
         return with_times(array, what, like)
     except ValueError:

@@ -7,13 +7,12 @@ import numpy as np
 import xarray as xr
 
 from .._core.jit import Array
-from .packing import equals, without_dust
+from .packing import NO_ECHO, equals, without_dust
 from .units import unit_of
 
 # ``a`` and ``b`` in ``10 log10(a R ** b)``, for R in mm/h. Those of dBZ are Marshall and Palmer's.
 _DECIBELS = {"dbz": (200.0, 1.6), "dbr": (1.0, 1.0)}
 _LEAST_RATE = 0.09  # mm/h, or 6.3 dBZ: a weaker echo is not rain
-_NO_ECHO = -32.0  # decibels
 _JUST_UNDER, _TIED = 0.9, 0.05
 
 Relation = tuple[float, float] | None
@@ -21,13 +20,6 @@ Relation = tuple[float, float] | None
 
 def _relation(array: xr.DataArray) -> Relation:
     return _DECIBELS.get((unit_of(array) or "").lower())
-
-
-def with_finite_floor(frames: Any) -> Any:
-    """Replace the minus infinity that is no rain in decibels."""
-    if isinstance(frames, xr.DataArray) and _relation(frames):
-        return frames.where(frames != -np.inf, _NO_ECHO)
-    return frames
 
 
 def _linear(values: Any, relation: Relation) -> Any:
@@ -79,7 +71,7 @@ class Echoes:
         )
         is_dry = (amounts <= floor) | equals(amounts, floor)
         levels, counts = np.unique(values[is_dry], return_counts=True)
-        usual = _NO_ECHO if relation else min(floor, 0.0)
+        usual = NO_ECHO if relation else min(floor, 0.0)
         return cls(
             float(floor), float(levels[counts.argmax()] if is_dry.any() else usual), relation
         )

@@ -23,6 +23,7 @@ _IN_A_NAME = {
     "X": r"longitud|(?<![a-z])(x|r|c|dec)?(lons?|long|lng)(?![a-z])",
     "Y": r"latitud|(?<![a-z])(x|r|c|dec)?lats?(?![a-z])",
 }
+_REVERSED = r"(?i)(?:deg(?:ree)?+s?+|°)[ _.]?(?:(?P<west>w|west)|s|south)\W*$"
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,8 @@ def axis_of(coord: xr.DataArray) -> tuple[str | None, int]:
             return axis, 1 if axis == usual else 2
     if usual:
         return usual, 1
+    if way := re.search(_REVERSED, unit_of(coord) or ""):
+        return "X" if way["west"] else "Y", 2
     if is_dated(coord) or coord.dtype.kind == "m" or " since " in (unit_of(coord) or ""):
         return "T", 3 + (coord.dtype.kind == "m")
     if name in ("year", "times", "xtime"):
@@ -110,6 +113,27 @@ def in_degrees(coord: xr.DataArray) -> bool:
     # A unit of length may be left over from before a renaming.
     is_usual = str(coord.name).strip().lower() in (*USUAL_NAMES["X"], *USUAL_NAMES["Y"])
     return unit not in ("m", "km") or is_usual
+
+
+def is_rotated(coord: xr.DataArray) -> bool:
+    """Say whether degrees are about another pole than the Earth's."""
+    words = f"{coord.name} {coord.attrs.get('standard_name')} {coord.attrs.get('long_name')}"
+    return bool(re.search(r"(?i)\brl(at|on)|grid_l(at|on)|rotated", words))
+
+
+def is_true_degrees(coord: xr.DataArray) -> bool:
+    """Say whether a coordinate's attributes make it a longitude or a latitude of the Earth's."""
+    return any(_meets(coord, name) for name in _DEGREES.values()) and not is_rotated(coord)
+
+
+def reversed_as(name: Any, unit: str | None, degrees: Any) -> str | None:
+    """Return the usual unit of degrees that count to the west or the south, and else None.
+
+    A name such as "Longitude (°W)" says so too, unless some of its degrees have a sign already.
+    """
+    is_unsigned = degrees_named(name) and not (degrees < 0).any()
+    found = re.search(_REVERSED, unit or "") or (is_unsigned and re.search(_REVERSED, str(name)))
+    return None if not found else "degrees_east" if found["west"] else "degrees_north"
 
 
 def is_bare(data: xr.DataArray, dim: Hashable) -> bool:

@@ -10,7 +10,9 @@ from scipy.spatial import KDTree
 
 from .conventions import only_variable, standardise
 from .labels import Labels, along, axis_of, candidates, find_labels, in_degrees, is_bare
-from .units import in_unit_of
+from .mapping import check_same_map
+from .times.spans import calendar_share
+from .units import in_unit_of, power_of, unit_of
 
 # Two labels within this share of a cell name the same cell.
 SAME_CELL = 0.15
@@ -43,6 +45,7 @@ def on_axes(array: xr.DataArray, data: xr.DataArray, labels: Labels, what: str) 
         own_name = _position(array, axis, data[name], labels)
         if own_name is None:
             continue
+        check_same_map(array, own_name, data, labels, what)
         dim, coord = array[own_name].dims[0], array[own_name].reset_coords(drop=True)
         coord = in_unit_of(data[name], coord, f"{own_name!r} of {what}")
         values = coord.values
@@ -55,6 +58,26 @@ def on_axes(array: xr.DataArray, data: xr.DataArray, labels: Labels, what: str) 
         array = array if dim == name else array.rename({dim: name})
         array = array.assign_coords({name: (name, values, coord.attrs)})
     return array
+
+
+def values_like(
+    like: xr.DataArray, array: xr.DataArray, what: str, step: float | None = None
+) -> xr.DataArray:
+    """As `in_unit_of`, where a month or a year is as long as the calendar says at each time."""
+    converted = in_unit_of(like, array, what, step)
+    if converted.data is array.data:
+        return converted
+    return converted.copy(data=converted.variable * calendar_factor(array, unit_of(like)))
+
+
+def calendar_factor(array: xr.DataArray, unit: str | None) -> xr.Variable | float:
+    """Return what corrects a conversion to some unit, which takes months and years as average."""
+    factor: xr.Variable | float = 1.0
+    for time in candidates(array, "T", array.coords)[:1]:
+        for name in ("month", "year"):
+            if power := power_of(name, unit_of(array)) - power_of(name, unit):
+                factor = factor * calendar_share(array[time], name) ** power
+    return factor
 
 
 def like_draws(array: xr.DataArray | xr.Dataset, draws: xr.DataArray, what: str) -> xr.DataArray:
@@ -71,7 +94,7 @@ def like_draws(array: xr.DataArray | xr.Dataset, draws: xr.DataArray, what: str)
             if draws[dim].dtype.kind == "f":
                 labels = _snapped(array[dim].values, draws[dim].values, is_circle)
                 array = array.assign_coords({dim: (dim, labels, array[dim].attrs)})
-    return in_unit_of(draws, array, what)
+    return values_like(draws, array, what)
 
 
 def _position(array: xr.DataArray, axis: str, like: xr.DataArray, labels: Labels) -> Any:
@@ -118,6 +141,7 @@ def like_fitted(
         return new  # for `observe` to explain
     if len({(one.station is None, one.geographic, one.rows) for one in (own, labels)}) > 1:
         return new
+    check_same_map(new, own.y, data, labels, "data")
     if own.station is None and (own.space == own.places) != (labels.space == labels.places):
         new = new.drop_vars({*own.space} - {*own.places}, errors="ignore")
         dims = labels.space if own.space == own.places else own.places
@@ -130,4 +154,4 @@ def like_fitted(
         axis = new[name].reset_coords(drop=True)
         if (converted := in_unit_of(data[name], axis, f"{name!r} of data")) is not axis:
             new = new.assign_coords({name: converted.variable})
-    return in_unit_of(data, new, "data", step)
+    return values_like(data, new, "data", step)

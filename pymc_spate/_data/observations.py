@@ -280,7 +280,7 @@ def arrange(
         raise ValueError(f"data must have numbers as its coordinates {labels.x} and {labels.y}.")
     _check_placed(source, labels)
     units = [unit_of(source[name]) for name in (labels.x, labels.y)]
-    if not labels.geographic and not is_same(*units):
+    if not labels.geographic and not is_same(units[0], units[1]):
         raise ValueError(f"data has x and y in different units, {units}. Convert one.")
     east, north, on_grid = x.astype(float), y.astype(float), labels.station is None
     if labels.geographic:

@@ -1,4 +1,4 @@
-"""Values as files store them: packed into integers, with codes for gaps."""
+"""Values as files store them: packed into integers, with codes for gaps and for no echo."""
 
 from typing import Any
 
@@ -7,14 +7,18 @@ import xarray as xr
 
 from .._core.jit import Array, Mask
 from .notices import warn
+from .units import unit_of
 
 # The CF names come first. The others are those of GDAL, GRIB and ODIM radar files.
 _FILLS = ("_FillValue", "missing_value", "nodata", "nodatavals", "fill_value", "GRIB_missingValue")
 _SCALE, _OFFSET = ("scale_factor", "scales", "gain"), ("add_offset", "offsets", "offset")
 PACKING = (*_SCALE, *_OFFSET)
-_RANGE = ("valid_range", "valid_min", "valid_max")
+_RANGE, _UNDETECT = ("valid_range", "valid_min", "valid_max"), ("undetect", "_Undetect")
+_CODING = {*_FILLS, *PACKING, *_RANGE, *_UNDETECT, "_Unsigned"}
+_ODIM_UNITS = {"RATE": "mm/h", "ACRR": "mm"} | dict.fromkeys(("TH", "TV", "DBZH", "DBZV"), "dBZ")
 _FEW = 5
 HUGE = 1e19  # a number beyond this is a code, such as 1e20 or 9.97e36
+NO_ECHO = -32.0  # decibels
 
 
 def _numbers(attrs: dict[Any, Any], *keys: str) -> Array:
@@ -42,80 +46,138 @@ def equals(numbers: Array, code: Any) -> Mask:
 
 
 def unpacked(data: xr.DataArray, what: str) -> xr.DataArray:
-    """Return a float64 copy, unpacked and with NaN in the declared gaps.
+    """Return the values that some stored ones stand for, with NaN in the declared gaps.
 
     The attributes that were acted on are dropped, so a second call changes nothing.
     """
-    attrs, stored, values = dict(data.attrs), data.dtype, data.values.astype(np.float64)
-    codes, ends = _numbers(attrs, *_FILLS), _valid_range(attrs)
-    if stored.kind == "i" and str(attrs.pop("_Unsigned", "")).lower() == "true":
-        values, codes = values % 256.0**stored.itemsize, codes % 256.0**stored.itemsize
-    if ends[1] < ends[0] and "_Unsigned" in {*data.attrs, *data.encoding}:
-        ends[1] += 256.0 ** np.dtype(data.encoding.get("dtype", stored)).itemsize
-    for code in codes:
-        values[values == code if stored.kind in "iu" else equals(values, code)] = np.nan
-    used: tuple[str, ...] = _FILLS if codes.size else ()
+    if "units" not in data.attrs and (unit := _ODIM_UNITS.get(str(data.attrs.get("quantity")))):
+        data = data.assign_attrs(units=unit)
+    if _CODING & {*data.attrs} or packing_of(data.encoding)[1]:
+        data = _without_coding(data, what)
+    return data.where(data != -np.inf, NO_ECHO) if _in_decibels(data) else data
 
-    scale, offset = packing_of(attrs)
-    is_packed = (scale, offset) != (1, 0)
-    if is_packed and (values % 1 > 0).any():
+
+def _in_decibels(data: xr.DataArray) -> bool:
+    return (unit_of(data) or "").lower() in ("dbz", "dbr")
+
+
+def _without_coding(data: xr.DataArray, what: str) -> xr.DataArray:
+    is_packed = _is_still_packed(data, what)
+    scale, offset = packing_of(data.attrs if is_packed else data.encoding)
+    coding: dict[str, Any] = {"scale_factor": scale, "add_offset": offset} if is_packed else {}
+    if data.dtype.kind == "i" and str(data.attrs.get("_Unsigned")).lower() == "true":
+        coding["_Unsigned"] = "true"
+    stored = xr.Dataset({"values": (data.dims, data.values, coding)})
+    values = xr.decode_cf(stored)["values"].values.astype(np.float64)
+
+    # Attributes state packed values, also where xarray has unpacked the data already.
+    packed = (values - offset) / scale
+    is_whole = not (np.abs(packed - np.rint(packed)) > 0.1).any()
+    is_exact = is_whole and (is_packed or _stored_type(data).kind in "iu")
+    packed = np.rint(packed) if is_exact else packed
+
+    def marked(*keys: str) -> Mask:
+        codes = _as_stored(_numbers(data.attrs, *keys), data)
+        if is_exact and _stored_type(data).kind in "iu":
+            return np.isin(packed, codes) | np.isin(values, codes[codes <= -999])
+        return equals((data.values if is_packed else values)[..., None], codes).any(axis=-1)
+
+    is_gap = marked(*_FILLS)
+    is_undetected = marked(*_UNDETECT) & ~is_gap
+    levels = values[is_undetected]
+    values[is_gap | is_undetected] = np.nan
+    used = {*_FILLS, *_UNDETECT, "_Unsigned", *(PACKING if is_packed else ())}
+    if (invalid := _invalid(data, values, packed, is_exact, what)) is not None:
+        values[invalid], used = np.nan, used | {*_RANGE}
+    if offset and abs(np.fmin.reduce(values, None)) < abs(scale) / 2:
+        values[np.abs(values) < abs(scale) / 2] = 0.0  # the level that stands for zero
+    if levels.size:
+        values[is_undetected] = _no_echo(data, values, levels[0])
+    result = data.copy(data=values)
+    result.attrs = {key: value for key, value in data.attrs.items() if key not in used}
+    result.encoding = {}
+    return result
+
+
+def _is_still_packed(data: xr.DataArray, what: str) -> bool:
+    """Say whether a scale and an offset are yet to be applied. Attributes outlive that."""
+    scale, offset = packing_of(data.attrs)
+    if (scale, offset) == (1, 0):
+        return False
+    fractions = np.unique(data.values[data.values % 1 > 0])
+    if not equals(fractions[:, None], _numbers(data.attrs, *_FILLS, *_UNDETECT)).any(axis=1).all():
         warn(
             f"{what} has scale_factor={scale:g} and add_offset={offset:g} among its attributes, "
             "but does not hold whole numbers, so it is taken as unpacked already. Delete those "
             "attributes if it is, or else decode it with xarray.decode_cf."
         )
-        is_packed, scale, offset = False, 1.0, 0.0
-    if is_packed and (stored.kind == "f" or scale >= 1000):
+        return False
+    if data.dtype.kind == "f" or scale >= 1000:
         warn(
             f"{what} is unpacked as {scale:g} * value + {offset:g}, as its attributes say. Delete "
             "scale_factor and add_offset if it was unpacked already, or is meant to be divided."
         )
-    if is_packed:
-        values, used = values * scale + offset, (*used, *PACKING)
-    else:
-        scale, offset = packing_of(data.encoding)
-    is_fresh = is_packed or bool(data.encoding)
-    # CF states the range in packed values, and some files do not.
-    if _mask_invalid(values, [np.sort(ends * scale + offset), ends], is_fresh, what):
-        used = (*used, *_RANGE)
-    if offset and abs(np.fmin.reduce(values, None)) < abs(scale) / 2:
-        values[np.abs(values) < abs(scale) / 2] = 0.0  # the level that stands for zero
-    result = data.copy(data=values)
-    result.attrs, result.encoding = {k: v for k, v in attrs.items() if k not in used}, {}
-    return result
+    return True
 
 
-def _valid_range(attrs: dict[Any, Any]) -> Array:
-    if (ends := _numbers(attrs, "valid_range")).size == 2:
-        return ends
-    low, high = _numbers(attrs, "valid_min"), _numbers(attrs, "valid_max")
-    return np.array([low[0] if low.size else -np.inf, high[0] if high.size else np.inf])
+def _stored_type(data: xr.DataArray) -> np.dtype[Any]:
+    return np.dtype(data.encoding.get("dtype", data.dtype))
 
 
-def _mask_invalid(values: Array, ranges: list[Array], is_fresh: bool, what: str) -> bool:
-    """Make gaps of values outside the likelier of some ranges. Return whether one was applied.
+def _as_stored(numbers: Array, data: xr.DataArray) -> Array:
+    """Return an attribute's numbers, which wrap round as the values do under ``_Unsigned``."""
+    is_unsigned = str((data.encoding | data.attrs).get("_Unsigned")).lower() == "true"
+    wraps = is_unsigned & (numbers < 0) & (_stored_type(data).kind in "iu")
+    return numbers + wraps * 256.0 ** _stored_type(data).itemsize
 
-    Attributes outlive a change of unit. So a range is trusted only if what lies outside it is a few
-    codes, or a small share of data that is straight from a file.
+
+def _no_echo(data: xr.DataArray, others: Array, own: float) -> float:
+    """Return the value of ODIM's ``undetect``. It is dry, and a gap in a velocity or the like."""
+    least, unit = np.fmin.reduce(others, None, initial=np.inf), unit_of(data)
+    if _in_decibels(data) or (least < 0 and not unit and "quantity" not in data.attrs):
+        return own if NO_ECHO <= own <= min(least, 0) else min(least, NO_ECHO)
+    return 0.0 if least >= 0 and unit not in ("m/s", "m s-1", "dB", "degrees") else np.nan
+
+
+def _invalid(
+    data: xr.DataArray, values: Array, packed: Array, is_exact: bool, what: str
+) -> Mask | None:
+    """Return the values outside the valid range, or None if there is none to be trusted.
+
+    One of the packed type is of packed values. Any other may be of either kind, and may predate a
+    change of unit. It is trusted if it leaves out a few codes, or a little of a file's own data.
     """
-    if np.isinf(ranges).all():
-        return False
-    masks = [(values < a - 1e-6 * abs(a)) | (values > b + 1e-6 * abs(b)) for a, b in ranges]
-    best = int(np.argmin([mask.sum() for mask in masks]))
-    (low, high), outside = ranges[best], masks[best]
-    inside = values[~outside & ~np.isnan(values)]
-    if not inside.size:  # the range is of values that are gone
-        return False
-    codes = np.unique(values[outside]).size
-    is_coded = codes <= _FEW and 2 * codes <= np.unique(inside).size
-    if is_coded or (is_fresh and outside.sum() <= inside.size / 50):
-        values[outside] = np.nan
-        return True
+    ends, attrs, is_seen = _numbers(data.attrs, "valid_range"), data.attrs, ~np.isnan(values)
+    if ends.size != 2:
+        low, high = _numbers(attrs, "valid_min"), _numbers(attrs, "valid_max")
+        ends = np.array([[*low, -np.inf][0], [*high, np.inf][0]])
+    if np.isinf(ends).all():
+        return None
+    ends[1] = _as_stored(ends, data)[1]
+    low, high = ends + 1e-6 * np.abs(ends) * [-1, 1]
+    masks = [is_seen & ((own < low) | (own > high)) for own in (packed, values)]
+    kind = np.asarray(next(attrs[key] for key in _RANGE if key in attrs)).dtype
+    is_scaled = any(packing_of(own) != (1, 0) for own in (attrs, data.encoding))
+    is_short = kind.kind in "iu" and kind.itemsize <= 2
+    is_packed_type = kind.kind in "iu" and kind.itemsize == _stored_type(data).itemsize
+    if is_exact and is_packed_type and (is_scaled or is_short) and (is_seen & ~masks[0]).any():
+        return masks[0]
+    has_lost_its_scale = is_short and not (is_exact or data.encoding) and (values % 1 > 0).any()
+    outside = min(masks, key=np.count_nonzero)
+    if not (is_seen & ~outside).any():  # the range is of values that are gone
+        return None
+    for mask in masks if kind.kind in "iu" else [outside]:
+        inside, codes = values[is_seen & ~mask], np.unique(values[mask]).size
+        is_coded = codes <= _FEW and 2 * codes <= np.unique(inside).size
+        is_rare = (is_scaled or data.encoding) and mask.sum() <= inside.size / 50
+        if (is_coded or is_rare) and not (has_lost_its_scale and codes):
+            return mask
     warn(
-        f"{what} has {outside.sum()} values outside its valid_range of {low:g} to {high:g}, which "
-        "may be out of date, so they are kept. Mask them with .where(), or delete that attribute."
+        f"{what} has {outside.sum()} values outside its valid_range of {ends[0]:g} to {ends[1]:g}, "
+        "which may be out of date, so they are kept. Mask them with .where(), or delete that "
+        "attribute."
     )
-    return False
+    return None
 
 
 def without_dust(amounts: Array) -> Array:

@@ -22,7 +22,7 @@ from .following import Following
 from .labels import find_labels, is_rows
 from .matching import on_axes, positions
 from .observations import Observations, arrange, as_labelled, as_slice
-from .screening import mention_codes
+from .screening import check_codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,7 +193,7 @@ def as_covariate(what: str, array: xr.DataArray, data: Observations, own: bool) 
         if own and dim != place and place in array.dims:
             array = select(what, array, {place: source[place].values})
             array = array.swap_dims({place: dim})
-    return mention_codes(array, what)
+    return check_codes(array, what)
 
 
 def matched(what: str, array: xr.DataArray, like: xr.DataArray) -> NDArray[Any]:

@@ -1,6 +1,7 @@
 """Convert between units as CF files spell them, and write them as a person would."""
 
 import re
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -23,6 +24,7 @@ _SPELLINGS = {
     r"(?i)\bmet(er|re)s?\b": "m",
     r"\b[uμ]g\b": "µg",
     r"\bhr\b": "h",
+    r"\bmon?\b": "month",
     r"^(1|-|none|unitless|dimensionless|\(?0 ?- ?1\)?)$": "",
 }
 # What pint knows by another name.
@@ -30,6 +32,7 @@ _FOR_PINT = {r"^gpm$|^m of water.*": "m", r"\bppmv\b": "ppm", r"\bppbv?\b": "(0.
 _FACTOR = r"([^\W\d]+|%)(?:\^|\*\*)?(-?\d)?"
 _RAISED = str.maketrans("23456789", "²³⁴⁵⁶⁷⁸⁹", "1")
 _WATER = "1000 kg/m**3"  # models give rain in kg/m², and gauges in mm
+_OF_WATER = r"precip|rain|snowfall|lwe_|water.equiv|evapo|runoff|accum|niederschlag|^(pr|tp|rr)$"
 
 
 def unit_of(array: xr.DataArray) -> str | None:
@@ -91,16 +94,34 @@ def titled(name: Any, unit: Any) -> str:
     return f"{name} [{written(unit)}]" if written(unit) else str(name)
 
 
-def is_same(first: str | None, second: str | None) -> bool:
+def is_same(first: str | None, second: str | None, water: bool = False) -> bool:
     """Say whether two spellings are one unit. One that is not stated agrees with any."""
-    if first is None or second is None or written(first).lower() == written(second).lower():
+    if first is None or second is None or written(first) == written(second):
         return True
     probe = np.array([0.0, 1.0])
-    try:
-        moved = convert(probe, first, second)
-    except ValueError:
-        return False
-    return moved is not None and np.allclose(moved, probe, 1e-12, 0)
+    with suppress(ValueError):
+        if (moved := convert(probe, first, second, water)) is not None:
+            return np.allclose(moved, probe, 1e-12, 0)
+    # Files that are all in capitals have lost the case, which otherwise tells milli from mega.
+    one, other = (re.sub(r"\bM(?=[gm]\b)", "mega", written(unit)) for unit in (first, second))
+    return one.lower() == other.lower()
+
+
+def is_precipitation(*arrays: xr.DataArray) -> bool:
+    """Say whether arrays are of water: by their names or, if they state none, by being in kg/m²."""
+    standard, long = (
+        [
+            bool(re.search(_OF_WATER, str(own.attrs[key]), re.I))
+            for own in arrays
+            if key in own.attrs
+        ]
+        for key in ("standard_name", "long_name")
+    )
+    if standard:
+        return all(standard)
+    if any(long) or any(re.search(_OF_WATER, str(own.name), re.I) for own in arrays):
+        return True
+    return not long and any(re.match(r"kg/\(?m²", written(unit_of(own))) for own in arrays)
 
 
 @cache
@@ -124,22 +145,39 @@ def _parse(unit: str) -> Any:
         return None
 
 
-def convert(values: NDArray[Any], old: str, new: str) -> NDArray[Any] | None:
+def convert(values: NDArray[Any], old: str, new: str, water: bool = False) -> NDArray[Any] | None:
     """Return values in another unit, or None if either unit is unknown.
 
-    Raise ValueError if they measure different things.
+    Raise ValueError if they measure different things. A mass of ``water`` on an area is a depth.
     """
     source, target = _parse(old), _parse(new)
     if not hasattr(source, "units") or not hasattr(target, "units"):
         return None
     quantity = _registry().Quantity(values * float(source.magnitude), source.units)
-    if quantity.is_compatible_with(target):
+    # A gas's share by mass is not its share by volume, though neither has a dimension.
+    is_mixed = "kg/kg" in (written(old), written(new)) and re.search("pp[mb]|mol", old + new)
+    if quantity.is_compatible_with(target) and not is_mixed:
         return quantity.to(target.units).magnitude / target.magnitude
-    for power in (1, -1):
-        water = _registry()(_WATER) ** power
-        if quantity.dimensionality * water.dimensionality == target.dimensionality:
-            return (quantity * water).to(target.units).magnitude / target.magnitude
+    for mass, depth, power in ((source, target, -1), (target, source, 1)) if water else ():
+        is_depth = depth.check("[length]") or depth.check("[length] / [time]")
+        if is_depth and (mass / _registry()(_WATER)).is_compatible_with(depth):
+            converted = quantity * _registry()(_WATER) ** power
+            return converted.to(target.units).magnitude / target.magnitude
     raise ValueError(f"{old!r} cannot be converted to {new!r}")
+
+
+def size_in(old: str | None, new: str, water: bool = False) -> float:
+    """Return one of a unit in another, or NaN."""
+    with suppress(ValueError):
+        if old and (size := convert(np.ones(1), old, new, water)) is not None:
+            return float(size[0])
+    return np.nan
+
+
+def power_of(name: str, unit: str | None) -> float:
+    """Return the power of a unit such as "month" within another."""
+    parsed = _parse(unit or "")
+    return dict(parsed.unit_items()).get(name, 0) if hasattr(parsed, "units") else 0
 
 
 def in_unit_of(
@@ -152,13 +190,14 @@ def in_unit_of(
     old, new = unit_of(array), unit_of(like)
     if old is None or new is None or is_same(old, new):
         return array
+    water = is_precipitation(like, array)
     pairs = ((written(old), new), (written(new), old)) if step else ()
-    if any(is_same(f"{amount}/{step:.0f}s", rate) for amount, rate in pairs):
+    if any(is_same(f"{amount}/{step:.0f}s", rate, water) for amount, rate in pairs):
         return array.assign_attrs(units=new)
     problem = f"{what} has units {old!r}, where {new!r} are expected"
     fix = f"Convert it, and set its attribute units={new!r}."
     try:
-        values = convert(array.values.astype(float), old, new)
+        values = convert(array.values.astype(float), old, new, water)
     except ValueError:
         raise ValueError(f"{problem}, which measure something else. {fix}") from None
     in_kelvin = [own.values for own in (array, like) if written(unit_of(own)) == "K"]

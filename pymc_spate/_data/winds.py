@@ -1,5 +1,6 @@
 """A drift over the map: a user's winds in, and a labelled flow out."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from .._core.jit import Array
 from . import units
 from .conventions import decoded
 from .covariates import timeless
+from .labels import is_rotated
+from .mapping import cross, ground_steps, with_mapping_of
 from .matching import on_axes
 from .notices import warn
 from .observations import Observations
@@ -46,6 +49,8 @@ def read_drift(drift: Any, data: Observations) -> tuple[str, Current | None]:
         return drift, None
     u, v = labelled_winds(drift, data)
     east, north = _component(u, "drift's u", data), _component(v, "drift's v", data)
+    if _direction(u) is not None:
+        east, north = _on_map(east, north, _direction(u) == "eastward", data)
     velocity = np.array([north, east]) / np.array(data.spacing)[:, None, None]
     if (np.abs(velocity).max(axis=(1, 2)) > velocity.shape[1:]).any():
         raise ValueError(
@@ -79,7 +84,7 @@ def _pair(drift: Any) -> tuple[Any, Any]:
         drift = drift.coords.to_dataset().reset_coords()
     if isinstance(drift, xr.Dataset):
         own = {str(name).lower(): drift[name] for name in drift.data_vars}
-        standard = {str(x.attrs.get("standard_name")).partition("_")[0]: x for x in own.values()}
+        standard = {_direction(x): x for x in reversed(own.values())}
         for found, names in ((own, _NAMES), (standard, [("eastward", "northward"), ("x", "y")])):
             for u, v in names:
                 if u in found and v in found:
@@ -87,6 +92,36 @@ def _pair(drift: Any) -> tuple[Any, Any]:
     elif isinstance(drift, tuple | list) and len(drift) == 2:
         return drift[0], drift[1]
     raise ValueError(f"drift must be 'constant', 'varying', or winds: {_ADVICE}.")
+
+
+def _direction(wind: xr.DataArray) -> str | None:
+    """Return "eastward", "northward", "x" or "y", if a component's CF name says which it is."""
+    name = str(wind.attrs.get("standard_name", wind.attrs.get("long_name"))).lower()
+    name = name.replace("grid_eastward", "x").replace("grid_northward", "y")
+    found = re.search(r"(?<![a-z])(eastward|northward|x|y)(?![a-z])", name)
+    return found[0] if found else None
+
+
+def _on_map(u: Array, v: Array, is_eastward: bool, data: Observations) -> tuple[Array, Array]:
+    """Turn a velocity on the ground onto a projected or rotated grid, and scale it as that is."""
+    steps = ground_steps(data.ordered, data.labels)
+    if steps is None:
+        mapping = data.source.attrs.get("grid_mapping")
+        is_placed = data.labels.geographic and not is_rotated(data.source[data.labels.x])
+        if is_eastward and not is_placed and (mapping or data.labels.geographic):
+            raise ValueError(
+                "drift is eastward and northward, and nothing says where east is on the data's "
+                "grid. Open its file with decode_coords='all', to keep the grid mapping."
+            )
+        return u, v
+    along_x, along_y = steps
+    ground = u + 1j * v if is_eastward else u * along_x / abs(along_x) + v * along_y / abs(along_y)
+    area, (dy, dx) = cross(along_x, along_y), data.spacing
+    metres: Any = units.size_in(data.length_unit, "m")
+    if np.isnan(metres):  # the winds are in the map's own lengths then
+        metres = np.sqrt(np.abs(area) / (dx * dy))
+    u, v = cross(ground, along_y) * dx * metres / area, cross(along_x, ground) * dy * metres / area
+    return tuple(filled(np.where(np.isfinite([u, v]), [u, v], np.nan)))
 
 
 def _component(wind: xr.DataArray, what: str, data: Observations) -> Array:
@@ -136,20 +171,18 @@ def _scale(unit: str | None, what: str, data: Observations) -> float:
     if unit is None or unit == wanted:
         return 1.0
     time = "s" if is_dated else (clock.unit or "").partition(" since ")[0].strip()
-    try:
-        each = units.convert(np.ones(1), unit.replace(" per ", "/"), f"{data.length_unit}/{time}")
-    except ValueError:
-        each = None
-    if each is None or not time:
+    each = units.size_in(unit.replace(" per ", "/"), f"{data.length_unit}/{time}")
+    if np.isnan(each) or not time:
         raise ValueError(
             f"{what} has units {unit!r}, which cannot be converted to {wanted}. Give the data's "
             f"coordinates and times their units, or convert the winds and set units={wanted!r}."
         )
-    return float(each[0]) * clock.step
+    return each * clock.step
 
 
 def labelled_drift(data: Observations, mean: Array, sd: Array) -> xr.Dataset:
     """Label a flow and its standard deviation, each of shape (2, ny, nx), in lengths per step."""
     maps = data.label(np.concatenate([mean[::-1], sd[::-1]])[:, None], data.clock.times[:1])
     maps = maps.isel({data.labels.time: 0}, drop=True).assign_attrs(units=speed_unit(data))
+    maps = with_mapping_of(data.source, maps)
     return xr.Dataset(dict(zip(("mu_x", "mu_y", "mu_x_sd", "mu_y_sd"), maps, strict=True)))

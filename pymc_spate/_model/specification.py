@@ -347,6 +347,12 @@ class Specification(Portable):
                     "nothing moves. Check how the frames were put together."
                 )
         if to_fit and "beta" not in self.fixed:
+            for name in self.terms.measured(self.covariates):
+                if np.array_equal(self.variables[name][seen], values[seen]):
+                    raise ValueError(
+                        f"{self.terms.called(name)} is the data itself, so each value would "
+                        "predict itself. Drop it, as with dataset.drop_vars()."
+                    )
             has_level = self.intercept and "intercept" not in self.fixed
             covariate_tools.check_rank(names, self.design, seen, has_level)
 
@@ -360,7 +366,7 @@ class Specification(Portable):
             yield "a drift that varies over the map"
 
     def doubts(self, to_fit: bool = True) -> Iterator[str]:
-        """Yield whatever in the data would wreck a fit, or a prediction from it."""
+        """Yield whatever in the data may wreck a fit or a prediction. Refuse what surely would."""
         data = self.observations
         if data.following is not None:
             yield from replace(self, observations=data.unmoved).doubts(to_fit)
@@ -368,10 +374,11 @@ class Specification(Portable):
         yield from screening.of_layout(data, to_fit)
         for name in self.terms.measured(self.covariates):
             used = data.ordered.copy(data=np.where(data.seen, self.variables[name], np.nan))
-            yield from screening.find_codes(used, self.terms.called(name), strict=True)[0]
+            used.attrs = used.attrs | self.covariates[name].attrs
+            yield from screening.find_codes(used, self.terms.called(name))[0]
         drifts = to_fit and not self.static and not self.fixed.keys() >= {"mu_x", "mu_y"}
         residuals = (lambda: self.least_squares()[2]) if drifts else None
-        yield from screening.of_frames(data, residuals, self.is_linked)
+        yield from screening.of_frames(data, residuals, self.is_linked, self.family.censored)
         if to_fit:
             yield from self.family.doubts()
 
@@ -379,5 +386,5 @@ class Specification(Portable):
 def as_family(data: Observations, family: str, threshold: float | None) -> Observations:
     """Return data with the values that a family takes it to have."""
     if threshold is not None:  # after which a fill code would pass as censored
-        screening.mention_codes(data.ordered, "data")
+        screening.check_codes(data.ordered, "data")
     return data.with_values(partial(FAMILIES[family].read, threshold=threshold))

@@ -17,9 +17,8 @@ from .._core.basis import default_spacing
 from .._core.jit import Indices
 from .._core.spectrum import step_rows
 from .._data.labels import find_labels
-from .._data.notices import warn
-from .._data.packing import packing_of
-from .._data.screening import mention_codes
+from .._data.packing import unpacked
+from .._data.screening import check_codes
 from .layout import evaluate, require_double_precision
 from .starts import random_in
 
@@ -74,18 +73,19 @@ def check_spacing(spacing: Any, shape: tuple[int, ...]) -> tuple[float, float]:
     return float(dy), float(dx)
 
 
-def check_observed(observed: Any) -> None:
-    """Refuse infinities, and labelled data whose order would be misread."""
+def read_observed(observed: Any) -> Any:
+    """Decode data that is read by position. Refuse infinities, and labels in another order."""
     if observed is None or hasattr(observed, "owner"):
-        return
+        return observed
+    is_labelled = isinstance(observed, xr.DataArray)
+    observed = unpacked(observed, "observed") if is_labelled else observed
     values: Any = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
     if np.isinf(values).any():
         raise ValueError("observed contains infinities. Mark missing values with NaN.")
     _check_order("observed", observed)
     if values.size:
-        mention_codes(xr.DataArray(values), "observed")
-    if packing_of(getattr(observed, "attrs", {})) != (1, 0):
-        warn("observed is read by position, so its scale_factor is not applied. Unpack it first.")
+        check_codes(observed if is_labelled else xr.DataArray(values), "observed")
+    return observed
 
 
 def is_ordered(data: xr.DataArray) -> bool:

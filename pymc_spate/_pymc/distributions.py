@@ -30,7 +30,7 @@ class _Field(Continuous):
     """A field that is read by position."""
 
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
-        building.check_observed(observed)
+        observed = building.read_observed(observed)
         variable = super().__new__(cls, name, *args, observed=observed, **kwargs)
         if observed is not None and hasattr(variable.owner.op, "layout"):
             core = variable.owner.op.layout.shape
@@ -291,7 +291,7 @@ class SPDEStations(_Field):
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
         """Register the variable, keeping PyMC from imputing the gaps."""
         if observed is not None and not hasattr(observed, "owner"):
-            building.check_observed(observed)
+            observed = building.read_observed(observed)
             values: Any = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
             observed = pt.as_tensor(values)
         return super().__new__(cls, name, *args, observed=observed, **kwargs)

@@ -10,12 +10,17 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._core.arguments import check_count
+from .._core.jit import Array
 from .._data import units
+from .._data.conventions import as_meant, only_variable, with_times
 from .._data.covariates import covers, select
-from .._data.echoes import as_rates, with_finite_floor
+from .._data.echoes import as_rates
 from .._data.labels import Labels, candidates, find_labels
-from .._data.matching import like_draws, on_axes
+from .._data.mapping import cross, ground_steps, with_mapping_of
+from .._data.matching import calendar_factor, like_draws, on_axes
+from .._data.times.axis import dates_of
 from .._data.times.clock import elapsed
+from .._data.times.spans import AFTER, BEFORE, frame_lengths
 
 
 def exceedance(members: xr.DataArray, threshold: ArrayLike) -> xr.DataArray:
@@ -34,8 +39,10 @@ def exceedance(members: xr.DataArray, threshold: ArrayLike) -> xr.DataArray:
     DataArray
         Probabilities, over the other dimensions. They are NaN where any member is.
     """
+    members = only_variable(members, "members") if isinstance(members, xr.Dataset) else members
     if not isinstance(members, xr.DataArray) or "draw" not in members.dims:
         raise TypeError("members must be a DataArray with a 'draw' dimension, as from nowcast().")
+    members = as_meant(members, "members", members.dims)
     if isinstance(threshold, xr.DataArray):
         levels = _map_of_levels(threshold, members)
     else:
@@ -46,9 +53,8 @@ def exceedance(members: xr.DataArray, threshold: ArrayLike) -> xr.DataArray:
         levels = xr.DataArray(values, {"threshold": (dims, values, _unit_attrs(members))}, dims)
     share = (levels < members).mean("draw").where(members.notnull().all("draw") & levels.notnull())
     share.attrs = {"long_name": "probability of exceedance", "units": "1"}
-    return share.transpose(..., *(dim for dim in members.dims if dim != "draw")).rename(
-        "probability"
-    )
+    share = share.transpose(..., *(dim for dim in members.dims if dim != "draw"))
+    return with_mapping_of(members, share.rename("probability"))
 
 
 def _map_of_levels(threshold: xr.DataArray, members: xr.DataArray) -> xr.DataArray:
@@ -68,15 +74,18 @@ def _unit_attrs(array: xr.DataArray) -> dict[str, str]:
 
 
 def accumulate(
-    members: xr.DataArray, period: int | str | None = None, catchment: xr.DataArray | None = None
+    members: xr.DataArray | xr.Dataset,
+    period: int | str | None = None,
+    catchment: xr.DataArray | None = None,
 ) -> xr.DataArray:
     """Return each member's depth of rain over a period, in each cell or over a catchment.
 
-    A frame stands for the step that ends at its time.
+    A frame stands for the step that ends at its time. One of a month or a year stands for that in
+    which its time lies. The time bounds of a Dataset come before both.
 
     Parameters
     ----------
-    members : DataArray
+    members : DataArray or Dataset
         Over evenly spaced times, y, x and any ``"draw"``. Observed frames will do too. The units
         are a rate such as mm/h, decibels (by Marshall and Palmer's relation), or mm in each step.
     period : int or str, optional
@@ -92,12 +101,15 @@ def accumulate(
         In mm, and NaN where any value in the sum is. With a ``period`` it is over time, labelled by
         each period's end.
     """
+    members = only_variable(members, "members") if isinstance(members, xr.Dataset) else members
     if not isinstance(members, xr.DataArray):
         raise TypeError("members must be a DataArray, as from nowcast().")
+    members = with_times(as_meant(members, "members", ["draw"]), "members")
     labels = find_labels(members.isel(draw=0, drop=True, missing_dims="ignore"))
-    time, members = labels.time, as_rates(with_finite_floor(members)).sortby(labels.time)
-    step = _step(members, time)
-    depths = members * _millimetres(units.unit_of(members), step)
+    time, members = labels.time, as_rates(members).sortby(labels.time)
+    lengths = _lengths(members, time)
+    depths = members * _millimetres(members, xr.Variable(time, lengths))
+    depths = depths.drop_vars([BEFORE, AFTER], errors="ignore")
     if catchment is not None:
         weights = _weights(catchment, members, labels)
         has_gap = xr.dot(depths.isnull(), weights > 0, dim=labels.space)
@@ -105,53 +117,53 @@ def accumulate(
     if period is None:
         total = depths.sum(time, skipna=False)
     else:
-        count = _count(period, step, members.sizes[time])
+        count = _count(period, lengths)
         total = depths.coarsen({time: count}, coord_func="max").reduce(np.sum)
     total.attrs = {"long_name": "accumulated rain", "units": "mm"}
-    return total.rename("accumulation")
+    total = total.rename("accumulation")
+    return total if catchment is not None else with_mapping_of(members, total)
 
 
-def _step(members: xr.DataArray, time: str) -> float:
-    """Return the seconds in a step, or NaN if the times do not say."""
-    times = members[time].values
-    gaps = np.diff(elapsed(times, times[0]))
-    step = float(members.attrs.get("step", np.median(gaps) if len(gaps) else np.nan))
-    if (np.abs(gaps - step) > 0.1 * step).any():
+def _lengths(members: xr.DataArray, time: str) -> Array:
+    """Return the seconds in each frame, or NaN if the times do not say. None may be left out."""
+    times, lengths = members[time].values, frame_lengths(members[time])
+    if lengths is None:
+        gaps = np.diff(elapsed(times, times[0]))
+        step = float(members.attrs.get("step", np.median(gaps) if len(gaps) else np.nan))
+        misses, lengths = np.abs(gaps / step - 1), np.full(len(times), step)
+        if times.dtype.kind in "iuf":
+            lengths *= units.size_in((units.unit_of(members[time]) or "").split(" since ")[0], "s")
+    else:
+        dates: Any = dates_of(members[time])
+        ends = elapsed(dates, dates[0]) + members.coords.get(AFTER, xr.DataArray(0)).values
+        misses = np.abs(np.diff(ends) / lengths[1:] - 1) / (1 if AFTER in members.coords else 4)
+    if (misses > 0.1).any():
         raise ValueError(
-            f"members must have a frame at every step of {time!r}, or rain would be left out. "
-            "Accumulate first, and select afterwards."
+            f"members must have a frame at every step of {time!r}, and no two that overlap, or "
+            "rain would be left out or counted twice. Accumulate first, and select afterwards."
         )
-    if times.dtype.kind not in "iuf":
-        return step
-    return step * _in_unit((units.unit_of(members[time]) or "").partition(" since ")[0], "s")
+    return lengths
 
 
-def _in_unit(old: str | None, new: str) -> float:
-    """Return one of a unit in another, or NaN."""
-    try:
-        value = units.convert(np.ones(1), old, new) if old else None
-    except ValueError:
-        value = None
-    return np.nan if value is None else float(value[0])
-
-
-def _millimetres(unit: str | None, step: float) -> float:
-    """Return the depth that a value of one gives in a step."""
-    rate, amount = _in_unit(unit, "mm/s"), _in_unit(unit, "mm")
+def _millimetres(members: xr.DataArray, lengths: xr.Variable) -> xr.Variable | float:
+    """Return the depth that a value of one gives in frames of so many seconds."""
+    unit, water = units.unit_of(members), units.is_precipitation(members)
+    rate, amount = units.size_in(unit, "mm/s", water), units.size_in(unit, "mm", water)
     if np.isnan(rate) and np.isnan(amount):
         raise ValueError(
             f"members has units {unit!r}, which are not of rain. State them, as with "
             ".assign_attrs(units='mm/h')."
         )
-    if np.isnan(amount) and np.isnan(step):
+    if np.isnan(amount) and lengths.isnull().any():
         raise ValueError(
             "members is a rate, and its times do not say how long a step is. Give dates."
         )
-    return rate * step if np.isnan(amount) else amount
+    return rate * lengths * calendar_factor(members, "mm/s") if np.isnan(amount) else amount
 
 
-def _count(period: Any, step: float, total: int) -> int:
-    """Return the number of steps in a period."""
+def _count(period: Any, lengths: Array) -> int:
+    """Return the number of frames in a period."""
+    total, step = len(lengths), lengths[0] if np.ptp(lengths) < 0.01 * lengths[0] else np.nan
     if isinstance(period, int | np.integer) and not isinstance(period, np.timedelta64):
         count = float(check_count("period", period))
     else:
@@ -170,7 +182,9 @@ def _count(period: Any, step: float, total: int) -> int:
 def _weights(catchment: Any, members: xr.DataArray, labels: Labels) -> xr.DataArray:
     """Return weights on the members' cells that sum to one."""
     if isinstance(catchment, xr.DataArray):
-        catchment = on_axes(catchment, members, labels, "catchment")
+        catchment = on_axes(
+            as_meant(catchment, "catchment", catchment.dims), members, labels, "catchment"
+        )
     if not isinstance(catchment, xr.DataArray) or not {*labels.space} <= {*catchment.indexes}:
         raise ValueError(f"catchment must be a DataArray with the labels of {labels.space}.")
     given = catchment.astype(float).fillna(0).reset_coords(drop=True)
@@ -183,4 +197,6 @@ def _weights(catchment: Any, members: xr.DataArray, labels: Labels) -> xr.DataAr
         )
     if labels.geographic:
         weights = weights * np.cos(np.radians(members[labels.y].reset_coords(drop=True)))
+    elif labels.station is None and (steps := ground_steps(members, labels)) is not None:
+        weights = weights * xr.Variable(labels.space, np.nan_to_num(np.abs(cross(*steps))))
     return weights / weights.sum(labels.space)

@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 from .._core.jit import Array, Mask
 from .._data import covariates as covariate_tools
 from .._data import units
+from .._data.conventions import columns_of, decoded
+from .._data.mapping import cross, crs_of, ground_steps
 from .._data.notices import warn
 from .._data.observations import Observations
 from .._data.screening.strays import spelled
@@ -62,7 +64,7 @@ def choose_areas(
 
 def _opened(rows: Any, data: Observations) -> Table:
     if isinstance(rows, xr.DataArray | xr.Dataset):
-        rows = (rows.coords.to_dataset() if isinstance(rows, xr.DataArray) else rows).to_dataframe()
+        rows = columns_of(rows, "rows").to_dataframe()
         is_map = {data.labels.x, data.labels.y} & {*rows.index.names}
         rows = rows.reset_index() if is_map or data.labels.time in rows.index.names else rows
     elif isinstance(rows, Mapping):
@@ -127,6 +129,8 @@ def _column_of(table: Table, area: Any) -> tuple[Array, str]:
         return values, units.written(unit) or f"unit of {area}"
     if area is None:
         return np.ones(count), ""
+    if isinstance(area, xr.DataArray):
+        area = decoded(area, "area", area.dims)
     if isinstance(area, pd.Series) and not table.is_file:
         is_by_label = area.index.is_unique and table.frame.index.isin(area.index).all()
         area = area.loc[table.frame.index] if is_by_label else area
@@ -147,12 +151,9 @@ def _of_cells(
     data: Observations, area: Any, times: NDArray[Any], name: Callable[[Mask], str]
 ) -> tuple[Array, str]:
     """Return the area of each of a grid's cells, and its unit."""
-    is_known, sizes = data.seen.any(axis=0), np.full((len(data.y), 1), np.prod(data.spacing))
-    if data.projection is not None:  # whose cells have that size at its centre
-        latitudes = np.radians(data.ordered[data.labels.y].values.astype(float))
-        sizes *= np.cos(latitudes)[:, None] / np.cos(np.radians(data.projection.lat))
+    is_known = data.seen.any(axis=0)
     if area is None:
-        return sizes * is_known, units.squared(data.length_unit)
+        return _true_areas(data, is_known, name)
     if isinstance(area, str):
         if area not in data.source.coords:
             raise ValueError(
@@ -178,8 +179,22 @@ def _of_cells(
             f"{name(guessed)}. They are predicted and counted. If they are land, set them to zero."
         )
     if np.asarray(area).dtype == bool:
-        return sizes * weights, units.squared(data.length_unit)
+        return _true_areas(data, weights > 0, name)
     return weights, _unit_of(area)
+
+
+def _true_areas(data: Observations, cells: Mask, name: Callable[[Mask], str]) -> tuple[Array, str]:
+    """Return the area on the ground of some of a grid's cells, zero for others, and its unit."""
+    sizes, unit = np.full((len(data.y), 1), np.prod(data.spacing)), data.length_unit
+    if data.projection is not None:  # whose cells have that size at its centre
+        latitudes = np.radians(data.ordered[data.labels.y].values.astype(float))
+        sizes *= np.cos(latitudes)[:, None] / np.cos(np.radians(data.projection.lat))
+    elif (steps := ground_steps(data.ordered, data.labels)) is not None:
+        if np.isnan(units.size_in(unit, "m")):
+            unit = "m" if crs_of(data.source) and unit == "length" else "km"
+        sizes = np.abs(cross(*steps)) / units.size_in(unit, "m") ** 2
+    _check_weights(weights := np.where(cells, sizes, 0.0), name)
+    return weights, units.squared(unit)
 
 
 def _check_weights(weights: Array, name: Callable[[Mask], str]) -> None:

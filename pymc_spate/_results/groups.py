@@ -8,6 +8,7 @@ import xarray as xr
 from .._core.currents.current import Current
 from .._core.jit import Array
 from .._core.spectrum import ALPHA, MU_X, MU_Y
+from .._data.mapping import with_mapping_of
 from .._data.observations import Observations
 from .._data.winds import labelled_drift
 from .._inference.chain import STATS
@@ -115,6 +116,6 @@ def as_group(source: xr.DataArray) -> xr.Dataset:
 
 
 def like_data(draws: xr.DataArray, source: xr.DataArray) -> xr.DataArray:
-    """Give draws the data's name and unit."""
+    """Give draws the data's name, unit and grid mapping."""
     attrs = {key: source.attrs[key] for key in ("units", "long_name") if key in source.attrs}
-    return draws.rename(data_name(source)).assign_attrs(attrs)
+    return with_mapping_of(source, draws.rename(data_name(source)).assign_attrs(attrs))

@@ -11,12 +11,11 @@ from .._data import screening
 from .._data.conventions import only_variable, standardise
 from .._data.covariates import Covariates, collect, covers, is_text, select, timeless
 from .._data.labels import candidates, is_rows
-from .._data.matching import SAME_CELL, like_fitted, on_axes
+from .._data.matching import SAME_CELL, like_fitted, on_axes, values_like
 from .._data.notices import warn
 from .._data.observations import Observations, arrange, finite, one_level
 from .._data.packing import PACKING, packing_of
 from .._data.times.clock import Clock
-from .._data.units import in_unit_of
 from .._model.model import Model
 from .._model.specification import Specification
 
@@ -36,7 +35,7 @@ def check_covariates(
                 raise ValueError(f"covariates[{name!r}] must hold numbers, as in the fit.")
             new[name] = new[name].astype(object) if is_text(old) else new[name]
             own = new[name] if labels.time in old.dims else timeless(new[name], labels.time)
-            new[name] = in_unit_of(old, own, f"covariates[{name!r}]")
+            new[name] = values_like(old, own, f"covariates[{name!r}]")
     return new
 
 

@@ -16,7 +16,7 @@ from .._core.jit import Array, Mask
 from .._data.covariates import at_data, at_times, is_missing, is_text, select
 from .._data.notices import warn
 from .._data.observations import name_first
-from .._data.screening import mention_codes
+from .._data.screening import check_codes
 from .._data.screening.codes import gap_codes
 from .._model.shifts import ShiftedSites, reads_of
 from .._model.specification import Specification
@@ -113,7 +113,7 @@ class Places:
                 )
             is_new = name in new and name in terms.measured(covariates)
             if is_new and gap_codes(np.where(needed, values, np.nan) if own else values):
-                mention_codes(new[name], called)
+                check_codes(new[name], called)
             if gaps := int((lost & needed).sum()):
                 warn_of_gaps(f"{called} is missing in {gaps}")
             return values

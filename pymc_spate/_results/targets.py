@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from .._core.arguments import check_count
 from .._core.jit import Array
+from .._data.conventions import as_position, columns_of
 from .._data.covariates import is_text
-from .._data.labels import degrees_named, in_degrees
+from .._data.labels import degrees_named, in_degrees, is_rotated
 from .._data.tables.arguments import numbers
 from .._data.tables.cells import Numerals, read_words
 from .._data.tables.files import Table, open_table
@@ -54,7 +55,7 @@ def _choose_rows(support: Support, rows: Any, names: Any) -> tuple[Places, NDArr
     """Read rows from a table, or from the coordinates of what `from_points` returned."""
     labels, source = support.observations.labels, support.observations.source
     if isinstance(rows, xr.DataArray | xr.Dataset) and len(rows.sizes) == 1:
-        (dim,), variables = rows.sizes, (rows.coords if isinstance(rows, xr.DataArray) else rows)
+        (dim,), variables = rows.sizes, columns_of(rows, "rows")
         columns = {n: own.values for n, own in variables.variables.items() if own.dims and n != dim}
         rows = pd.DataFrame(columns, rows[dim].values)
     if isinstance(rows, Mapping):
@@ -111,7 +112,7 @@ def _choose_places(support: Support, points: Any, grid: Any) -> Places:
         raise ValueError("Give points or grid, not both.")
     if points is not None:
         if isinstance(points, xr.Dataset | xr.Coordinates):
-            points = _along_points(points, source[labels.x])
+            points = _along_points(columns_of(points, "points"), source[labels.x])
         if isinstance(points, Mapping):
             try:
                 points = pd.DataFrame({name: np.atleast_1d(v) for name, v in points.items()})
@@ -133,8 +134,8 @@ def _choose_places(support: Support, points: Any, grid: Any) -> Places:
         grid = {labels.x: cells["x"], labels.y: cells["y"]}
     if grid is None or isinstance(grid, bool):
         return Places(support)
-    if isinstance(grid, xr.DataArray | xr.Dataset):
-        grid = grid.coords
+    if isinstance(grid, xr.DataArray | xr.Dataset | xr.Coordinates):
+        grid = columns_of(grid if isinstance(grid, xr.Coordinates) else grid.coords, "grid").coords
     if not isinstance(grid, Mapping):
         raise TypeError(f"grid must be True, or a dict of the axes {labels.x!r} and {labels.y!r}.")
     x, y = (
@@ -143,7 +144,7 @@ def _choose_places(support: Support, points: Any, grid: Any) -> Places:
     return Places(support, x, y)
 
 
-def _along_points(points: xr.Dataset | xr.Coordinates, x: xr.DataArray) -> dict[Any, Any]:
+def _along_points(points: xr.Dataset, x: xr.DataArray) -> dict[Any, Any]:
     """Return the variables that have an entry for each position, and leave the others."""
     variables = dict(points.variables)
     count = variables[_key(variables, x, "X", "points")].size
@@ -158,15 +159,25 @@ def _key(table: Any, like: xr.DataArray, axis: str, what: str) -> Any:
     alike = [key for key in table if str(key).strip().lower() == name.strip().lower()]
     if not alike and in_degrees(like):
         alike = [key for key in table if degrees_named(key) == axis and np.ndim(table[key]) < 2]
+        alike = [key for key in alike if is_rotated(_named(table, key)) == is_rotated(like)]
     if not alike:
-        raise ValueError(f"{what} needs the data's coordinate {name!r}, but has {list(table)}.")
+        kind = ", in rotated degrees" * is_rotated(like)
+        raise ValueError(f"{what} needs the data's coordinate {name!r}{kind}, but has {[*table]}.")
     return name if name in alike else alike[0]
+
+
+def _named(table: Any, key: Any) -> xr.DataArray:
+    """Return a column as an array that has its name, and its attributes if it has any."""
+    column = table[key]
+    attrs = column.attrs if isinstance(column, xr.DataArray | xr.Variable) else {}
+    return xr.DataArray(np.atleast_1d(column), name=key, attrs=attrs)
 
 
 def _column(table: Any, like: xr.DataArray, axis: str, what: str) -> Array:
     column = table[name := _key(table, like, axis, what)]
     if np.ndim(column) > 1:
         raise ValueError(f"{what}[{name!r}] must be a vector. For scattered places, use points=.")
-    if isinstance(column, xr.DataArray) and not in_degrees(like):
-        column = in_unit_of(like, column.reset_coords(drop=True), f"{name!r} of {what}")
-    return np.atleast_1d(np.asarray(column, dtype=float))
+    column = as_position(_named(table, name), what)
+    if not in_degrees(like):
+        column = in_unit_of(like, column, f"{name!r} of {what}")
+    return column.values.astype(float)

@@ -7,10 +7,10 @@ import pandas as pd
 import xarray as xr
 
 from .._core.jit import Array
-from .._data.conventions import only_variable
+from .._data.conventions import as_meant, only_variable
 from .._data.labels import find_labels, is_rows
 from .._data.matching import like_draws
-from .._data.screening import mention_codes
+from .._data.screening import check_codes
 
 
 def score(draws: xr.DataArray, truth: xr.DataArray) -> pd.Series:
@@ -46,7 +46,8 @@ def score(draws: xr.DataArray, truth: xr.DataArray) -> pd.Series:
             )
     if "draw" in truth.dims:
         raise ValueError("truth has a 'draw' dimension. The order is score(draws, truth).")
-    truth = mention_codes(like_draws(truth, draws, "truth"), "truth")
+    draws = as_meant(draws, "draws", draws.dims)
+    truth = check_codes(like_draws(truth, draws, "truth"), "truth")
     forecast, actual = _matched(draws, truth)
     known, given = ~np.isnan(actual), ~np.isnan(forecast).any(axis=0)
     if not (known & given).any():

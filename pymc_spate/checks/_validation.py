@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from .._batch import fit_many
 from .._core.arguments import as_seed, check_choice, check_count
-from .._core.jit import Array, Mask
+from .._core.jit import Array, Indices, Mask
 from .._data.covariates import at_data
 from .._data.matching import positions
 from .._data.observations import Observations, observe
+from .._data.screening import find_codes
 from .._data.winds import labelled_winds
 from .._model.choices import check_threshold
 from .._model.families import FAMILIES
@@ -39,7 +41,7 @@ def rolling_origin(
     Parameters
     ----------
     data : DataArray or array
-        What `fit` takes. Rows count as being at their nearest whole step.
+        What `fit` takes. After an origin, rows count as being at their nearest whole step.
     origins : int or list
         The number of origins, taken as late as possible; or a list of the data's times.
     steps : int
@@ -60,28 +62,27 @@ def rolling_origin(
         new place, the nearest one's. Both are scored on the same values. An origin whose fit fails
         is left out, with a warning.
     """
-    observations, options = _prepare(data, options)
+    given, observations, options = _prepare(data, options)
     steps, samples = check_count("steps", steps), check_count("samples", samples)
-    frame, ordered = whole_steps(observations), _with_columns(observations, options["covariates"])
-    ends, rng = _ends(observations, origins, steps), np.random.default_rng(as_seed(random_seed))
-    past = {end: ordered[frame < end] for end in ends}
-    names = {end: f"up to {np.max(observations.times[frame < end])}" for end in ends}
-    fitted = {names[end]: past[end] for end in (ends if refit else ends[:1])}
-    fits, sums = _fits(fitted, rng, options), np.zeros((steps, 2, 4))
+    origins = _origins(observations, origins, steps)
+    ordered = _with_columns(given, options["covariates"])
+    past = {f"up to {origin}": ordered[observations.times <= origin] for origin in origins}
+    rng, sums = np.random.default_rng(as_seed(random_seed)), np.zeros((steps, 2, 4))
+    first = next(iter(past))
+    fits = _fits(past if refit else {first: past[first]}, rng, options)
     how: dict[str, Any] = {"draws": samples, "random_seed": rng, "cores": options.get("cores")}
-    for end in ends:
-        fit = fits.get(names[end if refit else ends[0]])
-        if fit is None:
+    for origin, name in zip(origins, past, strict=True):
+        if (fit := fits.get(name if refit else first)) is None:
             continue
-        ahead = (end <= frame) & (frame < end + steps)
-        known = None if names[end] in fits else past[end]
+        lead = _leads(observations, origin)
+        ahead = (lead >= 1) & (lead <= steps)
         when: dict[str, Any] = {"times": observations.times[ahead]}
         when = {"rows": ordered[ahead]} if observations.labels.rows else when
-        draws = fit.predict(**when, data=known, **how).values
-        before, actual = latest(observations, frame < end, ahead), observations.values[ahead]
-        for lead in range(steps):
-            now = frame[ahead] == end + lead
-            sums[lead] += _alike([draws[:, now], before[None, now]], actual[now])
+        draws = fit.predict(**when, data=None if name in fits else past[name], **how).values
+        before, actual = latest(observations, lead == 0, ahead), observations.values[ahead]
+        for step in range(steps):
+            now = lead[ahead] == step + 1
+            sums[step] += _alike([draws[:, now], before[None, now]], actual[now])
     levels = [range(1, steps + 1), ["model", "persistence"]]
     index = pd.MultiIndex.from_product(levels, names=["lead", "forecast"])
     return _table(sums.reshape(-1, 4), index)
@@ -108,7 +109,7 @@ def held_out_stations(
     Parameters
     ----------
     data : DataArray, shape (time, station) or (row,)
-        Among rows, those at one position are a station.
+        Stations or rows at one position are held out together.
     folds : int or list of lists
         The number of random groups to hold out in turn, or each group's station or row labels.
     samples : int
@@ -126,14 +127,14 @@ def held_out_stations(
         values. Rows that seldom share a place have no persistence. A group whose fit fails is left
         out, with a warning.
     """
-    observations, options = _prepare(data, options)
+    given, observations, options = _prepare(data, options)
     if observations.on_grid:
         raise ValueError("data is a grid, not stations. Use rolling_origin, or mask it and score.")
     samples, rng = check_count("samples", samples), np.random.default_rng(as_seed(random_seed))
     groups = {f"fold {i}": held for i, held in enumerate(_groups(observations, folds, rng))}
-    values, source = observations.values, observations.ordered
+    values, source = observations.values, given.ordered
     # Stations are blanked and not dropped, so that every fit's domain covers them.
-    kept = {key: source.copy(data=np.where(held, np.nan, values)) for key, held in groups.items()}
+    kept = {key: source.copy(data=np.where(held, np.nan, source)) for key, held in groups.items()}
     before, names = earlier(observations), ["model", "nearest", "persistence"]
     if observations.labels.rows and np.isnan(before).mean() > 0.5:
         names.pop()
@@ -146,23 +147,30 @@ def held_out_stations(
     return _table(sums, pd.Index(names, name="forecast"))
 
 
-def _prepare(data: Any, options: dict[str, Any]) -> tuple[Observations, dict[str, Any]]:
-    """Check the data, and take covariates from it while it is whole."""
+def _prepare(
+    data: Any, options: dict[str, Any]
+) -> tuple[Observations, Observations, dict[str, Any]]:
+    """Check the data, and take covariates from it while it is whole.
+
+    Return it as it is given, for the fits, and as its family reads it, for the scores. That reading
+    looks at all the values, so no fit may start from it.
+    """
     if isinstance(data, Fit):
         raise TypeError(
             "data is a Fit, which has seen the values to be held out. Pass fit.data, with the "
             "arguments that you gave to fit."
         )
-    observations = observe(data)
+    given = observe(data)
     family = check_choice("family", options.get("family", "normal"), tuple(FAMILIES))
     threshold = check_threshold(options.get("threshold"), family)
-    observations = as_family(observations, family, threshold)
+    observations = as_family(given, family, threshold)
+    find_codes(given.ordered, "data")  # which would wreck the scores, even if no fit sees them
     if not isinstance(drift := options.get("drift", "constant"), str) and observations.on_grid:
         options = options | {"drift": labelled_winds(drift, observations)}
-    given = (options.get(name) for name in ("covariates", "formula", "offset", "trials"))
-    covariates, terms = read_terms(observations, family, *given)
+    variables = (options.get(name) for name in ("covariates", "formula", "offset", "trials"))
+    covariates, terms = read_terms(observations, family, *variables)
     named = {"covariates": covariates or None, "offset": terms.offset, "trials": terms.trials}
-    return observations, options | named
+    return given, observations, options | named
 
 
 def _fits(datasets: dict[str, Any], rng: Any, options: dict[str, Any]) -> dict[str, Fit]:
@@ -175,31 +183,39 @@ def _fits(datasets: dict[str, Any], rng: Any, options: dict[str, Any]) -> dict[s
     return {key: result for key, result in results.items() if isinstance(result, Fit)}
 
 
-def _ends(observations: Observations, origins: Any, steps: int) -> list[int]:
-    """Return how many times are known at each origin."""
-    times, frame = observations.clock.times, whole_steps(observations)
-    count = int(frame.max()) + 1
-    last = count - steps
+def _origins(observations: Observations, origins: Any, steps: int) -> NDArray[Any]:
+    """Return the latest time that is known at each origin."""
+    times = observations.clock.times
+    ends = times[np.diff(observations.clock.frames, append=np.inf) > 0]  # of each whole step
+    ends = ends if observations.labels.rows else times
     if isinstance(origins, int | np.integer):
-        ends = np.arange(max(last - check_count("origins", origins), -1), max(last, 0)) + 1
+        chosen = ends[: max(len(ends) - steps, 0)][-check_count("origins", origins) :]
+        is_possible = len(chosen) == origins
     else:
-        wanted = observations.clock.parse(origins, "origins")
-        if (found := positions(pd.Index(times), wanted)).min() < 0:
+        found = positions(pd.Index(times), observations.clock.parse(origins, "origins"))
+        if found.min() < 0:
             raise ValueError("origins must be a count, or a list of times that the data has.")
-        ends = np.unique(frame[np.isin(observations.frame, found)]) + 1
-    if ends[0] < 2 or ends[-1] > last:
+        chosen = times[np.unique(found)]
+        is_possible = int(_leads(observations, chosen[-1]).max()) >= steps
+    if not is_possible or chosen[0] <= ends[0]:
         raise ValueError(
             f"origins must each have two times up to them and steps={steps} after them, and the "
-            f"data has {count} times. Use fewer origins or steps."
+            f"data has {len(ends)} times. Use fewer origins or steps."
         )
-    return ends.tolist()
+    return chosen
+
+
+def _leads(observations: Observations, origin: Any) -> Indices:
+    """Number the times after an origin from 1, along the data's first axis. The others are 0."""
+    is_later, leads = observations.times > origin, np.zeros(len(observations.times), int)
+    leads[is_later] = 1 + np.unique(whole_steps(observations)[is_later], return_inverse=True)[1]
+    return leads
 
 
 def _groups(observations: Observations, folds: Any, rng: np.random.Generator) -> list[Mask]:
     """Return, for each group, which stations it holds out."""
-    names = observations.ordered.indexes[observations.labels.station]
+    names, station = observations.ordered.indexes[observations.labels.station], observations.site
     if isinstance(folds, int | np.integer):
-        station = observations.site if observations.labels.rows else np.arange(len(names))
         active = np.unique(station[np.atleast_2d(observations.seen).any(axis=0)])
         if check_count("folds", folds, least=2) > len(active):
             raise ValueError(f"folds must be at most the {len(active)} stations that have data.")
@@ -211,7 +227,7 @@ def _groups(observations: Observations, folds: Any, rng: np.random.Generator) ->
     unknown = [name for group in groups for name in np.asarray(group).tolist() if name not in names]
     if unknown:
         raise ValueError(f"folds names stations that the data lacks: {unknown[:5]}.")
-    return [names.isin(np.asarray(group)) for group in groups]
+    return [np.isin(station, station[names.isin(np.asarray(group))]) for group in groups]
 
 
 def _alike(forecasts: list[Array], actual: Array) -> Array:

@@ -56,7 +56,7 @@ def _rows(data: ArrayLike, true: Any) -> tuple[Figure, list[tuple[Any, Array, fl
     marks = true_values("true", true, len(draws))
     figure, axes = _panels(len(draws))
     for ax, name in zip(axes, names, strict=True):
-        ax.set_title(str(name))
+        ax.set_title(str(name), parse_math=False)
     return figure, list(zip(axes, draws, marks, strict=True))
 
 
@@ -111,7 +111,9 @@ def _pairs(table: pd.DataFrame) -> Figure:
     axes = figure.subplots(size, size, sharex="col", sharey="row", squeeze=False)
     for (row, column), ax in np.ndenumerate(axes):
         ax.plot(draws[column], draws[row + 1], ".", markersize=1)
-        ax.set(xlabel=table.index[column], ylabel=table.index[row + 1], visible=column <= row)
+        ax.set_xlabel(table.index[column], parse_math=False)
+        ax.set_ylabel(table.index[row + 1], parse_math=False)
+        ax.set_visible(column <= row)
         ax.tick_params(labelsize=6)
         ax.label_outer()
     return figure
@@ -193,6 +195,8 @@ def spate_plot(
             extent = (0.5, width + 0.5, 0.5, size // width + 0.5)
             image = ax.imshow(frames[i], **({"norm": norm, "extent": extent} | style))
             ax.set(title=titles[i], **labels)
+            for text in (ax.title, ax.xaxis.label, ax.yaxis.label):
+                text.set_parse_math(False)
             if norm is None:
                 figure.colorbar(image, ax=ax, shrink=0.8)
         if norm is not None:

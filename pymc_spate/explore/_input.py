@@ -12,7 +12,7 @@ from .._data.gathering import Gathering
 from .._data.labels import Labels, find_labels, is_rows
 from .._data.observations import observe
 from .._data.placement import naming
-from .._data.screening import mention_codes
+from .._data.screening import check_codes
 from .._data.times.clock import year_length
 
 
@@ -44,7 +44,7 @@ def prepare(data: xr.DataArray, argument: str = "data") -> tuple[xr.DataArray, L
         if not data.indexes[labels.time].is_unique:
             raise ValueError(f"{argument} repeats a {labels.time}. Use drop_duplicates.")
         data = data.sortby(labels.time)
-    return mention_codes(data, argument), labels
+    return check_codes(data, argument), labels
 
 
 def step_numbers(time: xr.DataArray) -> NDArray[np.intp]:

@@ -18,6 +18,7 @@ from .._core import limits
 from .._core.arguments import check_count
 from .._core.jit import Array
 from .._data.labels import Labels
+from .._data.mapping import is_mapping
 from .._data.projection import Projection
 from .._data.units import titled
 from ._input import prepare, step_numbers
@@ -71,7 +72,7 @@ def plot_maps(
     style = _colours(data.values, style)
     for i, (panel, frame, title) in enumerate(zip(axes, data.values, titles, strict=True)):
         artist = _draw(panel, data, labels, frame, style)[-1]
-        panel.set_title(title, fontsize="medium")
+        panel.set_title(title, fontsize="medium", parse_math=False)
         if ax is None and i % columns:
             panel.set_ylabel("")
         if ax is None and i + columns < count:
@@ -112,7 +113,7 @@ def animate(
         for artist in drawn:
             artist.remove()
         drawn[:] = _draw(panel, data, labels, data.values[i], style)
-        panel.set_title(titles[i], fontsize="medium")
+        panel.set_title(titles[i], fontsize="medium", parse_math=False)
         return drawn
 
     figure: Any = panel.figure.figure  # the whole figure, if the axes lie in a subfigure
@@ -176,16 +177,17 @@ def plot_hovmoller(
 
     ax = plt.subplots(layout="constrained")[1] if ax is None else ax
     mesh = ax.pcolormesh(centres, heights, rows, shading="nearest", **_colours(means, style))
-    ax.set(xlabel=_axis_labels(data, labels)[index], facecolor=_GAP_COLOUR)
+    ax.set_xlabel(_axis_labels(data, labels)[index], parse_math=False)
+    ax.set_facecolor(_GAP_COLOUR)
     ax.yaxis.set_inverted(True)
     if is_date:
         locator = mdates.AutoDateLocator()
         ax.yaxis.set(major_locator=locator, major_formatter=mdates.ConciseDateFormatter(locator))
     elif time.dtype.kind in "Om":
         every = slice(None, None, max(1, steps.size // 6))
-        ax.set_yticks(heights[steps][every], _titles(time)[every])
+        ax.set_yticks(heights[steps][every], _titles(time)[every], parse_math=False)
     else:
-        ax.set_ylabel(_label(time))
+        ax.set_ylabel(_label(time), parse_math=False)
         ax.locator_params(axis="y", integer=time.dtype.kind in "iu")
     _colour_bar(mesh, [ax], data, means)
     return ax
@@ -223,8 +225,9 @@ def plot_covariogram(
     xlabel = _label(estimate["distance"])
     if "direction" in estimate.attrs:
         xlabel += f", along {estimate.attrs['direction']:g}° anticlockwise from x"
-    ax.set(xlabel=xlabel, ylabel=_label(estimate[quantity]))
-    ax.legend(title=_label(estimate["lag"]))
+    ax.set_xlabel(xlabel, parse_math=False)
+    ax.set_ylabel(_label(estimate[quantity]), parse_math=False)
+    ax.legend(title=_label(estimate["lag"])).get_title().set_parse_math(False)
     return ax
 
 
@@ -243,8 +246,8 @@ def _frames(data: xr.DataArray, over: str | None) -> tuple[xr.DataArray, Labels,
         except ValueError:
             error.add_note("If the panels should not run over time, name their dimension in over=.")
             raise error from None
-        scalars = [coord.expand_dims("panel") for coord in data.coords.values() if not coord.ndim]
-        return data, labels, [", ".join(_titles(coord)[0] for coord in scalars)]
+        scalars = [own for own in data.coords.values() if not (own.ndim or is_mapping(own))]
+        return data, labels, [", ".join(_titles(own.expand_dims("panel"))[0] for own in scalars)]
     return data, labels, _titles(data[labels.time])
 
 
@@ -317,7 +320,9 @@ def _draw(
     """Draw one map. The last of the artists carries the colours."""
     x, y = _map_positions(data, labels)
     xlabel, ylabel = _axis_labels(data, labels)
-    ax.set(xlabel=xlabel, ylabel=ylabel, aspect=_aspect(y, labels))
+    ax.set_xlabel(xlabel, parse_math=False)
+    ax.set_ylabel(ylabel, parse_math=False)
+    ax.set_aspect(_aspect(y, labels))
     if labels.station is None:
         ax.set_facecolor(_GAP_COLOUR)
         across, up = np.argsort(x), np.argsort(y)
@@ -334,4 +339,5 @@ def _colour_bar(artist: Collection, axes: list[Axes], data: xr.DataArray, values
     low, high = artist.get_clim()
     below, above = np.nanmin(values) < low, np.nanmax(values) > high
     extend = ("neither", "min", "max", "both")[below + 2 * above]
-    axes[0].figure.colorbar(artist, ax=axes, label=_label(data), extend=extend)
+    bar = axes[0].figure.colorbar(artist, ax=axes, extend=extend)
+    bar.set_label(_label(data), parse_math=False)

@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
+from .._data.conventions import as_meant
 from .._data.times.clock import elapsed
 from ..explore._plots import _label, _titles
 
@@ -22,6 +23,7 @@ def as_draws(draws: xr.DataArray, argument: str = "draws") -> xr.DataArray:
             f"{argument} must be a DataArray with a 'draw' dimension, such as fit.predict() "
             "returns. For data, use explore.plot_maps."
         )
+    draws = as_meant(draws, argument, draws.dims)
     if "chain" not in draws.dims:
         return draws
     return xr.concat(
@@ -46,12 +48,12 @@ def time_axis(ax: Axes, *times: xr.DataArray) -> list[NDArray]:
     if kind in "Om":  # Matplotlib knows neither other calendars nor durations
         every = np.unique(np.concatenate([time.values for time in times]))
         ticks = every[:: -(-len(every) // 4)]
-        ax.set_xticks(elapsed(ticks, every[0]), _titles(xr.DataArray(ticks)))
+        ax.set_xticks(elapsed(ticks, every[0]), _titles(xr.DataArray(ticks)), parse_math=False)
         return [elapsed(time.values, every[0]) for time in times]
     if kind == "M":
         locator = mdates.AutoDateLocator(minticks=3, maxticks=7)
         ax.xaxis.set(major_locator=locator, major_formatter=mdates.ConciseDateFormatter(locator))
     else:
-        ax.set_xlabel(_label(times[0]))
+        ax.set_xlabel(_label(times[0]), parse_math=False)
         ax.locator_params(axis="x", integer=bool((times[0].values % 1 == 0).all()))
     return [time.values for time in times]

@@ -66,7 +66,8 @@ def plot_residuals(residuals: xr.Dataset, ax: Any = None) -> NDArray:
     for name, marker in zip(residuals["statistic"].values, "os>^", strict=True):
         z = residuals["z"].sel(statistic=name)
         by_wavenumber.plot(z["wavenumber"], z, marker=marker, markersize=4, linewidth=1, label=name)
-    by_wavenumber.set(xlabel=_label(residuals["wavenumber"]), ylabel="misfit [standard errors]")
+    by_wavenumber.set_xlabel(_label(residuals["wavenumber"]), parse_math=False)
+    by_wavenumber.set_ylabel("misfit [standard errors]")
     by_wavenumber.locator_params(axis="x", nbins=4)
     by_wavenumber.legend(fontsize="small", ncols=2)
     return axes
@@ -120,7 +121,8 @@ def plot_predictive(replicates: xr.DataArray, data: Any, ax: Any = None) -> NDAr
     least = min(np.nanmin(simulated[:40]), quantiles[0]) - margin / 20
     left = max(left, least, quantiles[0] - 2 * margin)
     axes[0].set_xlim(left, min(right, quantiles[-1] + 2 * margin))
-    axes[0].set(xlabel=_label(replicates), ylabel="cumulative share")
+    axes[0].set_xlabel(_label(replicates), parse_math=False)
+    axes[0].set_ylabel("cumulative share")
     axes[0].legend(fontsize="small", loc="lower right")
 
     neighbour, units = _neighbours(observations), ordered.attrs.get("units")
@@ -131,7 +133,8 @@ def plot_predictive(replicates: xr.DataArray, data: Any, ax: Any = None) -> NDAr
         axes[1:], names, table, _statistics(actual, neighbour), strict=True
     ):
         values = values[np.isfinite(values)]
-        panel.set(xlabel=name, yticks=[])
+        panel.set_xlabel(name, parse_math=False)
+        panel.set_yticks([])
         if len(values) and np.isfinite(own):
             # Vague priors have tails that would leave a single bar, so the end bars collect them.
             ends = np.quantile(values, [0.25, 0.75])

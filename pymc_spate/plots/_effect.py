@@ -50,7 +50,8 @@ def plot_effect(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
     )
     ax.axhline(float(is_ratio), color="0.6", linewidth=0.8, zorder=0)
     of, unit = "the data" if fit.data.name is None else fit.data.name, spec.unit("$value")
-    ax.set_ylabel(f"Effect on {of}" + (" (ratio)" if is_ratio else f" ({unit})" * bool(unit)))
+    scale = " (ratio)" if is_ratio else f" ({unit})" * bool(unit)
+    ax.set_ylabel(f"Effect on {of}{scale}", parse_math=False)
     if is_ratio:
         ax.set_yscale("log")
         _plain_ticks(ax, float(np.ptp(quantiles)))
@@ -80,9 +81,12 @@ def _levels(ax: Axes, effect: Effect, quantiles: Any) -> None:
         ax.vlines(x, quantiles[i], quantiles[4 - i], MODEL, linewidth=width, label=label)
     ax.plot(x, quantiles[2], "o", color=DATA, markersize=4 if is_few else 2, label="median")
     is_long = sum(map(len, names)) > 45
-    ax.set_xticks(x if is_few else [], names if is_few else [], rotation=90 * is_long)
+    ax.set_xticks(
+        x if is_few else [], names if is_few else [], rotation=90 * is_long, parse_math=False
+    )
     order = "" if is_few else f", {len(x)} levels in order of effect"
-    ax.set(xlim=(-0.6, len(x) - 0.4), xlabel=f"{effect.at.name}{order}")
+    ax.set_xlim(-0.6, len(x) - 0.4)
+    ax.set_xlabel(f"{effect.at.name}{order}", parse_math=False)
 
 
 def _plain_ticks(ax: Axes, span: float) -> None:

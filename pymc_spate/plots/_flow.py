@@ -56,7 +56,8 @@ def plot_flow(
     top = float(f"{np.hypot(u, v).max().item():.1g}") or 1.0
     look: dict[str, Any] = {"pivot": "middle", "edgecolor": "w", "linewidth": 0.4, "width": 0.006}
     arrows = ax.quiver(u[x], u[y], u, v, scale=1.1 * top * len(u[x]), **look)
-    ax.quiverkey(arrows, 0.06, 1.03, top, f"{top:g} {unit}", labelpos="E")
+    key = ax.quiverkey(arrows, 0.06, 1.03, top, f"{top:g} {unit}", labelpos="E")
+    key.text.set_parse_math(False)
     ax.set_title(ax.get_title() or " ")  # which keeps room for that key
     return ax
 

@@ -97,7 +97,8 @@ def plot_drift(
     label = f"{speed:.3g} {per(data.length_unit, data.clock.describe())}"
     ax.plot([], [], color="k", marker=">", linewidth=1.8, label=label)
     span = f"over {steps} steps" if steps > 1 else "over 1 step"
-    ax.legend(loc="lower right", title=span, fontsize="small", title_fontsize="small")
+    legend = ax.legend(loc="lower right", title=span, fontsize="small", title_fontsize="small")
+    legend.get_texts()[-1].set_parse_math(False)
     return ax
 
 

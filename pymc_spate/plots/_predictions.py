@@ -9,7 +9,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from .._core.arguments import check_choice
+from .._data.conventions import as_meant
 from .._data.labels import Labels, find_axis, find_labels, is_rows
+from .._data.mapping import is_mapping
 from .._data.matching import like_draws
 from .._data.units import written
 from ..explore import plot_maps
@@ -139,10 +141,10 @@ def plot_forecast(
     place = [
         f"{name} {coord.item():.6g}" if coord.dtype.kind == "f" else f"{name} {coord.values}"
         for name, coord in draws.coords.items()
-        if not coord.ndim
+        if not (coord.ndim or is_mapping(coord))
     ]
-    ax.set_title(", ".join(place), fontsize="medium")
-    ax.set_ylabel(_label(draws))
+    ax.set_title(", ".join(place), fontsize="medium", parse_math=False)
+    ax.set_ylabel(_label(draws), parse_math=False)
     ax.legend(fontsize="small")
     return ax
 
@@ -166,12 +168,13 @@ def plot_total(total: xr.DataArray, ax: Axes | None = None) -> Axes:
     if not isinstance(total, xr.DataArray) or total.ndim != 2 or "draw" not in total.dims:
         raise TypeError("total must be a DataArray over 'draw' and time, as fit.total() returns.")
     (time,) = {*total.dims} - {"draw"}
+    total = as_draws(total, "total")
     total, ax = total.transpose("draw", time).sortby(time), panels(ax, 1, 1, (6.4, 3.4))[0]
     _fan(ax, time_axis(ax, total[time])[0], total, total.sizes[time] > 30)
     ax.margins(y=0.15)
     if total.min() >= 0 and ax.get_ylim()[0] < ax.get_ylim()[1] / 2:
         ax.set_ylim(bottom=0)
-    ax.set_ylabel(_label(total))
+    ax.set_ylabel(_label(total), parse_math=False)
     ax.legend(fontsize="small", ncols=3, loc="upper right")
     return ax
 
@@ -189,7 +192,7 @@ def _fan(ax: Axes, when: Any, draws: xr.DataArray, joined: bool) -> None:
 def _series_at(data: xr.DataArray, draws: xr.DataArray, time: str) -> xr.DataArray:
     """Return the data at the place that some draws are for."""
     if isinstance(data, xr.DataArray) and is_rows(data):
-        return _as_series(data, draws)
+        return _as_series(as_meant(data, "data"), draws)
     if isinstance(data, xr.DataArray | xr.Dataset):
         data = like_draws(data, draws, "data")
     if not isinstance(data, xr.DataArray) or time not in data.dims:

@@ -116,7 +116,9 @@ class Formula:
 
         width = sum(math.prod(_width(factors[key]) for key in own) for own in self.syntax.terms)
         if self.syntax.as_in_r:
-            limits.check(width, limits.MOST_COLUMNS, f"formula has up to {width:,} columns", _TOO_MANY)
+            limits.check(
+                width, limits.MOST_COLUMNS, f"formula has up to {width:,} columns", _TOO_MANY
+            )
         memory.require(24.0 * count * width, "The design", _TOO_MANY)
         # formulaic would mistake names such as "1" or "a:b" for its own.
         keys = {f"\0{i}\0": key for i, key in enumerate(factors)}

@@ -15,9 +15,9 @@ _LIKELY = np.r_[_LIKELY, 255, -127, -128, -998, 9998, -9998, -9997, 32766, 65534
 _ALL = np.sort(np.r_[_SURE, _LIKELY])
 
 
-def is_sure(code: float) -> bool:
-    """Say whether one of `gap_codes` could hardly be a measurement."""
-    return abs(code) > HUGE or bool(equals(_SURE, code).any())
+def is_sure(code: float, count: int = 1) -> bool:
+    """Say whether one of `gap_codes`, in so many places, could hardly be a measurement."""
+    return abs(code) > HUGE or count >= 5 or bool(equals(_SURE, code).any())
 
 
 def gap_codes(numbers: Array) -> list[float]:

@@ -1,16 +1,18 @@
 """Faults in whole frames and whole stations."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
-import pandas as pd
+from numpy.typing import NDArray
 
 from ..._core.jit import Array, Mask
 from ..notices import listing
 from ..observations import Observations
+from .copies import of_rows, of_stations, repeated_frames
 from .standing import harmful_share
 from .strays import beyond, spelled
-from .values import find_codes, is_showery, of_wild, place_of
+from .values import SURE, find_codes, is_showery, of_wild, place_of, verdict
 
 _LEEWAY = 8.0  # times as far out a value or a frame may lie, where its family has a long tail
 
@@ -23,20 +25,32 @@ def is_frozen(values: Array) -> bool:
 
 
 def of_frames(
-    data: Observations, residuals: Callable[[], Array] | None = None, scattered: bool = False
+    data: Observations,
+    residuals: Callable[[], Array] | None = None,
+    scattered: bool = False,
+    censored: Mask | None = None,
 ) -> Iterator[str]:
-    """Yield what is wrong with the values and the frames.
+    """Yield what may be wrong with the values and the frames, and refuse what surely is.
 
     ``residuals`` gives the data less its trend, if that is to be searched for a standing pattern.
-    Data is ``scattered`` if its family has long tails or ties, as counts and catches have.
+    Data is ``scattered`` if its family has long tails or ties, as counts and catches have. Values
+    that are ``censored`` may lie as far below the rest as they like.
     """
-    leeway = _LEEWAY if scattered else 1.0
-    if data.labels.rows:  # which have no frames
-        found, coded = find_codes(data.ordered, "data", strict=True)
-        yield from [*found, *of_wild(data.ordered, coded, leeway), *_copied(data, scattered)]
-        return
-    found, flagged, is_wild = _values(data, leeway)
+    leeway, array = _LEEWAY if scattered else 1.0, data.ordered
+    found, coded = find_codes(array, "data")
+    flagged = coded.copy()
+    outliers = [*of_wild(array, flagged, leeway)]
+    if censored is not None and (flagged & censored).any():
+        outliers = [(message, False) for message, _ in outliers]
+    is_wild = _wholly(flagged & ~coded, data.seen & ~coded)
+    if is_wild.any():  # which is a matter of frames
+        flagged, outliers = coded, []
+    found += [verdict(message, array, is_certain) for message, is_certain in outliers]
     yield from found
+    if not data.on_grid:
+        yield from of_rows(data, scattered) if data.labels.rows else of_stations(data)
+    if data.labels.rows:  # which have no frames
+        return
     frames = np.where(flagged, np.nan, data.values).reshape(len(data.values), -1)
     kept = np.flatnonzero((~np.isnan(frames)).sum(axis=1) >= 4)
     if len(kept) < 3:
@@ -44,16 +58,33 @@ def of_frames(
     frames, times, time = frames[kept], data.clock.times[kept], data.labels.time
     blank = _blank(frames, data.on_grid)
     wild = (_wild(frames, leeway) | _apart(frames) | is_wild[kept]) & ~blank
-    repeats = _repeats(frames)
-    drop = f"Drop it with data.drop_sel({time}=...), or set it to NaN: a gap is fitted exactly."
-    for bad, problem in (
-        (blank, "has one value everywhere, unlike the others, as after an outage"),
-        (wild, "is wildly unlike the others, as if in another unit"),
-        (repeats, "repeats an earlier one, which makes the field seem to stand still"),
+    chances = repeated_frames(frames)
+    repeats = chances < 1e-3
+    for bad, is_certain, problem in (
+        (
+            blank,
+            lambda: _is_outage(frames, blank),
+            "has one value everywhere, unlike the others, as after an outage",
+        ),
+        (
+            wild,
+            lambda: not scattered and (_wild(frames, SURE) | _apart(frames, SURE / 2))[wild].any(),
+            "is wildly unlike the others, as if in another unit",
+        ),
+        (
+            repeats,
+            lambda: chances.min() < 1e-9,
+            "repeats an earlier one, which makes the field seem to stand still",
+        ),
     ):
         if bad.any():
-            when = listing([spelled(label) for label in times[bad]], 3)
-            yield f"The frame of data at {time} {when} {problem}. {drop}"
+            when = listing([*map(spelled, times[bad])], 3)
+            message = (
+                f"The frame of data at {time} {when} {problem}. Drop it with "
+                f"data.drop_sel({time}={_selection(time, times, bad)}), or set it to NaN: a gap is "
+                "fitted exactly."
+            )
+            yield verdict(message, array, bool(is_certain()))
     if not data.on_grid and (stuck := _stuck(frames)).any():
         names = [spelled(name) for name in data.ordered[data.labels.station].values[stuck]]
         yield f"Station {listing(names, 3)} of data is stuck at one value. Drop it."
@@ -70,34 +101,30 @@ def of_frames(
             )
 
 
-def _copied(data: Observations, may_tie: bool) -> Iterator[str]:
-    """Yield a warning if the rows that repeat a place and time nearly all repeat its value too."""
-    telling = np.flatnonzero(data.values > np.nanmin(data.values))  # a floor, such as dry, ties
-    rows = pd.DataFrame({"site": data.site, "frame": data.frame, "value": data.values}).iloc[
-        telling
-    ]
-    is_copy = rows.duplicated().to_numpy()
-    if may_tie and rows["value"].value_counts(normalize=True).max() ** is_copy.sum() > 1e-4:
-        return
-    if is_copy.sum() > 0.8 * rows.duplicated(["site", "frame"]).sum():
-        where = listing(
-            [spelled(label) for label in data.places[data.labels.space[0]][telling[is_copy]]], 3
-        )
-        yield (
-            f"Row {where} of data repeats the place, time and value of an earlier one, which makes "
-            "the noise seem to vanish. Drop such rows, as with table.drop_duplicates()."
-        )
+def _selection(time: str, times: NDArray[Any], which: Mask) -> str:
+    """Return the code for some of the times."""
+    labels = [spelled(x) if times.dtype.kind in "iuf" else repr(spelled(x)) for x in times[which]]
+    if len(labels) > 3 and np.ptp(np.flatnonzero(which)) < len(labels):
+        return f"data[{time!r}].loc[{labels[0]}:{labels[-1]}]"
+    return f"[{listing(labels, 24)}]"
 
 
-def _values(data: Observations, leeway: float) -> tuple[list[str], Mask, Mask]:
-    """Return the warnings on single values, where those are, and the frames that are all wild."""
-    found, coded = find_codes(data.ordered, "data", strict=True)
-    flagged = coded.copy()
-    outliers, count = [*of_wild(data.ordered, flagged, leeway)], len(coded)
-    wild, usable = ((mask & ~coded).reshape(count, -1).sum(axis=1) for mask in (flagged, data.seen))
-    if count > 4 and ((wild == 0) | ((wild == usable) & (wild >= 4))).all():
-        return found, coded, wild > 0
-    return found + outliers, flagged, np.zeros(count, dtype=bool)
+def _wholly(wild: Mask, usable: Mask) -> Mask:
+    """Say which frames are all wild, if those hold every wild value."""
+    wild_count, count = (mask.reshape(len(mask), -1).sum(axis=1) for mask in (wild, usable))
+    is_whole = (wild_count == count) & (count >= 4)
+    return is_whole & (len(count) > 4 and (is_whole | (wild_count == 0)).all())
+
+
+def _is_outage(frames: Array, blank: Mask) -> bool:
+    """Say whether a blank frame is at a level at which the others do not pile up.
+
+    A first frame may be a state of rest that the field starts from.
+    """
+    levels, others = np.nanmin(frames[blank], axis=1), frames[~blank]
+    is_rare = [(others == level).sum() < 0.01 * np.isfinite(others).sum() for level in levels]
+    is_large = np.isfinite(frames[blank]).sum(axis=1) >= 10
+    return bool((is_rare & is_large & (np.flatnonzero(blank) > 0) & ~is_showery(others)).any())
 
 
 def _blank(frames: Array, on_grid: bool) -> Mask:
@@ -138,18 +165,19 @@ def _wild(frames: Array, leeway: float) -> Mask:
     return scores >= ascending[-count] if count else np.zeros(len(frames), dtype=bool)
 
 
-def _apart(frames: Array) -> Mask:
+def _apart(frames: Array, leeway: float = 1.0) -> Mask:
     """Say which frames are the smaller of two groups that are far apart in level or in spread."""
     apart, spread = np.zeros(len(frames), dtype=bool), np.nanstd(frames, axis=1)
     varied = np.flatnonzero(spread > 0)
     if len(varied) < 4 or is_showery(frames):
         return apart
     levels = np.nanmean(frames, axis=1)[varied]
-    for measure, least in ((np.log(spread[varied]), np.log(30)), (levels, 10 * np.median(spread))):
+    by_spread = np.log(spread[varied]), np.log(30 * leeway)
+    for measure, least in (by_spread, (levels, 10 * leeway * np.median(spread))):
         ascending = np.sort(measure)
         split = int(np.diff(ascending).argmax())
         gap = ascending[split + 1] - ascending[split]
-        if gap > max(least, 2 * (np.ptp(ascending) - gap)):
+        if gap > max(least, (1 + leeway) * (np.ptp(ascending) - gap)):
             is_high = measure > ascending[split]
             apart[varied] |= is_high if is_high.mean() <= 0.5 else ~is_high
     return apart
@@ -163,24 +191,3 @@ def _stuck(frames: Array) -> Mask:
         return np.zeros_like(is_still)
     others = changes[:, ~is_still]
     return is_still & ((others == 0).sum() < 0.2 * np.isfinite(others).sum())
-
-
-def _repeats(frames: Array) -> Mask:
-    """Say which frames equal an earlier one, where chance could not do that."""
-    telling = frames > np.nanmin(frames)
-    first: dict[int, int] = {}
-    earlier = np.array(
-        [first.setdefault(hash(frame.tobytes()), i) for i, frame in enumerate(frames)]
-    )
-    is_copy = earlier < np.arange(len(frames))
-    # The frame before may have other gaps, or have been stored in single precision.
-    both, differs = ~np.isnan(frames[1:] + frames[:-1]), np.abs(np.diff(frames, axis=0))
-    is_close = ~(differs > 2e-7 * np.abs(frames[1:])).any(axis=1)
-    is_copy[1:] |= is_close & (2 * (both & telling[1:]).sum(axis=1) > telling[1:].sum(axis=1))
-    is_copy &= np.nanmin(frames, axis=1) < np.nanmax(frames, axis=1)
-    if not is_copy.any():
-        return is_copy
-    others = np.flatnonzero(~is_copy[1:]) + 1
-    same = ((frames[others] == frames[others - 1]) & telling[others]).sum()
-    chance = (same + 1) / (telling[others].sum() + 2)
-    return is_copy & (chance ** telling.sum(axis=1) * len(frames) ** 2 < 1e-3)

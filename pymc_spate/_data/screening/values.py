@@ -8,8 +8,17 @@ import xarray as xr
 from ..._core.jit import Array, Mask
 from ..notices import warn
 from ..packing import HUGE, equals
-from .codes import gap_codes
+from .codes import gap_codes, is_sure
 from .strays import beyond, spelled
+
+SURE = 10.0  # times as far out as gives a warning, a fault is beyond doubt
+
+
+def verdict(message: str, array: xr.DataArray, is_certain: bool) -> str:
+    """Raise for a fault that is certain, unless the array says not to. Else return its warning."""
+    if is_certain and array.attrs.get("screening") != "warn":
+        raise ValueError(f"{message} If it is sound, give it .assign_attrs(screening='warn').")
+    return message
 
 
 def place_of(array: xr.DataArray, flat: int) -> str:
@@ -23,11 +32,8 @@ def _places(array: xr.DataArray, where: Mask) -> str:
     return place_of(array, int(where.argmax())) + f" and {more:,} more places" * (more > 0)
 
 
-def find_codes(array: xr.DataArray, what: str, strict: bool) -> tuple[list[str], Mask]:
-    """Return a warning for each fill code, and where the codes are.
-
-    If ``strict``, raise for one that would overflow.
-    """
+def find_codes(array: xr.DataArray, what: str) -> tuple[list[str], Mask]:
+    """Refuse sure fill codes. Return a warning for each other one, and where those are."""
     messages, coded = [], np.zeros(array.shape, dtype=bool)
     for code in gap_codes(array.values):
         coded |= (where := equals(array.values, code))
@@ -35,21 +41,24 @@ def find_codes(array: xr.DataArray, what: str, strict: bool) -> tuple[list[str],
             f"{what} has {code:g} at {_places(array, where)}, which looks like a fill value for "
             f"missing data. Mask it with .where(~np.isclose({what}, {code:g}))."
         )
-        if strict and abs(code) > HUGE:
+        if abs(code) > HUGE:  # which would overflow
             raise ValueError(message)
-        messages.append(message)
+        messages.append(verdict(message, array, is_sure(code, int(where.sum()))))
     return messages, coded
 
 
-def mention_codes(array: xr.DataArray, what: str) -> xr.DataArray:
-    """Warn of an array's fill codes, and return it."""
-    for message in find_codes(array, what, strict=False)[0]:
+def check_codes(array: xr.DataArray, what: str) -> xr.DataArray:
+    """Refuse or warn of an array's fill codes, and return it."""
+    for message in find_codes(array, what)[0]:
         warn(message)
     return array
 
 
-def of_wild(array: xr.DataArray, flagged: Mask, leeway: float = 1.0) -> Iterator[str]:
-    """Yield the warnings on values that are not yet ``flagged``, and flag those."""
+def of_wild(array: xr.DataArray, flagged: Mask, leeway: float) -> Iterator[tuple[str, bool]]:
+    """Yield a message on wild values that are not yet ``flagged``, and whether it is sure.
+
+    Those values are flagged. Under a family with a ``leeway``, nothing is sure.
+    """
     values = array.values
     ascending = np.sort(values[~flagged & ~np.isnan(values)])
     for sign, side in ((1, ascending), (-1, -ascending[::-1])):
@@ -57,11 +66,25 @@ def of_wild(array: xr.DataArray, flagged: Mask, leeway: float = 1.0) -> Iterator
             flagged |= (where := ~flagged & (sign * values >= side[-count]))
             edge, word = sign * side[-count - 1], "above" if sign > 0 else "below"
             between = sign * side[-count - 1 :][:2].mean()
-            yield (
+            message = (
                 f"data has wild values, such as {values[where][0]:g}, at {_places(array, where)}. "
                 f"No other is {word} {edge:g}. Correct such outliers, or mask them as missing or "
                 f"fill values with .where(data {'<' if sign > 0 else '>'} {between:g})."
             )
+            yield message, leeway == 1 and _are_sure(side, count)
+
+
+def _are_sure(ascending: Array, count: int) -> bool:
+    """Say whether the greatest values are too far out for the tail of any of the rest."""
+    rest, gap = ascending[:-count], ascending[-count] - ascending[-count - 1]
+    if count >= 5 and ascending[-count] == ascending[-1]:  # one value that fills many cells
+        return bool(gap > SURE / 2 * np.ptp(rest))
+    return bool(ascending[-1] - rest[-1] > SURE * np.ptp(rest) * (50 if _is_skewed(rest) else 1))
+
+
+def _is_skewed(ascending: Array) -> bool:
+    low, middle, high = ascending[(len(ascending) * np.array([0.02, 0.5, 0.98])).astype(int)]
+    return bool(high - middle > 3 * (middle - low) or high == low)
 
 
 def _outliers(ascending: Array, leeway: float) -> int:
@@ -80,9 +103,7 @@ def _outliers(ascending: Array, leeway: float) -> int:
         far = len(ascending) - int(np.searchsorted(ascending, middle + 30 * (high - low)))
         if far > most:  # too many to leave a gap
             return far
-    low, middle, high = ascending[(len(ascending) * np.array([0.02, 0.5, 0.98])).astype(int)]
-    is_skewed = high - middle > 3 * (middle - low) or high == low
-    factor = (6.0 if is_skewed else 1.0) * (1 if len(ascending) >= 100 else 3)
+    factor = (6.0 if _is_skewed(ascending) else 1.0) * (1 if len(ascending) >= 100 else 3)
     count = beyond(ascending, factor * leeway, most)
     # Among a few wet values, one may well dwarf the others.
     return count if np.count_nonzero(ascending > middle) >= min(20, len(ascending) // 3) else 0

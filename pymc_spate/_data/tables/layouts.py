@@ -129,8 +129,7 @@ def from_long(
             coords[name] = (("time", "station"), over_both(column), attrs)
     records.mention_strays(source, times, step, source, sites)
     data = records.label(values, times, sites, (x, y, value), coords)
-    if unit := source.units.get(source.locate(value, "value")):
-        data.attrs["units"] = unit
+    data = records.with_value_attrs(data, source, numerals)
     return records.to_grid(data, x, y) if grid else data
 
 
@@ -196,7 +195,8 @@ def from_time_wide(
 
     coords = {n: ("station", by_station(along[n]), covariate_attrs(source, n)) for n in along}
     records.mention_strays(source, times, None, source, sites)
-    return records.label(by_station(values).T.copy(), times, sites, (x, y, value), coords)
+    data = records.label(by_station(values).T.copy(), times, sites, (x, y, value), coords)
+    return records.with_value_attrs(data, source, numerals)
 
 
 def from_space_wide(
@@ -273,7 +273,8 @@ def from_space_wide(
         coords[name] = (dim, column, covariate_attrs(owner, name))
     values = records.arrange(source, step, times.size, values, "time")
     records.mention_strays(source, times, step, register, sites)
-    return records.label(values, times, sites, (x, y, value), coords)
+    data = records.label(values, times, sites, (x, y, value), coords)
+    return records.with_value_attrs(data, source, numerals)
 
 
 def _check_tracks(table: Table, time: list[Hashable], place: str, argument: str) -> None:

@@ -85,9 +85,7 @@ def from_points(
     coords |= {own: ("row", *axis) for own, *axis in zip((x, y), *axes, strict=True)}
     coords |= {own: ("row", *_covariate(source, own, numerals)) for own in extra}
     data = xr.DataArray(numbers(source, value, "value", numerals), coords, "row", value)
-    if unit := source.units.get(source.locate(value, "value")):
-        data.attrs["units"] = unit
-    return data
+    return records.with_value_attrs(data, source, numerals)
 
 
 def _covariate(table: Table, name: Hashable, numerals: Numerals) -> tuple[Any, dict[str, str]]:

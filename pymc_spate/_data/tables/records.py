@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..._core import limits, memory
 from ..conventions import check_size as check_shape
-from ..labels import degrees_named
+from ..labels import degrees_named, reversed_as
 from ..notices import warn
 from ..screening import strays
 from ..screening.codes import gap_codes
@@ -64,6 +64,8 @@ def read_positions(
                 f"({numbers[beyond[0]]:g}) in {table.where(beyond)}. Check for swapped "
                 "columns, or rename the column if it is not in degrees."
             )
+        if reversed_as(name, table.units.get(column), numbers):
+            numbers = -numbers
         columns.append(numbers + 0.0)  # -0.0 and 0.0 are one place
     return np.column_stack(columns)
 
@@ -189,6 +191,17 @@ def arrange(
     arranged = np.full((size, *values.shape[1:]), np.nan)
     arranged[slots] = values
     return arranged
+
+
+def with_value_attrs(data: xr.DataArray, table: Table, numerals: Numerals) -> xr.DataArray:
+    """Give data the unit of its column. Codes that the user has called values are then no fault."""
+    columns = table.find(data.name)
+    if columns and (unit := table.units.get(columns[0])):
+        data.attrs["units"] = unit
+    arrays = [own.values for own in (data, *data.coords.values()) if own.dtype.kind == "f"]
+    if numerals.missing is not None and not numerals.codes and any(map(gap_codes, arrays)):
+        data.attrs["screening"] = "warn"
+    return data
 
 
 def axis_attrs(x: Hashable, y: Hashable) -> tuple[dict[str, str], dict[str, str]]:

@@ -12,6 +12,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from ..._core.jit import Mask
+from ..labels import is_dated
 from ..notices import warn
 from ..units import in_unit_of, unit_of
 from .dates import Spellings, as_array, digits_as_dates, lookalike, read_times
@@ -34,12 +36,13 @@ def as_times(coord: xr.DataArray, what: str, like: xr.DataArray | None = None) -
     elif not is_number:
         times = _dates(index, what)
     elif like is not None and unit and " since " in unit and (since or not like_numbers):
-        if unit == since:
+        if unit == since and _calendar(coord) == _calendar(like):
             return coord.variable
-        try:
-            times = cftime.num2date(index.values, unit, str(attrs.get("calendar", "standard")))
-        except (ValueError, OverflowError) as error:
-            raise ValueError(f"{what} has times in {unit!r} ({error}). Make them dates.") from None
+        if (dates := dates_of(coord)) is None:
+            raise ValueError(
+                f"{what} has times in {unit!r}, which cannot be read. Make them dates."
+            )
+        times = dates
     elif like is not None and like_numbers:
         return in_unit_of(like, coord.reset_coords(drop=True), f"the time of {what}").variable
     elif attrs.get("calendar") == "none" or not re.search("^1?$|(?i:yyyy|%Y)", unit or ""):
@@ -52,6 +55,30 @@ def as_times(coord: xr.DataArray, what: str, like: xr.DataArray | None = None) -
         return xr.Variable(coord.dims, times, attrs)
     attrs = {key: value for key, value in attrs.items() if key not in ("units", "calendar")}
     return xr.Variable(coord.dims, times, like.attrs if like is not None and since else attrs)
+
+
+def dates_of(time: xr.DataArray) -> NDArray[Any] | None:
+    """Return the dates that some times are, or that they count to. It is None for other numbers."""
+    values, unit = np.ravel(time.values), unit_of(time) or ""
+    if values.dtype.kind not in "iuf":
+        return values if is_dated(time) else None
+    step, _, origin = unit.partition(" since ")
+    with suppress(ValueError, OverflowError):
+        if step.rstrip("s") not in ("month", "year"):
+            return cftime.num2date(values, unit, _calendar(time))
+        # A month is as long as the calendar says, and not a twelfth of an average year.
+        first = cftime.num2date(0, f"days since {origin}", _calendar(time))
+        whole, part = np.divmod(values * (12 if step.startswith("year") else 1), 1)
+        years, months = np.divmod(first.month - 1 + whole.astype(int) + [[0], [1]], 12)
+        month = np.frompyfunc(lambda y, m: first.replace(year=first.year + y, month=m + 1), 2, 1)
+        starts, ends = month(years, months)
+        return starts + (ends - starts) * part
+    return None
+
+
+def _calendar(time: xr.DataArray) -> str:
+    name = str(time.attrs.get("calendar", "standard")).lower()
+    return {"gregorian": "standard", "360": "360_day", "365": "noleap"}.get(name, name)
 
 
 def _dates(index: pd.Index, what: str) -> NDArray[Any]:
@@ -87,6 +114,19 @@ def _from_digits(numbers: NDArray[Any], what: str) -> NDArray[Any]:
     return as_array(dates) + np.rint(numbers % 1 * days * 86400).astype("m8[s]")
 
 
+def lacking_in(like: xr.DataArray, time: xr.DataArray) -> Mask:
+    """Return which times are days that the calendar of others does not have, as 29 February."""
+    dates, others = dates_of(time), dates_of(like[:1])
+    if dates is None or others is None or dates.dtype.kind == others.dtype.kind == "M":
+        return np.zeros(time.size, bool)
+    parts, calendar = xr.DataArray(dates).dt, xr.DataArray(others).dt.calendar
+    months = zip(parts.year.values, parts.month.values, strict=True)
+    days = [
+        cftime.datetime(year, month, 1, calendar=calendar).daysinmonth for year, month in months
+    ]
+    return parts.day.values > days
+
+
 def _in_calendar(times: NDArray[Any], like: xr.DataArray, since: str | None, what: str) -> Any:
     """Return dates as the same days and hours in the calendar and the type of other times."""
     if since is None and (
@@ -94,7 +134,7 @@ def _in_calendar(times: NDArray[Any], like: xr.DataArray, since: str | None, wha
     ):
         return times
     calendar = "proleptic_gregorian" if like.dtype.kind == "M" else None
-    calendar = calendar or (like.attrs.get("calendar", "standard") if since else like.dt.calendar)
+    calendar = calendar or (_calendar(like) if since else like.dt.calendar)
     dates = pd.DatetimeIndex(times) if times.dtype.kind == "M" else times
     try:
         parts: list[Any] = [(*own.timetuple()[:6], own.microsecond) for own in dates]

@@ -72,6 +72,12 @@ class Periods:
         noun = {1: noun, 2: "half-month", 3: "dekad"}[len(self.days)]
         return noun if count == 1 else f"{count} {noun}s"
 
+    def lengths(self) -> Array:
+        """Return the seconds in the stride that each time begins, ends or is the middle of."""
+        into = np.median(np.divide(*self._offsets()))
+        first = self.index(self.times) - round(into * (self.stride - 1))
+        return seconds(self._starts(first + self.stride) - self._starts(first))
+
     def _starts(self, index: Indices) -> NDArray[Any]:
         months, within = np.divmod(index, len(self.days))
         days = np.array(self.days)[within]

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..._core.arguments import check_count
+from ..._data.mapping import with_mapping_of
 from ..._data.placement import Placement
 from ..._pymc.replay import Index, Posterior
 from ..groups import like_data
@@ -51,5 +52,5 @@ class Sampled(Posterior, ABC):
         for dim, positions in zip(("chain", "draw"), np.transpose(draws), strict=True):
             result.coords[f"from_{dim}"] = "draw", self.posterior[dim].values[positions]
         if not self.is_observed:  # which is not in the unit of the data that it is like
-            return result.rename(self.name)
+            return with_mapping_of(source, result.rename(self.name))
         return like_data(result, source).rename(source.name or self.name)
