@@ -62,18 +62,16 @@ def plain(word: Any) -> str:
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
-def _by_spelling() -> dict[str, int]:
-    months: dict[str, set[int]] = {}
-    for number, names in enumerate(_MONTH_NAMES, 1):
-        for name in names.split():
-            for spelling in (name, name[:3], name[:4], name[:5]):
-                months.setdefault(spelling, set()).add(number)
-    return {spelling: min(found) for spelling, found in months.items() if len(found) == 1}
-
-
-_MONTHS = _by_spelling()
+MONTHS = ("?", *(names[:3] for names in _MONTH_NAMES))  # in English, by their number
+_CUT_SHORT = pd.DataFrame(
+    (name[:length], number)
+    for number, names in enumerate(_MONTH_NAMES, 1)
+    for name in names.split()
+    for length in (3, 4, 5, None)
+)
+_NUMBERS = dict(_CUT_SHORT.drop_duplicates().drop_duplicates(0, keep=False).values)
 
 
 def month_of(word: Any) -> int | None:
     """Return the number of the month that a word names, in full or cut short."""
-    return _MONTHS.get(plain(word).removesuffix("."))
+    return _NUMBERS.get(plain(word).removesuffix("."))

@@ -13,7 +13,7 @@ from .._core.jit import Array
 from .._data.conventions import as_position, columns_of
 from .._data.covariates import is_text
 from .._data.labels import degrees_named, in_degrees, is_rotated
-from .._data.tables.arguments import numbers
+from .._data.tables.arguments import covariate
 from .._data.tables.cells import Numerals, read_words
 from .._data.tables.files import Table, open_table
 from .._data.tables.points import row_labels, times_like
@@ -77,8 +77,8 @@ def _choose_rows(support: Support, rows: Any, names: Any) -> tuple[Places, NDArr
 def _variable(table: Table, name: str, as_words: bool) -> NDArray[Any]:
     """Read a column as the fitted covariate of its name was read."""
     if as_words:
-        return read_words(table.column(name, "rows"), Numerals(None))
-    return numbers(table, name, "rows", Numerals(None))
+        return read_words(table, name, Numerals(None))
+    return covariate(table, name, Numerals(None))[0]
 
 
 def _choose_times(

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..covariates import from_column
 from ..labels import degrees_named
-from .cells import Numerals, read_numbers
+from .cells import Numerals, logical, read_numbers
 from .files import Table
 
 Columns: TypeAlias = str | Sequence[Hashable] | None
@@ -40,10 +40,13 @@ def check_names(
         raise ValueError(f"x={x!r} and y={y!r} are swapped: x is longitude and y is latitude.")
 
 
-def covariate_attrs(table: Table, name: Hashable) -> dict[str, str]:
-    """Return the attributes that mark a column as logical, if it is."""
-    column = table.column(name, "covariates")
-    return from_column(column)[1] if column.dtype.kind == "b" else {}
+def covariate(
+    table: Table, name: Hashable, numerals: Numerals
+) -> tuple[NDArray[np.float64], dict[str, str]]:
+    """Read a covariate's numbers, and the attributes that mark it as logical if it is."""
+    if (truths := logical(table.column(name, "covariates"))) is not None:
+        return from_column(truths)
+    return numbers(table, name, "covariates", numerals), {}
 
 
 def numbers(table: Table, name: Hashable, argument: str, numerals: Numerals) -> NDArray[np.float64]:

@@ -174,6 +174,17 @@ def has_numbers(column: pd.Series) -> bool:
     return any(re.match(r"[-+<]? ?[.,]?\d", _spell(cell)) for cell in cells)
 
 
+def logical(column: pd.Series) -> pd.Series | None:
+    """Return a column that is true, false or empty, in any letter case, as such. Else None."""
+    if column.dtype.kind != "O":
+        return column if column.dtype.kind == "b" else None
+    index, distinct = factorize(column)
+    words = text_of(distinct).str.casefold()
+    if not words.isin({"true", "false", *_GAPS}).all() or words.isin(_GAPS).all():
+        return None
+    return words.map({"true": True, "false": False}).astype("boolean")[index]
+
+
 def holds_words(column: pd.Series, numerals: Numerals) -> bool:
     """Say whether a column names categories: most of what it holds is no number, gap or trace."""
     if column.dtype.kind != "O":
@@ -187,12 +198,21 @@ def holds_words(column: pd.Series, numerals: Numerals) -> bool:
     return bool(2 * words > filled)
 
 
-def read_words(column: pd.Series, numerals: Numerals) -> NDArray[np.object_]:
+def _mention_encoding(table: Table, names: list[str]) -> None:
+    if table.guessed_encoding and (foreign := [repr(n) for n in names if not n.isascii()]):
+        warn(
+            f"{table.origin} is not UTF-8 and was read as cp1252, which gives the names "
+            f"{listing(foreign, 3)}. Pass encoding= to confirm or change that."
+        )
+
+
+def read_words(table: Table, name: Hashable, numerals: Numerals) -> NDArray[np.object_]:
     """Return cells as the names of levels, with NaN for gaps. "None" is a name like any other."""
-    index, distinct = factorize(column)
+    index, distinct = factorize(table.column(name, "covariates"))
     gaps = (_GAPS - {"none"}) | {*numerals.codes}
     names = ["" if pd.isna(cell) is True else spelled(cell) for cell in distinct]
-    return np.array([np.nan if _spell(name) in gaps else name for name in names], object)[index]
+    _mention_encoding(table, names)
+    return np.array([np.nan if _spell(own) in gaps else own for own in names], object)[index]
 
 
 def spell_name(cell: object) -> str:
@@ -215,11 +235,7 @@ def read_names(table: Table, column: Hashable) -> tuple[NDArray, NDArray[np.intp
     if is_total.any():
         rows = table.where(np.flatnonzero(is_total[index]))
         raise ValueError(f"There are totals in {rows}. Remove them, or rename a real station.")
-    if table.guessed_encoding and (foreign := [repr(n) for n in names if not n.isascii()]):
-        warn(
-            f"{table.origin} is not UTF-8 and was read as cp1252, which gives the station names "
-            f"{listing(foreign, 3)}. Pass encoding= to confirm or change that."
-        )
+    _mention_encoding(table, names)
     is_numbered = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", name) for name in names)
     labels, order = np.unique(
         np.array(names, np.int64 if is_numbered else str), return_inverse=True

@@ -1,6 +1,5 @@
 """Open a DataFrame or a text file as a table whose rows can be named in messages."""
 
-import codecs
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from charset_normalizer import from_bytes
 from numpy.typing import ArrayLike
 
 from ..._core import limits, memory
@@ -18,14 +18,8 @@ from .lines import split
 
 Source: TypeAlias = "pd.DataFrame | str | os.PathLike[str]"
 
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_BINARY = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"PAR1", b"\x89HDF", b"CDF\x01")
+# Left to choose among all code pages, charset-normalizer misreads one small table in six.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _NUMERIC = r"[-+]?[.,]?\d"
 _NO_UNIT = ("", "1", "na", "nan", "n/a", "null", "none")
 _FEWER = "Read it in pieces with pandas, and keep the times and places that you need."
@@ -136,25 +130,13 @@ def _flatten(frame: pd.DataFrame, argument: str) -> pd.DataFrame:
 
 def _decode(path: Path, encoding: str | None) -> tuple[str, bool]:
     """A file's text, and whether its encoding is a guess."""
-    raw = path.read_bytes()
-    if raw.startswith(_BINARY):
+    allowed = _ENCODINGS if encoding is None else [str(encoding)]
+    # A table is no prose, so no reading is turned down as noise, and valid UTF-8 is just that.
+    matches = from_bytes(path.read_bytes(), cp_isolation=allowed, threshold=100)
+    if not matches:
         raise ValueError(
-            f"{path.name} is not a text file. Read it with pandas (read_excel, read_parquet, "
-            "or read_csv if it is compressed) and pass the DataFrame."
+            f"{path.name} is not a text file with encoding={encoding or allowed!r}. Pass another, "
+            "such as encoding='gbk'. Read a spreadsheet or a compressed file with pandas first."
         )
-    known = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), encoding)
-    if known is None and raw[:200].count(0) > len(raw[:200]) / 4:
-        known = "utf-16-le" if raw[0] else "utf-16-be"
-    try:
-        return raw.decode(known or "utf-8").lstrip("\ufeff"), False
-    except (LookupError, TypeError):
-        raise ValueError(f"encoding={encoding!r} is unknown. Use one such as 'cp1252'.") from None
-    except UnicodeDecodeError as error:
-        # Text that is partly UTF-8 would spell one name in two ways under a Western code page.
-        if known is None and raw.decode("utf-8", "ignore").isascii():
-            return raw.decode("cp1252", "replace"), True
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise ValueError(
-            f"Line {line} of {path.name} is not valid {known or 'UTF-8'} text. Pass the file's "
-            "encoding, such as encoding='cp1252' or 'gbk', or save it as UTF-8."
-        ) from None
+    best = max(matches, key=lambda own: own.encoding == "utf_8" and own.multi_byte_usage > 0)
+    return str(best), encoding is None and best.encoding == "cp1252"

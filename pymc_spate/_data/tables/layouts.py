@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..notices import listing
 from ..spelling import factorize, fold
 from . import records
-from .arguments import Columns, as_list, check_names, covariate_attrs, numbers
+from .arguments import Columns, as_list, check_names, covariate, numbers
 from .cells import Missing, Numerals, Traces, has_numbers, read_numbers, spell_name
 from .files import Source, Table, open_table
 from .time_columns import read_headers, read_time_columns
@@ -120,7 +120,7 @@ def from_long(
     values = over_both(numbers(source, value, "value", numerals))
     coords: dict[Hashable, tuple] = {}
     for name in extra:
-        column, attrs = numbers(source, name, "covariates", numerals), covariate_attrs(source, name)
+        column, attrs = covariate(source, name, numerals)
         for dim, index, size in (("station", sites.of_row, shape[1]), ("time", step, shape[0])):
             if not records.disagreement(index, column).size:
                 coords[name] = (dim, records.arrange(source, index, size, column, dim), attrs)
@@ -184,16 +184,16 @@ def from_time_wide(
     times, columns = read_headers(source, others, time_format, first_year)
     values = read_numbers(source, columns, numerals)
     positions = records.read_positions(source, x, y, numerals)
-    along = {name: numbers(source, name, "covariates", numerals) for name in extra}
+    along = {name: covariate(source, name, numerals) for name in extra}
     if station is None:
-        sites = records.stations_by_row(positions, values, *along.values())
+        sites = records.stations_by_row(positions, values, *(own for own, _ in along.values()))
     else:
         sites = records.named_stations(source, station, positions)
 
     def by_station(rows: NDArray[np.float64]) -> NDArray[np.float64]:
         return records.arrange(source, sites.of_row, sites.names.size, rows, "station")
 
-    coords = {n: ("station", by_station(along[n]), covariate_attrs(source, n)) for n in along}
+    coords = {n: ("station", by_station(own), attrs) for n, (own, attrs) in along.items()}
     records.mention_strays(source, times, None, source, sites)
     data = records.label(by_station(values).T.copy(), times, sites, (x, y, value), coords)
     return records.with_value_attrs(data, source, numerals)
@@ -268,9 +268,9 @@ def from_space_wide(
         owner, dim, index = (
             (source, "time", step) if name in over_time else (register, "station", sites.of_row)
         )
-        column = numbers(owner, name, "covariates", numerals)
+        column, attrs = covariate(owner, name, numerals)
         column = records.arrange(owner, index, int(index.max()) + 1, column, dim)
-        coords[name] = (dim, column, covariate_attrs(owner, name))
+        coords[name] = (dim, column, attrs)
     values = records.arrange(source, step, times.size, values, "time")
     records.mention_strays(source, times, step, register, sites)
     data = records.label(values, times, sites, (x, y, value), coords)

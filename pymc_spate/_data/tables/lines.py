@@ -3,27 +3,19 @@
 import csv
 import re
 from collections.abc import Hashable, Iterator, Sequence
-from itertools import compress
+from contextlib import suppress
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..spelling import fold, tidy
 
 _HEADER_SEARCH = 200  # lines
-_LONGEST_CELL = 200  # lines
-
-Row = list[str]
 
 
-def _read(lines: Sequence[str], separator: str, **dialect: object) -> Iterator[Row]:
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True, **dialect)  # type: ignore[arg-type]
-
-
-def _first(lines: list[str], start: int, separator: str, most: int) -> tuple[Row, int]:
-    """Return the row that begins at a line, and the number of lines that it takes."""
-    reader = _read([line + "\n" for line in lines[start : start + most]], separator)
-    return next(reader, []), reader.line_num  # type: ignore[attr-defined]
+def _reader(lines: list[str], start: int, stop: int, separator: str) -> Any:
+    text = (lines[i] + "\n" for i in range(start, min(stop, len(lines))))
+    return csv.reader(text, delimiter=separator, skipinitialspace=True)
 
 
 def _find_header(lines: list[str], wanted: Sequence[Hashable]) -> tuple[int, str]:
@@ -33,7 +25,7 @@ def _find_header(lines: list[str], wanted: Sequence[Hashable]) -> tuple[int, str
     for separator in ",;\t| ":
         for index, line in enumerate(lines[:_HEADER_SEARCH]):
             # A spreadsheet's header may wrap over several lines, inside quotes.
-            cells = _first(lines, index, separator, 8 if '"' in line else 1)[0]
+            cells = next(_reader(lines, index, index + 8, separator))
             if fields := {fold(cell).lstrip("# ") for cell in cells} - {""}:
                 is_row = len(fields) > 1 and not line.startswith("#")
                 scores[index, separator] = (
@@ -51,94 +43,65 @@ def split(text: str, wanted: Sequence[Hashable], origin: str) -> pd.DataFrame:
         raise ValueError(f"{origin} is empty.")
     try:
         start, separator = _find_header(lines, wanted)
-        header, length = _first(lines, start, separator, 8)
-        header = [tidy(cell) for cell in header] or [""]
+        reader = _reader(lines, start, start + 8, separator)
+        header = [tidy(cell) for cell in next(reader)] or [""]
         header[0] = header[0].lstrip("# ")
         width = max(i for i, name in enumerate(header) if name or i == 0) + 1
         if not {fold(name) for name in wanted} <= {fold(name) for name in header}:
             return pd.DataFrame([[""] * width], columns=header[:width])  # to say what is absent
         _check_preamble(lines[:start], separator, width, origin)
-        numbers, rows = _Body(lines, separator, width, origin).rows(start + length)
+        rows = dict(_rows(lines, start + reader.line_num, separator, width, origin))
     except csv.Error as error:
         raise ValueError(f"{origin} is not a table ({error}). Look for an open quote.") from None
-    cells = np.array(rows, dtype=object).reshape(-1, width)
-    return pd.DataFrame(cells, index=numbers, columns=header[:width], dtype=object)
+    return pd.DataFrame([*rows.values()], [*rows], header[:width], dtype=object)
 
 
-class _Body:
-    """The lines of a file whose rows have ``width`` fields."""
+def _rows(
+    lines: list[str], at: int, separator: str, width: int, origin: str
+) -> Iterator[tuple[int, tuple[str, ...]]]:
+    """Yield the line number and the cells of each row that is not empty.
 
-    def __init__(self, lines: list[str], separator: str, width: int, origin: str) -> None:
-        self.lines, self.separator, self.width, self.origin = lines, separator, width, origin
+    A quote that would take in other rows is astray, and is read as a character like any other.
+    """
+    ends = f"(?:[{separator}]|$)"
+    astray = re.compile(f'(?<![^{separator} ])"(?:(?={ends})|(?!(?:[^"]|"")*"{ends}))')
 
-    def rows(self, start: int) -> tuple[list[int], list[tuple[str, ...]]]:
-        """Return the line number and the cells of each row that is not empty."""
-        filled = [bool(line.strip(f' \t"\xa0{self.separator}')) for line in self.lines[start:]]
-        kept = list(compress(range(start, len(self.lines)), filled))
-        try:
-            # Tuples of strings escape the garbage collector, which would take half the time.
-            rows = list(map(tuple, _read([self.lines[i] for i in kept], self.separator)))
-        except csv.Error:
-            rows = []
-        if len(rows) == len(kept) and set(map(len, rows)) <= {self.width}:
-            return [i + 1 for i in kept], rows
-        numbers, rows, done = [], [], start
-        for index in kept:
-            if index >= done:
-                cells, length = self._row(index)
-                done = index + length
-                numbers.append(done)
-                rows.append(tuple(cells[: self.width]))
-        return numbers, rows
+    def literal(index: int) -> list[str]:
+        return next(_reader([astray.sub('""""', lines[index])], 0, 1, separator))
 
-    def _is_whole(self, cells: Row) -> bool:
-        return len(cells) >= self.width and not "".join(cells[self.width :]).strip()
+    def is_whole(cells: list[str]) -> bool:
+        return len(cells) >= width and not "".join(cells[width:]).strip()
 
-    def _alone(self, index: int) -> Row | None:
-        """Return a line's cells if it is a row by itself, once any stray quote is plain text."""
-        line = self.lines[index]
-        cells = next(_read([line + "\n"], self.separator))
-        if self._is_whole(cells) and not cells[-1].endswith("\n"):
-            return cells
-        # Take one opening quote as a character, or else all of them.
-        openings = [found.end() - 1 for found in re.finditer(rf'(^|[{self.separator}]) *"', line)]
-        for at in openings[:50]:
-            cells = next(_read([f"{line[:at]}\ue000{line[at + 1 :]}\n"], self.separator))
-            if self._is_whole(cells) and not cells[-1].endswith("\n"):
-                return [cell.replace("\ue000", '"') for cell in cells]
-        cells = next(_read([line], self.separator, quoting=csv.QUOTE_NONE), [])
-        return cells if self._is_whole(cells) else None
-
-    def _row(self, index: int) -> tuple[Row, int]:
-        """Return the row that begins at a line, and the number of lines that it takes."""
-        cells, length = _first(self.lines, index, self.separator, 2)
-        if length > 1:  # a quoted cell runs on, or a quote is astray
-            later = (i for i in range(index + 1, len(self.lines)) if self.lines[i].strip())
-            following = next(later, None)
-            is_alone = self._alone(index) is not None
-            if is_alone and (following is None or self._alone(following) is not None):
-                return self._alone(index) or [], 1
-            cells, length = _first(self.lines, index, self.separator, _LONGEST_CELL)
-            inner = sum(self._alone(i) is not None for i in range(index, index + length))
-            if inner > 1 or not self._is_whole(cells) or length == _LONGEST_CELL:
-                raise ValueError(
-                    f"Line {index + 1} of {self.origin} opens a quote that takes in the lines "
-                    f"after it: {self.lines[index][:60]!r}. Close or remove the quote."
+    stray, blank = -2, f' \t"\xa0{separator}'
+    while at < len(lines):
+        reader, start = _reader(lines, at, len(lines), separator), at
+        with suppress(csv.Error):  # that of a quote that never ends
+            for cells in reader:
+                end, is_empty = start + reader.line_num, not lines[at].strip(blank)
+                swallows = (
+                    end > at + 1 and sum(len(literal(i)) >= width for i in range(at, end)) > 1
                 )
-        elif not self._is_whole(cells):
-            if (alone := self._alone(index)) is None:
-                raise ValueError(
-                    f"Line {index + 1} of {self.origin} has {len(cells)} fields where the header "
-                    f"has {self.width}: {self.lines[index][:60]!r}. Mend or remove the line."
-                )
-            cells = alone
-        return cells, length
+                if swallows or not (is_whole(cells) or (is_empty and end == at + 1)):
+                    break
+                if not is_empty or end > at + 1:
+                    yield end, tuple(cells[:width])  # which the garbage collector passes over
+                at = end
+        if at < len(lines) and not is_whole(cells := literal(at)):
+            problem = f"has {len(cells)} fields where the header has {width}"
+            if stray == at - 1 or lines[at].count('"') % 2:
+                at, problem = at - (stray == at - 1), "opens a quote that takes in later lines"
+            raise ValueError(
+                f"Line {at + 1} of {origin} {problem}: {lines[at][:60]!r}. Mend or remove the line."
+            )
+        if at < len(lines):
+            yield at + 1, tuple(cells[:width])
+            stray, at = at, at + 1
 
 
 def _check_preamble(lines: list[str], separator: str, width: int, origin: str) -> None:
     """Refuse to pass over data as if it were a title."""
     for index in range(len(lines)):
-        cells = _first(lines, index, separator, 1)[0]
+        cells = next(_reader(lines, index, index + 1, separator))
         numbers = sum(bool(re.fullmatch(r"[-+\d.,:/ ]+", cell)) for cell in cells)
         if len(cells) == width and numbers > width / 2:
             raise ValueError(

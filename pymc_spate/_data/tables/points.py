@@ -13,8 +13,8 @@ from ..covariates import from_column
 from ..labels import candidates
 from ..times.dates import may_be_dates
 from . import records
-from .arguments import Columns, as_list, check_names, numbers
-from .cells import Missing, Numerals, Traces, holds_words, read_words
+from .arguments import Columns, as_list, check_names, covariate, numbers
+from .cells import Missing, Numerals, Traces, holds_words, logical, read_words
 from .files import Source, Table, open_table
 from .time_columns import read_time_columns
 
@@ -91,11 +91,11 @@ def from_points(
 def _covariate(table: Table, name: Hashable, numerals: Numerals) -> tuple[Any, dict[str, str]]:
     """Return a column's numbers or words, and its attributes."""
     column = table.column(name, "covariates")
-    if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind == "b":
+    if isinstance(column.dtype, pd.CategoricalDtype):
         return from_column(column)
-    if holds_words(column, numerals):
-        return read_words(column, numerals), {}
-    return numbers(table, name, "covariates", numerals), {}
+    if logical(column) is None and holds_words(column, numerals):
+        return read_words(table, name, numerals), {}
+    return covariate(table, name, numerals)
 
 
 def row_labels(table: Table) -> NDArray[Any]:

@@ -12,7 +12,6 @@ from ..._core.jit import Mask
 from ..notices import listing, warn
 from ..spelling import factorize, month_of, plain, text_of
 from ..times.dates import Spellings, in_century, read_times
-from ..times.stamps import split
 from .cells import has_numbers
 from .files import Table
 
@@ -30,7 +29,7 @@ _HEADERS = {
 }
 _ORDER = ("year", "month", "day", "hour", "minute", "second")
 _DATES = (("month",), ("month", "day"), ("quarter",), ("week",), ("day of the year",))
-_CLOCK = {"hour": 24, "minute": 59, "second": 60}  # the most of each
+_CLOCK, _LARGEST = _ORDER[3:], {"year": 9999, "hour": 24, "minute": 59, "second": 60}
 
 
 def read_time_columns(
@@ -106,7 +105,7 @@ def _from_parts(
     time: Sequence[Hashable], cells: list[pd.Series], spellings: Spellings, first_year: int | None
 ) -> NDArray:
     roles = _roles(time, cells)
-    clock = [part for part in _CLOCK if part in roles]
+    clock, parts = [part for part in _CLOCK if part in roles], ", ".join(roles)
     date = {*roles} - {"clock", "zone", *clock}
     is_day = bool(date & {"date", "day", "day of the year"})
     is_date = date == {"date"} or any(date == {"year", *parts} for parts in _DATES)
@@ -117,60 +116,34 @@ def _from_parts(
             f"the order {', '.join(_ORDER)}; or pass a time_format= for their cells joined by "
             "spaces, such as '%Y %m' for months or '%Y %j' for days of the year."
         )
-    if "date" in roles:
-        text = roles["date"].str.replace(r"[ T]0?0:00(?::00)?$", "", regex=True)
-    else:
-        text = _date_text(roles, spellings, first_year)
-    if clock:
-        roles["clock"] = _clock_text(roles, spellings)
+    for part, most in _LARGEST.items():
+        if part in roles and not (part == "hour" and roles[part].str.len().max() > 2):
+            is_right = pd.to_numeric(roles[part], errors="coerce").between(0, most)
+            spellings.refuse(~is_right, f"is not a date: its {part} is not from 0 to {most}.")
+    if "year" in roles:
+        years = in_century(roles["year"].astype(float).astype(int), spellings, first_year)
+        roles["date"] = years.astype(str).astype(object) + "-" + _within_year(roles)
+    if clock:  # an hour alone may be like 630
+        digits = 4 if len(clock) == 1 and roles["hour"].str.len().max() > 2 else 2
+        hour, *rest = (roles[part].str.zfill(digits).mask(roles[part] == "", "") for part in clock)
+        roles["clock"] = sum(rest, hour)
+    spellings.refuse(roles.get("clock", cells[0]) == "", "has no clock time. Every row needs one.")
+    text = roles["date"].str.replace(r"[ T]0?0:00(?::00)?$", "", regex=True)
     text = text.str.cat([roles[part] for part in ("clock", "zone") if part in roles], " ")
-    spellings.refuse(roles.get("clock", text) == "", "has no clock time. Every row needs one.")
-    times = read_times(text, spellings.place, None, first_year)
+    times = read_times(text, lambda bad: f"{spellings.place(bad)}, read as {parts}", None, None)
     spellings.refuse([times.dtype.kind != "M"] * len(text), "is not a date.")
     return times
 
 
-def _whole(text: pd.Series, most: int, what: str, spellings: Spellings) -> pd.Series:
-    numbers = text.where(text.str.fullmatch(r"[0-9]{1,4}")).astype(float)
-    spellings.refuse(~(numbers <= most), f"is not a date: its {what} is not from 0 to {most}.")
-    return numbers.astype(int)
-
-
-def _date_text(
-    roles: dict[str, pd.Series], spellings: Spellings, first_year: int | None
-) -> pd.Series:
-    """Spell the dates that a year and its divisions give."""
-    year = in_century(_whole(roles["year"], 9999, "year", spellings), spellings, first_year)
+def _within_year(roles: dict[str, pd.Series]) -> pd.Series:
+    """Spell the part of a date that follows its year."""
     if "quarter" in roles:
-        rest = "-Q" + roles["quarter"].str.lstrip("qQ")
-    elif "week" in roles:
-        rest = "-W" + roles["week"].str.lstrip("wW")
-    elif "day of the year" in roles:
-        rest = "-" + roles["day of the year"].str.zfill(3)
-    else:
-        rest = "-" + roles["month"] + "-" + roles.get("day", "1")
-    text = year.astype(str).astype(object) + rest
-    days = pd.to_datetime(
-        [split(cell).day_first for cell in text], format="%Y-%m-%d", errors="coerce"
-    )
-    parts = ", ".join(part for part in _HEADERS if part in roles and part not in _CLOCK)
-    spellings.refuse(days.isna(), f"is not a date, read as {parts}. Mend it, or pass time_format=.")
-    return pd.Series(days.strftime("%Y-%m-%d"), dtype=object)
-
-
-def _clock_text(roles: dict[str, pd.Series], spellings: Spellings) -> pd.Series:
-    """Spell the clock times that hours, minutes and seconds give. An hour may be like 0630."""
-    hour = roles["hour"]
-    if "minute" not in roles and hour.str.fullmatch(r"[0-9]{3,4}").any():
-        digits = hour.mask(hour != "", hour.str.zfill(4))
-        roles = {"hour": digits.str[:-2], "minute": digits.str[-2:]}
-    parts = [
-        _whole(roles[part], most, part, spellings) if part in roles else pd.Series(0, hour.index)
-        for part, most in _CLOCK.items()
-    ]
-    return pd.Series(
-        [f"{h:02}:{m:02}:{s:02}" for h, m, s in zip(*parts, strict=True)], dtype=object
-    )
+        return "Q" + roles["quarter"].str.lstrip("qQ")
+    if "week" in roles:
+        return "W" + roles["week"].str.lstrip("wW")
+    if "day of the year" in roles:
+        return roles["day of the year"].str.zfill(3)
+    return roles["month"] + "-" + roles.get("day", "1")
 
 
 def read_headers(

@@ -119,12 +119,8 @@ def lacking_in(like: xr.DataArray, time: xr.DataArray) -> Mask:
     dates, others = dates_of(time), dates_of(like[:1])
     if dates is None or others is None or dates.dtype.kind == others.dtype.kind == "M":
         return np.zeros(time.size, bool)
-    parts, calendar = xr.DataArray(dates).dt, xr.DataArray(others).dt.calendar
-    months = zip(parts.year.values, parts.month.values, strict=True)
-    days = [
-        cftime.datetime(year, month, 1, calendar=calendar).daysinmonth for year, month in months
-    ]
-    return parts.day.values > days
+    month = partial(cftime.datetime, day=1, calendar=xr.DataArray(others).dt.calendar)
+    return np.array([own.day > month(own.year, own.month).daysinmonth for own in pd.Index(dates)])
 
 
 def _in_calendar(times: NDArray[Any], like: xr.DataArray, since: str | None, what: str) -> Any:

@@ -1,6 +1,5 @@
 """Read text as dates or plain numbers where that is certain, and say what would settle the rest."""
 
-import calendar
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..._core.jit import Mask
 from ..spelling import factorize, month_of, text_of
-from .stamps import Stamp, split
+from .stamps import parse, split
 
 NUMBER = r"[-+]?(?:[0-9]+[.,]?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,2})?"
 NEEDS_CENTURY = "has a two-digit year. Pass first_year=, the year in which the record starts."
@@ -110,12 +109,6 @@ def as_array(times: pd.Series) -> NDArray:
     return times.to_numpy("datetime64[ns]" if fits else "datetime64[us]")
 
 
-def _parse(text: pd.Series, pattern: str) -> pd.Series:
-    # pandas reads these two words as the present, whatever the pattern.
-    text = text.mask(text.isin(["now", "today"]))
-    return pd.to_datetime(text, format=pattern, errors="coerce", utc=True)
-
-
 def _as_numbers(spellings: Spellings) -> pd.Series:
     """Plain numbers, after any letters that all of them start with, as in t1, t2, t3."""
     text = spellings.text
@@ -136,17 +129,13 @@ def digits_as_dates(
     digits = spellings.text
     for pattern, form in ((_YEAR + _MONTH, "%Y%m"), (_YEAR + _ORDINAL, "%Y%j")):
         if months_and_ordinals and digits.str.fullmatch(pattern).all():
-            dates = _parse(digits, form)
-            return dates if (dates.dt.strftime(form) == digits).all() else None
-    parts = digits.str.extract(
-        rf"^({_YEAR}{_MONTH}{_DAY})(?:([01]\d|2[0-4])(?:([0-5]\d)([0-5]\d)?)?)?$"
-    )
-    if parts[0].notna().mean() < 0.5:
+            return dates if (dates := parse(digits, form)).notna().all() else None
+    is_like = digits.str.fullmatch(rf"{_YEAR}{_MONTH}{_DAY}(?:{_HOURS})?")
+    if is_like.mean() < 0.5:
         return None
-    dates = _parse(parts[0], "%Y%m%d")
-    spellings.refuse(dates.isna(), f"is not a date like the others, such as 20110131. {fix}")
-    clock = parts[[1, 2, 3]].astype(float).fillna(0) @ [3600, 60, 1]
-    return dates + clock.to_numpy().astype("m8[s]")
+    stamps = split((digits.str[:8] + " " + digits.str[8:]).where(is_like, ""))
+    spellings.refuse(stamps["day_first"].isna(), f"is not a date like the others. {fix}")
+    return stamps["day_first"] + pd.to_timedelta(stamps["seconds"], "s").dt.as_unit("s")
 
 
 def may_be_dates(numbers: NDArray) -> bool:
@@ -177,7 +166,7 @@ def lookalike(digits: pd.Series) -> tuple[pd.Series, str] | None:
 def _dates(spellings: Spellings) -> pd.Series:
     """Dates whose spelling leaves one reading."""
     text = spellings.text
-    if text.str.fullmatch(_ISO).all() and (dates := _parse(text, "ISO8601")).notna().all():
+    if text.str.fullmatch(_ISO).all() and (dates := parse(text, "ISO8601")).notna().all():
         return dates
     season = text.str.extract(r"^(\d{4}) ?[-/\u2013] ?(?:\d\d)?(\d\d)$").astype(float)
     if ((season[0] + 1) % 100 == season[1]).all():
@@ -186,13 +175,13 @@ def _dates(spellings: Spellings) -> pd.Series:
             "may be a season or a month. Pass time_format='season' to number seasons by their "
             f"first year, or time_format='%Y{text.iloc[0][4]}%m' for months.",
         )
-    stamps = pd.DataFrame(map(split, text), columns=Stamp._fields)
+    stamps = split(text)
     spellings.refuse(
         stamps["is_short"],
         "has a two-digit year. Pass time_format=, such as '%d/%m/%y', and first_year=, "
         "the year in which the record starts.",
     )
-    day_first, month_first = (_parse(stamps[own], "%Y-%m-%d") for own in Stamp._fields[:2])
+    day_first, month_first = stamps["day_first"], stamps["month_first"]
     if day_first.notna().all() and month_first.notna().all():
         mark = next(iter(re.findall("[-/.]", text.iloc[0])), "/")
         spellings.refuse(
@@ -203,8 +192,8 @@ def _dates(spellings: Spellings) -> pd.Series:
     dates = max(day_first, month_first, key=pd.Series.count)
     spellings.refuse(
         dates.isna(),
-        "cannot be read as a time. Mend or remove it, or pass time_format=: a pattern such as "
-        "'%d/%m/%Y' or 'd%m%d', or 'number' for labels such as t1, t2.",
+        "cannot be read, as it is not a date. Mend or remove it, or pass time_format=: a pattern "
+        "such as '%d/%m/%Y' or 'd%m%d', or 'number' for labels such as t1, t2.",
     )
     clock = stamps["seconds"] - _offsets(spellings, stamps)
     return dates + np.rint(1e6 * clock.to_numpy(float)).astype("m8[us]")
@@ -212,11 +201,11 @@ def _dates(spellings: Spellings) -> pd.Series:
 
 def _offsets(spellings: Spellings, stamps: pd.DataFrame) -> Any:
     """Return the seconds by which each clock is ahead of UTC. An interval counts from its start."""
-    offset = stamps["offset"].astype(float)
+    offset = stamps["offset"]
     if offset.isna().all():
         return 0.0
     spellings.refuse(offset.isna(), "has no time zone, but other times do. Give all or none one.")
-    if stamps["may_be_interval"].all():
+    if spellings.text.str.contains(r":\d\d-\d\d?:\d\d$").all():
         lengths = (-offset - stamps["seconds"]) % 86400
         if (
             offset.nunique() > 2
@@ -252,7 +241,7 @@ def _with_format(
         if "%y" not in pattern:
             return dates
         years = in_century(dates.dt.year % 100, spellings, first_year)
-        dates = _parse(years.astype(str) + dates.dt.strftime("-%m-%dT%H:%M:%S.%f"), "ISO8601")
+        dates = parse(years.astype(str) + dates.dt.strftime("-%m-%dT%H:%M:%S.%f"), "ISO8601")
     elif first_year is None:
         raise ValueError(f"time_format={pattern!r} has no year. Pass it as first_year=.")
     else:
@@ -270,7 +259,7 @@ def _by_pattern(text: pd.Series, pattern: str, year: int | None = None) -> pd.Se
     if re.fullmatch(r"(%[a-zA-Z]\.?)+", pattern) and text.str.fullmatch(r"[0-9.]+").all():
         text = _with_zeros(text, pattern)
     if re.search("%[bB]", pattern):
-        pattern = re.sub(r"%[bB]\.?", "%m", pattern.replace("%b", "%B"))
+        pattern = re.sub(r"%[bB]\.?", "%m", pattern)
         text = text.str.replace(r"[^\W\d_]{3,}\.?", _month_number, regex=True)
     if re.search("%[VUW]", pattern) and not re.search("%[uwaA]", pattern):
         text, pattern = text + " 1", pattern + " %u"
@@ -282,12 +271,9 @@ def _by_pattern(text: pd.Series, pattern: str, year: int | None = None) -> pd.Se
     if year is not None:
         text, pattern = f"{year} " + text, f"%Y {pattern}"
     try:
-        dates = _parse(text, pattern)
+        dates = parse(text, pattern)
     except (re.error, ValueError) as error:
         raise ValueError(f"time_format is not a pattern that can be used: {error}") from None
-    if "%j" in pattern:  # pandas carries day 366 of a common year into the next
-        has_366 = text.str.contains(r"366") & (dates.dt.day_of_year == 1)
-        dates = dates.mask(has_366 & ~(dates.dt.year - 1).fillna(0).map(calendar.isleap))
     return dates + is_24.to_numpy().astype("m8[D]")
 
 

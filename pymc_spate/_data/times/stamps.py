@@ -1,123 +1,87 @@
-"""Take one written time apart into its date, its clock and its zone. Nothing is guessed."""
+"""Written times, put in a few forms that pandas reads strictly. Its lenient parser guesses."""
 
-import datetime
 import re
-from functools import lru_cache
-from typing import NamedTuple
+from functools import reduce
 
-from ..spelling import month_of
+import pandas as pd
+
+from ..spelling import MONTHS, month_of
 
 _WEEKDAY = r"\b(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?\b"
-_ZONE = r"(?P<name>z|utc?|gmt)?\s*(?:(?P<sign>[-+\u2212])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?"
-_CLOCKS = (
-    r"(?:(?<![\d:])|(?<=\d{4}:))(?P<h>\d\d?)[:h](?P<m>\d\d?)(?::(?P<s>\d\d?(?:[.,]\d+)?))?",
-    r"(?<=\dt)(?P<h>\d\d)(?:(?P<m>\d\d)(?P<s>\d\d(?:\.\d+)?)?)?(?!\d)",  # 20110131T0630
-    r"(?<![\d:])(?P<h>\d\d?)(?P<m>)(?P<s>)(?=\s*[ap]\.?m\b)",  # 6 pm
+_WHOLE_DATE = r"\d{8}|\d\d?[^\W\d]{3}\d{4}|\w+[^\w:]+\w+[^\w:]+\d+"
+_TO_A_CLOCK = {
+    r"(?<=:\d\d)(?: - |\s*\u2013\s*| to )\d\d?:\d\d(?::\d\d)?$": "",  # an interval's end
+    # A zone's name in brackets says nothing certain, unless it is UTC or follows its offset.
+    r" ?\((utc|gmt)\)$|(?<=[-+]\d{4}) \(\D+\)$": r" \1",
+    rf"{_WEEKDAY}\W*|\b(?:of|de|at)\b|(?<=\d)(?:st|nd|rd|th|er| ?h| ?uhr)\b|日": "",
+    r"(?<=\d)t(\d\d)(?:(\d\d)(\d\d(?:\.\d+)?)?)?(?![\d:.h])": r" \1:0\2:0\3",  # 20110131T0630
+    r"(?<![\d:.])(\d\d?)(?=\s*[ap]\.?m\b)": r"\1:0",  # 6 pm
+    r"(?<=\d)t(?=\d)|(?<=\d{4}):(?=\d\d:)": " ",
+    r"(?<=\d)h(?=\d)": ":",
+    r"^(\d{4}-\d\d-\d\d) ?(?:z|utc)$": r"\1 0:0z",
     # Digits that follow a whole date: 2011-01-31 06, 31 Jan 2011 0630 or R's 2011.01.31.06.30.00
-    rf"^(?:{_WEEKDAY}\W+)?"
-    r"(?:\d{8}|\d\d?[^\W\d]{3}\d{4}|\w+\W+\w+\W+\d+)[ ._,-]+"
-    r"(?P<h>\d\d?)(?:\.?(?P<m>\d\d)(?:\.?(?P<s>\d\d))?)?(?![\d.:])",
-)
-_CLOCK = [
-    re.compile(rf"{clock}\s*(?:(?P<half>[ap])\.?m\b\.?|h\b|uhr\b)?\s*{_ZONE}", re.ASCII)
-    for clock in _CLOCKS
-]
-_INTERVAL_END = re.compile(r"(?<=:\d\d)(?: - |\s*\u2013\s*| to )\d\d?:\d\d(?::\d\d)?$")
-# A zone's name in brackets says nothing certain, unless it is UTC or follows its offset.
-_ZONE_NAME = re.compile(r" ?\((utc|gmt)\)$|(?<=[-+]\d{4}) \(\D+\)$")
-_FILLERS = rf"{_WEEKDAY}|\b(?:of|de|at)\b|(?<=\d)(?:st|nd|rd|th|er)\b|[年月日]"
-# Dates by the shape of their tokens: Y for four digits, n for one or two, b for a month's name.
-_CERTAIN = {
-    "Ynn": "{0}-{1}-{2}",
-    "Ybn": "{0}-{1}-{2}",
-    "nbY": "{2}-{1}-{0}",
-    "bnY": "{2}-{0}-{1}",
-    "Yn": "{0}-{1}-1",
-    "Yb": "{0}-{1}-1",
-    "nY": "{1}-{0}-1",
-    "bY": "{1}-{0}-1",
+    rf"^({_WHOLE_DATE})[ ._,-]+(\d\d?)(?:\.?(\d\d)(?:\.?(\d\d))?)?(?![\d.:])": r"\1 \2:0\3:0\4",
 }
+_CLOCK = (
+    r"(?<![\d:])(?P<h>\d\d?):(?P<m>0?[0-5]?\d)(?::(?P<s>0?(?:[0-5]?\d|60)(?:[.,]\d+)?))?(?![\d:])"
+    r"\s*(?:(?P<half>[ap])\.?m\b\.?)?\s*(?P<name>z|utc?|gmt)?"
+    r"\s*(?:(?P<sign>[-+\u2212])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?)?"
+)
+_TO_A_DATE = {
+    r"(?<=\d)(?=[^\W\d])|(?<=[^\W\d])(?=\d)|(?<=\w)[\s,./'_-]+|^[\s,._]+": " ",
+    r"[^\W\d]{3,}": lambda word: MONTHS[month_of(word[0]) or 0],
+    r"\bq +([1-4])\b": lambda quarter: MONTHS[3 * int(quarter[1]) - 2],
+    r"^ *(\d{4}) +(\d{3}) *$": r"\1 j \2",
+    r"^ *(\d{4})(\d\d)(\d\d) *$": r"\1 \2 \3",
+    r"\bw +\d+ *$": r"\g<0> 1",
+}
+_CERTAIN = ("%Y %m %d", "%Y %b %d", "%d %b %Y", "%b %d %Y", "%Y %m", "%Y %b", "%m %Y", "%b %Y")
+_CERTAIN_COUNTS = ("%Y j %j", "%G w %V %u")
 
 
-class Stamp(NamedTuple):
-    """A time's parts. The dates are like 2011-1-31, or empty if it cannot be read that way."""
-
-    day_first: str
-    month_first: str
-    is_short: bool = False  # whether its year has two digits
-    seconds: float = 0.0  # since midnight
-    offset: float | None = None  # seconds ahead of UTC
-    may_be_interval: bool = False  # as 01:00-02:00 may
-
-
-def split(text: str) -> Stamp:
-    """Return the parts of a time. Every word and number in it must be accounted for."""
-    text = _ZONE_NAME.sub(r" \1", _INTERVAL_END.sub("", text.casefold())).rstrip()
-    if zoned := re.fullmatch(r"(\d{4}-\d\d-\d\d) ?(?:z|utc)", text):
-        text = f"{zoned[1]} 00:00z"
-    if ":" not in text and any(date := _date(text)):
-        return Stamp(*date)
-    # A zone's offset looks like a clock too, but leaves no date.
-    clocks = filter(None, (clock.search(text) for clock in _CLOCK))
-    return next((stamp for stamp in map(_timed, clocks) if any(stamp[:3])), Stamp("", ""))
+def parse(text: pd.Series, pattern: str) -> pd.Series:
+    """Return dates in UTC, with NaT where the text is not as the pattern says."""
+    # pandas reads these two words as the present, and carries day 366 of a common year on.
+    text = text.mask(text.isin(["now", "today"]))
+    dates = pd.to_datetime(text, format=pattern, errors="coerce", utc=True)
+    if "%j" not in pattern:
+        return dates
+    is_carried = (dates.dt.day_of_year == 1) & ~(dates - pd.Timedelta(days=1)).dt.is_leap_year
+    return dates.mask(is_carried & text.str.contains("366"))
 
 
-def _timed(found: re.Match[str]) -> Stamp:
-    """Return the parts of the text in which a clock was found."""
-    text = found.string
-    hour, minute = int(found["h"]), int(found["m"] or 0)
-    second = float((found["s"] or "0").replace(",", "."))
-    is_valid = minute < 60 and second < 61 and (hour < 24 or (hour, minute, second) == (24, 0, 0))
-    if found["half"]:
-        is_valid, hour = is_valid and hour <= 12, hour % 12 + 12 * (found["half"] == "p")
-    if not is_valid or int(found["minutes"] or 0) > 59:
-        return Stamp("", "")
-    offset = 0.0 if found["name"] else None
-    if found["sign"]:
-        size = 3600.0 * int(found["hours"]) + 60 * int(found["minutes"] or 0)
-        offset = size if found["sign"] == "+" else -size
-    rest = re.sub(r"(?<=\d)t$", "", text[: found.start("h")]) + " " + text[found.end() :]
-    may_be_interval = bool(re.search(r":\d\d-\d\d?:\d\d$", found[0]))
-    return Stamp(*_date(rest), 3600 * hour + 60 * minute + second, offset, may_be_interval)
+def _rewritten(text: pd.Series, rules: dict) -> pd.Series:
+    for pattern, replacement in rules.items():
+        text = text.str.replace(re.compile(pattern), replacement, regex=True)
+    return text
 
 
-@lru_cache(4096)
-def _date(text: str) -> tuple[str, str, bool]:
-    """Return the first three fields of a `Stamp`."""
-    text = re.sub(_FILLERS, " ", text).strip(" ,._").rstrip("- :")
-    if re.search(r"[^\w\s,./'-]|^-", text):
-        return "", "", False
-    tokens = re.findall(r"[0-9]+|[^\W0-9_]+", text)
-    shape = "".join(map(_kind, tokens))
-    parts = [str(month_of(token) or token) for token in tokens]
-    if shape == "nnY":
-        first, second, year = parts
-        return f"{year}-{second}-{first}", f"{year}-{first}-{second}", False
-    date = _CERTAIN[shape].format(*parts) if shape in _CERTAIN else _counted(shape, parts)
-    return date, date, shape in ("nnn", "nbn", "bnn")
+def split(text: pd.Series) -> pd.DataFrame:
+    """Return each time's date, both ``day_first`` and ``month_first``, and its clock.
+
+    That is the ``seconds`` since midnight and any ``offset`` from UTC. ``is_short`` marks a year of
+    two digits. Every word and number must be accounted for, or the dates are NaT.
+    """
+    text = _rewritten(text.str.casefold().str.replace("[年月]", "-", regex=True), _TO_A_CLOCK)
+    clock = text.str.extract(_CLOCK)
+    numbers = clock[["h", "m", "s", "hours", "minutes"]].replace(",", ".", regex=True).astype(float)
+    hour = numbers["h"].mask(clock["half"].notna(), numbers["h"] % 12 + 12 * (clock["half"] == "p"))
+    seconds = numbers.assign(h=hour)[["h", "m", "s"]].fillna(0) @ [3600, 60, 1]
+    offset = numbers[["hours", "minutes"]].fillna(0) @ [3600, 60]
+    offset = offset.where(clock["sign"] == "+", -offset)
+    is_valid = (seconds <= 86400) & ~(clock["half"].notna() & (numbers["h"] > 12))
+    rest = text.str.replace(re.compile(_CLOCK), " ", n=1, regex=True).where(is_valid, "")
+    which, distinct = pd.factorize(rest)
+    stamps = _dates(pd.Series(distinct, dtype=object)).iloc[which].set_axis(text.index)
+    has_zone = clock["name"].notna() | clock["sign"].notna()
+    return stamps.assign(seconds=seconds, offset=offset.where(has_zone))
 
 
-def _kind(token: str) -> str:
-    if token.isascii() and token.isdigit():
-        kind = {1: "n", 2: "n", 3: "j", 4: "Y", 8: "D"}.get(len(token), "?")
-        return "?" if kind in "YD" and token[0] not in "12" else kind
-    return "b" if month_of(token) else token if token in ("q", "w") else "?"
-
-
-def _counted(shape: str, parts: list[str]) -> str:
-    """Return the date of eight digits, or of a quarter, an ISO week or a day of the year."""
-    if shape == "D":
-        return f"{parts[0][:4]}-{parts[0][4:6]}-{parts[0][6:]}"
-    if shape not in ("Yqn", "qnY", "Ywn", "Ywnn", "Yj"):
-        return ""
-    year, count = int(parts[shape.index("Y")]), int(parts[1 + (shape[1] in "qw")])
-    try:
-        if "q" in shape:
-            date = datetime.date(year, 3 * count - 2, 1)
-        elif "w" in shape:
-            date = datetime.date.fromisocalendar(year, count, int([*parts, "1"][3]))
-        else:
-            date = datetime.date(year, 1, 1) + datetime.timedelta(count - 1)
-    except (ValueError, OverflowError):
-        return ""
-    return date.isoformat() if date.year == year or "w" in shape else ""
+def _dates(text: pd.Series) -> pd.DataFrame:
+    text = _rewritten(text, _TO_A_DATE).str.split().str.join(" ")
+    is_short = text.str.fullmatch(r"(?:\d\d?|[a-z]{3}) (?:\d\d?|[a-z]{3}) \d\d?")
+    text = text.where(text.str.contains(r"\b[12]\d{3}\b"), "")
+    certain = reduce(pd.Series.fillna, (parse(text, own) for own in _CERTAIN + _CERTAIN_COUNTS))
+    either = {"day_first": "%d %m %Y", "month_first": "%m %d %Y"}
+    dates = {name: certain.fillna(parse(text, own)) for name, own in either.items()}
+    return pd.DataFrame(dates | {"is_short": is_short})
