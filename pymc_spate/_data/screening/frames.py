@@ -162,7 +162,11 @@ def _wild(frames: Array, leeway: float) -> Mask:
     ascending = np.r_[np.zeros(2 * most + 1), np.sort(scores)]
     factor = leeway * (12.0 if is_showery(frames) else 3.5)
     count = beyond(ascending, factor, most) if len(frames) > 4 else 0
-    return scores >= ascending[-count] if count else np.zeros(len(frames), dtype=bool)
+    is_wild = scores >= (ascending[-count] if count else np.inf)
+    # Rain that comes in or goes out changes its area. In another unit, it would keep it.
+    wet = (frames > np.nanmin(frames)).sum(axis=1)
+    is_usual = np.sort(wet[~is_wild])[-3:].min(initial=wet.max()) > wet / 2
+    return is_wild & (is_usual | (not is_showery(frames)))
 
 
 def _apart(frames: Array, leeway: float = 1.0) -> Mask:

@@ -105,8 +105,9 @@ def _outliers(ascending: Array, leeway: float) -> int:
             return far
     factor = (6.0 if _is_skewed(ascending) else 1.0) * (1 if len(ascending) >= 100 else 3)
     count = beyond(ascending, factor * leeway, most)
-    # Among a few wet values, one may well dwarf the others.
-    return count if np.count_nonzero(ascending > middle) >= min(20, len(ascending) // 3) else 0
+    # Among a few wet values, as when rain is coming in, some may well dwarf the others.
+    least = min(20 + 20 * count, len(ascending) // 3)
+    return count if np.count_nonzero(ascending > middle) >= least else 0
 
 
 def is_showery(values: Array) -> bool:
