@@ -131,7 +131,8 @@ def fit(
     tune : int, optional
         Warm-up updates per chain. By default 150, or 30 on a large grid.
     checkpoint : str or path, optional
-        A file to write as the fit goes. If it exists, the fit resumes from it.
+        A file to write as the fit goes. If it exists, the fit resumes from it. A write that fails
+        gives a warning.
     checkpoint_interval : float
         Seconds between writes.
     client : dask.distributed.Client, optional
@@ -159,8 +160,9 @@ def fit(
     drift : "constant", "varying" or winds
         On a grid, "varying" estimates a smooth, steady flow, shrunk toward a constant: see
         `Fit.drift`. Winds are a pair ``(u, v)`` along x and y, or a Dataset of them, on a grid
-        that covers the data. They are converted by their units, such as m/s. Either is approximate:
-        the frames are interpolated along the flow.
+        that covers the data. They are converted by their units, such as m/s, and turned onto the
+        grid if their ``standard_name`` says eastward and northward. Either is approximate: the
+        frames are interpolated along the flow.
     formula : str, optional
         The mean, such as ``"~ bs(depth, df=4) + C(gear) + season(time, 2) + (1 | vessel)"``. It is
         over the data's own coordinates or columns, its time and positions among them, and
@@ -188,10 +190,15 @@ def fit(
         In the coordinates' unit (kilometres for degrees) per median time step. Ctrl-C returns the
         draws so far. A fit that will take over a minute logs an estimate as it begins.
 
+    Raises
+    ------
+    ValueError
+        Before sampling, if the data has a fault that would surely wreck the fit, such as -9999.
+
     Warns
     -----
     DataWarning
-        Before sampling, of whatever in the data would wreck the fit, such as a fill code.
+        Before sampling, of whatever else in the data may wreck it.
     ConvergenceWarning
         If the chains disagree or are too short, or that Gaussian cannot be mended.
     DomainWarning

@@ -2,12 +2,14 @@ import gc
 import os
 from pathlib import Path
 
-import matplotlib
 import pytest
 
-from pymc_spate._model.families import FAMILIES
-
-matplotlib.use("Agg")
+# Set before anything that reads them is imported. Each worker has one core, and the tests' graphs
+# take far longer to compile than to run.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["PYTENSOR_FLAGS"] = f"gcc__cxxflags=-O0 -g0,{os.environ.get('PYTENSOR_FLAGS', '')}"
+os.environ["MPLBACKEND"] = "Agg"
 gc.set_threshold(50_000)  # compilers make so many objects that collecting is 7% of the time
 
 
@@ -23,6 +25,8 @@ def data_dir():
 @pytest.fixture
 def third_family(monkeypatch):
     """Add the family that docs/layers.md gives as an example, under the name "sinh"."""
+    from pymc_spate._model.families import FAMILIES
+
     page = (Path(__file__).parents[1] / "docs" / "layers.md").read_text("utf-8")
     namespace = {}
     exec(page.split("```python\n")[1].split("```")[0], namespace)

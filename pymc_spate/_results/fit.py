@@ -360,6 +360,11 @@ class Fit:
         ----------
         path : str or path
             A NetCDF file, or a Zarr store if it ends in ``.zarr`` (which needs the ``zarr`` extra).
+
+        Raises
+        ------
+        OSError
+            If the disk is full. The fit, and any file of that name, are left as they were.
         """
         record.write(path, self._runs, groups_of(self.idata))
 

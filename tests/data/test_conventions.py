@@ -1,12 +1,26 @@
 """Grids and stations as files hold them: packed, wrapped, and with axes under any name."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pyproj
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
-from samples import SEEDED, assert_read_alike, doubts, gauges, kriged, stamps, weather
+from samples import (
+    KNOWN,
+    LONG,
+    SEEDED,
+    assert_read_alike,
+    doubts,
+    gauges,
+    kriged,
+    rows,
+    stamps,
+    weather,
+)
 
 import pymc_spate as ps
 from pymc_spate._data.observations import observe
@@ -14,6 +28,7 @@ from pymc_spate._data.observations import observe
 pytestmark = pytest.mark.filterwarnings("error::pymc_spate.DataWarning")
 GRID = weather((5, 6, 7))
 LAT, LON, DAYS = (GRID[name].values for name in ("lat", "lon", "time"))
+NONE, ODIM = [np.nan] * 2, {"gain": 0.5, "offset": -32, "nodata": 255, "undetect": 254}
 HOURS = pd.to_timedelta(24 * np.arange(5), "h")
 
 
@@ -53,6 +68,12 @@ HELD = {
     ),
     "radians": GRID.assign_coords(
         {n: (n, np.radians(GRID[n].values), {"units": "radian"}) for n in MESH}
+    ),
+    "degrees west and south": GRID.assign_coords(
+        lon=("lon", -LON, {"units": "degrees_west"}), lat=("lat", -LAT, {"units": "degree_S"})
+    ),
+    "west by its unit alone": GRID.rename(lon="column").assign_coords(
+        column=("column", -LON, {"units": "degrees_W"})
     ),
     "packed axes": GRID.assign_coords(lat=("lat", np.int16(2 * LAT), {"scale_factor": 0.5})),
     "a mapping of the Dataset": GRID.rename(lat="y", lon="x").to_dataset().assign_attrs(crs=4326),
@@ -187,12 +208,21 @@ def test_undecoded_values_read_as_xarray_decodes_them(tmp_path):
         ([0, 64, 255], {"gain": 0.5, "offset": -32, "nodata": 255}, [-32, 0, np.nan]),
         ([1, 5, 250], {"scale_factor": 2.0, "valid_range": [0, 200]}, [2, 10, np.nan]),
         ([1.5, -3, 2], {"valid_min": 0.0}, [1.5, np.nan, 2]),
+        (np.uint8([7, 101, 254]), {"scale_factor": 0.1, "valid_max": np.uint8(100)}, [0.7, *NONE]),
+        (np.int8([9, -56, -2]), {"_Unsigned": "true", "valid_max": np.int8(-56)}, [9, 200, np.nan]),
+        ([254, 100, 255], ODIM | {"quantity": "DBZH"}, [-32, 18, np.nan]),
+        ([254, 100, 255], ODIM | {"quantity": "RATE", "offset": 0}, [0, 50, np.nan]),
+        ([254, 10, 255], ODIM | {"quantity": "VRADH"}, [np.nan, -27, np.nan]),
+        ([-8888000.0, 1.5, -9999000], {"undetect": -8888000, "nodata": -9999000}, [0, 1.5, np.nan]),
         ([-100, 0, 50], {"scale_factor": 0.1, "add_offset": 10.02}, [0, 10.02, 15.02]),
     ],
 )
 def test_declared_gaps_and_packing(stored, attrs, expected):
     data = xr.DataArray(np.reshape(stored, (1, 1, 3)), dims=("time", "y", "x"), attrs=attrs)
     assert_allclose(observe(data).values.ravel(), expected)
+    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+        by_xarray = xr.decode_cf(data.to_dataset(name="v"))
+    assert_allclose(observe(by_xarray).values.ravel(), expected)
 
 
 def test_a_range_from_before_a_change_of_unit_masks_nothing():
@@ -269,3 +299,40 @@ def test_exploring_and_scoring_read_data_as_a_fit_does():
     assert ps.checks.score(GRID + GRID.lon**2, other)["rmse"] == pytest.approx(
         np.sqrt(np.mean(LON**4))
     )
+
+
+def test_every_function_of_rain_reads_stored_values():
+    levels = (20 * weather((4, 12, 12)).clip(min=0) ** 2).round().clip(max=254)
+    levels[:, 0, 0] = 255
+    clean = (levels.where(levels < 255) / 8).assign_attrs(units="mm/h")
+    stored = levels.astype("u1").astype("i1")
+    stored.attrs = {"units": "mm/h", "scale_factor": 1 / 8, "_Unsigned": "true", "_FillValue": -1}
+
+    def observed(data):
+        with pm.Model() as model:
+            ps.SPDEAdvectionDiffusion("w", **KNOWN, observed=data.drop_vars(data.coords)[:, 1:])
+        return model.rvs_to_values[model["w"]].eval()
+
+    for action in (
+        lambda data: ps.nowcast(data, 1, 2, random_seed=0, cores=1),
+        lambda data: ps.accumulate(data, 2),
+        lambda data: ps.accumulate(clean, catchment=data[0].drop_vars("time")),
+        lambda data: ps.exceedance(data.rename(time="draw"), [0.5, 20]),
+        lambda data: ps.checks.score(data.expand_dims(draw=2), clean + 1),
+        lambda data: ps.plots.plot_field(data.rename(time="draw")).collections[0].get_array(),
+        observed,
+    ):
+        assert_allclose(action(stored), action(clean))
+
+
+def test_a_range_whose_scale_is_lost_masks_nothing():
+    decibels = (10 * GRID).round() / 2 + 20
+    decibels = decibels.where(GRID > 0, -32).assign_attrs(valid_range=np.uint8([2, 255]))
+    with pytest.warns(ps.DataWarning, match="valid_range"):
+        assert observe(decibels).seen.all()
+
+
+def test_a_table_whose_header_says_west():
+    table = rows([1, 2, 3])
+    west = ps.from_long(table.rename(columns={"lon": "lon (°W)"}), **LONG | {"x": "lon (°W)"})
+    assert_read_alike(west, ps.from_long(table.assign(lon=-table.lon), **LONG))

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline, CubicSpline
 
 import pymc_spate as ps
+from pymc_spate._data.formulas import parse
 from pymc_spate._data.observations import observe
 from pymc_spate._model.choices import specify
 
@@ -47,6 +48,13 @@ BY_HAND = {
     "~ cr(depth, df=2)": CubicSpline(KNOTS[3:6], np.eye(3), bc_type="natural")(DEPTH).T[1:],
     "~ season(time, 2)": [f(k * TURN) for k in (1, 2) for f in (np.sin, np.cos)],
     "~ season(x, period=4)": [f(np.pi * HAULS.x / 2) for f in (np.sin, np.cos)],
+    "~ bs(depth, knots=[6, 3])": BSpline.design_matrix(DEPTH, [*KNOTS[:4], 3, 6, *KNOTS[5:]], 3)
+    .toarray()
+    .T[1:],
+    "~ depth %in% gear": [DEPTH * (HAULS.gear == "pot"), DEPTH * SEINE, DEPTH * TRAWL],
+    "~ depth:I(x > 5)": [DEPTH * (HAULS.x <= 5), DEPTH * (HAULS.x > 5)],
+    "~ depth * I(x > 5)": [DEPTH, HAULS.x > 5, DEPTH * (HAULS.x > 5)],
+    "~ 0 + I(x > 5)": [HAULS.x <= 5, HAULS.x > 5],
     "~ time + cos(pi * dayofyear(time) / 9)": [
         DAYS - DAYS.min(),
         np.cos(np.pi * DATES.day_of_year / 9),
@@ -110,6 +118,9 @@ REFUSED = {
     "~ (depth | gear)": r"write \(1 \| group\)",
     "~ (1 | gear):depth": "term of its own",
     "~ depth +": "cannot be read",
+    "~ 1/depth": r"within I\(\)",
+    "~ (depth + x": "bracket is left open",
+    "~ as.factor(gear)": r"Write C\(x\)",
     "log(catch) ~ depth": "data is named 'catch'",
     "~ gear + C(gear)": "collinear",
     "~ C(gear, levels=['trowl'])": "no level 'trowl'",
@@ -151,3 +162,69 @@ def test_a_missing_variable_names_its_row_unless_that_has_no_value():
         spec_of("~ gear", table)
     design = spec_of("~ gear", table.assign(catch=table.catch.mask(table.index == 7))).design
     assert np.isnan(design).any(axis=0).nonzero()[0].tolist() == [7]
+
+
+# What terms() gives in R 4: the intercept, and then the terms.
+IN_R = {
+    "(a - 1):x": "0 a:x",
+    "(a + 0)/x": "0 a a:x",
+    "a - (b - 1)": "1 a",
+    "a - 0": "1 a",
+    "-1 + a + 1": "1 a",
+    "0 + (a + 1):x": "1 a:x",
+    "a + b %in% c": "1 a b:c",
+    "(a + b) %in% (c + d)": "1 a:c:d b:c:d",
+    "(a + b)/(c + d)": "1 a b a:b:c a:b:d",
+    "a*b/c": "1 a b a:b a:b:c",
+    "a/b*c": "1 a c a:b a:c a:b:c",
+    "a*b %in% c": "1 a b:c a:b:c",
+    "-a + b": "1 b",
+    "a:b^2": "1 a:b",
+    "(a + b + c)^2": "1 a b c a:b a:c b:c",
+    "a*b - b:a + c": "1 a b c",
+}
+
+
+@pytest.mark.parametrize("text", IN_R)
+def test_terms_are_those_of_r(text):
+    syntax = parse(f"~ {text}")
+    assert " ".join([str(int(syntax.intercept)), *map(":".join, syntax.terms)]) == IN_R[text]
+
+
+@pytest.mark.parametrize("spelling", [bool, "boolean", str])
+def test_a_logical_column_is_a_factor_only_where_r_codes_it_otherwise(spelling):
+    data = read(HAULS.assign(vessel=TRAWL.astype(spelling)))
+    assert specify(observe(data), formula="~ vessel + x").trend.columns == ["vessel", "x"]
+    spec = specify(observe(data), formula="~ vessel/x")
+    assert spec.trend.columns == ["vessel[TRUE]", "vessel[FALSE]:x", "vessel[TRUE]:x"]
+    assert_allclose(spec.design, np.array([TRAWL, ~TRAWL * HAULS.x, TRAWL * HAULS.x], float))
+
+
+@pytest.mark.parametrize(
+    "name", ["a~b", "a|b", "two  spaces", "class", "1", "pi", "a:b", "it's", "a`b", "log(x)", "(1|"]
+)
+def test_backticks_quote_any_name(name):
+    table = HAULS.rename(columns={"depth": name, "catch": "~ y"}).assign(**{name + "!": HAULS.gear})
+    data = ps.from_points(table, **NAMES | {"value": "~ y"}, covariates=[name, name + "!"])
+    quoted = name.replace("`", r"\`")
+    formula = f"`~ y` ~ `{quoted}` + sqrt(`{quoted}`) + (1 | `{quoted}!`)"
+    spec = specify(observe(data), formula=formula)
+    assert_allclose(spec.design, [DEPTH, np.sqrt(DEPTH)])
+    assert spec.terms.formula.groups == {name + "!": ["pot", "seine", "trawl"]}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("(x + y + depth)**30", "the power 30, past the limit of 8"),
+        ("*".join("abcdefghijkl"), "many factors"),
+        ("+".join(f"v{i}" for i in range(3000)), "too many terms, past the limit of 500"),
+        (f"({'+'.join(f'v{i}' for i in range(40))})^2", "too many terms"),
+        ("x + " * 6000 + "x", "24,003 characters"),
+        ("C(x):C(y):C(depth)", "512,000 columns"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_a_formula_past_a_limit_is_refused(text, message):
+    with pytest.raises(ps.SizeError, match=message):
+        spec_of(f"~ {text}")

@@ -142,7 +142,7 @@ def test_frames_that_cannot_be_converted_say_so(fit):
         fit.predict(1, data=GRID.assign_attrs(units="dBZ"), **SEEDED)
     with pytest.raises(ValueError, match=r"each of shape \(6, 8\)"):
         fit.predict(1, data=GRID.values[:, 1:])
-    with pytest.warns(ps.DataWarning, match="-9999"):
+    with pytest.raises(ValueError, match="-9999"):
         fit.predict(1, data=GRID.where(GRID < 1, -9999), **SEEDED)
 
 
@@ -156,7 +156,7 @@ def test_gaps_in_covariates_are_not_values(fit):
     masked = np.ma.masked_array(HEIGHT.values, HEIGHT.values > 1)
     with pytest.raises(ValueError, match="is missing at"):
         kriged(GRID, {"height": masked})
-    with pytest.warns(ps.DataWarning, match=r"covariates\['height'\] has -9999"):
+    with pytest.raises(ValueError, match=r"covariates\['height'\] has -9999"):
         fit.predict(1, covariates={"height": HEIGHT.where(HEIGHT < 1, -9999)}, **SEEDED)
 
 

@@ -73,7 +73,7 @@ def test_the_step_suits_how_the_rows_share_their_times(scattered, hours, step):
 
 @pytest.mark.parametrize(
     ("column", "value", "message"),
-    [("value", 300, "300, at row 5"), ("x", 9000, "Row 5 at"), ("time", 2020, "time 2020")],
+    [("value", 30, "30, at row 5"), ("x", 9000, "Row 5 at"), ("time", 2020, "time 2020")],
 )
 def test_screening_names_the_row(column, value, message):
     rows = plane.layout(10, 8).assign(value=np.random.default_rng(0).normal(size=80))

@@ -9,6 +9,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 from samples import KNOWN, LONG, doubts, gauges, kriged, rows, weather
+from scipy.ndimage import gaussian_filter
 
 import pymc_spate as ps
 
@@ -34,26 +35,48 @@ def with_place(data, lon, lat):
     return data.assign_coords(lon=data.lon.where(is_other, lon), lat=data.lat.where(is_other, lat))
 
 
+def twinned(data):
+    return xr.concat([data, data[:, [3]].assign_coords(station=[20])], "station")
+
+
+SURE = [
+    (spoiled(GRID, (4, 2, 3), -9999), r"-9999 at time 2021-03-29, lat 46, lon -1.5, .*fill"),
+    (spoiled(RAIN, (..., 0), 255), r"255 at .* 191 more"),
+    (spoiled(GRID + 285, (..., slice(5)), 0), r"wild values, such as 0, .*data > 14"),
+    (spoiled(GRID, (4, 2, 3), -10272.15), "such as -10272.1, at time 2021-03-29"),
+    (spoiled(GRID, 4, 0), "time 2021-03-29 has one value everywhere.*drop_sel"),
+    (spoiled(gauges(GRID), 11, 0), "time 2021-04-05 has one value everywhere"),
+    (spoiled(GRID, 0, 273 + GRID.values[0]), "time 2021-03-25 is wildly unlike"),
+    (spoiled(GRID + 285, slice(6), GRID.values[:6] + 12), "is wildly unlike"),
+    (spoiled(GRID, 4, GRID.values[4] / 1000), "time 2021-03-29 is wildly unlike"),
+    (spoiled(GRID, 5, GRID[4].where(GRID[4] < 1).values.astype("f4")), "2021-03-30 repeats"),
+    (spoiled(GRID, slice(6, 12), GRID.values[:6]), "time 2021-03-31, .* repeats"),
+    (spoiled(RAIN, 9, RAIN.values[2]), "time 2021-04-03 repeats"),
+    (twinned(gauges(GRID)), "Station 20 of data repeats the position and the values of 3"),
+]
+
+
+@pytest.mark.parametrize(("data", "message"), SURE)
+def test_a_sure_fault_is_refused_with_its_place_and_a_line_that_mends_it(data, message):
+    with pytest.raises(ValueError, match=message) as caught:
+        doubts(data, static=False)
+    line = re.search(r" with (?:data)?(\.(?:where|drop_i?sel)\(.*?\))[.,] ", str(caught.value))[1]
+    assert not doubts(eval(f"data{line}", {"np": np, "data": data}))
+    (found,) = doubts(data.assign_attrs(screening="warn"), static=False)
+    assert re.search(message, found), found
+
+
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (spoiled(GRID, (4, 2, 3), -9999), r"-9999 at time 2021-03-29, lat 46, lon -1.5, .*fill"),
-        (spoiled(RAIN, (..., 0), 255), r"255 at .* 191 more"),
-        (spoiled(GRID + 285, (..., slice(5)), 0), r"wild values, such as 0, .*data > 14"),
+        (spoiled(RAIN, (4, 2, 3), 255), "255 at time 2021-03-29"),
         (spoiled(GRID, (4, 2, 3), 31), r"such as 31, at time 2021-03-29, lat 46, lon -1.5"),
         (spoiled(RAIN, (4, 2, 3), 700), "such as 700"),
         (spoiled(gauges(GRID), (4, 2), -40), "such as -40, at time 2021-03-29, station 2"),
-        (spoiled(GRID, 4, 0), "time 2021-03-29 has one value everywhere.*drop_sel"),
         (spoiled(RAIN, 4, 0), "time 2021-03-29 has one value everywhere"),
-        (spoiled(gauges(GRID), 11, 0), "time 2021-04-05 has one value everywhere"),
+        (spoiled(GRID, 0, 0), "time 2021-03-25 has one value everywhere"),
         (spoiled(GRID, 4, 10 * GRID.values[4]), "time 2021-03-29 is wildly unlike"),
-        (spoiled(GRID, 0, 273 + GRID.values[0]), "time 2021-03-25 is wildly unlike"),
-        (spoiled(GRID + 285, slice(6), GRID.values[:6] + 12), "is wildly unlike"),
-        (spoiled(GRID, 4, GRID.values[4] / 1000), "time 2021-03-29 is wildly unlike"),
         (spoiled(gauges(GRID) + 4, (..., 5), 0), "Station 5 of data is stuck"),
-        (spoiled(GRID, 5, GRID[4].where(GRID[4] < 1).values.astype("f4")), "2021-03-30 repeats"),
-        (spoiled(GRID, 5, GRID.values[4]), "time 2021-03-30 repeats"),
-        (spoiled(RAIN, 9, RAIN.values[2]), "time 2021-04-03 repeats"),
         (GRID + PATTERN, r"standing pattern.* at lat .*data.mean\('time'\)"),
         (gauges(GRID + 5 * PATTERN), "standing pattern.* at station"),
         (with_time(GRID, "1900-01-01"), "time 1900-01-01 in data lies far.*2021-03-25 to"),
@@ -63,9 +86,43 @@ def with_place(data, lon, lat):
         (GRID.assign_coords(lat=np.linspace(25, 70, 16)), "by up to 49%, at latitude 70"),
     ],
 )
-def test_each_fault_gives_one_warning_with_its_place(data, message):
+def test_each_doubt_gives_one_warning_with_its_place(data, message):
     (found,) = doubts(data, static=False)
     assert re.search(message, found), found
+
+
+@pytest.mark.parametrize("replicates", [1, 3])
+def test_a_year_pasted_twice_is_refused_even_among_replicates(replicates):
+    rng = np.random.default_rng(0)
+    places = pd.DataFrame(rng.uniform(size=(12, 2)), columns=["lon", "lat"])
+    table = pd.DataFrame({"date": [*range(2001, 2007)] * replicates}).merge(places, "cross")
+    table["v"] = rng.normal(size=len(table))
+    assert not doubts(ps.from_points(table, **LONG))
+    table = pd.concat([table, table.query("date == 2004")], ignore_index=True)
+    with pytest.raises(ValueError, match=r"drop_duplicates\(\['date', 'lon', 'lat', 'v'\]\)"):
+        doubts(ps.from_points(table, **LONG))
+
+
+def test_the_data_cannot_be_its_own_covariate():
+    with pytest.raises(ValueError, match=r"covariates\['w'\] is the data itself"):
+        doubts(GRID, xr.Dataset({"w": GRID, "height": PATTERN}))
+
+
+def test_a_code_that_a_table_declares_real_is_fitted():
+    table = rows([1, 2, 3, 4])
+    table.loc[5, "v"] = 999
+    assert "999" in doubts(ps.from_long(table, **LONG, missing=[]))[0]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_rain_that_comes_in_at_an_edge_raises_nothing(seed):
+    rng = np.random.default_rng(seed)
+    sheet = gaussian_filter(rng.normal(size=(16, 60)), 2)
+    front = np.clip((20 - np.arange(60)) / rng.uniform(1, 10), 0, 1)
+    sheet = ((sheet / sheet.std() + 1.5) * front - 0.2).clip(min=0) ** 2
+    frames = np.array([sheet[:, 28 - t : 44 - t] for t in range(12)])
+    rain = GRID.copy(data=frames * rng.lognormal(0, 0.05, frames.shape))
+    assert not doubts(rain, family="tobit", static=False)
 
 
 def test_static_parts_take_a_standing_pattern_at_stations():
@@ -88,7 +145,9 @@ def test_what_cannot_be_fitted_is_refused():
 
 def test_a_covariate_is_searched_for_codes_only_where_it_is_used():
     height = spoiled(PATTERN, (0, 0), -32768)
-    assert "covariates['height'] has -32768" in doubts(GRID, {"height": height})[0]
+    with pytest.raises(ValueError, match=r"covariates\['height'\] has -32768"):
+        doubts(GRID, {"height": height})
+    assert "-32768" in doubts(GRID, {"height": height.assign_attrs(screening="warn")})[0]
     assert not doubts(spoiled(GRID, (slice(None), 0, 0), np.nan), {"height": height})
 
 
@@ -97,7 +156,7 @@ def test_nights_are_no_outage():
 
 
 def test_a_threshold_hides_no_fill_code():
-    with pytest.warns(ps.DataWarning, match="-9999"):
+    with pytest.raises(ValueError, match="-9999"):
         doubts(spoiled(RAIN, (0, 0, 0), -9999), family="tobit", threshold=0.1)
 
 
@@ -107,7 +166,7 @@ def test_a_floor_asks_for_a_threshold():
 
 
 def test_every_way_in_warns_at_the_users_line():
-    data = spoiled(GRID[:4, :5, :5], (1, 2, 3), -999)
+    data = spoiled(GRID[:4, :5, :5], (1, 2, 3), 255)
 
     def custom(observed, **options):
         with pm.Model():
@@ -122,7 +181,7 @@ def test_every_way_in_warns_at_the_users_line():
         lambda: custom(data.values),
         lambda: ps.explore.eof(data, 1),
     ):
-        with pytest.warns(ps.DataWarning, match="-999") as caught:
+        with pytest.warns(ps.DataWarning, match="255") as caught:
             action()
         files = {Path(w.filename).name for w in caught if w.category is ps.DataWarning}
         assert files <= {"test_screening.py", "samples.py"}

@@ -1,5 +1,7 @@
 """Files, numbers and dates as people write them."""
 
+import gzip
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,6 +67,10 @@ def test_other_ways_to_save_give_the_clean_result(read, name):
 def test_code_pages(read):
     with pytest.warns(UserWarning, match="cp1252.*encoding="):
         xr.testing.assert_identical(read(CLEAN.encode("cp1252")), read(CLEAN))
+    with pytest.raises(ValueError, match="not a text file with encoding='utf-8'"):
+        read(CLEAN.encode("cp1252"), encoding="utf-8")
+    for name in ("ÄÖÜ", "ÅRE ≤0.5 °C"):  # which charset-normalizer rates higher as cp1252
+        assert name in read(CLEAN.replace("Évora", name))["station"]
     cyrillic = CLEAN.replace("Évora", "Тверь").encode("cp1251")
     assert read(cyrillic, encoding="cp1251")["station"][1] == "Тверь"
 
@@ -74,8 +80,7 @@ def test_code_pages(read):
     [
         ("", "is empty"),
         ("date,site,x,y,z\n", "no data rows"),
-        (b"PK\x03\x04", "not a text file"),
-        (CLEAN.encode() + b"\xe9", "Line 6 .*encoding="),
+        (gzip.compress(CLEAN.encode(), mtime=0), "not a text file.*compressed"),
         (CLEAN.replace("0.5", "0,5"), "Line 5 .* 6 fields"),
         (CLEAN[:-7], "Line 5 .* 4 fields"),
         ("2011-01-01,B,1,2,3\n" + CLEAN, "Line 1 .* above the header"),

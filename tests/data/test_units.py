@@ -1,11 +1,12 @@
-"""Units as a person would write them."""
+"""Units as a person would write them, and as UDUNITS converts them."""
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from samples import kriged, weather
 
-from pymc_spate._data.units import written
+from pymc_spate._data.units import in_unit_of, written
 
 GRID = weather((4, 4, 5))
 
@@ -55,3 +56,39 @@ def test_slopes_and_the_tobit_scale():
     assert kriged(GRID, {"wind": wind}).summary()["unit"]["beta[wind]"] == "mm per (m/s)"
     units = kriged(GRID.clip(min=0), family="tobit", fixed={"lam": 2}).summary()["unit"]
     assert list(units[["field_sd", "tau2"]]) == ["mm^(1/lam)", "mm^(2/lam)"]
+
+
+def converted(old, new, **attrs):
+    like, array = (xr.DataArray([1.0], attrs={"units": unit}) for unit in (new, old))
+    return in_unit_of(like, array.assign_attrs(attrs), "it").item()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "attrs", "size"),
+    [
+        ("Mg ha-1", "mg ha-1", {}, 1e9),
+        ("mW", "MW", {}, 1e-9),
+        ("MM/HR", "mm/hr", {}, 1),
+        ("kg m-2 s-1", "mm/h", {}, 3600),
+        ("m", "kg m-2", {"long_name": "Total precipitation"}, 1000),
+        ("g cm-2", "mm", {"standard_name": "precipitation_amount"}, 10),
+    ],
+)
+def test_conversions(old, new, attrs, size):
+    assert converted(old, new, **attrs) == pytest.approx(size)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "attrs"),
+    [
+        ("ppb", "ug m-3", {}),
+        ("kg m-3", "1", {"long_name": "rain water"}),
+        ("ppbv", "kg kg-1", {}),
+        ("Mg ha-1", "mm", {}),
+        ("kg m-2", "m", {"long_name": "biomass"}),
+        ("kg m-2", "m", {"standard_name": "surface_snow_amount"}),
+    ],
+)
+def test_waters_density_is_for_precipitation_alone(old, new, attrs):
+    with pytest.raises(ValueError, match="measure something else"):
+        converted(old, new, **attrs)

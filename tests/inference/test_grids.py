@@ -88,7 +88,7 @@ def test_laplace_is_near_the_exact_method_where_a_plain_gaussian_is_not(frames, 
         options | {"padding": 0, "static": False},
     )
     fast = ps.fit(data, **FAST | options | {"draws": 1000}).idata.posterior
-    exact = ps.fit(data, **FAST | options | {"method": "mcmc", "draws": 500}).idata.posterior
+    exact = ps.fit(data, **FAST | options | {"method": "mcmc", "draws": 1500}).idata.posterior
     for name in ("rho0", "sigma2", "zeta", "intercept"):
         for level in (0.1, 0.5, 0.9):
             share = float((exact[name] < fast[name].quantile(level)).mean())

@@ -174,12 +174,19 @@ def test_student_t_with_many_degrees_has_the_gaussian_posterior(method):
         assert 0.8 < logs.std() / sd < 1.25
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("family", ["tweedie", "binomial"])
-def test_simulation_based_calibration(family, monkeypatch):
+@pytest.mark.parametrize("method", ["mcmc", "laplace"])
+@pytest.mark.parametrize(
+    ("family", "repeats"),
+    [
+        ("poisson", 12),
+        pytest.param("tweedie", 20, marks=pytest.mark.slow),
+        pytest.param("binomial", 20, marks=pytest.mark.slow),
+    ],
+)
+def test_simulation_based_calibration(family, repeats, method, monkeypatch):
     monkeypatch.syspath_prepend(folder := Path(__file__).parents[2] / "benchmarks")
     script = runpy.run_path(str(folder / "families.py"))
-    table = script["p_values"](script["calibrate"](family, 20, "mcmc")[0])
+    table = script["p_values"](script["calibrate"](family, repeats, method)[0])
     assert table.min(axis=None) > 0.01 / table.size
 
 

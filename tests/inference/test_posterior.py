@@ -146,12 +146,12 @@ def test_coefficients_with_gaps_match_generalised_least_squares():
     dense.assert_moments(draws.reshape(-1, 3), mean, cov, effective, limit=4)
 
 
-@pytest.mark.parametrize("family", ["normal", "tobit"])
-@pytest.mark.slow
-def test_simulation_based_calibration(family):
+@pytest.mark.parametrize("method", ["mcmc", "laplace"])
+@pytest.mark.parametrize("family", ["normal", pytest.param("tobit", marks=pytest.mark.slow)])
+def test_simulation_based_calibration(family, method):
     script = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "calibrate.py"))
     names = ["sigma2", "intercept", "lam" if family == "tobit" else "mu_x"]
-    table = script["calibrate"](family, 30, names)
+    table = script["calibrate"](family, 30, names, method)
     assert table.min(axis=None) > 0.01 / table.size
 
 

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from dense import PARAMS
 from matplotlib.colors import PowerNorm
+from matplotlib.text import Text
 
 import pymc_spate as ps
 from pymc_spate import checks, explore, plots
@@ -166,3 +167,38 @@ def test_bad_input(fit, draws, data):
         with pytest.raises(error, match=message):
             call()
     assert not plt.get_fignums()
+
+
+def test_users_text_stays_text(data):
+    odd = "$_{a$"  # which is no valid maths, so drawing it as that raises
+    data = data.rename(odd).assign_attrs(units=odd).assign_coords({odd + "s": odd})
+    axes = {axis + odd: data[axis].assign_attrs(axis=axis.upper(), units=odd) for axis in "xy"}
+    data = data.assign_coords(x=axes["x" + odd], y=axes["y" + odd], time=range(8))
+    data = data.assign_coords(time=data.time.assign_attrs(axis="T", units=odd))
+    data = data.rename({dim: dim + odd for dim in data.dims})
+    east, north = (data[axis + odd] for axis in "xy")
+    covariates = {odd + "1": east, odd + "2": xr.where(north > 0.3, odd, "b")}
+    options = KNOWN | {"draws": 4, "fixed": PARAMS | {"beta": [1, 1, 1]}}
+    fit = ps.fit(data, covariates, formula=f"~ `{odd}1` + C(`{odd}2`)", **options)
+    draws = fit.predict(draws=4, random_seed=0)
+    plots.plot_field(draws[:, -1], "exceedance", 0)
+    plots.plot_forecast(draws[..., 0, 0], data)
+    plots.plot_total(fit.total(draws=4))
+    plots.plot_drift(fit)
+    plots.plot_flow(fit)
+    plots.plot_covariance(fit, draws=2)
+    plots.plot_residuals(checks.residuals(fit))
+    plots.plot_predictive(draws, data)
+    for name in covariates:
+        plots.plot_effect(fit, name)
+    explore.plot_maps(
+        data[:2].assign_coords({"time" + odd: ("time" + odd, [odd, "b"], {"axis": "T"})})
+    )
+    explore.plot_hovmoller(data)
+    movie = explore.animate(data[:2])
+    assert movie.to_jshtml()
+    for figure in map(plt.figure, plt.get_fignums()):
+        figure.draw_without_rendering()
+        texts = [text for text in figure.findobj(Text) if odd in text.get_text()]
+        assert texts
+        assert not any(text.get_parse_math() for text in texts)

@@ -60,6 +60,8 @@ def as_times(coord: xr.DataArray, what: str, like: xr.DataArray | None = None) -
 def dates_of(time: xr.DataArray) -> NDArray[Any] | None:
     """Return the dates that some times are, or that they count to. It is None for other numbers."""
     values, unit = np.ravel(time.values), unit_of(time) or ""
+    if isinstance(time.dtype, pd.DatetimeTZDtype):
+        return pd.to_datetime(values, utc=True).tz_convert(None).to_numpy()
     if values.dtype.kind not in "iuf":
         return values if is_dated(time) else None
     step, _, origin = unit.partition(" since ")
