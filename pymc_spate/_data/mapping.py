@@ -42,7 +42,8 @@ def crs_of(data: xr.DataArray) -> Any:
 
 def with_mapping_of(source: xr.DataArray, result: xr.DataArray) -> xr.DataArray:
     """Tie a result to the coordinate system of its source, where a GIS looks for it."""
-    mappings = {name: own.variable.copy() for name, own in named(source).items() if is_mapping(own)}
+    stated = {name: own.attrs for name, own in named(source).items() if is_mapping(own)}
+    mappings = {name: xr.Variable((), 0, attrs) for name, attrs in stated.items()}
     for own in mappings.values():
         own.attrs.pop("GeoTransform", None)  # the result's cells may be others
     attrs = {"grid_mapping": next(iter(mappings))} if mappings else {}

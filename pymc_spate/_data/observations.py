@@ -166,9 +166,9 @@ class Observations:
         return self.ordered.indexes[dim].get_indexer(self.source.indexes[dim])
 
     def time_axis(self, times: NDArray[Any]) -> xr.Variable:
-        """Label some times. Numbers keep what they count, and from when."""
+        """Label some times. Numbers keep what they count, from when, and their mark as times."""
         own = self.source[self.labels.time].attrs if times.dtype.kind in "iuf" else {}
-        attrs = {key: own[key] for key in ("units", "calendar") if key in own}
+        attrs = {key: own[key] for key in ("units", "calendar", "axis") if key in own}
         return xr.Variable(self.labels.time, times, attrs)
 
     def label(self, draws: Any, times: NDArray[Any]) -> xr.DataArray:

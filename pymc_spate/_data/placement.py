@@ -193,7 +193,7 @@ def as_covariate(what: str, array: xr.DataArray, data: Observations, own: bool) 
         if own and dim != place and place in array.dims:
             array = select(what, array, {place: source[place].values})
             array = array.swap_dims({place: dim})
-    return check_codes(array, what)
+    return check_codes(array, what, repeats=True)
 
 
 def matched(what: str, array: xr.DataArray, like: xr.DataArray) -> NDArray[Any]:

@@ -49,8 +49,12 @@ def read_drift(drift: Any, data: Observations) -> tuple[str, Current | None]:
         return drift, None
     u, v = labelled_winds(drift, data)
     east, north = _component(u, "drift's u", data), _component(v, "drift's v", data)
-    if _direction(u) is not None:
-        east, north = _on_map(east, north, _direction(u) == "eastward", data)
+    if _direction(u) in ("northward", "y"):
+        raise ValueError("drift has its northward or y component first. Give (u, v) in that order.")
+    along_grid = u.attrs.get("GRIB_uvRelativeToGrid")  # which CF's names do not always follow
+    if along_grid is not None or _direction(u) is not None:
+        is_eastward = _direction(u) == "eastward" if along_grid is None else not along_grid
+        east, north = _on_map(east, north, is_eastward, data)
     velocity = np.array([north, east]) / np.array(data.spacing)[:, None, None]
     if (np.abs(velocity).max(axis=(1, 2)) > velocity.shape[1:]).any():
         raise ValueError(

@@ -63,6 +63,7 @@ def specify(
 ) -> Specification:
     """Check the data and every argument of `fit` that defines the model."""
     check_choice("family", family, tuple(FAMILIES))
+    data = screening.counted_once(data, issubclass(FAMILIES[family], Linked))
     named, terms = read_terms(data, family, covariates, formula, offset, trials)
     threshold = check_threshold(threshold, family)
     if isinstance(nu, str) and nu != "free":

@@ -375,7 +375,7 @@ class Specification(Portable):
         for name in self.terms.measured(self.covariates):
             used = data.ordered.copy(data=np.where(data.seen, self.variables[name], np.nan))
             used.attrs = used.attrs | self.covariates[name].attrs
-            yield from screening.find_codes(used, self.terms.called(name))[0]
+            yield from screening.find_codes(used, self.terms.called(name), repeats=True)[0]
         drifts = to_fit and not self.static and not self.fixed.keys() >= {"mu_x", "mu_y"}
         residuals = (lambda: self.least_squares()[2]) if drifts else None
         yield from screening.of_frames(data, residuals, self.is_linked, self.family.censored)

@@ -30,6 +30,8 @@ def as_float(value: Any) -> Any:
         return pt.as_tensor(value).astype("float64")
     if isinstance(value, list | tuple) and any(hasattr(x, "owner") for x in value):
         return pt.stack(value).astype("float64")
+    if isinstance(value, xr.DataArray):
+        value = unpacked(value, str(value.name or "A DataArray"))
     return pt.as_tensor(np.asarray(value, dtype=np.float64))
 
 

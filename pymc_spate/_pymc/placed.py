@@ -181,6 +181,9 @@ def _read(field: Field, like: Any, argument: str) -> tuple[Field, xr.DataArray, 
     labelled = isinstance(like, xr.DataArray | xr.Dataset) or hasattr(like, "columns")
     with naming(argument):
         source, data = read(like if labelled else _by_position(field, like))
+        if argument == "observed" and data.labels.rows:
+            data = screening.counted_once(data, may_tie=False)
+            source = data.source
     if labelled:
         if not (np.isscalar(field.dt) and field.dt == 1):
             raise ValueError(f"dt follows from the times of {argument}. Drop it, or pass .values.")

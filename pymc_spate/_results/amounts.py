@@ -18,6 +18,7 @@ from .._data.echoes import as_rates
 from .._data.labels import Labels, candidates, find_labels
 from .._data.mapping import cross, ground_steps, with_mapping_of
 from .._data.matching import calendar_factor, like_draws, on_axes
+from .._data.screening import check_codes
 from .._data.times.axis import dates_of
 from .._data.times.clock import elapsed
 from .._data.times.spans import AFTER, BEFORE, frame_lengths
@@ -107,6 +108,8 @@ def accumulate(
     members = with_times(as_meant(members, "members", ["draw"]), "members")
     labels = find_labels(members.isel(draw=0, drop=True, missing_dims="ignore"))
     time, members = labels.time, as_rates(members).sortby(labels.time)
+    if "draw" not in members.dims:  # observed frames
+        check_codes(members, "members")
     lengths = _lengths(members, time)
     depths = members * _millimetres(members, xr.Variable(time, lengths))
     depths = depths.drop_vars([BEFORE, AFTER], errors="ignore")

@@ -295,9 +295,9 @@ class Fit:
         area : str, float, array_like or DataArray, optional
             What each cell stands for, in the unit that the data is a density over. For ``rows``:
             a column's name, a number, or shape (row,); by default 1. For a grid's own cells: a
-            number, a map of areas, or a boolean map that picks cells at their own size, which is
-            in km² for degrees. By default, or with a number, cells that the data never sees are
-            left out.
+            number, a map of areas, or a boolean map that picks cells at their true size on the
+            ground, which is in km² for degrees. By default, or with a number, cells that the data
+            never sees are left out.
         steps, times : optional
             As for `predict`, unless ``rows`` has a time. By default, the data's own times.
         covariates, draws, random_seed, cores : optional

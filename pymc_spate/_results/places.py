@@ -113,7 +113,7 @@ class Places:
                 )
             is_new = name in new and name in terms.measured(covariates)
             if is_new and gap_codes(np.where(needed, values, np.nan) if own else values):
-                check_codes(new[name], called)
+                check_codes(new[name], called, repeats=True)
             if gaps := int((lost & needed).sum()):
                 warn_of_gaps(f"{called} is missing in {gaps}")
             return values

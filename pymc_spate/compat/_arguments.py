@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from .._core.arguments import as_seed, check_count, check_positive, check_value
 from .._core.jit import Array, Indices
 from .._core.spectrum import PARAMETERS
+from .._data.packing import unpacked
 
 # The nine parameters, as spate names them in `par` and in the rows of `Post`.
 PAR_NAMES = ("rho0", "sigma2", "zeta", "rho1", "gamma", "alpha", "muX", "muY", "tau2")
@@ -40,6 +42,7 @@ def array(name: str, value: Any, ndim: int | None = None, gaps: bool = False) ->
     """Return a float array. NaN and None stand for NA, which only ``gaps`` allows."""
     if value is None:
         raise ValueError(f"{name} must be given.")
+    value = unpacked(value, name) if isinstance(value, xr.DataArray) else value
     try:
         values: Array = np.array(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan), order="C")
     except (TypeError, ValueError):

@@ -16,6 +16,7 @@ from .._core.jit import Array, Indices
 from .._core.spectrum import PARAMETERS
 from .._data.domain import Domain
 from .._data.observations import observe
+from .._data.screening import check_codes
 from .._model.choices import specify
 from .._model.specification import Specification
 from . import _arguments as check
@@ -167,6 +168,9 @@ class Survey:
 def read_survey(given: dict[str, Any]) -> Survey:
     """Check the arguments that describe the data, which ``given`` holds under their R names."""
     y = check.array("y", given["y"], 2, gaps=True)
+    check_codes(
+        xr.DataArray(y, dims=("row", "column"), attrs=getattr(given["y"], "attrs", {})), "y"
+    )
     tobit = check_choice("DataModel", given["DataModel"], check.DATA_MODELS) == "SkewTobit"
     n, cells, lengths = _read_places(given, y.shape[1])
     incidence, padding, n_modes = bool(given["IncidenceMat"]), bool(given["Padding"]), None

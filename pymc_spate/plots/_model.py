@@ -160,6 +160,7 @@ def plot_covariance(
     data = field.placement.data if field else model_of(fit).spec.observations
     binning = {"max_lag": min(2, int(data.steps[-1]))} | binning
     replicates = posterior_predictive(fit, draws, random_seed, name=name, model=model)
+    replicates = replicates.assign_attrs(screening="warn")  # a draw may equal a fill code by chance
     estimate = covariogram(data.source, **binning)
     simulated = xr.concat([covariogram(one, **binning)[quantity] for one in replicates], "draw")
     ax = plot_covariogram(estimate, quantity, ax=ax, linestyle="none", markersize=4)

@@ -200,7 +200,7 @@ def test_undecoded_values_read_as_xarray_decodes_them(tmp_path):
 @pytest.mark.parametrize(
     ("stored", "attrs", "expected"),
     [
-        (np.float32([1, -999.9, 2]), {"missing_value": -999.9}, [1, np.nan, 2]),
+        (np.float32([1, -999.9, 2]), {"missing_value": np.float32(-999.9)}, [1, np.nan, 2]),
         (np.float32([1, 9.96921e36, 2]), {"_FillValue": 9.969209968386869e36}, [1, np.nan, 2]),
         ([-1, -2, 3], {"missing_value": [-1, -2]}, [np.nan, np.nan, 3]),
         ([1, -9999, 2], {"nodata": "-9999"}, [1, np.nan, 2]),
@@ -223,6 +223,11 @@ def test_declared_gaps_and_packing(stored, attrs, expected):
     with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
         by_xarray = xr.decode_cf(data.to_dataset(name="v"))
     assert_allclose(observe(by_xarray).values.ravel(), expected)
+
+
+def test_a_code_in_double_precision_marks_values_in_single():
+    data = xr.DataArray(np.float32([[[1, -999.9]]]), dims=("time", "y", "x"))
+    assert observe(data.assign_attrs(missing_value=-999.9)).seen.tolist() == [[[True, False]]]
 
 
 def test_a_range_from_before_a_change_of_unit_masks_nothing():

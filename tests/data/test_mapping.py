@@ -58,6 +58,8 @@ def test_a_wind_moves_features_as_it_moves_the_air(name):
         assert_allclose(velocity, expected, atol=0.003 * np.hypot(*expected))
     along_x = read_drift(winds(data, 5, 0, ("x_wind", "y_wind")), observe(data))[1].velocity
     assert_allclose(10 * along_x[:, 0, 0], [0, np.hypot(*expected)], rtol=0.005, atol=1e-6)
+    with pytest.raises(ValueError, match="northward or y component first"):
+        read_drift(tuple(winds(data, 3, 4).values())[::-1], observe(data))
     with pytest.raises(ValueError, match="where east is"):
         read_drift(winds(data, 3, 4), observe(data.drop_vars("crs")))
 
@@ -84,12 +86,12 @@ def test_a_total_is_over_true_areas(name, known_by):
 
 
 def test_a_catchment_weighs_its_cells_by_their_true_areas():
-    data = projected(3857, 20, 0).assign_coords(y=("y", 2e3 * np.arange(5), {"units": "km"}))
+    data = projected(3857, 20, 0).assign_coords(y=("y", 8e3 + 200 * np.arange(5), {"units": "km"}))
     area = np.cosh(data.y / 6378.137) ** -2.0
     mean = ps.accumulate(
         (0 * data + data.y).assign_attrs(units="mm"), catchment=xr.ones_like(data[0])
     )
-    assert mean.item() == pytest.approx(3 * data.y.weighted(area).mean().item(), rel=0.02)
+    assert mean.item() == pytest.approx(3 * data.y.weighted(area).mean().item(), rel=5e-4)
 
 
 @pytest.mark.parametrize("opened_with", ["attribute", "encoding"])

@@ -8,6 +8,7 @@ from samples import doubts
 
 import pymc_spate as ps
 from pymc_spate._data.observations import observe
+from pymc_spate._model.choices import specify
 
 HAULS = pd.DataFrame(
     {
@@ -83,11 +84,12 @@ def test_screening_names_the_row(column, value, message):
     assert message in found
 
 
-def test_copied_rows_warn_and_replicates_do_not():
+def test_a_few_copied_rows_count_once_and_replicates_twice():
     rows = plane.layout(10, 8).assign(value=np.random.default_rng(0).normal(size=80))
     again = pd.concat([rows, rows[:5]], ignore_index=True)
-    (found,) = doubts(ps.from_points(again, **plane.COLUMNS))
-    assert "Row 80, 81" in found
+    with pytest.warns(ps.DataWarning, match="Row 80, 81.*count as gaps"):
+        spec = specify(observe(ps.from_points(again, **plane.COLUMNS)))
+    assert spec.observations.seen.tolist() == [True] * 80 + [False] * 5
     assert not doubts(
         ps.from_points(again.assign(value=again.value + again.index / 99), **plane.COLUMNS)
     )

@@ -151,6 +151,12 @@ def test_a_covariate_is_searched_for_codes_only_where_it_is_used():
     assert not doubts(spoiled(GRID, (slice(None), 0, 0), np.nan), {"height": height})
 
 
+def test_a_stations_covariate_may_repeat_what_looks_like_a_code():
+    stations = gauges(GRID)
+    height = xr.DataArray(np.r_[888, np.arange(19) * 10], {"station": stations.station})
+    assert "888" in doubts(stations, {"height": height})[0]
+
+
 def test_nights_are_no_outage():
     assert not doubts((GRID + 8) * (np.arange(12) % 6 < 3)[:, None, None])
 

@@ -21,6 +21,7 @@ from pymc_spate._model.choices import specify
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_spate.DomainWarning")
 QUIET = {"progressbar": False, "random_seed": 1, "cores": 1}
 FAST = QUIET | {"method": "laplace", "draws": 500, "chains": 2}
+NAMES = ("rho0", "sigma2", "zeta", "intercept")
 lenient = pytest.mark.filterwarnings("ignore::pymc_spate.ConvergenceWarning")
 
 
@@ -87,11 +88,13 @@ def test_laplace_is_near_the_exact_method_where_a_plain_gaussian_is_not(frames, 
         masked((frames, 12, 12), MOVING | change),
         options | {"padding": 0, "static": False},
     )
-    fast = ps.fit(data, **FAST | options | {"draws": 1000}).idata.posterior
-    exact = ps.fit(data, **FAST | options | {"method": "mcmc", "draws": 1500}).idata.posterior
-    for name in ("rho0", "sigma2", "zeta", "intercept"):
+    # One such fit has a Monte Carlo error of up to 0.3 standard deviations, so three are pooled.
+    each = [ps.fit(data, **FAST | options | {"random_seed": seed}) for seed in (1, 2, 3)]
+    fast = {name: np.ravel([own.idata.posterior[name] for own in each]) for name in NAMES}
+    exact = ps.fit(data, **FAST | options | {"method": "mcmc", "draws": 500}).idata.posterior
+    for name in NAMES:
         for level in (0.1, 0.5, 0.9):
-            share = float((exact[name] < fast[name].quantile(level)).mean())
+            share = float((exact[name] < np.quantile(fast[name], level)).mean())
             # Half a standard deviation, and twice the exact quantile's own error.
             assert abs(stats.norm.ppf(share) - stats.norm.ppf(level)) < 0.5 + 2 * 0.12
 

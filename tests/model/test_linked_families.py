@@ -295,10 +295,9 @@ def test_ordinary_data_raises_no_doubts(name, p, level):
 
 def test_real_faults_among_counts_still_raise_doubts():
     table = plane.layout(20, 6).assign(value=np.random.default_rng(0).poisson(4, 120))
-    faults = {
-        "repeats the place": pd.concat([table, table[:20]], ignore_index=True),
-        "wild values": table.assign(value=table.value.mask(table.index == 5, 40_000)),
-    }
-    for message, rows in faults.items():
-        (doubt,) = samples.doubts(ps.from_points(rows, **plane.COLUMNS), family="poisson")
-        assert message in doubt
+    again = pd.concat([table, table[:20]], ignore_index=True)
+    with pytest.raises(ValueError, match="repeats the place"):
+        samples.doubts(ps.from_points(again, **plane.COLUMNS), family="poisson")
+    wild = table.assign(value=table.value.mask(table.index == 5, 40_000))
+    (doubt,) = samples.doubts(ps.from_points(wild, **plane.COLUMNS), family="poisson")
+    assert "wild values" in doubt

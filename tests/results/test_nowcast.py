@@ -190,7 +190,7 @@ def test_bad_input(storm, change, options, message):
 
 def test_real_radar(data_dir):
     rain = xr.load_dataarray(data_dir / "knmi_radar_rain.nc")[50:64, 20:84, 20:84]
-    members = ps.nowcast(rain[:8], steps=6, draws=12, random_seed=1)
+    members = ps.nowcast(rain[:8], steps=6, draws=48, random_seed=1)
     assert crps(members, rain) < 0.45 * float(np.abs(rain[8:] - rain[7].values).mean())
     assert 0.75 < float(ps.accumulate(members).mean() / rain[8:].sum("time").mean()) < 1.25
 

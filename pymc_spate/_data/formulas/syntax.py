@@ -142,7 +142,7 @@ class _Parser:
 
     def _factor(self, token: str) -> str:
         """Read a name or a call, and return its key."""
-        if not re.fullmatch(r"`.+`|(?!\.?\d|\.$)[\w.]+", token, re.DOTALL):
+        if not re.fullmatch(r"`.+`|(?![\d.]+$)[\w.]+", token, re.DOTALL):
             fix = "is no variable. Put arithmetic within I(), and an odd name within backticks"
             raise SyntaxError(f"{token!r} {fix}" if token else "a term is missing at its end")
         factor = Expression(self._call(), False) if self._peek() == "(" else None

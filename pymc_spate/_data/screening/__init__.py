@@ -4,6 +4,7 @@ A fault that is beyond doubt is refused, and any other gives a warning. Each mes
 and the fix.
 """
 
+from .copies import counted_once
 from .frames import is_frozen, of_frames
 from .layout import of_layout
 from .standing import stands
@@ -11,6 +12,7 @@ from .values import check_codes, find_codes, of_new_values
 
 __all__ = [
     "check_codes",
+    "counted_once",
     "find_codes",
     "is_frozen",
     "of_frames",

@@ -6,35 +6,46 @@ import numpy as np
 import pandas as pd
 
 from ..._core.jit import Array, Indices
-from ..notices import listing
+from ..notices import listing, warn
 from ..observations import Observations
 from .strays import spelled
 from .values import verdict
 
 
-def of_rows(data: Observations, may_tie: bool) -> Iterator[str]:
-    """Look for rows that repeat a value as well as a place and time: nearly all, or at one time."""
+def counted_once(data: Observations, may_tie: bool) -> Observations:
+    """Make gaps of rows that repeat a value as well as a place and time, beyond chance.
+
+    Three of them can take the noise to zero. A pasted block is refused, since it may stand in the
+    place of other data.
+    """
+    if not (data.labels.rows and data.seen.any()):
+        return data
     telling = np.flatnonzero(data.values > np.nanmin(data.values))  # a floor, such as dry, ties
-    rows = pd.DataFrame({"site": data.site, "frame": data.frame, "value": data.values}).iloc[
-        telling
-    ]
-    is_copy, repeats = rows.duplicated(), rows.duplicated(["site", "frame"]).sum()
+    rows = pd.DataFrame({"site": data.site, "frame": data.frame, "value": data.values})
+    rows = rows.iloc[telling]
+    is_copy, tie = rows.duplicated(), rows["value"].value_counts(normalize=True).max()
     if not is_copy.any():
-        return
-    tie = rows["value"].value_counts(normalize=True).max()
-    in_doubled_frame = rows.duplicated(keep=False).groupby(rows["frame"]).transform("all")
-    largest = (is_copy & in_doubled_frame).groupby(rows["frame"]).sum().max()
-    is_certain = tie ** (is_copy.sum() if is_copy.sum() > 0.95 * repeats else largest) < 1e-9
-    is_likely = is_copy.sum() > 0.8 * repeats and not (may_tie and tie ** is_copy.sum() > 1e-4)
-    if is_certain or is_likely:
-        labels = data.places[data.labels.space[0]][telling[is_copy]]
-        columns = [data.labels.time, data.labels.x, data.labels.y, data.source.name]
-        message = (
-            f"Row {listing([*map(spelled, labels)], 3)} of data repeats the place, time and value "
-            "of an earlier one, which makes the noise seem to vanish. Drop such rows, as with "
-            f"table.drop_duplicates({columns})."
-        )
-        yield verdict(message, data.ordered, is_certain)
+        return data
+    is_doubled = rows.duplicated(keep=False).groupby(rows["frame"]).transform("all")
+    in_a_frame = (is_copy & is_doubled).groupby(rows["frame"]).sum().max()
+    block = max(in_a_frame, is_copy.groupby((~is_copy).cumsum()).sum().max())
+    is_pasted = block >= 10 and tie**block < 1e-9
+    is_usual = is_copy.sum() > 0.8 * rows.duplicated(["site", "frame"]).sum()
+    if not (is_pasted or (is_usual and not (may_tie and tie ** is_copy.sum() > 1e-4))):
+        return data
+    labels = data.places[data.labels.space[0]][telling[is_copy]]
+    columns = [data.labels.time, data.labels.x, data.labels.y, data.source.name]
+    message = (
+        f"Row {listing([*map(spelled, labels)], 3)} of data repeats the place, time and value of "
+        "an earlier one, which makes the noise seem to vanish. Drop such rows, as with "
+        f"table.drop_duplicates({columns})."
+    )
+    if data.source.attrs.get("screening") == "warn" or is_pasted:
+        warn(verdict(message, data.source, is_pasted))
+        return data
+    warn(f"{message} Here they count as gaps.")
+    is_gap = np.isin(np.arange(len(data.values)), telling[is_copy])
+    return data.with_values(lambda values: np.where(is_gap, np.nan, values))
 
 
 def of_stations(data: Observations) -> Iterator[str]:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..._core.jit import Array, Mask
 from ..notices import listing
 from ..observations import Observations
-from .copies import of_rows, of_stations, repeated_frames
+from .copies import of_stations, repeated_frames
 from .standing import harmful_share
 from .strays import beyond, spelled
 from .values import SURE, find_codes, is_showery, of_wild, place_of, verdict
@@ -47,10 +47,10 @@ def of_frames(
         flagged, outliers = coded, []
     found += [verdict(message, array, is_certain) for message, is_certain in outliers]
     yield from found
-    if not data.on_grid:
-        yield from of_rows(data, scattered) if data.labels.rows else of_stations(data)
     if data.labels.rows:  # which have no frames
         return
+    if not data.on_grid:
+        yield from of_stations(data)
     frames = np.where(flagged, np.nan, data.values).reshape(len(data.values), -1)
     kept = np.flatnonzero((~np.isnan(frames)).sum(axis=1) >= 4)
     if len(kept) < 3:

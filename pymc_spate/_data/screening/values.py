@@ -17,7 +17,7 @@ SURE = 10.0  # times as far out as gives a warning, a fault is beyond doubt
 def verdict(message: str, array: xr.DataArray, is_certain: bool) -> str:
     """Raise for a fault that is certain, unless the array says not to. Else return its warning."""
     if is_certain and array.attrs.get("screening") != "warn":
-        raise ValueError(f"{message} If it is sound, give it .assign_attrs(screening='warn').")
+        raise ValueError(f"{message} If it is sound, use DataArray.assign_attrs(screening='warn').")
     return message
 
 
@@ -32,8 +32,11 @@ def _places(array: xr.DataArray, where: Mask) -> str:
     return place_of(array, int(where.argmax())) + f" and {more:,} more places" * (more > 0)
 
 
-def find_codes(array: xr.DataArray, what: str) -> tuple[list[str], Mask]:
-    """Refuse sure fill codes. Return a warning for each other one, and where those are."""
+def find_codes(array: xr.DataArray, what: str, repeats: bool = False) -> tuple[list[str], Mask]:
+    """Refuse sure fill codes. Return a warning for each other one, and where those are.
+
+    An array that ``repeats`` its values by nature, as a station's height does, may repeat a code's.
+    """
     messages, coded = [], np.zeros(array.shape, dtype=bool)
     for code in gap_codes(array.values):
         coded |= (where := equals(array.values, code))
@@ -43,13 +46,13 @@ def find_codes(array: xr.DataArray, what: str) -> tuple[list[str], Mask]:
         )
         if abs(code) > HUGE:  # which would overflow
             raise ValueError(message)
-        messages.append(verdict(message, array, is_sure(code, int(where.sum()))))
+        messages.append(verdict(message, array, is_sure(code, 1 if repeats else int(where.sum()))))
     return messages, coded
 
 
-def check_codes(array: xr.DataArray, what: str) -> xr.DataArray:
+def check_codes(array: xr.DataArray, what: str, repeats: bool = False) -> xr.DataArray:
     """Refuse or warn of an array's fill codes, and return it."""
-    for message in find_codes(array, what)[0]:
+    for message in find_codes(array, what, repeats)[0]:
         warn(message)
     return array
 

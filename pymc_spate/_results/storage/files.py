@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import numpy as np
 import xarray as xr
 
@@ -59,7 +60,11 @@ def write(
 def _as_netcdf(tree: xr.DataTree) -> dict[str, memoryview]:
     """Return the file's bytes. After a write to disk has failed, HDF5 crashes the process."""
     file = io.BytesIO()
-    tree.to_netcdf(file, engine="h5netcdf")  # type: ignore[call-overload]
+    # Beside a Dask client, `to_netcdf` would ask the cluster for a lock on the file's name.
+    with h5netcdf.File(file, "w") as root:
+        for node in tree.subtree:
+            store = xr.backends.H5NetCDFStore(root, group=node.path, mode="w")
+            node.to_dataset(inherit=False).dump_to_store(store)
     return {".": file.getbuffer()}
 
 
