@@ -16,6 +16,7 @@ from ._core.points.table import NAMES, STATIC_SD
 from ._data.observations import Observations, observe
 from ._data.padding import first_domain
 from ._data.placement import read, unlabelled
+from ._data.screening import find_codes
 from ._data.times.clock import Clock
 from ._data.winds import is_constant
 from ._inference.pilot import pilot, with_some_noise
@@ -145,7 +146,9 @@ def _has_parents(dist: Any, graph: pm.Model) -> bool:
 def _pooled(data: Any, covariates: Any, drift: Any) -> Observations:
     """Return the data, with any replicates one after another and too far apart to be related."""
     if not isinstance(data, xr.DataArray) and (isinstance(data, xr.Dataset) or np.ndim(data) <= 3):
-        return observe(data)
+        first = observe(data)
+        find_codes(first.ordered, "data")  # which the field never sees, if it is latent
+        return first
     source, first = read(data if isinstance(data, xr.DataArray) else unlabelled(data, None, None))
     if source.ndim == first.source.ndim:
         return first

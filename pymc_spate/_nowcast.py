@@ -20,6 +20,7 @@ from ._data.domain import Domain, grid_domain, padded_by
 from ._data.echoes import Echoes
 from ._data.notices import warn
 from ._data.observations import Observations, observe
+from ._data.screening import find_codes
 from ._data.winds import read_drift
 from ._inference.imputation import Schedule
 from ._inference.pilot import pilot, with_some_noise
@@ -99,6 +100,7 @@ def nowcast(
     known, latest = estimates_of(previous, data, family), _latest(data, _FLOW_FRAMES)
     memory.require(10.0 * math.prod(shape), f"A nowcast of {shape}", "Use fewer draws or steps.")
     times = data.clock.ahead(steps)
+    find_codes(latest.ordered, "frames")  # while they are still in their own unit
     echoes = Echoes.of(latest.source, threshold) if censors else None
     if echoes is not None:
         latest = latest.with_values(echoes.to_amounts)

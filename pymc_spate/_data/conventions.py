@@ -22,7 +22,7 @@ from .labels import (
 from .mapping import CRS_ATTRS, crs_of, is_mapping, statement_of
 from .packing import packing_of, unpacked
 from .times.axis import as_times
-from .times.spans import with_bounds
+from .times.spans import AFTER, BEFORE, with_bounds
 from .units import unit_of, written
 
 _SMALLER = "Select fewer times or a smaller region, or coarsen it: data.coarsen(x=2, y=2).mean()."
@@ -79,7 +79,10 @@ def with_times(data: xr.DataArray, what: str, like: xr.DataArray | None = None) 
     """Read the labels of the time axis, if there is one."""
     for time in candidates(data, "T", data.dims)[:1]:
         if time in data.coords:
-            data = data.assign_coords({time: as_times(data[time], what, like)})
+            stamps = as_times(data[time], what, like).copy()
+            if "bounds" in data[time].encoding:  # where decode_coords="all" moves it
+                stamps.attrs["bounds"] = data[time].encoding["bounds"]
+            data = data.assign_coords({time: stamps})
     return data
 
 
@@ -107,6 +110,11 @@ def as_meant(data: xr.DataArray, what: str, keep: Collection[Hashable] = ()) -> 
     data = _with_mapping(_with_straight_axes(_with_positions(data, what)))
     wrapping = [dim for dim, size in data.sizes.items() if size == 1 and dim not in keep]
     return data.squeeze([dim for dim in wrapping if not is_axis(data, dim)])
+
+
+def is_descriptive(coord: xr.DataArray) -> bool:
+    """Say whether a coordinate describes the axes, and so says nothing in a plot's title."""
+    return is_mapping(coord) or coord.name in (BEFORE, AFTER)
 
 
 def columns_of(holder: xr.DataArray | xr.Dataset | xr.Coordinates, what: str) -> xr.Dataset:

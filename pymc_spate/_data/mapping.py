@@ -11,39 +11,51 @@ from .._core.jit import Array
 from .labels import Labels, curvilinear, is_bare, is_rotated, is_true_degrees, named
 from .units import size_in, unit_of
 
-CRS_ATTRS = ("crs", "proj4", "pyproj_srs")  # attributes that may state a coordinate system
+# Attributes that may state a coordinate system: as text, and as CF's grid mappings do.
+CRS_ATTRS = ("crs", "proj4", "pyproj_srs", "epsg_code")
+_CF_ATTRS = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
 
 
 def is_mapping(variable: xr.DataArray) -> bool:
     """Say whether a variable only states a coordinate system."""
     if variable.name in ("crs", "spatial_ref") and not variable.ndim:
         return True
-    return not {"grid_mapping_name", "crs_wkt", "spatial_ref"}.isdisjoint(variable.attrs)
+    return not _CF_ATTRS.isdisjoint(variable.attrs)
 
 
 def statement_of(data: xr.DataArray) -> dict[str, Any] | str:
     """Return what states an array's coordinate system, which is empty if nothing does."""
-    mappings = {name: own.attrs for name, own in named(data).items() if is_mapping(own)}
-    texts = [str(data.attrs[key]) for key in CRS_ATTRS if key in data.attrs]
-    stated = [mappings.get(str(data.attrs.get("grid_mapping"))), *mappings.values(), *texts]
-    return next(filter(None, stated), "")
+    first = str(data.attrs.get("grid_mapping")).partition(":")[0]  # as in "crs: x y wgs: lat lon"
+    mappings = [own for own in named(data).values() if is_mapping(own)]
+    stated: list[Any] = []
+    for own in sorted(mappings, key=lambda own: own.name != first):
+        is_cf = not _CF_ATTRS.isdisjoint(own.attrs)
+        stated += [own.attrs] if is_cf else [str(own.attrs.get(key, "")) for key in CRS_ATTRS]
+        stated += [own.item()] if own.dtype.kind in "UO" and not own.ndim else []
+    return next(filter(None, stated + [str(data.attrs.get(key, "")) for key in CRS_ATTRS]), "")
+
+
+def is_mapped(data: xr.DataArray) -> bool:
+    """Say whether an array names a coordinate system, whether or not it carries one."""
+    return "grid_mapping" in data.attrs or bool(statement_of(data))
 
 
 def crs_of(data: xr.DataArray) -> Any:
-    """Return an array's ``pyproj.CRS``, or None if it states none that can be read."""
+    """Return an array's horizontal ``pyproj.CRS``, or None if it states none that can be read."""
     if stated := statement_of(data):
         import pyproj  # slow to load, and needed only for a grid mapping
 
         with suppress(pyproj.exceptions.CRSError, KeyError):
             crs = pyproj.CRS(stated) if isinstance(stated, str) else pyproj.CRS.from_cf(stated)
+            crs = crs.sub_crs_list[0] if crs.is_compound else crs
             return crs.source_crs if crs.is_bound else crs
     return None
 
 
 def with_mapping_of(source: xr.DataArray, result: xr.DataArray) -> xr.DataArray:
     """Tie a result to the coordinate system of its source, where a GIS looks for it."""
-    stated = {name: own.attrs for name, own in named(source).items() if is_mapping(own)}
-    mappings = {name: xr.Variable((), 0, attrs) for name, attrs in stated.items()}
+    stated = {name: own for name, own in named(source).items() if is_mapping(own)}
+    mappings = {n: xr.Variable((), own.values.flat[0], own.attrs) for n, own in stated.items()}
     for own in mappings.values():
         own.attrs.pop("GeoTransform", None)  # the result's cells may be others
     attrs = {"grid_mapping": next(iter(mappings))} if mappings else {}
@@ -58,7 +70,7 @@ def _on_earth(crs: Any, x: Array, y: Array, unit: str | None) -> tuple[Array, Ar
     if crs.is_projected:
         # Some radar files give the Earth's radius in kilometres, and then so are their lengths.
         own = crs.axis_info[0].unit_conversion_factor * (1e3 if _is_in_km(crs) else 1)
-        x, y = (axis * (size_in(unit, "m") / own if unit else 1) for axis in (x, y))
+        x, y = (axis * np.nan_to_num(size_in(unit, "m") / own, nan=1.0) for axis in (x, y))
     return pyproj.Transformer.from_crs(crs, crs.source_crs or crs, always_xy=True).transform(x, y)
 
 

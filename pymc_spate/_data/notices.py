@@ -4,6 +4,9 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 _PACKAGE = __name__.partition(".")[0]
 
 
@@ -23,3 +26,10 @@ def listing(items: Sequence[str], limit: int = 6) -> str:
     """Join the first few items and count the rest."""
     rest = f" and {len(items) - limit} more" if len(items) > limit else ""
     return ", ".join(items[:limit]) + rest
+
+
+def selection(positions: ArrayLike) -> str:
+    """Return the code for some positions along an axis."""
+    ascending = np.sort(positions).tolist()
+    is_run = ascending[-1] - ascending[0] == len(ascending) - 1 > 2
+    return f"range({ascending[0]}, {ascending[-1] + 1})" if is_run else str(ascending)

@@ -38,6 +38,7 @@ class Observations:
     x: Array  # positions of a grid's columns, or of the stations or rows, in `length_unit`
     y: Array
     following: Following | None = None  # if `ordered` has been moved into a current's frame
+    picked: Indices | None = None  # `user_frames`, if these are only some of the user's frames
 
     @property
     def unmoved(self) -> Observations:
@@ -159,7 +160,13 @@ class Observations:
         """Return a grid at some of its times, which ascend, on the same map and with its step."""
         time, clock = self.labels.time, replace(self.clock, times=self.clock.times[frames])
         source = self.source.isel({time: np.argsort(self.user_order(time))[frames]})
-        return replace(self, source=source, ordered=self.ordered.isel({time: frames}), clock=clock)
+        ordered, picked = self.ordered.isel({time: frames}), self.user_frames[frames]
+        return replace(self, source=source, ordered=ordered, clock=clock, picked=picked)
+
+    @property
+    def user_frames(self) -> Indices:
+        """The position of each frame in the array that the user gave."""
+        return np.argsort(self.user_order(self.labels.time)) if self.picked is None else self.picked
 
     def user_order(self, dim: str) -> Indices:
         """Return the positions along an axis in working order that give the user's order."""

@@ -1,5 +1,6 @@
 """Values as files store them: packed into integers, with codes for gaps and for no echo."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,8 @@ def unpacked(data: xr.DataArray, what: str) -> xr.DataArray:
 
     The attributes that were acted on are dropped, so a second call changes nothing.
     """
-    if "units" not in data.attrs and (unit := _ODIM_UNITS.get(str(data.attrs.get("quantity")))):
+    quantity = np.asarray(data.attrs.get("quantity")).astype(str)  # which h5py gives as bytes
+    if "units" not in data.attrs and (unit := _ODIM_UNITS.get(str(quantity))):
         data = data.assign_attrs(units=unit)
     if _CODING & {*data.attrs} or packing_of(data.encoding)[1]:
         data = _without_coding(data, what)
@@ -65,14 +67,15 @@ def _without_coding(data: xr.DataArray, what: str) -> xr.DataArray:
     is_packed = _is_still_packed(data, what)
     scale, offset = packing_of(data.attrs if is_packed else data.encoding)
     coding: dict[str, Any] = {"scale_factor": scale, "add_offset": offset} if is_packed else {}
-    if data.dtype.kind == "i" and str(data.attrs.get("_Unsigned")).lower() == "true":
-        coding["_Unsigned"] = "true"
+    if data.dtype.kind in "iu" and "_Unsigned" in data.attrs:
+        coding["_Unsigned"] = str(data.attrs["_Unsigned"]).lower()
     stored = xr.Dataset({"values": (data.dims, data.values, coding)})
     values = xr.decode_cf(stored)["values"].values.astype(np.float64)
 
     # Attributes state packed values, also where xarray has unpacked the data already.
     packed = (values - offset) / scale
-    is_whole = not (np.abs(packed - np.rint(packed)) > 0.1).any()
+    slack = 0.1 + (data.dtype == np.float32) * np.abs(values) * 1.2e-7 / abs(scale)
+    is_whole = not (np.abs(packed - np.rint(packed)) > slack).any()
     is_exact = is_whole and (is_packed or _stored_type(data).kind in "iu")
     packed = np.rint(packed) if is_exact else packed
 
@@ -85,6 +88,8 @@ def _without_coding(data: xr.DataArray, what: str) -> xr.DataArray:
     is_gap = marked(*_FILLS)
     is_undetected = marked(*_UNDETECT) & ~is_gap
     levels = values[is_undetected]
+    if not (is_exact or levels.size) and (_numbers(data.attrs, *_UNDETECT) >= 254).any():
+        _check_top(values, what)
     values[is_gap | is_undetected] = np.nan
     used = {*_FILLS, *_UNDETECT, "_Unsigned", *(PACKING if is_packed else ())}
     if (invalid := _invalid(data, values, packed, is_exact, what)) is not None:
@@ -136,7 +141,17 @@ def _no_echo(data: xr.DataArray, others: Array, own: float) -> float:
     least, unit = np.fmin.reduce(others, None, initial=np.inf), unit_of(data)
     if _in_decibels(data) or (least < 0 and not unit and "quantity" not in data.attrs):
         return own if NO_ECHO <= own <= min(least, 0) else min(least, NO_ECHO)
-    return 0.0 if least >= 0 and unit not in ("m/s", "m s-1", "dB", "degrees") else np.nan
+    is_rain = re.match("mm|kg|m$", unit, re.I) if unit else "quantity" not in data.attrs
+    return 0.0 if is_rain else np.nan
+
+
+def _check_top(values: Array, what: str) -> None:
+    """Refuse a high ``undetect`` that seems to be in the values, though its packing is lost."""
+    if (values == (top := np.fmax.reduce(values, None))).mean() > 0.05 and top > 0:
+        raise ValueError(
+            f"{what} has many values of {top:g}, which may be its undetect, but it has lost the "
+            "packing that would tell. Set those to dry, or delete that attribute."
+        )
 
 
 def _invalid(
@@ -153,7 +168,7 @@ def _invalid(
         ends = np.array([[*low, -np.inf][0], [*high, np.inf][0]])
     if np.isinf(ends).all():
         return None
-    ends[1] = _as_stored(ends, data)[1]
+    ends = _as_stored(ends, data)
     low, high = ends + 1e-6 * np.abs(ends) * [-1, 1]
     masks = [is_seen & ((own < low) | (own > high)) for own in (packed, values)]
     kind = np.asarray(next(attrs[key] for key in _RANGE if key in attrs)).dtype
@@ -162,6 +177,8 @@ def _invalid(
     is_packed_type = kind.kind in "iu" and kind.itemsize == _stored_type(data).itemsize
     if is_exact and is_packed_type and (is_scaled or is_short) and (is_seen & ~masks[0]).any():
         return masks[0]
+    if is_scaled and is_packed_type and not is_exact:  # as when each file has its own packing
+        return None
     has_lost_its_scale = is_short and not (is_exact or data.encoding) and (values % 1 > 0).any()
     outside = min(masks, key=np.count_nonzero)
     if not (is_seen & ~outside).any():  # the range is of values that are gone

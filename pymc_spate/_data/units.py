@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .notices import warn
 
-_SPELLINGS = {
+_SPELLINGS: dict[str, Any] = {
     "º": "°",
     r"(?i)^(°|deg(ree)?s?\.?)[ _]?c(elsius)?$|^celsius$|^C$|^℃$": "°C",
     r"(?i)^(°|deg(ree)?s?\.?)[ _]?f(ahrenheit)?$|^fahrenheit$|^F$": "°F",
@@ -23,16 +23,19 @@ _SPELLINGS = {
     r"(?i)\b(millimet(er|re)s?)\b": "mm",
     r"(?i)\bmet(er|re)s?\b": "m",
     r"\b[uμ]g\b": "µg",
-    r"\bhr\b": "h",
+    r"(?i)\bhr\b": "h",
+    r"\b(MM|Kg|KG)\b": lambda found: found[0].lower(),
     r"\bmon?\b": "month",
     r"^(1|-|none|unitless|dimensionless|\(?0 ?- ?1\)?)$": "",
 }
 # What pint knows by another name.
 _FOR_PINT = {r"^gpm$|^m of water.*": "m", r"\bppmv\b": "ppm", r"\bppbv?\b": "(0.001*ppm)"}
+_FOR_PINT |= {r"(?<=g)(?=[CNP]\b)": " ", r"US[ _]survey[ _]": "survey_"}
 _FACTOR = r"([^\W\d]+|%)(?:\^|\*\*)?(-?\d)?"
 _RAISED = str.maketrans("23456789", "²³⁴⁵⁶⁷⁸⁹", "1")
 _WATER = "1000 kg/m**3"  # models give rain in kg/m², and gauges in mm
-_OF_WATER = r"precip|rain|snowfall|lwe_|water.equiv|evapo|runoff|accum|niederschlag|^(pr|tp|rr)$"
+_OF_WATER = r"pr[eé]cip|prectot|(?<![a-z])rain|snowfall|lwe_|water.equiv|evapo|runoff|^(pr|tp|rr)$"
+_OF_WATER += r"|niederschlag|neerslag|pluie|lluvia|chuva|pioggia"
 
 
 def unit_of(array: xr.DataArray) -> str | None:
@@ -102,26 +105,26 @@ def is_same(first: str | None, second: str | None, water: bool = False) -> bool:
     with suppress(ValueError):
         if (moved := convert(probe, first, second, water)) is not None:
             return np.allclose(moved, probe, 1e-12, 0)
-    # Files that are all in capitals have lost the case, which otherwise tells milli from mega.
-    one, other = (re.sub(r"\bM(?=[gm]\b)", "mega", written(unit)) for unit in (first, second))
-    return one.lower() == other.lower()
+    # Case tells milli from mega, but means nothing in a word, or in a file that is all capitals.
+    if first.isupper() or second.isupper():
+        return written(first).lower() == written(second).lower()
+    words = r"(?i:\bdb\w)|\b(?![MP]g)[A-Za-z]{4,}"
+    return len({re.sub(words, lambda x: x[0].lower(), written(x)) for x in (first, second)}) == 1
 
 
 def is_precipitation(*arrays: xr.DataArray) -> bool:
-    """Say whether arrays are of water: by their names or, if they state none, by being in kg/m²."""
-    standard, long = (
-        [
-            bool(re.search(_OF_WATER, str(own.attrs[key]), re.I))
-            for own in arrays
-            if key in own.attrs
-        ]
-        for key in ("standard_name", "long_name")
-    )
-    if standard:
-        return all(standard)
-    if any(long) or any(re.search(_OF_WATER, str(own.name), re.I) for own in arrays):
+    """Say whether arrays are of water: by their names or, if they state none, by their units."""
+
+    def says(key: str) -> list[bool]:
+        names = [str(own.attrs.get(key, "unknown")) for own in arrays]  # as GRIB's readers put it
+        return [bool(re.search(_OF_WATER, name, re.I)) for name in names if name != "unknown"]
+
+    if says("standard_name"):
+        return all(says("standard_name"))
+    if any(says("long_name")) or any(re.search(_OF_WATER, str(x.name), re.I) for x in arrays):
         return True
-    return not long and any(re.match(r"kg/\(?m²", written(unit_of(own))) for own in arrays)
+    usual = (re.match(r"kg/\(?m²|[cm]m|in", written(unit_of(own))) for own in arrays)
+    return not says("long_name") and all(usual)
 
 
 @cache
@@ -135,7 +138,7 @@ def _parse(unit: str) -> Any:
     """Return one of a unit, or None if it is not a known one."""
     text = re.sub(r"/ ?(\d+) ?([a-z]+)$", r"/(\1*\2)", written(unit))  # as in mm/5min
     # pint would work out any sum or power, and a bare number may mean anything.
-    if len(text) > 40 or re.search(r"\*\*|[-+^]|^[\d.]", text.removeprefix("1/")):
+    if len(text) > 40 or re.search(r"\*\*|[-+^]|^[\d.](?![\d.]* [a-z])", text.removeprefix("1/")):
         return None
     for pattern, known in _FOR_PINT.items():
         text = re.sub(pattern, known, text)
@@ -155,7 +158,11 @@ def convert(values: NDArray[Any], old: str, new: str, water: bool = False) -> ND
         return None
     quantity = _registry().Quantity(values * float(source.magnitude), source.units)
     # A gas's share by mass is not its share by volume, though neither has a dimension.
-    is_mixed = "kg/kg" in (written(old), written(new)) and re.search("pp[mb]|mol", old + new)
+    both = f"{written(old)}; {written(new)};"
+    is_mixed = re.search("g/.?g;", both) and re.search(
+        "pp[mb]v|ppb|mol|m³|kg/kg.*ppm|ppm.*kg/kg", both
+    )
+    is_mixed = is_mixed and source.dimensionless
     if quantity.is_compatible_with(target) and not is_mixed:
         return quantity.to(target.units).magnitude / target.magnitude
     for mass, depth, power in ((source, target, -1), (target, source, 1)) if water else ():

@@ -13,12 +13,14 @@ from . import units
 from .conventions import decoded
 from .covariates import timeless
 from .labels import is_rotated
-from .mapping import cross, ground_steps, with_mapping_of
+from .mapping import cross, ground_steps, is_mapped, with_mapping_of
 from .matching import on_axes
 from .notices import warn
 from .observations import Observations
 
 _NAMES = ("mu_x", "mu_y"), ("u", "v"), ("u10", "v10"), ("uo", "vo"), ("ua", "va"), ("uwnd", "vwnd")
+_DIRECTIONS = {"grid_eastward": "x", "grid_northward": "y"}
+_DIRECTIONS |= {"zonal": "eastward", "meridional": "northward"}
 _ADVICE = "a pair (u, v) along x and y, or a Dataset that has 'u' and 'v'"
 
 
@@ -99,10 +101,12 @@ def _pair(drift: Any) -> tuple[Any, Any]:
 
 
 def _direction(wind: xr.DataArray) -> str | None:
-    """Return "eastward", "northward", "x" or "y", if a component's CF name says which it is."""
-    name = str(wind.attrs.get("standard_name", wind.attrs.get("long_name"))).lower()
-    name = name.replace("grid_eastward", "x").replace("grid_northward", "y")
-    found = re.search(r"(?<![a-z])(eastward|northward|x|y)(?![a-z])", name)
+    """Return "eastward", "northward", "x" or "y", if a component's names say which it is."""
+    names = " ".join(str(wind.attrs.get(key, "")) for key in ("standard_name", "long_name")).lower()
+    names += " " + " ".join(re.findall("eastward|northward", str(wind.name)))
+    for word, direction in _DIRECTIONS.items():
+        names = names.replace(word, direction)
+    found = re.search(r"(?<![a-z])(eastward|northward|x|y)(?![a-z])", names)
     return found[0] if found else None
 
 
@@ -110,9 +114,8 @@ def _on_map(u: Array, v: Array, is_eastward: bool, data: Observations) -> tuple[
     """Turn a velocity on the ground onto a projected or rotated grid, and scale it as that is."""
     steps = ground_steps(data.ordered, data.labels)
     if steps is None:
-        mapping = data.source.attrs.get("grid_mapping")
         is_placed = data.labels.geographic and not is_rotated(data.source[data.labels.x])
-        if is_eastward and not is_placed and (mapping or data.labels.geographic):
+        if is_eastward and not is_placed and (is_mapped(data.source) or data.labels.geographic):
             raise ValueError(
                 "drift is eastward and northward, and nothing says where east is on the data's "
                 "grid. Open its file with decode_coords='all', to keep the grid mapping."

@@ -40,6 +40,8 @@ def is_wanted(observed: Any, given: Mapping[str, Any]) -> bool:
     """Say whether a call is to be read by its labels, and not by position on a periodic grid."""
     if given.get("like") is not None or given.get("padding") is not None:
         return True
+    if isinstance(observed, xr.Dataset):
+        return True
     if isinstance(observed, xr.DataArray) and not is_constant(given.get("drift", "constant")):
         return True
     if observed is None or hasattr(observed, "owner"):

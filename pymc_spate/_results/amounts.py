@@ -100,7 +100,7 @@ def accumulate(
     -------
     DataArray
         In mm, and NaN where any value in the sum is. With a ``period`` it is over time, labelled by
-        each period's end.
+        each period's last time.
     """
     members = only_variable(members, "members") if isinstance(members, xr.Dataset) else members
     if not isinstance(members, xr.DataArray):
@@ -150,7 +150,8 @@ def _lengths(members: xr.DataArray, time: str) -> Array:
 
 def _millimetres(members: xr.DataArray, lengths: xr.Variable) -> xr.Variable | float:
     """Return the depth that a value of one gives in frames of so many seconds."""
-    unit, water = units.unit_of(members), units.is_precipitation(members)
+    unit = units.unit_of(members)
+    water = "standard_name" not in members.attrs or units.is_precipitation(members)
     rate, amount = units.size_in(unit, "mm/s", water), units.size_in(unit, "mm", water)
     if np.isnan(rate) and np.isnan(amount):
         raise ValueError(

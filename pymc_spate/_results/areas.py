@@ -16,7 +16,7 @@ from .._core.jit import Array, Mask
 from .._data import covariates as covariate_tools
 from .._data import units
 from .._data.conventions import columns_of, decoded
-from .._data.mapping import cross, crs_of, ground_steps
+from .._data.mapping import cross, crs_of, ground_steps, is_mapped
 from .._data.notices import warn
 from .._data.observations import Observations
 from .._data.screening.strays import spelled
@@ -191,8 +191,14 @@ def _true_areas(data: Observations, cells: Mask, name: Callable[[Mask], str]) ->
         sizes *= np.cos(latitudes)[:, None] / np.cos(np.radians(data.projection.lat))
     elif (steps := ground_steps(data.ordered, data.labels)) is not None:
         if np.isnan(units.size_in(unit, "m")):
-            unit = "m" if crs_of(data.source) and unit == "length" else "km"
+            unit = "m" if crs_of(data.source) and unit != "side" else "km"
         sizes = np.abs(cross(*steps)) / units.size_in(unit, "m") ** 2
+    elif is_mapped(data.source) and crs_of(data.source) is None:
+        warn(
+            "The data names a grid mapping that it does not carry, or that cannot be read. So "
+            "areas are those on the map, which may be far from true. Open its file with "
+            "decode_coords='all' and fit again, or give the cells' areas as area=."
+        )
     _check_weights(weights := np.where(cells, sizes, 0.0), name)
     return weights, units.squared(unit)
 

@@ -10,6 +10,7 @@ from .._core.jit import Array
 from .._core.spectrum import ALPHA, MU_X, MU_Y
 from .._data.mapping import with_mapping_of
 from .._data.observations import Observations
+from .._data.times.spans import with_spans_of
 from .._data.winds import labelled_drift
 from .._inference.chain import STATS
 from .._inference.mcmc import Chains
@@ -116,6 +117,7 @@ def as_group(source: xr.DataArray) -> xr.Dataset:
 
 
 def like_data(draws: xr.DataArray, source: xr.DataArray) -> xr.DataArray:
-    """Give draws the data's name, unit and grid mapping."""
+    """Give draws the data's name, unit, grid mapping and time bounds."""
     attrs = {key: source.attrs[key] for key in ("units", "long_name") if key in source.attrs}
-    return with_mapping_of(source, draws.rename(data_name(source)).assign_attrs(attrs))
+    draws = draws.rename(data_name(source)).assign_attrs(attrs)
+    return with_spans_of(source, with_mapping_of(source, draws))

@@ -104,8 +104,9 @@ def with_new_data(model: Model, data: Any, covariates: Any) -> Model:
             raise ValueError(f"data lacks the covariate {name!r}. Name it in from_points.")
     spec = replace(spec, covariates=overlaid(merged, given, time)).on(new)
     spec.check_data(to_fit=False)
-    unlike = screening.of_new_values(spec.observations.values, old.values)
-    for message in [*spec.doubts(to_fit=False)] or unlike:
+    doubts = [*spec.doubts(to_fit=False)]
+    unlike = [*screening.of_new_values(spec.observations.ordered, old.values)]
+    for message in doubts or unlike:
         warn(message)
     spec = spec.following()
     return replace(model, spec=spec, support=model.support.on(spec.observations))

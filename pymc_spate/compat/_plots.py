@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -15,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from .._core.arguments import check_choice
 from .._core.jit import Array, Indices
+from .._results.storage.files import replacing
 from . import _arguments as check
 from ._grid import Survey
 
@@ -211,7 +213,8 @@ def spate_plot(
 def save(figures: Mapping[str, Figure], stem: Any, ending: str = "png") -> None:
     """Write figures to files, and close them."""
     for name, figure in figures.items():
-        figure.savefig(f"{stem}{'_' if name else ''}{name}.{ending}", dpi=100)
+        with replacing(Path(f"{stem}{'_' if name else ''}{name}.{ending}")) as new:
+            figure.savefig(new, dpi=100)
         plt.close(figure)
 
 

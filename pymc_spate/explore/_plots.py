@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from .._core import limits
 from .._core.arguments import check_count
 from .._core.jit import Array
+from .._data.conventions import is_descriptive
 from .._data.labels import Labels
-from .._data.mapping import is_mapping
 from .._data.projection import Projection
 from .._data.units import titled
 from ._input import prepare, step_numbers
@@ -246,7 +246,7 @@ def _frames(data: xr.DataArray, over: str | None) -> tuple[xr.DataArray, Labels,
         except ValueError:
             error.add_note("If the panels should not run over time, name their dimension in over=.")
             raise error from None
-        scalars = [own for own in data.coords.values() if not (own.ndim or is_mapping(own))]
+        scalars = [own for own in data.coords.values() if not (own.ndim or is_descriptive(own))]
         return data, labels, [", ".join(_titles(own.expand_dims("panel"))[0] for own in scalars)]
     return data, labels, _titles(data[labels.time])
 

@@ -9,9 +9,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from .._core.arguments import check_choice
-from .._data.conventions import as_meant
+from .._data.conventions import as_meant, is_descriptive
 from .._data.labels import Labels, find_axis, find_labels, is_rows
-from .._data.mapping import is_mapping
 from .._data.matching import like_draws
 from .._data.units import written
 from ..explore import plot_maps
@@ -141,7 +140,7 @@ def plot_forecast(
     place = [
         f"{name} {coord.item():.6g}" if coord.dtype.kind == "f" else f"{name} {coord.values}"
         for name, coord in draws.coords.items()
-        if not (coord.ndim or is_mapping(coord))
+        if not (coord.ndim or is_descriptive(coord))
     ]
     ax.set_title(", ".join(place), fontsize="medium", parse_math=False)
     ax.set_ylabel(_label(draws), parse_math=False)

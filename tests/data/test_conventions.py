@@ -212,6 +212,8 @@ def test_undecoded_values_read_as_xarray_decodes_them(tmp_path):
         (np.int8([9, -56, -2]), {"_Unsigned": "true", "valid_max": np.int8(-56)}, [9, 200, np.nan]),
         ([254, 100, 255], ODIM | {"quantity": "DBZH"}, [-32, 18, np.nan]),
         ([254, 100, 255], ODIM | {"quantity": "RATE", "offset": 0}, [0, 50, np.nan]),
+        ([254, 100, 255], ODIM | {"quantity": np.bytes_(b"DBZH")}, [-32, 18, np.nan]),
+        ([254, 100, 255], ODIM | {"quantity": "ZDR"}, [np.nan, 18, np.nan]),
         ([254, 10, 255], ODIM | {"quantity": "VRADH"}, [np.nan, -27, np.nan]),
         ([-8888000.0, 1.5, -9999000], {"undetect": -8888000, "nodata": -9999000}, [0, 1.5, np.nan]),
         ([-100, 0, 50], {"scale_factor": 0.1, "add_offset": 10.02}, [0, 10.02, 15.02]),
@@ -328,6 +330,23 @@ def test_every_function_of_rain_reads_stored_values():
         observed,
     ):
         assert_allclose(action(stored), action(clean))
+
+
+def test_files_that_each_have_their_own_packing_keep_their_extremes():
+    levels = (32000 * GRID / abs(GRID).max()).astype("i2").to_dataset()
+    levels["w"].attrs["valid_range"] = np.int16([-32000, 32000])
+    first, second = (
+        xr.decode_cf(levels.assign(w=levels["w"].assign_attrs(scale_factor=scale)))["w"]
+        for scale in (0.001, 0.00103)
+    )
+    second["time"] = DAYS + np.timedelta64(5, "D")
+    assert observe(xr.concat([first, second], "time")).seen.all()
+
+
+def test_an_undetect_whose_scale_is_lost_is_refused():
+    decibels = (GRID + 20).where(GRID > 0, 95).assign_attrs(units="dBZ", undetect=254)
+    with pytest.raises(ValueError, match="many values of 95"):
+        ps.accumulate(decibels)
 
 
 def test_a_range_whose_scale_is_lost_masks_nothing():

@@ -48,9 +48,10 @@ BY_HAND = {
     "~ cr(depth, df=2)": CubicSpline(KNOTS[3:6], np.eye(3), bc_type="natural")(DEPTH).T[1:],
     "~ season(time, 2)": [f(k * TURN) for k in (1, 2) for f in (np.sin, np.cos)],
     "~ season(x, period=4)": [f(np.pi * HAULS.x / 2) for f in (np.sin, np.cos)],
-    "~ bs(depth, knots=[6, 3])": BSpline.design_matrix(DEPTH, [*KNOTS[:4], 3, 6, *KNOTS[5:]], 3)
+    "~ bs(depth, knots=c(6, 3))": BSpline.design_matrix(DEPTH, [*KNOTS[:4], 3, 6, *KNOTS[5:]], 3)
     .toarray()
     .T[1:],
+    "~ poly(x, 2, raw=TRUE)": [HAULS.x, HAULS.x**2],
     "~ depth %in% gear": [DEPTH * (HAULS.gear == "pot"), DEPTH * SEINE, DEPTH * TRAWL],
     "~ depth:I(x > 5)": [DEPTH * (HAULS.x <= 5), DEPTH * (HAULS.x > 5)],
     "~ depth * I(x > 5)": [DEPTH, HAULS.x > 5, DEPTH * (HAULS.x > 5)],

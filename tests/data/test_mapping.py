@@ -85,6 +85,25 @@ def test_a_total_is_over_true_areas(name, known_by):
     assert_allclose(area, GEOD.polygon_area_perimeter(*corners)[0] / 1e6, rtol=1e-3)
 
 
+@pytest.mark.parametrize(
+    "crs",
+    [
+        ((), 0, pyproj.CRS("EPSG:3857+5773").to_cf()),
+        ((), 0, {"epsg_code": "EPSG:3857"}),
+        "EPSG:3857",
+    ],
+)
+def test_other_ways_to_state_a_mapping(crs):
+    data = projected(*MAPS["Mercator"])
+    areas = [kriged(own).total(**SEEDED)["area"] for own in (data, data.assign_coords(crs=crs))]
+    assert_allclose(*areas)
+
+
+def test_a_total_says_when_the_mapping_is_lost():
+    with pytest.warns(ps.DataWarning, match="areas are those on the map"):
+        kriged(projected(*MAPS["Mercator"]).drop_vars("crs")).total(**SEEDED)
+
+
 def test_a_catchment_weighs_its_cells_by_their_true_areas():
     data = projected(3857, 20, 0).assign_coords(y=("y", 8e3 + 200 * np.arange(5), {"units": "km"}))
     area = np.cosh(data.y / 6378.137) ** -2.0

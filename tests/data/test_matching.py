@@ -146,7 +146,13 @@ def test_frames_that_cannot_be_converted_say_so(fit):
         fit.predict(1, data=GRID.where(GRID < 1, -9999), **SEEDED)
 
 
-@pytest.mark.parametrize("frames", [GRID * 1000, GRID / 1000, GRID + 273, GRID[-1] * 0 - 9999])
+@pytest.mark.parametrize("frames", [GRID + 273, GRID[-1] * 0 - 9999])
+def test_frames_far_from_the_fitted_ones_are_refused(fit, frames):
+    with pytest.raises(ValueError, match="where the fitted data ran from"):
+        fit.predict(1, data=frames.assign_attrs(units="mm"), **SEEDED)
+
+
+@pytest.mark.parametrize("frames", [GRID * 1000, GRID / 1000, GRID + 15])
 def test_frames_on_another_scale_say_so(fit, frames):
     with pytest.warns(ps.DataWarning, match="where the fitted data ran from"):
         fit.predict(1, data=frames.assign_attrs(units="mm"), **SEEDED)

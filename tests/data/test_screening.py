@@ -36,7 +36,7 @@ def with_place(data, lon, lat):
 
 
 def twinned(data):
-    return xr.concat([data, data[:, [3]].assign_coords(station=[20])], "station")
+    return xr.concat([data, data[:, [3]].astype("f4").assign_coords(station=[20])], "station")
 
 
 SURE = [
@@ -44,7 +44,7 @@ SURE = [
     (spoiled(RAIN, (..., 0), 255), r"255 at .* 191 more"),
     (spoiled(GRID + 285, (..., slice(5)), 0), r"wild values, such as 0, .*data > 14"),
     (spoiled(GRID, (4, 2, 3), -10272.15), "such as -10272.1, at time 2021-03-29"),
-    (spoiled(GRID, 4, 0), "time 2021-03-29 has one value everywhere.*drop_sel"),
+    (spoiled(GRID, 4, 0), "time 2021-03-29 has one value everywhere.*drop_isel"),
     (spoiled(gauges(GRID), 11, 0), "time 2021-04-05 has one value everywhere"),
     (spoiled(GRID, 0, 273 + GRID.values[0]), "time 2021-03-25 is wildly unlike"),
     (spoiled(GRID + 285, slice(6), GRID.values[:6] + 12), "is wildly unlike"),
@@ -52,6 +52,10 @@ SURE = [
     (spoiled(GRID, 5, GRID[4].where(GRID[4] < 1).values.astype("f4")), "2021-03-30 repeats"),
     (spoiled(GRID, slice(6, 12), GRID.values[:6]), "time 2021-03-31, .* repeats"),
     (spoiled(RAIN, 9, RAIN.values[2]), "time 2021-04-03 repeats"),
+    (spoiled(GRID + 285, 0, 0), "time 2021-03-25 has one value everywhere"),
+    (spoiled(gauges(GRID), (..., slice(4)), gauges(GRID)[:, :4] + 273.15), "such as 27"),
+    (spoiled(RAIN[:4], 3, 1000 * RAIN.values[3]), "time 2021-03-28 is wildly unlike"),
+    (spoiled(GRID, 3, 0)[::-1].assign_coords(time=2020 - np.arange(12) / 12), "everywhere"),
     (twinned(gauges(GRID)), "Station 20 of data repeats the position and the values of 3"),
 ]
 
@@ -98,7 +102,7 @@ def test_a_year_pasted_twice_is_refused_even_among_replicates(replicates):
     table = pd.DataFrame({"date": [*range(2001, 2007)] * replicates}).merge(places, "cross")
     table["v"] = rng.normal(size=len(table))
     assert not doubts(ps.from_points(table, **LONG))
-    table = pd.concat([table, table.query("date == 2004")], ignore_index=True)
+    table = pd.concat([table, table.query("date == 2004").astype("f4")], ignore_index=True)
     with pytest.raises(ValueError, match=r"drop_duplicates\(\['date', 'lon', 'lat', 'v'\]\)"):
         doubts(ps.from_points(table, **LONG))
 
@@ -155,6 +159,25 @@ def test_a_stations_covariate_may_repeat_what_looks_like_a_code():
     stations = gauges(GRID)
     height = xr.DataArray(np.r_[888, np.arange(19) * 10], {"station": stations.station})
     assert "888" in doubts(stations, {"height": height})[0]
+
+
+def test_dusk_is_no_outage():
+    daylight = np.sin(np.pi * np.arange(4, 16) / 12).round(9).clip(0)[:, None, None]
+    assert not doubts((GRID + 10) * daylight, family="tobit")
+
+
+def test_one_early_frame_again_among_hundreds_does_no_harm():
+    data = gauges(weather((150, 8, 8)))
+    assert not doubts(spoiled(data, 90, data.values[20]))
+    assert "repeats" in doubts(spoiled(data, 21, data.values[20]))[0]
+
+
+def test_a_nowcast_names_a_fault_in_the_users_own_terms():
+    decibels = (10 * np.log10(RAIN + 1e-3)).assign_attrs(units="dBZ")
+    with pytest.raises(ValueError, match="frames has 9999 at time 2021-04-04"):
+        ps.nowcast(spoiled(decibels, (10, 2, 3), 9999))
+    with pytest.raises(ValueError, match=r"drop_isel\(time=\[10\]\)"):
+        ps.nowcast(spoiled(RAIN, 10, RAIN.values[9]))
 
 
 def test_nights_are_no_outage():

@@ -76,7 +76,6 @@ def matched(data, covariate):
     [
         ("start", "middle", "covariate"),
         ("middle", "end", "covariate"),
-        ("end", "end", "covariate"),
         ("end", "middle", "data"),
         ("middle", "start", "data"),
         ("end", "start", "data and covariate"),
@@ -88,6 +87,25 @@ def test_bounds_match_a_covariate_that_is_stamped_otherwise(ours, theirs, has_bo
     month = xr.DataArray(np.arange(12), {"time": STAMPS[theirs]}, name="month")
     data = bounded(data) if "data" in has_bounds else data
     assert_allclose(matched(data, bounded(month) if "cov" in has_bounds else month), range(8))
+
+
+def test_equal_stamps_give_way_to_bounds_unless_they_are_of_one_file():
+    by_end = bounded(xr.DataArray(np.arange(12), {"time": STAMPS["end"]}, name="month"))
+    assert_allclose(matched(GRID.assign_coords(time=EDGES[1:7]), by_end), range(1, 9))
+    assert_allclose(matched(GRID.assign_coords(time=by_end.time[:6]), by_end), range(8))
+
+
+def test_predictions_keep_the_spans_of_their_frames():
+    fit = kriged(bounded(GRID.assign_coords(time=STAMPS["end"][:6]).assign_attrs(units="mm/day")))
+    for steps, days in ((None, DAYS[:6]), (3, DAYS[6:9])):
+        draws = fit.predict(steps, **SEEDED)
+        assert_allclose((ps.accumulate(draws, 1) / draws)[0, :, 0, 0], days)
+
+
+def test_an_upper_bound_may_be_a_spans_last_day():
+    months = bounded(ones(EDGES[:6], "mm/day"))
+    months["limits"] = months["limits"] - np.array([0, 1], "m8[D]")
+    assert_allclose(ps.accumulate(months, 1)[:, 0, 0], DAYS[:6])
 
 
 def test_a_monthly_covariate_with_bounds_serves_daily_data():

@@ -189,6 +189,7 @@ def test_the_format_that_an_error_names_settles_it(cells, time_format, expected)
         ({"year": 2020, "season": [1, 2]}, {}, "does not say what its columns hold"),
         ({"year": 2020, "month": 1, "hour": [1, 2]}, {}, "does not say what its columns hold"),
         ({"year": 2021, "week": [53]}, {}, "read as year, week"),
+        ({"date": "2020-01-31", "hour": [6.25]}, {}, "hour is not from 0 to 24"),
         ({"date": "2020-01-31", "hour": [25]}, {}, "hour is not from 0 to 24"),
     ],
 )

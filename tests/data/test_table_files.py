@@ -71,6 +71,11 @@ def test_code_pages(read):
         read(CLEAN.encode("cp1252"), encoding="utf-8")
     for name in ("ÄÖÜ", "ÅRE ≤0.5 °C"):  # which charset-normalizer rates higher as cp1252
         assert name in read(CLEAN.replace("Évora", name))["station"]
+    xr.testing.assert_identical(read(CLEAN.encode("utf-8-sig"), encoding="utf-8-sig"), read(CLEAN))
+    with pytest.raises(ValueError, match="mixes two encodings"):
+        read(CLEAN.encode().replace(b"NA", "Köln".encode("cp1252")))
+    with pytest.warns(UserWarning, match="encoding="):
+        assert read(CLEAN.encode("cp850")).shape == (2, 2)
     cyrillic = CLEAN.replace("Évora", "Тверь").encode("cp1251")
     assert read(cyrillic, encoding="cp1251")["station"][1] == "Тверь"
 

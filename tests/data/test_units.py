@@ -67,6 +67,9 @@ def converted(old, new, **attrs):
     ("old", "new", "attrs", "size"),
     [
         ("Mg ha-1", "mg ha-1", {}, 1e9),
+        ("MgC/ha", "mgC/ha", {}, 1e9),
+        ("0.1 mm", "mm", {}, 0.1),
+        ("m", "kg m**-2", {"standard_name": "unknown", "long_name": "Total Precipitation"}, 1000),
         ("mW", "MW", {}, 1e-9),
         ("MM/HR", "mm/hr", {}, 1),
         ("kg m-2 s-1", "mm/h", {}, 3600),
@@ -83,6 +86,10 @@ def test_conversions(old, new, attrs, size):
     [
         ("ppb", "ug m-3", {}),
         ("kg m-3", "1", {"long_name": "rain water"}),
+        ("g kg-1", "ppmv", {}),
+        ("m3 m-3", "kg kg-1", {}),
+        ("mM", "mm", {}),
+        ("kg m-2", "mm", {"long_name": "grain yield"}),
         ("ppbv", "kg kg-1", {}),
         ("Mg ha-1", "mm", {}),
         ("kg m-2", "m", {"long_name": "biomass"}),

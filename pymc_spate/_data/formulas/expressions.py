@@ -18,13 +18,12 @@ _OPERATORS: dict[type, Any] = {
     **{ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge},
     **{ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.USub: np.negative, ast.UAdd: np.positive},
 }
-_CONSTANTS = {"pi": np.pi, "np.pi": np.pi}
+_CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "TRUE": True, "FALSE": False}
 QUOTED = r"""`(?:\\.|[^`\\])+`|'[^']*'|"[^"]*\""""  # a name in backticks, or a string
 _BASES = "write bs(x, df=4) or cr(x, df=4)"
 _INSTEAD = {
     **dict.fromkeys(("s", "te", "ns"), _BASES),
     "factor": "write C(x)",
-    "c": "write a list, as in knots=[10, 20]",
     "offset": "give that column as offset=",
 }
 

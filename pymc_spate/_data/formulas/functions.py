@@ -109,6 +109,7 @@ _UFUNCS = (
 )
 PLAIN: dict[str, Callable[..., Any]] = {
     "C": _factor,
+    "c": lambda *entries: list(entries),
     "I": lambda x: x,
     "season": _season,
     **{name: partial(_of_date, name) for name in ("year", "month", "dayofyear", "hour")},

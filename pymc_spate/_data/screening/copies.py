@@ -1,15 +1,24 @@
 """Rows, stations and frames that are in the data twice, so that the noise seems to vanish."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
-from ..._core.jit import Array, Indices
-from ..notices import listing, warn
+from ..._core.jit import Array, Indices, Mask
+from ..notices import listing, selection, warn
 from ..observations import Observations
 from .strays import spelled
 from .values import verdict
+
+
+def _single(values: Array) -> NDArray[Any]:
+    """Round to single precision, as a copy may have been, unless that would merge the values."""
+    is_enough = 1e-5 * np.nanmax(np.abs(values)) < np.nanstd(values) < 1e30
+    return values.astype(np.float32) if is_enough and np.nanstd(values) > 1e-30 else values
 
 
 def counted_once(data: Observations, may_tie: bool) -> Observations:
@@ -20,9 +29,10 @@ def counted_once(data: Observations, may_tie: bool) -> Observations:
     """
     if not (data.labels.rows and data.seen.any()):
         return data
-    telling = np.flatnonzero(data.values > np.nanmin(data.values))  # a floor, such as dry, ties
-    rows = pd.DataFrame({"site": data.site, "frame": data.frame, "value": data.values})
-    rows = rows.iloc[telling]
+    x, y = (data.ordered[name].values for name in (data.labels.x, data.labels.y))
+    rows = pd.DataFrame({"x": _single(x), "y": _single(y), "value": _single(data.values)})
+    telling = np.flatnonzero(rows["value"] > rows["value"].min())  # a floor, such as dry, ties
+    rows = rows.assign(frame=data.frame).iloc[telling]
     is_copy, tie = rows.duplicated(), rows["value"].value_counts(normalize=True).max()
     if not is_copy.any():
         return data
@@ -30,8 +40,8 @@ def counted_once(data: Observations, may_tie: bool) -> Observations:
     in_a_frame = (is_copy & is_doubled).groupby(rows["frame"]).sum().max()
     block = max(in_a_frame, is_copy.groupby((~is_copy).cumsum()).sum().max())
     is_pasted = block >= 10 and tie**block < 1e-9
-    is_usual = is_copy.sum() > 0.8 * rows.duplicated(["site", "frame"]).sum()
-    if not (is_pasted or (is_usual and not (may_tie and tie ** is_copy.sum() > 1e-4))):
+    share = is_copy.sum() / rows.duplicated(["x", "y", "frame"]).sum()
+    if not (is_pasted or (share > 0.8 and not (may_tie and tie ** is_copy.sum() > 1e-4))):
         return data
     labels = data.places[data.labels.space[0]][telling[is_copy]]
     columns = [data.labels.time, data.labels.x, data.labels.y, data.source.name]
@@ -40,7 +50,8 @@ def counted_once(data: Observations, may_tie: bool) -> Observations:
         "an earlier one, which makes the noise seem to vanish. Drop such rows, as with "
         f"table.drop_duplicates({columns})."
     )
-    if data.source.attrs.get("screening") == "warn" or is_pasted:
+    # Replicates that differ keep the noise from zero, and may agree only by their rounding.
+    if data.source.attrs.get("screening") == "warn" or is_pasted or share < 1:
         warn(verdict(message, data.source, is_pasted))
         return data
     warn(f"{message} Here they count as gaps.")
@@ -49,25 +60,29 @@ def counted_once(data: Observations, may_tie: bool) -> Observations:
 
 
 def of_stations(data: Observations) -> Iterator[str]:
-    """Look for a station whose series is that of another at the same position."""
-    order = np.argsort(data.site, kind="stable")
-    twins = np.flatnonzero(np.diff(data.site[order]) == 0)
-    floor, names = np.nanmin(data.values), data.places[data.labels.space[0]]
-    for first, second in zip(order[twins], order[twins + 1], strict=True):
-        one, other = data.values[:, first], data.values[:, second]
+    """Look for stations whose series is that of another at nearly the same position."""
+    places, values = np.column_stack([data.x, data.y]), _single(data.values)
+    floor, copies = np.nanmin(values), {}
+    for first, second in sorted(KDTree(places).query_pairs(1e-4 * np.ptp(places, axis=0).max())):
+        one, other = values[:, first], values[:, second]
         shared = one[(np.fmax(one, other) > floor) & ~np.isnan(one + other)]
-        is_copy = shared.size > 1 and not (np.abs(one - other) > 0).any()
-        if is_copy and pd.Series(shared).value_counts(normalize=True).max() ** shared.size < 1e-4:
-            message = (
-                f"Station {spelled(names[second])} of data repeats the position and the values of "
-                f"{spelled(names[first])}, which makes the noise seem to vanish. Drop it with "
-                f"data.drop_isel({data.labels.station}=[{second}])."
-            )
-            yield verdict(message, data.ordered, np.unique(shared).size >= 8)
+        if not (np.abs(one - other) > 0).any() and np.unique(shared).size >= 6:
+            copies[second] = first
+    if copies:
+        names = data.places[data.labels.space[0]]
+        twins, originals = (
+            listing([*map(spelled, names[[*x]])], 3) for x in (copies, copies.values())
+        )
+        message = (
+            f"Station {twins} of data repeats the position and the values of {originals}, which "
+            "makes the noise seem to vanish. Drop it with "
+            f"data.drop_isel({data.labels.station}={selection([*copies])})."
+        )
+        yield verdict(message, data.ordered, True)
 
 
-def repeated_frames(frames: Array) -> Array:
-    """Return the chance that any frame would equal an earlier one as each does; else infinity."""
+def repeated_frames(frames: Array) -> tuple[Mask, bool]:
+    """Say which frames equal an earlier one beyond chance, and whether that surely wrecks a fit."""
     telling = frames > np.nanmin(frames)
     first: dict[int, int] = {}
     earlier: Indices = np.array(
@@ -80,8 +95,11 @@ def repeated_frames(frames: Array) -> Array:
     is_copy[1:] |= is_close & (2 * (both & telling[1:]).sum(axis=1) > telling[1:].sum(axis=1))
     is_copy &= np.nanmin(frames, axis=1) < np.nanmax(frames, axis=1)
     if not is_copy.any():
-        return np.full(len(frames), np.inf)
+        return is_copy, False
     others = np.flatnonzero(~is_copy[1:]) + 1
     same = ((frames[others] == frames[others - 1]) & telling[others]).sum()
     chance = (same + 1) / (telling[others].sum() + 2)
-    return np.where(is_copy, chance ** telling.sum(axis=1) * len(frames) ** 2, np.inf)
+    chances = np.where(is_copy, chance ** telling.sum(axis=1) * len(frames) ** 2, np.inf)
+    # One among hundreds does no harm, unless it follows its original.
+    matters = (chances < 1e-3).mean() >= 0.01 or (is_copy[1:] & is_close).any()
+    return (chances < 1e-3) & matters, bool((chances < 1e-9).mean() >= 0.02)

@@ -1,13 +1,11 @@
 """Faults in whole frames and whole stations."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._core.jit import Array, Mask
-from ..notices import listing
+from ..notices import listing, selection
 from ..observations import Observations
 from .copies import of_stations, repeated_frames
 from .standing import harmful_share
@@ -43,6 +41,7 @@ def of_frames(
     if censored is not None and (flagged & censored).any():
         outliers = [(message, False) for message, _ in outliers]
     is_wild = _wholly(flagged & ~coded, data.seen & ~coded)
+    is_far = is_wild.any() and any(is_certain for _, is_certain in outliers)
     if is_wild.any():  # which is a matter of frames
         flagged, outliers = coded, []
     found += [verdict(message, array, is_certain) for message, is_certain in outliers]
@@ -57,23 +56,22 @@ def of_frames(
         return
     frames, times, time = frames[kept], data.clock.times[kept], data.labels.time
     blank = _blank(frames, data.on_grid)
-    wild = (_wild(frames, leeway) | _apart(frames) | is_wild[kept]) & ~blank
-    chances = repeated_frames(frames)
-    repeats = chances < 1e-3
+    wild = (is_wild[kept] if is_wild.any() else _wild(frames, leeway) | _apart(frames)) & ~blank
+    repeats, is_copied = repeated_frames(frames)
     for bad, is_certain, problem in (
         (
             blank,
-            lambda: _is_outage(frames, blank),
+            lambda: is_far or _is_outage(frames, blank),
             "has one value everywhere, unlike the others, as after an outage",
         ),
         (
             wild,
-            lambda: not scattered and (_wild(frames, SURE) | _apart(frames, SURE / 2))[wild].any(),
+            lambda: is_far or (not scattered and _is_other_unit(frames, wild)),
             "is wildly unlike the others, as if in another unit",
         ),
         (
             repeats,
-            lambda: chances.min() < 1e-9,
+            lambda: is_copied,
             "repeats an earlier one, which makes the field seem to stand still",
         ),
     ):
@@ -81,8 +79,8 @@ def of_frames(
             when = listing([*map(spelled, times[bad])], 3)
             message = (
                 f"The frame of data at {time} {when} {problem}. Drop it with "
-                f"data.drop_sel({time}={_selection(time, times, bad)}), or set it to NaN: a gap is "
-                "fitted exactly."
+                f"data.drop_isel({time}={selection(data.user_frames[kept[bad]])}), or set it to "
+                "NaN: a gap is fitted exactly."
             )
             yield verdict(message, array, bool(is_certain()))
     if not data.on_grid and (stuck := _stuck(frames)).any():
@@ -101,14 +99,6 @@ def of_frames(
             )
 
 
-def _selection(time: str, times: NDArray[Any], which: Mask) -> str:
-    """Return the code for some of the times."""
-    labels = [spelled(x) if times.dtype.kind in "iuf" else repr(spelled(x)) for x in times[which]]
-    if len(labels) > 3 and np.ptp(np.flatnonzero(which)) < len(labels):
-        return f"data[{time!r}].loc[{labels[0]}:{labels[-1]}]"
-    return f"[{listing(labels, 24)}]"
-
-
 def _wholly(wild: Mask, usable: Mask) -> Mask:
     """Say which frames are all wild, if those hold every wild value."""
     wild_count, count = (mask.reshape(len(mask), -1).sum(axis=1) for mask in (wild, usable))
@@ -117,14 +107,17 @@ def _wholly(wild: Mask, usable: Mask) -> Mask:
 
 
 def _is_outage(frames: Array, blank: Mask) -> bool:
-    """Say whether a blank frame is at a level at which the others do not pile up.
+    """Say whether a blank frame is at a level amid the other values, and so at no floor or ceiling.
 
     A first frame may be a state of rest that the field starts from.
     """
-    levels, others = np.nanmin(frames[blank], axis=1), frames[~blank]
-    is_rare = [(others == level).sum() < 0.01 * np.isfinite(others).sum() for level in levels]
-    is_large = np.isfinite(frames[blank]).sum(axis=1) >= 10
-    return bool((is_rare & is_large & (np.flatnonzero(blank) > 0) & ~is_showery(others)).any())
+    levels, (low, high) = np.nanmin(frames, axis=1), np.nanquantile(frames[~blank], [0.05, 0.95])
+    is_large = np.isfinite(frames).sum(axis=1) >= 10
+    return bool((blank & is_large & (low < levels) & (levels < high))[1:].any())
+
+
+def _is_other_unit(frames: Array, wild: Mask) -> bool:
+    return bool((_wild(frames, SURE) | _apart(frames, SURE / 2))[wild].any())
 
 
 def _blank(frames: Array, on_grid: bool) -> Mask:
@@ -147,6 +140,12 @@ def _blank(frames: Array, on_grid: bool) -> Mask:
     spells = np.count_nonzero(np.diff(at_floor.astype(int), prepend=0) > 0)
     if spells > 1 and at_floor.mean() > 0.25:  # as the nights are, in sunshine
         is_blank &= ~at_floor
+    # The field may come to a floor or a ceiling by degrees, as at dusk or as the sea freezes.
+    means = np.nanmean(varied, axis=1)
+    for bound in (floor, np.nanmax(frames)):
+        distance = np.abs(means - bound)
+        beside = np.interp(np.arange(len(frames)), usual, distance)
+        is_blank &= (level != bound) | (beside > np.median(distance) / 2)
     return is_blank
 
 
@@ -172,12 +171,15 @@ def _wild(frames: Array, leeway: float) -> Mask:
 def _apart(frames: Array, leeway: float = 1.0) -> Mask:
     """Say which frames are the smaller of two groups that are far apart in level or in spread."""
     apart, spread = np.zeros(len(frames), dtype=bool), np.nanstd(frames, axis=1)
-    varied = np.flatnonzero(spread > 0)
-    if len(varied) < 4 or is_showery(frames):
+    showery, wet = is_showery(frames), (frames > np.nanmin(frames)).sum(axis=1)
+    # Among frames of rain, only those with much the same wet area can be compared.
+    varied = np.flatnonzero((spread > 0) & (wet >= showery * max(wet.max() / 2, 50)))
+    if len(varied) < 4 - showery:
         return apart
     levels = np.nanmean(frames, axis=1)[varied]
-    by_spread = np.log(spread[varied]), np.log(30 * leeway)
-    for measure, least in (by_spread, (levels, 10 * leeway * np.median(spread))):
+    by_spread = np.log(spread[varied]), np.log((15 if showery else 30) * leeway)
+    by_level = levels, np.inf if showery else 10 * leeway * np.median(spread)
+    for measure, least in (by_spread, by_level):
         ascending = np.sort(measure)
         split = int(np.diff(ascending).argmax())
         gap = ascending[split + 1] - ascending[split]

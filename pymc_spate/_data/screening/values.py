@@ -64,7 +64,8 @@ def of_wild(array: xr.DataArray, flagged: Mask, leeway: float) -> Iterator[tuple
     """
     values = array.values
     ascending = np.sort(values[~flagged & ~np.isnan(values)])
-    for sign, side in ((1, ascending), (-1, -ascending[::-1])):
+    for sign in (1, -1):
+        side = sign * ascending[::sign]
         if count := _outliers(side, leeway):
             flagged |= (where := ~flagged & (sign * values >= side[-count]))
             edge, word = sign * side[-count - 1], "above" if sign > 0 else "below"
@@ -75,6 +76,7 @@ def of_wild(array: xr.DataArray, flagged: Mask, leeway: float) -> Iterator[tuple
                 f"fill values with .where(data {'<' if sign > 0 else '>'} {between:g})."
             )
             yield message, leeway == 1 and _are_sure(side, count)
+            ascending = ascending[:-count]
 
 
 def _are_sure(ascending: Array, count: int) -> bool:
@@ -82,7 +84,11 @@ def _are_sure(ascending: Array, count: int) -> bool:
     rest, gap = ascending[:-count], ascending[-count] - ascending[-count - 1]
     if count >= 5 and ascending[-count] == ascending[-1]:  # one value that fills many cells
         return bool(gap > SURE / 2 * np.ptp(rest))
-    return bool(ascending[-1] - rest[-1] > SURE * np.ptp(rest) * (50 if _is_skewed(rest) else 1))
+    span = np.ptp(rest)
+    if span < 100 and np.abs(ascending[-count:] - 273.15 - np.median(rest)).max() < span:
+        return True  # kelvin among degrees Celsius
+    is_tail = _is_skewed(rest) or count > max(len(rest) // 50, 2)  # or a group that a term explains
+    return bool(ascending[-1] - rest[-1] > SURE * span * (50 if is_tail else 1))
 
 
 def _is_skewed(ascending: Array) -> bool:
@@ -101,6 +107,10 @@ def _outliers(ascending: Array, leeway: float) -> int:
         is_varied = np.count_nonzero(np.diff(rest)) >= 10
         # Zero is a measurement of rain, but not of the sea's temperature in kelvin.
         return tied if is_varied and ascending[-1] - rest[-1] > 2 * leeway * np.ptp(rest) else 0
+    rest, group = np.split(ascending, [np.diff(ascending).argmax() + 1])
+    is_apart = group[0] - rest[-1] > 2 * leeway * max(np.ptp(rest), np.ptp(group))
+    if is_apart and most < len(group) <= len(rest) and np.count_nonzero(np.diff(rest)) >= 10:
+        return len(group)
     low, middle, high = ascending[(len(ascending) * np.array([0.1, 0.5, 0.9])).astype(int)]
     if len(ascending) >= 100 and high - middle < 2 * (middle - low):
         far = len(ascending) - int(np.searchsorted(ascending, middle + 30 * (high - low)))
@@ -118,8 +128,9 @@ def is_showery(values: Array) -> bool:
     return bool((values == np.nanmin(values)).sum() > 0.05 * np.isfinite(values).sum())
 
 
-def of_new_values(new: Array, fitted: Array) -> Iterator[str]:
-    """Yield a warning if new frames are on another scale than the fitted ones."""
+def of_new_values(array: xr.DataArray, fitted: Array) -> Iterator[str]:
+    """Yield a warning if new frames are on another scale than the fitted ones, or refuse them."""
+    new = array.values
     low, high, least, most = (end(x) for x in (fitted, new) for end in (np.nanmin, np.nanmax))
     span, showery = high - low, is_showery(fitted)
     is_shifted = least > high + span or most < low - span / 2
@@ -128,9 +139,12 @@ def of_new_values(new: Array, fitted: Array) -> Iterator[str]:
         is_smaller = low < most < low + (fitted[fitted > low].min(initial=high) - low) / 2
     else:
         is_smaller = np.isfinite(new).sum() >= 10 and most - least < span / 200
-    if span > 0 and (is_shifted or is_larger or is_smaller):
-        yield (
+    below, above = (new < low - 5 * span).sum(), (new > high + 5 * span).sum() * (not showery)
+    is_certain = bool(max(below, above) > 0.1 * np.isfinite(new).sum() and not min(below, above))
+    if span > 0 and (is_shifted or is_larger or is_smaller or is_certain):
+        message = (
             f"data runs from {least:.4g} to {most:.4g}, where the fitted data ran from {low:.4g} "
             f"to {high:.4g}. Check it for fill values, and for another unit than its units "
             "attribute states."
         )
+        yield verdict(message, array, is_certain)

@@ -200,10 +200,13 @@ def holds_words(column: pd.Series, numerals: Numerals) -> bool:
 
 def _mention_encoding(table: Table, names: list[str]) -> None:
     if table.guessed_encoding and (foreign := [repr(n) for n in names if not n.isascii()]):
-        warn(
-            f"{table.origin} is not UTF-8 and was read as cp1252, which gives the names "
+        message = (
+            f"{table.origin} is not all UTF-8 and was read as cp1252, which gives the names "
             f"{listing(foreign, 3)}. Pass encoding= to confirm or change that."
         )
+        if re.search("[ÂÃ][^ -~]", message):  # a name in UTF-8, which may be there twice now
+            raise ValueError(f"{message} If it mixes two encodings, save it again in one.")
+        warn(message)
 
 
 def read_words(table: Table, name: Hashable, numerals: Numerals) -> NDArray[np.object_]:

@@ -19,7 +19,7 @@ from .lines import split
 Source: TypeAlias = "pd.DataFrame | str | os.PathLike[str]"
 
 # Left to choose among all code pages, charset-normalizer misreads one small table in six.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _NUMERIC = r"[-+]?[.,]?\d"
 _NO_UNIT = ("", "1", "na", "nan", "n/a", "null", "none")
 _FEWER = "Read it in pieces with pandas, and keep the times and places that you need."
@@ -130,13 +130,17 @@ def _flatten(frame: pd.DataFrame, argument: str) -> pd.DataFrame:
 
 def _decode(path: Path, encoding: str | None) -> tuple[str, bool]:
     """A file's text, and whether its encoding is a guess."""
-    allowed = _ENCODINGS if encoding is None else [str(encoding)]
+    raw, advice = path.read_bytes(), "Read a spreadsheet or a compressed file with pandas first."
+    if encoding is not None:
+        try:
+            return raw.decode(encoding), False
+        except (LookupError, TypeError, UnicodeError) as error:
+            raise ValueError(
+                f"{path.name} is not a text file with encoding={encoding!r} ({error}). {advice}"
+            ) from None
     # A table is no prose, so no reading is turned down as noise, and valid UTF-8 is just that.
-    matches = from_bytes(path.read_bytes(), cp_isolation=allowed, threshold=100)
-    if not matches:
-        raise ValueError(
-            f"{path.name} is not a text file with encoding={encoding or allowed!r}. Pass another, "
-            "such as encoding='gbk'. Read a spreadsheet or a compressed file with pandas first."
-        )
+    matches = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=100)
     best = max(matches, key=lambda own: own.encoding == "utf_8" and own.multi_byte_usage > 0)
-    return str(best), encoding is None and best.encoding == "cp1252"
+    if best.chaos > 1 and not best.encoding.startswith("utf"):
+        raise ValueError(f"{path.name} is not a text file, or needs encoding=. {advice}")
+    return str(best), not best.encoding.startswith("utf")

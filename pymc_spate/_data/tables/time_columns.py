@@ -116,16 +116,18 @@ def _from_parts(
             f"the order {', '.join(_ORDER)}; or pass a time_format= for their cells joined by "
             "spaces, such as '%Y %m' for months or '%Y %j' for days of the year."
         )
-    for part, most in _LARGEST.items():
-        if part in roles and not (part == "hour" and roles[part].str.len().max() > 2):
-            is_right = pd.to_numeric(roles[part], errors="coerce").between(0, most)
-            spellings.refuse(~is_right, f"is not a date: its {part} is not from 0 to {most}.")
+    has_minutes = clock == ["hour"] and roles["hour"].str.len().max() > 2  # as 630 has
+    for part, most in (_LARGEST | ({"hour": 2400} if has_minutes else {})).items():
+        if part in roles:
+            numbers = roles[part].where(roles[part].str.fullmatch("[0-9]+")).astype(float)
+            spellings.refuse(
+                ~(numbers <= most), f"is not a date: its {part} is not from 0 to {most}."
+            )
     if "year" in roles:
-        years = in_century(roles["year"].astype(float).astype(int), spellings, first_year)
+        years = in_century(roles["year"].astype(int), spellings, first_year)
         roles["date"] = years.astype(str).astype(object) + "-" + _within_year(roles)
-    if clock:  # an hour alone may be like 630
-        digits = 4 if len(clock) == 1 and roles["hour"].str.len().max() > 2 else 2
-        hour, *rest = (roles[part].str.zfill(digits).mask(roles[part] == "", "") for part in clock)
+    if clock:
+        hour, *rest = (roles[part].str.zfill(4 if has_minutes else 2) for part in clock)
         roles["clock"] = sum(rest, hour)
     spellings.refuse(roles.get("clock", cells[0]) == "", "has no clock time. Every row needs one.")
     text = roles["date"].str.replace(r"[ T]0?0:00(?::00)?$", "", regex=True)

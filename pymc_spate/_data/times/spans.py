@@ -1,5 +1,7 @@
 """The span of time that each frame stands for: by its bounds, or else by the calendar."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -24,8 +26,29 @@ def with_bounds(dataset: xr.Dataset, time: str) -> xr.Dataset:
     if dates is None or any(end is None or end.dtype.kind != dates.dtype.kind for end in ends):
         return dataset
     lower, upper = np.sort([seconds(end - dates) for end in ends], axis=0)
+    # An upper bound may be the last day or second of a span, and not the first of the next.
+    holes = np.diff(elapsed(dates, dates[0]) + lower) - (upper - lower)[:-1]
+    if holes.size and np.ptp(holes) == 0 and 0 < holes[0] < 0.04 * (upper - lower).min():
+        upper = upper + holes[0]
     spans = {BEFORE: (time, -lower), AFTER: (time, upper)}
     return dataset.assign_coords(spans) if (upper > lower).all() else dataset
+
+
+def with_spans_of(source: xr.DataArray, result: xr.DataArray) -> xr.DataArray:
+    """Give a result the spans of its source's frames, which may go on if stamped at their ends."""
+    if BEFORE not in source.coords or (time := str(source[BEFORE].dims[0])) not in result.indexes:
+        return result
+    own = source[BEFORE].coords.to_dataset().reset_coords()[[BEFORE, AFTER]]
+    spans = own.reindex({time: np.union1d(source[time], result[time])})
+    if not own[AFTER].any():
+        dates: Any = dates_of(spans[time].assign_attrs(source[time].attrs))
+        gaps = xr.Variable(time, np.diff(elapsed(dates, dates[0]), prepend=np.nan))
+        gaps = gaps.where(abs(gaps / float(own[BEFORE].median()) - 1) < 0.15)
+        spans = spans.fillna({BEFORE: gaps, AFTER: 0.0})
+    spans = spans.sel({time: result[time].values})
+    if spans[BEFORE].isnull().any():
+        return result
+    return result.assign_coords({name: spans[name].variable for name in (BEFORE, AFTER)})
 
 
 def frame_lengths(time: xr.DataArray) -> Array | None:
@@ -44,10 +67,8 @@ def calendar_share(time: xr.DataArray, unit: str) -> xr.Variable | float:
     distinct, first, which = np.unique(dates, return_index=True, return_inverse=True)
     own = time[first] if time.ndim else time.expand_dims("one")
     if BEFORE in own.coords:
-        to_middle = np.ravel(own[AFTER] - own[BEFORE]) / 2
-        distinct = distinct + to_middle.astype("m8[s]").astype(
-            object if dates.dtype == "O" else "m8"
-        )
+        to_middle = (np.ravel(own[AFTER] - own[BEFORE]) / 2).astype("m8[s]")
+        distinct = distinct + (to_middle.astype(object) if dates.dtype == "O" else to_middle)
     average = YEAR / (12 if unit == "month" else 1)
     share = getattr(xr.DataArray(distinct).dt, f"days_in_{unit}").values * DAY / average
     if time.ndim and (lengths := frame_lengths(own)) is not None:  # a season has several months
@@ -59,20 +80,18 @@ def calendar_share(time: xr.DataArray, unit: str) -> xr.Variable | float:
 def by_bounds(array: xr.DataArray, like: xr.DataArray, clock: Clock) -> xr.DataArray:
     """Label an array's frames with those of the data's times, and of the next ones, that they hold.
 
-    ``like`` is the data's time. Frames that have all its labels keep them, unless both have bounds.
+    ``like`` is the data's time. A side that has no bounds, but names some, may have lost those of
+    the other. Equal labels then stand, as they do where the bounds leave a time of the data out.
     """
     time, sides = str(like.name), (BEFORE in array.coords) + (BEFORE in like.coords)
     if not sides or array.sizes.get(time, 1) == 1 or array[time].dtype.kind != like.dtype.kind:
         return array
-    if sides == 1 and np.isin(like, array[time]).all():
+    is_labelled = sides == 1 and np.isin(like, array[time]).all()
+    if is_labelled and "bounds" in (like if BEFORE in array.coords else array[time]).attrs:
         return array
-    array, count = array.sortby(time), max(array.sizes[time], len(clock.times))
-    wanted = np.append(
-        clock.times, clock.ahead(min(count, int(50 * YEAR / max(clock.step, DAY)) + 1))
-    )
-    own, instants = (
-        dates_of(xr.DataArray(x, attrs=like.attrs)) for x in (array[time].values, wanted)
-    )
+    array, most = array.sortby(time), int(50 * YEAR / max(clock.step, DAY)) + 1
+    wanted = np.append(clock.times, clock.ahead(min(max(array.sizes[time], like.size), most)))
+    own, instants = dates_of(array[time]), dates_of(xr.DataArray(wanted, attrs=like.attrs))
     if own is None or instants is None:
         return array
     own, instants = elapsed(own, instants[0]), elapsed(instants, instants[0])
@@ -88,6 +107,8 @@ def by_bounds(array: xr.DataArray, like: xr.DataArray, clock: Clock) -> xr.DataA
     middles = instants + (after - before) / 2
     frame = np.maximum(np.searchsorted(lower, middles, side="right") - 1, 0)
     is_held = (lower[frame] <= middles) & (middles < upper[frame])
+    if is_labelled and not is_held[: len(clock.times)].all():
+        return array
     held = array.isel({time: frame[is_held]}).assign_coords({time: wanted[is_held]})
     others = array.isel({time: ~np.isin(array[time], wanted)})
     return xr.concat([held, others], time, coords="minimal").sortby(time)

@@ -28,7 +28,7 @@ _CLOCK = (
     r"\s*(?:(?P<sign>[-+\u2212])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?)?"
 )
 _TO_A_DATE = {
-    r"(?<=\d)(?=[^\W\d])|(?<=[^\W\d])(?=\d)|(?<=\w)[\s,./'_-]+|^[\s,._]+": " ",
+    r"(?<=\d)(?=[^\W\d])|(?<=[^\W\d])(?=\d)|(?<=\w)[\s,./'_-]+|^[\s,._']+": " ",
     r"[^\W\d]{3,}": lambda word: MONTHS[month_of(word[0]) or 0],
     r"\bq +([1-4])\b": lambda quarter: MONTHS[3 * int(quarter[1]) - 2],
     r"^ *(\d{4}) +(\d{3}) *$": r"\1 j \2",
