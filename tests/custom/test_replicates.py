@@ -34,6 +34,7 @@ def test_the_graph_does_not_grow_with_the_batch():
 
 @pytest.mark.skipif(not pytensor.config.cxx, reason="there is no C compiler")
 @pytest.mark.once
+@pytest.mark.long
 def test_the_c_backend_leaves_no_loop_to_python():
     function, east = gradient_function(3, Mode("cvm", "fast_run")), np.array([0.1, -0.2, 0.3])
     nodes = function._pytensor_function.maker.fgraph.apply_nodes

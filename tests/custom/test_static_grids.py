@@ -58,6 +58,7 @@ def test_forecasts_from_gappy_data_are_the_dense_conditional():
         dense.assert_moments(draws.values, mean[-12:], cov[-12:, -12:])
 
 
+@pytest.mark.long
 def test_default_parameters_sample_the_drift_beside_a_standing_pattern():
     data = ps.simulate(MOVING, (10, 12, 12), random_seed=0)["w"]
     data += 3 * np.random.default_rng(0).normal(size=(12, 12))

@@ -72,6 +72,7 @@ def assert_posterior(posterior, form, exact):
             assert abs(values.mean() - expected) < 4.5 * error
 
 
+@pytest.mark.long
 def test_nutpie_finds_the_exact_posterior_in_both_forms_for_any_hint(exact):
     nutpie = pytest.importorskip("nutpie")
     with warnings.catch_warnings():
@@ -105,6 +106,7 @@ def test_gibbs_step_finds_the_exact_posterior_for_any_hint(exact):
             assert_posterior(posterior, "latent", exact)
 
 
+@pytest.mark.long
 def test_pymc_nuts_and_the_gibbs_step_run_under_spawn():
     with gaussian_model("integrated", "latent") as model:
         extra = Field("extra", **KNOWN, sigma2=1, dims=DIMS)

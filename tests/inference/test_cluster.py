@@ -90,6 +90,7 @@ def test_a_lazy_prediction_on_a_cluster_equals_the_eager_one(client, rain, tmp_p
 
 @pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGKILL")
 @pytest.mark.parametrize("task", ["advance", "_attempt"])
+@pytest.mark.long
 def test_a_killed_worker_changes_nothing(client, task):
     def work(where):
         options = QUICK | {"draws": 150, "client": where}

@@ -99,6 +99,7 @@ def test_laplace_is_near_the_exact_method_where_a_plain_gaussian_is_not(frames, 
             assert abs(stats.norm.ppf(share) - stats.norm.ppf(level)) < 0.5 + 2 * 0.12
 
 
+@pytest.mark.long
 def test_ess_stops_at_enough_draws_wherever_the_run_was_paused(tmp_path):
     data, options = masked((10, 10, 10)), QUIET | {"padding": 0, "ess": 300, "tune": 40}
     options |= {"fixed": {name: PARAMS[name] for name in ("rho0", "gamma", "alpha")}}

@@ -183,6 +183,8 @@ def test_student_t_with_many_degrees_has_the_gaussian_posterior(method):
         pytest.param("binomial", 20, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.long
+@pytest.mark.once
 def test_simulation_based_calibration(family, repeats, method, monkeypatch):
     monkeypatch.syspath_prepend(folder := Path(__file__).parents[2] / "benchmarks")
     script = runpy.run_path(str(folder / "families.py"))

@@ -148,6 +148,8 @@ def test_coefficients_with_gaps_match_generalised_least_squares():
 
 @pytest.mark.parametrize("method", ["mcmc", "laplace"])
 @pytest.mark.parametrize("family", ["normal", pytest.param("tobit", marks=pytest.mark.slow)])
+@pytest.mark.long
+@pytest.mark.once
 def test_simulation_based_calibration(family, method):
     script = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "calibrate.py"))
     names = ["sigma2", "intercept", "lam" if family == "tobit" else "mu_x"]
@@ -193,6 +195,7 @@ CHANGES = {
 
 @pytest.mark.parametrize("change", CHANGES)
 @converges
+@pytest.mark.long
 def test_units_and_layout_do_not_change_the_fit(field, plain, change):
     convert, length, size = CHANGES[change]
     data = convert(field)

@@ -65,6 +65,7 @@ def test_a_link_needs_a_family_that_has_it():
 
 
 @pytest.mark.parametrize("family", ["poisson", "tweedie"])
+@pytest.mark.long
 def test_a_year_of_empty_hauls_has_a_small_index(family):
     rng = np.random.default_rng(1)
     rows = hauls(rng)
@@ -81,6 +82,7 @@ def test_a_year_of_empty_hauls_has_a_small_index(family):
 @pytest.mark.parametrize(
     "options", [{"family": "tweedie"}, {"family": "hurdle_gamma", "hurdle": "separate"}]
 )
+@pytest.mark.long
 def test_a_species_of_one_depth_band_has_the_right_index(options):
     def chance(rows):
         return 0.8 * np.exp(-(((rows.depth - 220) / 25) ** 2))

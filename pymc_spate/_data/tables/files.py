@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from charset_normalizer import from_bytes
+from charset_normalizer import CharsetMatch, from_bytes
 from numpy.typing import ArrayLike
 
 from ..._core import limits, memory
@@ -138,9 +138,13 @@ def _decode(path: Path, encoding: str | None) -> tuple[str, bool]:
             raise ValueError(
                 f"{path.name} is not a text file with encoding={encoding!r} ({error}). {advice}"
             ) from None
-    # A table is no prose, so no reading is turned down as noise, and valid UTF-8 is just that.
-    matches = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=100)
-    best = max(matches, key=lambda own: own.encoding == "utf_8" and own.multi_byte_usage > 0)
-    if best.chaos > 1 and not best.encoding.startswith("utf"):
+    # A table is no prose, so no reading is turned down as noise, or ranked by its language alone.
+    best = max(from_bytes(raw, cp_isolation=_ENCODINGS, threshold=100), key=_as_a_table)
+    if best.chaos > 1 and "\0" in str(best):
         raise ValueError(f"{path.name} is not a text file, or needs encoding=. {advice}")
     return str(best), not best.encoding.startswith("utf")
+
+
+def _as_a_table(match: CharsetMatch) -> tuple[bool, ...]:
+    text = str(match)
+    return "\n" in text or "\r" in text, "\0" not in text, match.encoding == "utf_8"
