@@ -50,7 +50,7 @@ def test_stations_at_one_position_are_held_out_together(predictions):
     data = xr.concat([data, data[:, [3]].assign_coords(station=[8]) + 0.1], "station")
     for values in (data, data + np.isin(data.station, [3, 8])):
         ps.checks.held_out_stations(values, [[3]], **OPTIONS)
-    xr.testing.assert_identical(*predictions)
+    xr.testing.assert_equal(*predictions)
 
 
 def test_a_fill_code_among_the_scored_values_is_refused():

@@ -41,9 +41,11 @@ _CERTAIN_COUNTS = ("%Y j %j", "%G w %V %u")
 
 def parse(text: pd.Series, pattern: str) -> pd.Series:
     """Return dates in UTC, with NaT where the text is not as the pattern says."""
-    # pandas reads these two words as the present, and carries day 366 of a common year on.
+    # pandas reads these two words as the present, and may carry day 366 or week 53 into next year.
     text = text.mask(text.isin(["now", "today"]))
     dates = pd.to_datetime(text, format=pattern, errors="coerce", utc=True)
+    if "w %V" in pattern:
+        return dates.mask(text.str.contains("w 53") & dates.dt.isocalendar().week.isin([1]))
     if "%j" not in pattern:
         return dates
     is_carried = (dates.dt.day_of_year == 1) & ~(dates - pd.Timedelta(days=1)).dt.is_leap_year
