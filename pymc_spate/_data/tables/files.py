@@ -138,13 +138,15 @@ def _decode(path: Path, encoding: str | None) -> tuple[str, bool]:
             raise ValueError(
                 f"{path.name} is not a text file with encoding={encoding!r} ({error}). {advice}"
             ) from None
-    # A table is no prose, so no reading is turned down as noise, or ranked by its language alone.
-    best = max(from_bytes(raw, cp_isolation=_ENCODINGS, threshold=100), key=_as_a_table)
-    if best.chaos > 1 and "\0" in str(best):
+    # A table is no prose, so no reading is turned down as noise.
+    matches = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=100)
+    best = max(matches, key=_as_a_table, default=None)
+    if best is None or (best.chaos > 1 and "\0" in str(best)):
         raise ValueError(f"{path.name} is not a text file, or needs encoding=. {advice}")
     return str(best), not best.encoding.startswith("utf")
 
 
 def _as_a_table(match: CharsetMatch) -> tuple[bool, ...]:
+    """Rank a reading. The library's own order takes some valid UTF-8 for cp1252."""
     text = str(match)
     return "\n" in text or "\r" in text, "\0" not in text, match.encoding == "utf_8"

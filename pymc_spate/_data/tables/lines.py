@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..spelling import fold, tidy
@@ -53,7 +54,8 @@ def split(text: str, wanted: Sequence[Hashable], origin: str) -> pd.DataFrame:
         rows = dict(_rows(lines, start + reader.line_num, separator, width, origin))
     except csv.Error as error:
         raise ValueError(f"{origin} is not a table ({error}). Look for an open quote.") from None
-    return pd.DataFrame([*rows.values()], [*rows], header[:width], dtype=object)
+    cells = np.array([*rows.values()], dtype=object).reshape(-1, width)
+    return pd.DataFrame(cells, np.fromiter(rows, int), header[:width], dtype=object)
 
 
 def _rows(
@@ -70,7 +72,7 @@ def _rows(
         return next(_reader([astray.sub('""""', lines[index])], 0, 1, separator))
 
     def is_whole(cells: list[str]) -> bool:
-        return len(cells) >= width and not "".join(cells[width:]).strip()
+        return len(cells) == width or (len(cells) > width and not "".join(cells[width:]).strip())
 
     stray, blank = -2, f' \t"\xa0{separator}'
     while at < len(lines):
