@@ -83,7 +83,8 @@ def _without_coding(data: xr.DataArray, what: str) -> xr.DataArray:
         codes = _as_stored(_numbers(data.attrs, *keys), data)
         if is_exact and _stored_type(data).kind in "iu":
             return np.isin(packed, codes) | np.isin(values, codes[codes <= -999])
-        return equals((data.values if is_packed else values)[..., None], codes).any(axis=-1)
+        own = data.values if is_packed else values
+        return np.asarray(equals(own[..., None], codes).any(axis=-1))
 
     is_gap = marked(*_FILLS)
     is_undetected = marked(*_UNDETECT) & ~is_gap

@@ -151,7 +151,7 @@ def _of_cells(
     data: Observations, area: Any, times: NDArray[Any], name: Callable[[Mask], str]
 ) -> tuple[Array, str]:
     """Return the area of each of a grid's cells, and its unit."""
-    is_known = data.seen.any(axis=0)
+    is_known = np.asarray(data.seen.any(axis=0))
     if area is None:
         return _true_areas(data, is_known, name)
     if isinstance(area, str):
