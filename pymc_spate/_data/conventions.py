@@ -89,7 +89,7 @@ def with_times(data: xr.DataArray, what: str, like: xr.DataArray | None = None) 
 def decoded(data: xr.DataArray, what: str, keep: Collection[Hashable] = ()) -> xr.DataArray:
     """Do all of `standardise` but read the labels of time."""
     check_size(data.shape, what)
-    data = as_meant(data, what, keep).compute()
+    data = as_meant(data.compute(), what, keep)
     data = data.copy(data=data.values.astype(np.float64))
     data.encoding = {}
     return data
@@ -208,13 +208,13 @@ def _with_mapping(data: xr.DataArray) -> xr.DataArray:
     """Mark x and y as degrees, true or rotated, where only the grid mapping says that they are."""
     if not (stated := str(statement_of(data))):
         return data
-    axes = {name: axis for axis in "XY" for name in candidates(data, axis, data.coords)}
     if "rotated_latitude" in stated or "ob_tran" in stated:
         axes = {name: axis for axis in "XY" for name in candidates(data, axis, data.dims)}
         axes = {n: axis for n, axis in axes.items() if not is_true_degrees(data[n])}
         marks = {"X": {"standard_name": "grid_longitude"}, "Y": {"standard_name": "grid_latitude"}}
         marks = {axis: own | {"units": "degrees"} for axis, own in marks.items()}
     else:
+        axes = {name: axis for axis in "XY" for name in candidates(data, axis, data.coords)}
         axes = {n: axis for n, axis in axes.items() if not in_degrees(data[n])}
         marks = {"X": {"units": "degrees_east"}, "Y": {"units": "degrees_north"}}
     axes = {n: a for n, a in axes.items() if in_degrees(data[n]) or not written(unit_of(data[n]))}

@@ -55,7 +55,7 @@ def unpacked(data: xr.DataArray, what: str) -> xr.DataArray:
     if "units" not in data.attrs and (unit := _ODIM_UNITS.get(str(quantity))):
         data = data.assign_attrs(units=unit)
     if _CODING & {*data.attrs} or packing_of(data.encoding)[1]:
-        data = _without_coding(data, what)
+        data = _without_coding(data.compute(), what)
     return data.where(data != -np.inf, NO_ECHO) if _in_decibels(data) else data
 
 

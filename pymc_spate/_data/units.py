@@ -157,12 +157,7 @@ def convert(values: NDArray[Any], old: str, new: str, water: bool = False) -> ND
     if not hasattr(source, "units") or not hasattr(target, "units"):
         return None
     quantity = _registry().Quantity(values * float(source.magnitude), source.units)
-    # A gas's share by mass is not its share by volume, though neither has a dimension.
-    both = f"{written(old)}; {written(new)};"
-    is_mixed = re.search("g/.?g;", both) and re.search(
-        "pp[mb]v|ppb|mol|m³|kg/kg.*ppm|ppm.*kg/kg", both
-    )
-    is_mixed = is_mixed and source.dimensionless
+    is_mixed = source.dimensionless and _mixes_shares(old, new)
     if quantity.is_compatible_with(target) and not is_mixed:
         return quantity.to(target.units).magnitude / target.magnitude
     for mass, depth, power in ((source, target, -1), (target, source, 1)) if water else ():
@@ -171,6 +166,13 @@ def convert(values: NDArray[Any], old: str, new: str, water: bool = False) -> ND
             converted = quantity * _registry()(_WATER) ** power
             return converted.to(target.units).magnitude / target.magnitude
     raise ValueError(f"{old!r} cannot be converted to {new!r}")
+
+
+def _mixes_shares(first: str, second: str) -> bool:
+    """Say whether one unit is a share by mass and the other by volume. Neither has a dimension."""
+    both = f"{written(first)}; {written(second)};"
+    by_volume = "pp[mb]v|ppb|mol|m³|kg/kg.*ppm|ppm.*kg/kg"
+    return bool(re.search("g/.?g;", both) and re.search(by_volume, both))
 
 
 def size_in(old: str | None, new: str, water: bool = False) -> float:

@@ -58,22 +58,12 @@ def of_frames(
     blank = _blank(frames, data.on_grid)
     wild = (is_wild[kept] if is_wild.any() else _wild(frames, leeway) | _apart(frames)) & ~blank
     repeats, is_copied = repeated_frames(frames)
+    is_outage = blank.any() and (is_far or _is_outage(frames, blank))
+    is_other_unit = wild.any() and (is_far or (not scattered and _is_other_unit(frames, wild)))
     for bad, is_certain, problem in (
-        (
-            blank,
-            lambda: is_far or _is_outage(frames, blank),
-            "has one value everywhere, unlike the others, as after an outage",
-        ),
-        (
-            wild,
-            lambda: is_far or (not scattered and _is_other_unit(frames, wild)),
-            "is wildly unlike the others, as if in another unit",
-        ),
-        (
-            repeats,
-            lambda: is_copied,
-            "repeats an earlier one, which makes the field seem to stand still",
-        ),
+        (blank, is_outage, "has one value everywhere, unlike the others, as after an outage"),
+        (wild, is_other_unit, "is wildly unlike the others, as if in another unit"),
+        (repeats, is_copied, "repeats an earlier one, which makes the field seem to stand still"),
     ):
         if bad.any():
             when = listing([*map(spelled, times[bad])], 3)
@@ -82,7 +72,7 @@ def of_frames(
                 f"data.drop_isel({time}={selection(data.user_frames[kept[bad]])}), or set it to "
                 "NaN: a gap is fitted exactly."
             )
-            yield verdict(message, array, bool(is_certain()))
+            yield verdict(message, array, bool(is_certain))
     if not data.on_grid and (stuck := _stuck(frames)).any():
         names = [spelled(name) for name in data.ordered[data.labels.station].values[stuck]]
         yield f"Station {listing(names, 3)} of data is stuck at one value. Drop it."
