@@ -194,10 +194,10 @@ def _true_areas(data: Observations, cells: Mask, name: Callable[[Mask], str]) ->
             unit = "m" if crs_of(data.source) and unit != "side" else "km"
         sizes = np.abs(cross(*steps)) / units.size_in(unit, "m") ** 2
     elif is_mapped(data.source) and crs_of(data.source) is None:
-        warn(
-            "The data names a grid mapping that it does not carry, or that cannot be read. So "
-            "areas are those on the map, which may be far from true. Open its file with "
-            "decode_coords='all' and fit again, or give the cells' areas as area=."
+        raise ValueError(
+            "The data names a grid mapping that it does not carry, or that cannot be read, so its "
+            "cells' true areas are unknown. Give them as area=, or open its file with "
+            "decode_coords='all' and fit again."
         )
     _check_weights(weights := np.where(cells, sizes, 0.0), name)
     return weights, units.squared(unit)

@@ -99,9 +99,11 @@ def test_other_ways_to_state_a_mapping(crs):
     assert_allclose(*areas)
 
 
-def test_a_total_says_when_the_mapping_is_lost():
-    with pytest.warns(ps.DataWarning, match="areas are those on the map"):
-        kriged(projected(*MAPS["Mercator"]).drop_vars("crs")).total(**SEEDED)
+def test_a_total_needs_its_areas_once_the_mapping_is_lost():
+    fit = kriged(projected(*MAPS["Mercator"]).drop_vars("crs"))
+    with pytest.raises(ValueError, match=r"true areas are unknown\. Give them as area="):
+        fit.total(**SEEDED)
+    assert_allclose(fit.total(area=25, **SEEDED)["area"], 25 * 30)
 
 
 def test_a_catchment_weighs_its_cells_by_their_true_areas():
