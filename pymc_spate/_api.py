@@ -20,9 +20,9 @@ from ._inference.mcmc import MCMC
 from ._inference.mle import maximum_likelihood
 from ._inference.start import find_start
 from ._model.choices import USUAL_NU, specify
-from ._model.graph import to_pymc
 from ._model.hurdle import PARTS, is_separate, specify_parts, whole_of
 from ._model.specification import Specification
+from ._pymc.export import to_pymc
 from ._results.estimates import MLEFit, estimates_at, joined_estimates
 from ._results.fit import Fit, warned
 from ._results.hurdle import sample_parts

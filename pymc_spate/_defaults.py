@@ -12,22 +12,22 @@ from numpy.typing import ArrayLike
 from pymc.distributions.distribution import support_point
 
 from ._core.parallel import serial_blas
-from ._core.points.table import NAMES, STATIC_SD
+from ._core.vecchia.table import NAMES, STATIC_SD
+from ._data.embedding import read, unlabelled
 from ._data.observations import Observations, observe
 from ._data.padding import first_domain
-from ._data.placement import read, unlabelled
 from ._data.screening import find_codes
 from ._data.times.clock import Clock
 from ._data.winds import is_constant
 from ._inference.pilot import pilot, with_some_noise
 from ._inference.trials import encode
 from ._model.choices import specify
-from ._model.graph import add_parameters
 from ._model.placing import place
-from ._model.user_priors import register
-from ._pymc import flow
+from ._pymc import velocity as flow
 from ._pymc.building import order_of_field
+from ._pymc.export import add_parameters
 from ._pymc.layout import evaluate
+from ._pymc.priors import register
 from ._pymc.starts import random_in
 
 # The search for start values looks at replicates until it has this many values.
@@ -94,9 +94,9 @@ def default_parameters(
             "second field, call default_parameters within `with pm.Model('second'):`."
         )
     with serial_blas():
-        spec = spec.following()
+        spec = spec.lagrangian()
         model = place(spec, first_domain(observations, "auto"))
-        spec, theta = pilot(spec, model.support.domain)
+        spec, theta = pilot(spec, model.solver.domain)
     theta = with_some_noise(theta, spec)
     found = spec.named(theta)
     model = replace(model, spec=spec, priors=spec.priors(held={name: found[name] for name in own}))
@@ -105,10 +105,10 @@ def default_parameters(
             own[name] = register(value, name, graph)
     given = {name: float(value[0]) for name, value in spec.fixed.items()} | own
     variables = dict(add_parameters(model, encode(model, theta), given, names))
-    if (following := spec.observations.following) is not None:
+    if (lagrangian := spec.observations.lagrangian) is not None:
         for name in ("mu_x", "mu_y"):
             variables[name] = flow.marked(
-                variables[name], (spec.drift, following), name not in given
+                variables[name], (spec.drift, spec.observations), name not in given
             )
     return ({} if nu is None else {"nu": nu}) | {name: variables[name] for name in names}
 

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from ._core import memory
 from ._core.arguments import as_seed, check_choice, check_count, check_order
-from ._core.currents.resampling import cells_of, traced
 from ._core.jit import Array, Mask
 from ._core.parallel import count_cores, serial_blas, using
 from ._core.spectrum import MU_X, MU_Y
+from ._core.velocity.resampling import cells_of, traced
 from ._data.domain import Domain, grid_domain, padded_by
 from ._data.echoes import Echoes
 from ._data.notices import warn
@@ -26,7 +26,7 @@ from ._inference.imputation import Schedule
 from ._inference.pilot import pilot, with_some_noise
 from ._inference.start import summit
 from ._model.choices import check_threshold, held_drift, specify
-from ._model.families import FAMILIES
+from ._model.likelihoods import FAMILIES
 from ._model.placing import place
 from ._model.specification import Specification
 from ._results.members import estimates_of, labelled_members
@@ -152,8 +152,8 @@ def _specify(
         spec = specify(data, fixed=fixed, nu=_NU, threshold=echoes.floor, **options)
     for message in spec.doubts():
         warn(message)
-    spec = spec.following()
-    if spec.current is not None:
+    spec = spec.lagrangian()
+    if spec.velocity_field is not None:
         held = {name: np.array([value]) for name, value in held_drift(spec).items()}
         spec = replace(spec, fixed=spec.fixed | held)
     return replace(spec, observations=_latest(spec.observations, _FIT_FRAMES))
@@ -178,10 +178,10 @@ def _open_domain(spec: Specification, theta: Array, lead: float) -> Domain:
     inner = grid_domain(spec.observations)
     cell, sides = np.array(inner.spacing), np.array(inner.inner)
     travel = lead * np.abs(theta[[MU_Y, MU_X]]) / cell
-    if (current := spec.current) is not None:
-        origins = traced(current.velocity, cells_of(inner.inner), -lead)
+    if (velocity_field := spec.velocity_field) is not None:
+        origins = traced(velocity_field.velocity, cells_of(inner.inner), -lead)
         beyond = np.maximum(-origins.min(axis=1), origins.max(axis=1) - sides + 1)
-        travel = np.maximum(beyond, 0) + 2 * lead * current.wander_sd
+        travel = np.maximum(beyond, 0) + 2 * lead * velocity_field.wander_sd
     return padded_by(inner, (travel + np.maximum(sides / 8, 8)) * cell)
 
 
@@ -190,14 +190,14 @@ def _predictor(
 ) -> Predictor:
     """Return what draws the members, each given the last frames."""
     data = _latest(spec.observations, _STATE_FRAMES)
-    if data.following is not None:
-        current = replace(data.following.current, wander=_WANDER)
-        data = replace(data, following=replace(data.following, current=current))
+    if data.lagrangian is not None:
+        velocity_field = replace(data.lagrangian.velocity_field, wander=_WANDER)
+        data = replace(data, lagrangian=replace(data.lagrangian, velocity_field=velocity_field))
     ahead = data.clock.steps(times)
     fitted = place(spec, _open_domain(spec, theta, ahead[-1] - data.steps[-1]))
-    spec, support = replace(spec, observations=data), fitted.support.on(data)
-    model = replace(fitted, spec=spec, support=support, guide=theta)
-    sites = support.sites(ahead, data.values.shape[1:], None, False)
+    spec, solver = replace(spec, observations=data), fitted.solver.on(data)
+    model = replace(fitted, spec=spec, solver=solver, reference=theta)
+    sites = solver.sites(ahead, data.values.shape[1:], None, False)
     thetas = np.tile(theta, (draws, 1))
-    schedule = Schedule(long=40, short=8, tolerance=_TOLERANCE * math.sqrt(support.missing.sum()))
+    schedule = Schedule(long=40, short=8, tolerance=_TOLERANCE * math.sqrt(solver.missing.sum()))
     return Predictor(model, schedule, None, sites, "observation", thetas, int(rng.integers(2**63)))

@@ -25,7 +25,7 @@ def data_dir():
 @pytest.fixture
 def third_family(monkeypatch):
     """Add the family that docs/layers.md gives as an example, under the name "sinh"."""
-    from pymc_spate._model.families import FAMILIES
+    from pymc_spate._model.likelihoods import FAMILIES
 
     page = (Path(__file__).parents[1] / "docs" / "layers.md").read_text("utf-8")
     namespace = {}

@@ -4,7 +4,7 @@ import numpy as np
 from dense import NINE, PARAMS
 
 from pymc_spate._core.basis import default_spacing, make_basis
-from pymc_spate._core.likelihood import GridLikelihood, gaussian_at
+from pymc_spate._core.likelihood import SpectralLikelihood, gaussian_at
 from pymc_spate._core.spectrum import SPDE, step_rows
 
 THETA = np.array([PARAMS[name] for name in NINE])
@@ -14,7 +14,7 @@ def grid(shape, spacing=None, nu=1.0, dt=1.0, n_modes=None, init="stationary", s
     basis = make_basis(shape[1:], spacing or default_spacing(shape), n_modes)
     steps = step_rows(np.broadcast_to(dt, shape[0] - 1), np.ravel(dt)[0])
     seen = np.ones(shape[0], dtype=bool) if seen is None else seen
-    return GridLikelihood(SPDE(basis, *steps, float(nu), init, **slots), seen)
+    return SpectralLikelihood(SPDE(basis, *steps, float(nu), init, **slots), seen)
 
 
 def gaussian(likelihood, theta=THETA):

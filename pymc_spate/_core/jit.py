@@ -5,18 +5,21 @@ cost more than the filter. The versions here are polynomials, good to a few unit
 """
 
 import hashlib
+import inspect
 import math
 import os
-import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 import rocket_fft
 from llvmlite import ir
+from numba.core.caching import NullCache
+from numba.core.dispatcher import Dispatcher
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -27,15 +30,15 @@ Mask = NDArray[np.bool_]
 # Kernels are serial and release the GIL, which is safe under fork and in threads. No flag assumes
 # finite values, because an invalid parameter must come out as NaN.
 _OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy"}
+_CACHE_ATTRIBUTES = ("_source_stamp", "_index_path", "save")
 
 
-def source_digest(folders: tuple[str, ...] = ("",)) -> str:
-    """Hash the loaded modules of some of the package's folders, and the FFT's version."""
-    prefixes = tuple(f"pymc_spate.{folder}" for folder in folders)
+@cache
+def source_digest(folder: str) -> str:
+    """Hash the source in one of the package's folders, and the FFT's version."""
     digest = hashlib.sha256(rocket_fft.__version__.encode())
-    for name in sorted(name for name in list(sys.modules) if name.startswith(prefixes)):
-        module: Any = sys.modules[name]
-        digest.update(module.__loader__.get_data(module.__file__))
+    for path in sorted((Path(__file__).parents[1] / folder).rglob("*.py")):
+        digest.update(path.read_bytes())
     return digest.hexdigest()
 
 
@@ -48,19 +51,29 @@ def _save_if_possible(save: Callable[..., None], index: str, *arguments: Any) ->
             os.unlink(index)  # which is written first, and may now point to stale code
 
 
-def _compiler(*fastmath: str, **options: bool) -> Callable[[Any], Any]:
-    """Return a decorator whose cached code is dropped when any source that it may hold changes.
+def _watch_sources(compiled: Dispatcher) -> None:
+    """Make a kernel's cache depend on all of `_core`, and on the text of its own file.
 
-    Numba watches only a kernel's own file, and has no public way to watch more. Whatever a kernel
-    calls is loaded before the kernel is defined, so the modules loaded so far cover it.
+    Numba watches only the date and size of a kernel's own file, and has no public way to watch
+    more. So a kernel elsewhere may call only `_core` and its own file. Should Numba's private
+    names change, the kernel is not cached, since stale code would give wrong numbers.
     """
+    index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
+    if index is None or not all(hasattr(index, name) for name in _CACHE_ATTRIBUTES):
+        compiled._cache = NullCache()
+        return
+    text = Path(inspect.getfile(compiled.py_func)).read_bytes()
+    index._source_stamp = source_digest("_core"), hashlib.sha256(text).hexdigest()
+    index.save = partial(_save_if_possible, index.save, index._index_path)
+
+
+def _compiler(*fastmath: str, **options: bool) -> Callable[[Any], Any]:
+    """Return a decorator that compiles a function, and caches its code on disk."""
 
     def decorate(function: Any) -> Any:
         compiled = numba.njit(function, fastmath={*fastmath}, **_OPTIONS, **options)
         if compiled is not function:  # unless NUMBA_DISABLE_JIT is set
-            cache = compiled._cache._cache_file
-            cache._source_stamp = source_digest()
-            cache.save = partial(_save_if_possible, cache.save, cache._index_path)
+            _watch_sources(compiled)
         return compiled
 
     return decorate

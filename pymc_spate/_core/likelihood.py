@@ -12,16 +12,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import dense, kalman, smoother
+from . import kalman, low_rank, smoother
 from .basis import Basis
 from .jit import LOG_2PI, Array, Indices, Mask, kernel
 from .noise import normals
 from .orders import filter_of, order_of
 from .parallel import lazy
-from .second import dynamics as second
-from .second.kalman import smooth
+from .second_order import dynamics as second
+from .second_order.kalman import smooth
 from .spectrum import SPDE, TAU2
-from .static import Standing
+from .static import StaticModes
 
 Static = Array | None  # a static field's variance in each mode
 
@@ -81,7 +81,7 @@ def propagate(z: Array, dynamics: Array, rows: Indices) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class GridLikelihood:
+class SpectralLikelihood:
     """Every cell of the frames marked ``seen``, shape (T,)."""
 
     spde: SPDE
@@ -110,30 +110,34 @@ class GridLikelihood:
                 data, levels, dynamics, self.spde.rows, tau2, self.seen, d_data
             )
         else:
-            standing = Standing(static, self.spde.basis, dynamics, self.spde.rows, tau2, self.seen)
-            value, d_level, d_dynamics, d_tau2, d_static = standing.gradient(data, levels, d_data)
+            static_modes = StaticModes(
+                static, self.spde.basis, dynamics, self.spde.rows, tau2, self.seen
+            )
+            value, d_level, d_dynamics, d_tau2, d_static = static_modes.gradient(
+                data, levels, d_data
+            )
         return Gradient(value, d_data, root * d_level[0], d_dynamics, d_tau2, d_static)
 
-    def at(self, dynamics: Array, tau2: float, static: Static = None) -> GridGaussian:
+    def at(self, dynamics: Array, tau2: float, static: Static = None) -> SpectralGaussian:
         """Fix the parameters."""
-        return GridGaussian(self, dynamics, tau2, static)
+        return SpectralGaussian(self, dynamics, tau2, static)
 
 
 @dataclass(frozen=True, eq=False)
-class GridGaussian:
+class SpectralGaussian:
     """The distribution of the values on a grid, with the fields integrated out."""
 
-    likelihood: GridLikelihood
+    likelihood: SpectralLikelihood
     dynamics: Array
     tau2: float
     static: Static = None
 
     @lazy
-    def standing(self) -> Standing | None:
+    def static_modes(self) -> StaticModes | None:
         """The static field, if there is one."""
         spde, seen = self.likelihood.spde, self.likelihood.seen
         rest = spde.basis, self.dynamics, spde.rows, self.tau2, seen
-        return None if self.static is None else Standing(self.static, *rest)
+        return None if self.static is None else StaticModes(self.static, *rest)
 
     @property
     def _usual_row(self) -> int:
@@ -176,8 +180,8 @@ class GridGaussian:
         """Return minus the precision times ``values``."""
         data, spde = self.likelihood.to_data(values), self.likelihood.spde
         seen = self.likelihood.seen
-        if self.standing:
-            data -= self.standing.mean(data)
+        if self.static_modes:
+            data -= self.static_modes.mean(data)
         rest = self.dynamics, spde.rows, self.tau2, seen
         filter_of(self.dynamics).loglik_gradient(data, np.zeros(1), *rest, data)
         return spde.basis.synthesise_in_place(data)
@@ -189,8 +193,8 @@ class GridGaussian:
         coefs = filter_of(self.dynamics).from_innovations(
             z, self.dynamics, spde.rows, self.tau2, self.likelihood.seen
         )
-        if self.standing:
-            coefs += self.standing.draw(None, rng)
+        if self.static_modes:
+            coefs += self.static_modes.draw(None, rng)
         return spde.basis.synthesise_in_place(coefs)
 
     def fields(self, values: Array, z: Array, rng: np.random.Generator) -> tuple[Array, Any]:
@@ -200,7 +204,7 @@ class GridGaussian:
         is corrected by smoothing.
         """
         data, rows = self.likelihood.to_data(values), self.likelihood.spde.rows
-        static = self.standing.draw(data, rng) if self.standing else 0.0
+        static = self.static_modes.draw(data, rng) if self.static_modes else 0.0
         data -= static
         rest = self.dynamics, rows, self.tau2, self.likelihood.seen
         if order_of(self.dynamics) == 1:
@@ -217,8 +221,8 @@ class GridGaussian:
         seen = self.likelihood.seen
         rest = self.dynamics, spde.rows, self.tau2, seen
         errors, variances = filter_of(self.dynamics).innovations(data, *rest)
-        if self.standing:
-            errors, variances = self.standing.innovations(errors, variances)
+        if self.static_modes:
+            errors, variances = self.static_modes.innovations(errors, variances)
         variances = variances[:, spde.basis.mode_of]
         errors = errors / np.sqrt(variances)
         terms = -0.5 * (errors**2 + np.log(variances) + LOG_2PI).sum(axis=1)
@@ -226,17 +230,17 @@ class GridGaussian:
 
 
 @dataclass(frozen=True, eq=False)
-class StationLikelihood:
+class LowRankLikelihood:
     """Stations where the basis is ``functions``, shape (n, K), reporting as ``network`` says."""
 
     spde: SPDE
     functions: Array
-    network: dense.Network
+    network: low_rank.Network
 
     @classmethod
-    def of(cls, spde: SPDE, functions: Array, seen: Mask) -> StationLikelihood:
+    def of(cls, spde: SPDE, functions: Array, seen: Mask) -> LowRankLikelihood:
         """Build the likelihood, factorising each pattern of reporting stations."""
-        return cls(spde, functions, dense.make_network(functions, seen))
+        return cls(spde, functions, low_rank.make_network(functions, seen))
 
     def to_data(self, values: Array) -> Array:
         """Return the values, which the dense filter takes as they are."""
@@ -247,25 +251,25 @@ class StationLikelihood:
     def gradient(
         self, data: Array, level: float, dynamics: Array, tau2: float, static: Static, in_data: bool
     ) -> Gradient:
-        """As `GridLikelihood.gradient`. There is no static field."""
+        """As `SpectralLikelihood.gradient`. There is no static field."""
         assert static is None
-        value, d_data, d_dynamics, d_tau2 = dense.loglik_gradient(
+        value, d_data, d_dynamics, d_tau2 = low_rank.loglik_gradient(
             data - level, dynamics, self.spde.rows, tau2, self.network
         )
         return Gradient(value, d_data, -d_data.sum(), d_dynamics, d_tau2, None)
 
-    def at(self, dynamics: Array, tau2: float, static: Static = None) -> StationGaussian:
+    def at(self, dynamics: Array, tau2: float, static: Static = None) -> LowRankGaussian:
         """Fix the parameters."""
         assert static is None
-        factors = dense.factorise(dynamics, self.spde.rows, tau2, self.network)
-        return StationGaussian(self, dynamics, tau2, factors)
+        factors = low_rank.factorise(dynamics, self.spde.rows, tau2, self.network)
+        return LowRankGaussian(self, dynamics, tau2, factors)
 
 
 @dataclass(frozen=True, eq=False)
-class StationGaussian:
-    """The distribution of the values at stations. Its methods are those of `GridGaussian`."""
+class LowRankGaussian:
+    """The distribution of the values at stations. Its methods are those of `SpectralGaussian`."""
 
-    likelihood: StationLikelihood
+    likelihood: LowRankLikelihood
     dynamics: Array
     tau2: float
     factors: tuple
@@ -276,9 +280,9 @@ class StationGaussian:
         return self.tau2
 
     def solve(self, values: Array) -> tuple:
-        """Return what `dense.solve` does."""
+        """Return what `low_rank.solve` does."""
         rows, network = self.likelihood.spde.rows, self.likelihood.network
-        return dense.solve(values, self.dynamics, rows, self.tau2, network, self.factors)
+        return low_rank.solve(values, self.dynamics, rows, self.tau2, network, self.factors)
 
     def score(self, values: Array) -> Array:
         """Return minus the precision times ``values``."""
@@ -309,12 +313,30 @@ class StationGaussian:
         weights = self.solve(values - self._observe(coefs, self.tau2, rng))[1]
         return coefs + self._field_covariance(weights), 0.0
 
+    def standardised_errors(self, values: Array) -> Array:
+        """Return one-step errors times the symmetric inverse root of their covariance."""
+        network, functions = self.likelihood.network, self.likelihood.functions
+        which, inverses = self.factors[:2]
+        means, white = self.solve(values)[2], np.empty(values.shape)
+        for t, pattern in enumerate(network.pattern):
+            if t == 0 or which[t] != which[t - 1]:
+                _, sizes, axes = np.linalg.svd(inverses[which[t]])
+                root = axes.T * sizes @ axes
+            step = self.dynamics[self.likelihood.spde.rows[t]]
+            ahead = low_rank.turn(step, 1.0, means[t - 1])
+            error = network.reporting[pattern] * (values[t] - functions @ ahead)
+            collapse = network.collapse[pattern]
+            collapsed = collapse @ error
+            noise = (error - collapsed @ collapse) / np.sqrt(self.tau2)
+            white[t] = root @ collapsed @ collapse + noise
+        return white
 
-Likelihood = GridLikelihood | StationLikelihood
-Gaussian = GridGaussian | StationGaussian
+
+KalmanLikelihood = SpectralLikelihood | LowRankLikelihood
+KalmanGaussian = SpectralGaussian | LowRankGaussian
 
 
-def gaussian_at(likelihood: Likelihood, theta: Array) -> Gaussian:
+def gaussian_at(likelihood: KalmanLikelihood, theta: Array) -> KalmanGaussian:
     """Return the distribution of the values, at parameters that start with the nine."""
     spde = likelihood.spde
     return likelihood.at(spde.dynamics(theta), theta[TAU2], spde.static(theta))

@@ -4,8 +4,8 @@ from typing import Any
 
 from . import kalman
 from .jit import Array
-from .second import kalman as second_kalman
-from .second.dynamics import PARTS
+from .second_order import kalman as second_kalman
+from .second_order.dynamics import PARTS
 
 
 def order_of(dynamics: Array) -> int:

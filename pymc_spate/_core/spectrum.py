@@ -17,7 +17,7 @@ import numpy as np
 
 from .basis import Basis
 from .jit import Array, Indices, cos_sin, exp_expm1, kernel, log, summing_kernel
-from .second.dynamics import deepen, deepen_vjp
+from .second_order.dynamics import deepen, deepen_vjp
 
 PARAMETERS = ("rho0", "sigma2", "zeta", "rho1", "gamma", "alpha", "mu_x", "mu_y", "tau2")
 RHO0, SIGMA2, ZETA, RHO1, GAMMA, ALPHA, MU_X, MU_Y, TAU2 = range(9)

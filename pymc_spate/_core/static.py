@@ -16,7 +16,7 @@ from .orders import filter_of
 
 
 @dataclass(frozen=True, eq=False)
-class Standing:
+class StaticModes:
     """The static field's ``variance`` in each mode, beside what the filter takes."""
 
     variance: Array

@@ -16,9 +16,10 @@ from numpy.typing import ArrayLike, NDArray
 from .._core.basis import default_spacing
 from .._core.interval import sampling_interval
 from .._core.jit import Array, Indices, Mask
+from .._core.velocity.field import VelocityField
 from .conventions import check_size, only_variable, standardise
-from .following import Following
 from .labels import Labels, candidates, find_labels
+from .lagrangian import LagrangianFrame
 from .projection import Projection, for_stations
 from .spacing import evened
 from .times.axis import check_times
@@ -28,30 +29,47 @@ from .units import is_same, unit_of, written
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Labelled data, with time and the axes of a grid ascending."""
+    """Data as it was read on entry, with time and the axes of a grid ascending.
 
-    source: xr.DataArray  # in the user's own order
+    Whatever its labels and attributes say of axes and units is settled here, once.
+    """
+
+    source: xr.DataArray  # in the user's order
     ordered: xr.DataArray  # the same over (time, y, x), (time, station) or (row,), in working order
     labels: Labels
     clock: Clock
     projection: Projection | None
     x: Array  # positions of a grid's columns, or of the stations or rows, in `length_unit`
     y: Array
-    following: Following | None = None  # if `ordered` has been moved into a current's frame
+    on_grid: bool  # and not at stations or rows
+    length_unit: str
+    value_unit: str  # empty if the data states none
+    lagrangian: LagrangianFrame | None = None  # if `ordered` is in such a frame, and not on the map
+    map_data: Observations | None = None  # the same on the map, if so
     picked: Indices | None = None  # `user_frames`, if these are only some of the user's frames
 
     @property
-    def unmoved(self) -> Observations:
+    def on_map(self) -> Observations:
         """The data as it lies on the map."""
-        return self if self.following is None else self.following.data
+        return self.map_data or self
+
+    def in_frame(self, frame: LagrangianFrame, values: Array) -> Observations:
+        """Return the data with the values that it has in a Lagrangian frame."""
+        return replace(
+            self, ordered=self.ordered.copy(data=values), lagrangian=frame, map_data=self
+        )
+
+    def frame_of(self, velocity_field: VelocityField) -> LagrangianFrame:
+        """Return the frame of reference that follows a velocity field over this grid."""
+        return LagrangianFrame(velocity_field, self.clock, self.seen)
 
     def lengths(self, steps: Array) -> Array:
         """Return the times between some ascending steps."""
-        if self.following is None:
+        if self.lagrangian is None:
             return np.diff(steps).round(12)
-        return self.following.lengths(steps, self.clock.times[0])
+        return self.lagrangian.lengths(steps, self.clock.times[0])
 
-    @property
+    @cached_property
     def values(self) -> Array:
         """The numbers, NaN where there is none."""
         return self.ordered.values
@@ -61,12 +79,7 @@ class Observations:
         """Where there is a value."""
         return ~np.isnan(self.values)
 
-    @property
-    def on_grid(self) -> bool:
-        """Whether the data is a grid, not stations or rows."""
-        return self.labels.station is None
-
-    @property
+    @cached_property
     def steps(self) -> Array:
         """The times, in steps since the first."""
         return self.clock.steps(self.clock.times)
@@ -101,7 +114,7 @@ class Observations:
             return np.arange(len(self.values))
         return np.searchsorted(self.clock.times, self.ordered[self.labels.time].values)
 
-    @property
+    @cached_property
     def times(self) -> NDArray[Any]:
         """The time of each entry along the first axis."""
         return self.clock.times[self.frame]
@@ -126,21 +139,13 @@ class Observations:
         x, y = self.x[place] - origin[1], self.y[place] - origin[0]
         return np.array([x, y, self.steps[self.frame[first]]])
 
-    @property
+    @cached_property
     def spacing(self) -> tuple[float, float]:
         """The ``(dy, dx)`` of a grid. An axis of one cell takes the other's."""
         dy, dx = (float(np.ptp(axis)) / max(len(axis) - 1, 1) for axis in (self.y, self.x))
         return dy or dx or 1.0, dx or dy or 1.0
 
-    @property
-    def length_unit(self) -> str:
-        """The unit of positions."""
-        if self.projection is not None:
-            return "km"
-        x, y = (unit_of(self.source[name]) for name in (self.labels.x, self.labels.y))
-        return written(x or y) or "length"
-
-    @property
+    @cached_property
     def places(self) -> dict[str, NDArray[Any]]:
         """The labels by which other arrays are matched to the places, in working order."""
         return {name: self.ordered[name].values for name in self.labels.places}
@@ -153,8 +158,13 @@ class Observations:
         """Return the data with other values, on the same map and clock."""
         if (values := change(self.source.values)) is self.source.values:
             return self
-        changed = arrange(self.source.copy(data=values), self.projection, self.labels)
-        return replace(self, source=changed.source, ordered=changed.ordered)
+        source = self.source.copy(data=values)
+        if self.labels.rows:
+            return replace(self, source=source, ordered=source)
+        dims = self.labels.dims if self.on_grid else (self.labels.time,)
+        order = {dim: as_slice(np.argsort(self.user_order(dim))) for dim in dims}
+        ordered = source.isel(order).transpose(*self.labels.dims)
+        return replace(self, source=source, ordered=ordered)
 
     def at_frames(self, frames: Indices) -> Observations:
         """Return a grid at some of its times, which ascend, on the same map and with its step."""
@@ -294,10 +304,12 @@ def arrange(
         projection = projection or (Projection.around if on_grid else for_stations)(x, y)
         east, north = projection.kilometres(x, y)
     unit = unit_of(source[labels.time])
+    length_unit = "km" if projection is not None else written(units[0] or units[1]) or "length"
+    settled = on_grid, length_unit, written(unit_of(source))
     if labels.rows:
         times, frame = np.unique(source[labels.time].values, return_inverse=True)
         clock = Clock(times, step_of_rows(times, frame, _sites(east, north)), None, unit)
-        return Observations(source, source, labels, clock, projection, east, north)
+        return Observations(source, source, labels, clock, projection, east, north, *settled)
     order = {labels.time: np.argsort(times, kind="stable")}
     if on_grid:
         order |= dict(zip(labels.space, (np.argsort(north), np.argsort(east)), strict=True))
@@ -306,7 +318,7 @@ def arrange(
     ordered = ordered.transpose(labels.time, *labels.space)
     seen = None if on_grid else ~np.isnan(ordered.values)
     clock = Clock.of(times[order[labels.time]], seen, unit)
-    return Observations(source, ordered, labels, clock, projection, east, north)
+    return Observations(source, ordered, labels, clock, projection, east, north, *settled)
 
 
 def _with_indexes(source: xr.DataArray, labels: Labels) -> xr.DataArray:

@@ -73,7 +73,7 @@ def auto_padded(
             np.abs(theta[[MU_Y, MU_X]]) * 3 * data.interval + 2 * cells
         )  # room for a short forecast
         most = sides * np.interp(data.seen.size, [1e5, 3e5, 1e6], [1.0, 0.5, 0.25])
-        least = 0.0 if data.following is None else data.following.overhang * cells
+        least = 0.0 if data.lagrangian is None else data.lagrangian.overhang * cells
         return padded_by(domain, np.maximum(np.minimum(np.maximum(wanted, ahead), most), least))
     # At stations, padding spreads a fixed number of modes over more area, so resolution pays.
     few = len(data.x) < FEW_STATIONS
@@ -155,9 +155,9 @@ def coarse_basis(theta: Array, nu: float, basis: Basis, unit: str) -> Iterator[D
 def _speeds(data: Observations, domain: Domain, thetas: Array) -> Array:
     """Return the speeds ``(y, x)`` of the fastest part of the map, for some rows of parameters."""
     drift = np.median(thetas[:, [MU_Y, MU_X]], axis=0)[:, None]
-    if data.following is not None:
-        current = data.following.current
-        varying = current.velocity.reshape(2, -1) - current.mean[:, None]
+    if data.lagrangian is not None:
+        velocity_field = data.lagrangian.velocity_field
+        varying = velocity_field.velocity.reshape(2, -1) - velocity_field.mean[:, None]
         drift = drift + varying * np.array(domain.spacing)[:, None]
     return np.abs(drift).max(axis=1)
 

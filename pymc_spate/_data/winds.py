@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._core.currents.current import Current
-from .._core.currents.resampling import filled
 from .._core.jit import Array
+from .._core.velocity.field import VelocityField
+from .._core.velocity.resampling import filled
 from . import units
 from .conventions import decoded
 from .covariates import timeless
@@ -34,7 +34,7 @@ def is_constant(drift: Any) -> bool:
     return isinstance(drift, str) and drift == "constant"
 
 
-def read_drift(drift: Any, data: Observations) -> tuple[str, Current | None]:
+def read_drift(drift: Any, data: Observations) -> tuple[str, VelocityField | None]:
     """Return "constant", "varying" or "given", and the current of any winds that are given."""
     if isinstance(drift, str) and drift not in ("constant", "varying"):
         raise ValueError(
@@ -63,7 +63,7 @@ def read_drift(drift: Any, data: Observations) -> tuple[str, Current | None]:
             f"drift reaches {np.hypot(east, north).max():.3g} {speed_unit(data)}, which crosses "
             "the whole map in a step. Check its units, and mask any fill values."
         )
-    return "given", Current.of(velocity, np.where(data.seen.any(axis=0), 1.0, 1e-300))
+    return "given", VelocityField.of(velocity, np.where(data.seen.any(axis=0), 1.0, 1e-300))
 
 
 def check_beside_flow(has_static: bool, init: str) -> None:

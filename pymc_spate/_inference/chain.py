@@ -18,8 +18,8 @@ from .._core.parallel import Portable, lazy, serial_blas
 from .._model.density import Density, density_of
 from .._model.model import Model
 from . import hmc
-from .carrier import Carried, Carrier
 from .imputation import Schedule
+from .joint_move import JointMove, JointMoveSettings
 from .optimise import Point, Target, curvature, whitening
 from .start import Start
 
@@ -103,14 +103,14 @@ class Sampler(Portable):
     model: Model
     schedule: Schedule
     tune: int
-    carried: Carried | None = field(default=None, kw_only=True)
+    carried: JointMoveSettings | None = field(default=None, kw_only=True)
 
     method: ClassVar[str] = "mcmc"
 
     @lazy
-    def carrier(self) -> Carrier | None:
+    def joint_move(self) -> JointMove | None:
         """The move that takes the missing cells along, where that pays."""
-        return self.carried and Carrier(self.model, *self.carried)
+        return self.carried and JointMove(self.model, *self.carried)
 
     @property
     def link_every(self) -> int:
@@ -166,9 +166,12 @@ class Sampler(Portable):
             still = coordinates.in_link & held
             # Some updates move all the coordinates at once, so none relies on the carrier alone.
             is_joint = not held if has_link else state.iteration % 5 == 4
-            if self.carrier and moves and is_warm and not is_joint:
+            if self.joint_move and moves and is_warm and not is_joint:
                 assert latent is not None
-                state.z, still = self.carrier.move(state.z, latent, rng), still | self.carrier.sharp
+                state.z, still = (
+                    self.joint_move.move(state.z, latent, rng),
+                    still | self.joint_move.sharp,
+                )
                 theta = coordinates.values(state.z)[1]
             if moves or has_link or target is None:
                 target = density_of(model, latent, theta, held=held)

@@ -9,12 +9,12 @@ import numpy as np
 from .._core.gaps import impute
 from .._core.gaps.taper import Taper
 from .._core.jit import Array, Mask
-from .._core.likelihood import Gaussian, GridGaussian
-from .._core.points import censored as at_points
-from .._core.points.likelihood import PointGaussian
-from .._model.centring import Centred
+from .._core.likelihood import KalmanGaussian, SpectralGaussian
+from .._core.vecchia import censored as at_points
+from .._core.vecchia.likelihood import VecchiaGaussian
 from .._model.model import Model
-from .normals import refresh
+from .._model.whitening import Centred
+from .whitened import refresh
 
 _SWEEPS_AT_POINTS = 32  # which cost about as much as a gradient
 # The solver's tolerance where the result is approximate anyway: for a start, and for Laplace.
@@ -34,7 +34,7 @@ class Unseen(NamedTuple):
     def of(cls, model: Model) -> "Unseen":
         """Return those of a model."""
         censored = model.family.censored if model.is_censored else None
-        return cls(model.support.missing, model.preconditioner, censored)
+        return cls(model.solver.missing, model.preconditioner, censored)
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Schedule:
     def move(
         self,
         unseen: Unseen,
-        gaussian: Gaussian | PointGaussian,
+        gaussian: KalmanGaussian | VecchiaGaussian,
         residuals: Array,
         upper: Array,
         thorough: bool,
@@ -71,7 +71,7 @@ class Schedule:
     ) -> Array:
         """Move the unseen residuals from the mean."""
         if thorough and self.solve:
-            assert isinstance(gaussian, GridGaussian)
+            assert isinstance(gaussian, SpectralGaussian)
             missing, preconditioner, censored = unseen
             residuals = impute.redraw(
                 gaussian, residuals, missing, rng, preconditioner, self.tolerance
@@ -80,7 +80,7 @@ class Schedule:
                 return residuals
         most = self.long if thorough else self.short
         count = most if self.smooth else int(rng.integers(most // 2, most + 1))
-        if isinstance(gaussian, PointGaussian):
+        if isinstance(gaussian, VecchiaGaussian):
             return at_points.sweep(gaussian, residuals, upper, count, self.smooth, rng)
         brief = rng.integers(min(most, _BRIEF) // 3, min(most, _BRIEF) + 1, self.legs - 1)
         return impute.sweep(gaussian, residuals, upper, [count, *brief], rng)
@@ -88,7 +88,7 @@ class Schedule:
     def fill(self, centred: Centred, normals: Array, rng: np.random.Generator) -> Array:
         """Move a linked family's normals by moving any missing cells, as trajectories barely do."""
         model = centred.centring.model
-        if not model.support.missing.any():
+        if not model.solver.missing.any():
             return normals
         given = Unseen.of(model), centred.informed.gaussian, centred.residuals(normals), model.upper
         return centred.normals(self.move(*given, True, rng))
@@ -114,13 +114,17 @@ class Schedule:
 def make_schedule(model: Model, theta: Array, latent: Array, rng: np.random.Generator) -> Schedule:
     """Return the schedule that suits a model's working values, completed at ``theta``."""
     gaussian, mean, upper = model.around_mean(theta)
-    if isinstance(gaussian, PointGaussian):
+    if isinstance(gaussian, VecchiaGaussian):
         return Schedule(long=_SWEEPS_AT_POINTS)
     return plan(Unseen.of(model), gaussian, latent - mean, upper, rng)
 
 
 def plan(
-    unseen: Unseen, gaussian: Gaussian, residuals: Array, upper: Array, rng: np.random.Generator
+    unseen: Unseen,
+    gaussian: KalmanGaussian,
+    residuals: Array,
+    upper: Array,
+    rng: np.random.Generator,
 ) -> Schedule:
     """Choose the cheaper way to forget the unseen cells, by trying both.
 
@@ -129,20 +133,22 @@ def plan(
     """
     missing, preconditioner, censored = unseen
     cost, long, solve = 0.0, 0, False
-    if isinstance(gaussian, GridGaussian) and missing.any():
+    if isinstance(gaussian, SpectralGaussian) and missing.any():
         residuals, iterations = impute.redraw(gaussian, residuals, missing, rng, preconditioner)
         each = (preconditioner or Taper).cost
         # Reflections forget only about half of what an exact draw does.
         limit = math.ceil(iterations * each / 2)
-        long = impute.reflections_to_forget(gaussian, residuals, upper, missing, limit, rng)
+        long = impute.relaxations_to_forget(gaussian, residuals, upper, missing, limit, rng)
         if long >= limit:
             cost, long, solve = iterations * each, 0, True
         elif long > 4:  # the last third of the forgetting is worth less than a fresh start
             long = math.ceil(2 * long / 3)
     if censored is not None:
-        needed = impute.reflections_to_forget(gaussian, residuals, upper, censored, 400, rng)
+        needed = impute.relaxations_to_forget(gaussian, residuals, upper, censored, 400, rng)
         long = max(long, needed)
-    budget = max(_SHORT_COST, 1e7 / residuals.size) if isinstance(gaussian, GridGaussian) else 60
+    budget = (
+        max(_SHORT_COST, 1e7 / residuals.size) if isinstance(gaussian, SpectralGaussian) else 60
+    )
     if cost + long <= budget:
         return Schedule(solve, long)
     if long == 0:

@@ -12,10 +12,10 @@ from .._model.model import Model
 from .._model.placing import place, with_enough_neighbours
 from .._model.specification import Specification
 from .imputation import ROUGH, Schedule, Unseen, plan
-from .normals import tuned
 from .optimise import Point, ascend, curvature, whitening
 from .peaks import slow_drift
 from .trials import encode
+from .whitened import tuned
 
 _MOST_ROUNDS = 20
 # The longest trajectory of the normals, in radians. A grid's are further from a unit Gaussian.
@@ -53,7 +53,7 @@ def climb(
             model = replace(model, spec=spec, priors=spec.priors())
         if spec.neighbours is not None and round_ in (0, 2):
             model = (with_enough_neighbours if round_ or is_last else place)(spec, domain, theta)
-        model = replace(model, guide=theta)
+        model = replace(model, reference=theta)
         centred = model.centring.at(theta)
         if residuals is None:
             normals = rng.standard_normal(model.unseen.sum())
@@ -72,7 +72,7 @@ def climb(
         gain = logp - start.logp if round_ >= 2 else math.inf
         residuals = model.centring.at(model.coordinates.values(z)[1]).residuals(target.normals)
     schedule = Schedule()
-    if model.support.missing.any():
+    if model.solver.missing.any():
         residuals = centred.residuals(latent[model.unseen])
         schedule = plan(Unseen.of(model), centred.informed.gaussian, residuals, model.upper, rng)
     return model, z, latent, replace(schedule, every=1, step=step, steps=count), factor

@@ -18,8 +18,8 @@ from .._core.parallel import check_client, count_cores, in_threads, serial_blas,
 from .._data.domain import Domain
 from .._model.specification import Specification
 from . import mixing
-from .carrier import plan_carrier
 from .chain import STATS, ChainState, Sampler, first_state
+from .joint_move import plan_joint_move
 from .notice import Notice, guessed_pace
 from .start import Start, find_start
 
@@ -107,7 +107,7 @@ class MCMC:
         factor = start.metric()
         tune = self._tune(start.model.spec) if len(start.z) or self.tune else 0
         states = tuple(first_state(start, own, factor) for own in seeds)
-        schedule, carried = start.schedule, plan_carrier(start, factor)
+        schedule, carried = start.schedule, plan_joint_move(start, factor)
         if carried and schedule.short:  # which doubles the cost of a short update
             schedule = replace(schedule, every=math.ceil(schedule.every / 2))
         return Sampler(start.model, schedule, tune, carried=carried), states

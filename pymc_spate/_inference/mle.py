@@ -37,9 +37,9 @@ def maximum_likelihood(start: Start, rng: np.random.Generator) -> Maximum:
 def _loglik(model: Model, z: Array) -> float:
     """Return the likelihood of complete data in its own unit. The density leaves out a constant."""
     theta, family = model.coordinates.values(z)[0], model.direct
-    data = model.support.likelihood.to_data(model.residuals(theta)[1])
+    data = model.solver.likelihood.to_data(model.residuals(theta)[1])
     jacobian = family.log_slope(family.y[family.exact], model.spec.named(theta)).sum()
-    return float(model.support.loglik(theta, data, 0.0) + jacobian)
+    return float(model.solver.loglik(theta, data, 0.0) + jacobian)
 
 
 def _with_bend_prior(density: Density) -> Target:

@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft, ndimage
 
-from .._core.currents.peaks import of_frames
-from .._core.currents.resampling import filled
 from .._core.jit import Array
 from .._core.spectrum import RHO1, TAU2
+from .._core.velocity.peaks import of_frames
+from .._core.velocity.resampling import filled
 from .._data.domain import Domain, grid_domain
 from .._model.density import Density
 from .._model.model import Model
@@ -89,16 +89,16 @@ def with_some_noise(theta: Array, spec: Specification) -> Array:
 
 
 def _grid_pilot(model: Model) -> Peak:
-    spec, missing, theta = model.spec, model.support.missing, model.spec.guess
+    spec, missing, theta = model.spec, model.solver.missing, model.spec.guess
     (mean, _, residuals), latent = spec.least_squares(), None
-    if spec.current is None:
+    if spec.velocity_field is None:
         each = (
             of_frames(residuals, spec.observations.steps, own) for own in {False, bool(spec.static)}
         )
         drifts = _distinct(np.vstack([*each]))
     else:
-        drifts = spec.current.mean[None]
-    drifts = drifts * model.support.domain.spacing
+        drifts = spec.velocity_field.mean[None]
+    drifts = drifts * model.solver.domain.spacing
     if missing.any():
         latent = np.where(missing, mean + filled(_tiled(residuals)), model.latent(theta))
     best = best_peak(model, latent, [with_drift(theta, drift) for drift in drifts])
@@ -142,7 +142,7 @@ def _tiled(values: Array) -> Array:
 
 
 def _station_pilot(model: Model) -> Peak:
-    theta, domain = best_peak(model, None, [model.spec.guess]).theta, model.support.domain
+    theta, domain = best_peak(model, None, [model.spec.guess]).theta, model.solver.domain
     # With diffusion at its fitted size, a wrong drift has already been smoothed away.
     sharp, target = theta.copy(), Density(model, None, theta)
     sharp[RHO1] /= 2

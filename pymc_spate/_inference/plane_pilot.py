@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from .._core.jit import Array
-from .._core.points.table import unit_variance
 from .._core.spectrum import GAMMA, RHO0, RHO1, SIGMA2, ZETA
+from .._core.vecchia.table import unit_variance
 from .._data.domain import Domain
 from .._model.model import Model
 from .._model.placing import is_cheap, place
@@ -79,7 +79,7 @@ def moving_peak(spec: Specification, domain: Domain, stills: list[Peak]) -> Peak
         guess = with_drift(spec.guess, drift)
         peaks.append(best_peak(rough_model(spec, domain, guess), None, [guess], rounds=2))
     best = heaviest(peaks)
-    is_settled = is_cheap(spec) and best.density.support is stills[0].density.support
+    is_settled = is_cheap(spec) and best.density.solver is stills[0].density.solver
     if is_settled or best.logp < max(own.logp for own in stills) + CLEAR / 2:
         return best
     return best_peak(rough_model(spec, domain, best.theta), None, [best.theta], rounds=1)

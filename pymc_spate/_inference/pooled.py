@@ -17,9 +17,9 @@ from scipy import linalg
 
 from .._core.jit import Array
 from .._core.parallel import in_threads
-from .carrier import plan_carrier
 from .chain import ChainState, Sampler, first_state
 from .imputation import ROUGH
+from .joint_move import plan_joint_move
 from .optimise import curvature, whitening
 from .start import Start
 
@@ -97,7 +97,7 @@ def pooled(start: Start, rng: np.random.Generator, cores: int) -> Pooled:
     chains = 1 if is_huge else 2
     cores = cores if model.unseen.size > _FEW else 1  # threads would only fight for the GIL
     factor = start.metric()
-    carried = plan_carrier(start, factor) if every > 1 else None
+    carried = plan_joint_move(start, factor) if every > 1 else None
     sampler = (Sampler if carried else _Whole)(model, schedule, _WARM_UP * every, carried=carried)
     seeds = np.random.SeedSequence(rng.integers(2**63)).spawn(chains)
     states = [replace(first_state(start, seed, factor), z=start.z) for seed in seeds]

@@ -16,7 +16,7 @@ from .._model.density import Density, density_of
 from .._model.model import Model
 from .._model.placing import ROUGH_ROWS, is_cheap, place, with_enough_neighbours
 from .._model.specification import Specification
-from .._model.supports import Spectral
+from .._solvers import Spectral
 from . import linked
 from .imputation import ROUGH, Schedule, make_schedule
 from .optimise import Point, ascend, curvature, maximise, refined_curvature, whitening
@@ -67,7 +67,7 @@ def find_start(
         return _linked(spec, rng, domain)
     if spec.neighbours is not None:
         return _on_plane(spec, rng)
-    spec = spec.following()
+    spec = spec.lagrangian()
     if "static" in spec.may_add:
         spec = replace(spec, static=("field",))
     data, automatic = spec.observations, domain is None and spec.padding == "auto"
@@ -93,17 +93,17 @@ def find_start(
     if "static" in spec.may_add and _rules_out_static(start):
         plain = replace(start.model.spec, static=())
         start = summit(
-            place(plain, start.model.support.domain),
+            place(plain, start.model.solver.domain),
             _carried_over(start.theta, start.model.spec, plain),
             rng,
         )
     spec = replace(
         spec, nu=start.model.spec.nu, static=start.model.spec.static, slow_drift=part.slow_drift
     )
-    domain, wanted = start.model.support.domain, suited(spec, start.theta)
+    domain, wanted = start.model.solver.domain, suited(spec, start.theta)
     if data.seen.size > 1e5 and math.prod(wanted.shape) < 0.9 * math.prod(domain.shape):
         domain = wanted
-    if start.model.spec.observations is not data or domain is not start.model.support.domain:
+    if start.model.spec.observations is not data or domain is not start.model.solver.domain:
         start = summit(place(spec, domain), start.theta, rng)
     if start.latent is None:
         return start
@@ -121,7 +121,7 @@ def _padded_summit(model: Model, theta: Array, suited: Suited, rng: np.random.Ge
             return _padded_summit(*smoother, suited, rng)
         may_free_nu = False
         wanted = suited(model.spec, start.theta)
-        if (padding.padding_of(wanted) > 1.3 * padding.padding_of(model.support.domain)).any():
+        if (padding.padding_of(wanted) > 1.3 * padding.padding_of(model.solver.domain)).any():
             return summit(place(model.spec, wanted), start.theta, rng)
     return start
 
@@ -136,7 +136,7 @@ def _with_free_nu(start: Start) -> tuple[Model, Array] | None:
     """Return the model with its smoothness free, and its parameters, if the data calls for that."""
     spec = replace(start.model.spec, nu="free")
     model, theta, latent = (
-        place(spec, start.model.support.domain),
+        place(spec, start.model.solver.domain),
         _carried_over(start.theta, start.model.spec, spec),
         None,
     )
@@ -164,20 +164,20 @@ def _rules_out_static(start: Start) -> bool:
 
 def _climb(model: Model, theta: Array, rng: np.random.Generator) -> Iterator[Start]:
     """Yield ever better starts. With unseen cells, climb and draw them in turn, until it stays."""
-    z, missing = encode(model, theta), model.support.missing
+    z, missing = encode(model, theta), model.solver.missing
     if model.is_complete:
         yield Start(model, maximise(Density(model, None, theta), z).z, None)
         return
     theta = model.coordinates.values(z)[1]
-    model = replace(model, guide=theta)
+    model = replace(model, reference=theta)
     latent, gains = model.latent(theta), [math.inf]
     latent[missing] = model.spec.named(theta).get("intercept", 0.0)
     # With little data, a start that is a few standard deviations off may be on another peak.
-    reflections, calm, enough = (8, 4, len(z)) if latent.size < 1e5 else (40, 2, 2 * len(z))
+    relaxations, calm, enough = (8, 4, len(z)) if latent.size < 1e5 else (40, 2, 2 * len(z))
     for round_ in range(40 if len(z) else 0):
         if _change(model, theta) > 2.5:
             model, latent = _guided(model, theta, latent)
-        schedule = Schedule(bool(missing.any()), reflections, tolerance=ROUGH)
+        schedule = Schedule(bool(missing.any()), relaxations, tolerance=ROUGH)
         target = Density(model, schedule.update(model, theta, latent, True, rng), theta)
         point, before = maximise(target, z, 0.5, rounds=1), target.logp(z)
         gains.append(point.logp - before)
@@ -196,9 +196,9 @@ def _climb(model: Model, theta: Array, rng: np.random.Generator) -> Iterator[Sta
 
 def _change(model: Model, theta: Array) -> float:
     """Return how far the spectrum's shape is from that at the solver's guide, as a logarithm."""
-    assert isinstance(model.support, Spectral) and model.guide is not None
-    spde = model.support.likelihood.spde
-    old, new = (spde.dynamics(own)[1, 2] + own[TAU2] for own in (model.guide, theta))
+    assert isinstance(model.solver, Spectral) and model.reference is not None
+    spde = model.solver.likelihood.spde
+    old, new = (spde.dynamics(own)[1, 2] + own[TAU2] for own in (model.reference, theta))
     return float(np.ptp(np.log(new / old)))
 
 
@@ -211,7 +211,7 @@ def summit(
 
 def _guided(model: Model, theta: Array, latent: Array) -> tuple[Model, Array]:
     """Give a model a new guide."""
-    new = replace(model, guide=theta)
+    new = replace(model, reference=theta)
     return new, _with_mean_of(new, model, theta, latent)
 
 
@@ -274,7 +274,7 @@ def _with_censored(model: Model, z: Array, rng: np.random.Generator) -> Start:
         latent, gains = target.latent_at(theta), [*gains[-2:], logp - start.logp]
         if round_ >= 5 and max(gains) < 2 * len(z):
             break
-    model = place(model.spec, model.support.domain, theta)
+    model = place(model.spec, model.solver.domain, theta)
     return Start(model, z, latent, schedule, factor)
 
 
@@ -284,7 +284,7 @@ def _linked(spec: Specification, rng: np.random.Generator, domain: Domain | None
     if spec.neighbours is None:
         start = find_start(rough, rng, domain)
         spec, theta = replace(spec, static=start.model.spec.static), start.theta
-        rough, domain = start.model.spec, start.model.support.domain
+        rough, domain = start.model.spec, start.model.solver.domain
     else:
         domain = padding.station_domain(spec.observations)
         place(spec, domain)  # refuses what is too large, before the pilot

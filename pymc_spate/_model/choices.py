@@ -15,19 +15,19 @@ from .._core.arguments import (
     check_value,
 )
 from .._core.jit import Array
-from .._core.points.likelihood import NEIGHBOURS
-from .._core.points.table import NAMES, STATIC_SD
 from .._core.spectrum import PARAMETERS
+from .._core.vecchia.likelihood import NEIGHBOURS
+from .._core.vecchia.table import NAMES, STATIC_SD
 from .._data import screening
 from .._data.domain import check_padding
 from .._data.observations import Observations
 from .._data.winds import check_beside_flow, is_constant, read_drift
-from .families import FAMILIES, Linked
+from .._pymc.priors import as_user_prior
+from .likelihoods import FAMILIES, NonGaussian
 from .parts import static_parts
 from .priors import UserPrior
 from .specification import Specification
 from .terms import Terms, read_terms
-from .user_priors import as_user_prior
 
 USUAL_NU = Usual(1)
 _MOST_LEVELS = 1000  # each is a parameter, and the methods' cost grows as the cube of their number
@@ -63,7 +63,7 @@ def specify(
 ) -> Specification:
     """Check the data and every argument of `fit` that defines the model."""
     check_choice("family", family, tuple(FAMILIES))
-    data = screening.counted_once(data, issubclass(FAMILIES[family], Linked))
+    data = screening.counted_once(data, issubclass(FAMILIES[family], NonGaussian))
     named, terms = read_terms(data, family, covariates, formula, offset, trials)
     threshold = check_threshold(threshold, family)
     if isinstance(nu, str) and nu != "free":
@@ -96,7 +96,7 @@ def specify(
     names_static = not named_parameters.isdisjoint(NAMES[STATIC_SD:])
     is_pinned = (base == "spate" or {*(fixed or {})} >= {*PARAMETERS}) and not names_static
     spec = _with_drift(_with_support(spec, static, neighbours, names_static, is_pinned), drift)
-    if spec.current is not None:
+    if spec.velocity_field is not None:
         fixed = {n: x for n, x in held_drift(spec).items() if n not in given} | {**(fixed or {})}
     if data.is_single_time and not _sets_dynamics(fixed, given):
         spec = _as_spatial(spec)
@@ -166,7 +166,7 @@ def _check_linked(spec: Specification, drift: Any) -> None:
 
 def _with_link(spec: Specification, link: Any) -> Specification:
     """Temper a logarithmic link, about the mean for one unit of effort."""
-    has_log_link = spec.family.latent_unit == Linked.latent_unit
+    has_log_link = spec.family.latent_unit == NonGaussian.latent_unit
     if check_choice("link", link, ("auto", "log")) == "log" and not has_log_link:
         raise ValueError(
             f"link='log' goes with counts and amounts, not family={spec.family_name!r}. Drop it."
@@ -182,16 +182,18 @@ def _with_link(spec: Specification, link: Any) -> Specification:
 
 
 def _with_drift(spec: Specification, drift: Any) -> Specification:
-    kind, current = read_drift(drift, spec.observations)
+    kind, velocity_field = read_drift(drift, spec.observations)
     if kind != "constant":
         check_beside_flow(bool(spec.static), spec.init)
-    return replace(spec, drift=kind, current=current)
+    return replace(spec, drift=kind, velocity_field=velocity_field)
 
 
 def held_drift(spec: Specification) -> dict[str, float]:
     """Return the constant drift under which the field moves with its current, and no more."""
-    assert spec.current is not None
-    return dict(zip(("mu_y", "mu_x"), spec.current.mean * spec.observations.spacing, strict=True))
+    assert spec.velocity_field is not None
+    return dict(
+        zip(("mu_y", "mu_x"), spec.velocity_field.mean * spec.observations.spacing, strict=True)
+    )
 
 
 def _is_auto(static: Any) -> bool:

@@ -36,8 +36,8 @@ class Density:
         held: bool = False,
     ) -> None:
         self.model, self.latent, self.with_prior = model, latent, with_prior
-        self.support, self.coordinates = model.support, model.coordinates
-        self.likelihood = model.support.likelihood
+        self.solver, self.coordinates = model.solver, model.coordinates
+        self.likelihood = model.solver.likelihood
         self.level, self.beta = (model.spec.slots.get(name) for name in ("intercept", "beta"))
         self.link = None
         if self.coordinates.free_link:
@@ -77,7 +77,7 @@ class Density:
         logp = logp if self.with_prior else 0.0
         if math.isfinite(logp):
             data, level, log_jacobian, _ = self._residuals(theta)
-            logp += self.support.loglik(theta, data, level) + log_jacobian
+            logp += self.solver.loglik(theta, data, level) + log_jacobian
         return logp if math.isfinite(logp) else -math.inf
 
     def __call__(self, z: Array) -> tuple[float, Array]:
@@ -90,7 +90,7 @@ class Density:
         theta, likelihood, link, beta = both[1], self.likelihood, self.link, self.beta
         data, level, log_jacobian, pull_back = self._residuals(theta)
         shifts = self.model.spec.shifts
-        loglik, d_data, d_level, d_theta = self.support.gradient(
+        loglik, d_data, d_level, d_theta = self.solver.gradient(
             theta, data, level, bool(beta or link or shifts)
         )
         if self.level is not None:

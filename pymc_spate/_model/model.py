@@ -9,43 +9,43 @@ import numpy as np
 
 from .._core.gaps import impute
 from .._core.jit import Array, Mask
-from .._core.likelihood import GridGaussian
+from .._core.likelihood import SpectralGaussian
 from .._core.parallel import Portable, lazy
 from .._data.padding import DomainWarning
-from .centring import Centring
+from .._solvers import Locations, Solver
 from .coordinates import Coordinates
-from .families import Direct, Family
+from .likelihoods import Likelihood, TransformedGaussian
 from .parameters import Values
 from .priors import JointPrior
 from .specification import Specification
-from .supports import Sites, Support
+from .whitening import Centring
 
 
 @dataclass(frozen=True, eq=False)
 class Model(Portable):
     """The model, with its domain and its priors settled.
 
-    ``guide`` holds working parameters near the posterior's centre. It only decides how the
+    ``reference`` holds working parameters near the posterior's centre. It only decides how the
     solver is preconditioned and how covariates are continued into the missing cells. Those affect
     speed, and not the posterior.
     """
 
     spec: Specification
-    support: Support
+    solver: Solver
     priors: JointPrior
-    guide: Array | None = None
+    reference: Array | None = None
 
     @cached_property
-    def family(self) -> Family:
+    def family(self) -> Likelihood:
         """The family, on the support's cells."""
-        family, cells = self.spec.family, self.support.embed(self.spec.family.y)
-        trials = None if family.trials is None else self.support.embed(family.trials)
+        family, cells = self.spec.family, self.solver.embed(self.spec.family.y)
+        trials = None if family.trials is None else self.solver.embed(family.trials)
         return family if cells is family.y else replace(family, y=cells, trials=trials)
 
     @property
-    def direct(self) -> Direct:
+    def direct(self) -> TransformedGaussian:
         """The same, for what needs the data to give the latent values."""
-        assert isinstance(self.family, Direct)
+        assert isinstance(self.family, TransformedGaussian)
         return self.family
 
     @lazy
@@ -62,8 +62,8 @@ class Model(Portable):
     def unseen(self) -> Mask:
         """Cells to impute: those that are missing or censored, or all under a linked family."""
         if self.spec.is_linked:
-            return self.support.missing | self.family.seen
-        return self.support.missing | self.family.censored
+            return self.solver.missing | self.family.seen
+        return self.solver.missing | self.family.censored
 
     @cached_property
     def unseen_share(self) -> float:
@@ -83,7 +83,7 @@ class Model(Portable):
     @cached_property
     def upper(self) -> Array:
         """What is known of each latent value, as `impute` takes it."""
-        return np.where(self.support.missing, np.inf, np.where(self.family.censored, 0.0, -np.inf))
+        return np.where(self.solver.missing, np.inf, np.where(self.family.censored, 0.0, -np.inf))
 
     def latent(self, theta: Array) -> Array:
         """Return the working latent values on the cells, with zero where none is seen."""
@@ -114,22 +114,22 @@ class Model(Portable):
 
     @cached_property
     def _shifts(self) -> list[tuple[Any, Any]]:
-        return [(shift, shift.on_cells(self.support)) for shift in self.spec.shifts]
+        return [(shift, shift.on_cells(self.solver)) for shift in self.spec.shifts]
 
     def around_mean(self, theta: Array) -> tuple[Any, Array | float, Array]:
         """Return the residuals' distribution, the mean and their bounds, at working parameters."""
         mean = self.mean(theta)
         upper = self.upper - mean if self.is_censored else self.upper
-        return self.support.gaussian(theta), mean, upper
+        return self.solver.gaussian(theta), mean, upper
 
     def residuals(self, theta: Array) -> tuple[Any, Array, Array]:
         """As `around_mean` at natural parameters, with the residuals in place of the mean."""
-        residuals, upper = np.nan_to_num(self.support.embed(self.spec.residuals(theta))), self.upper
+        residuals, upper = np.nan_to_num(self.solver.embed(self.spec.residuals(theta))), self.upper
         upper = np.where(self.family.censored, residuals, upper) if self.is_censored else upper
-        return self.support.gaussian(theta), residuals, upper
+        return self.solver.gaussian(theta), residuals, upper
 
     def completed(
-        self, theta: Array, sites: Sites, fields: Array, kind: str, rng: np.random.Generator
+        self, theta: Array, sites: Locations, fields: Array, kind: str, rng: np.random.Generator
     ) -> Array:
         """Turn a draw at some sites into a ``kind`` of prediction, at natural parameters.
 
@@ -147,25 +147,25 @@ class Model(Portable):
             return family.expected(signal, p, sites.trials)
         return family.linear_predictor(signal, p)
 
-    def simulate(self, theta: Array, sites: Sites, rng: np.random.Generator) -> Array:
+    def simulate(self, theta: Array, sites: Locations, rng: np.random.Generator) -> Array:
         """Draw new fields at natural parameters, and data from those."""
         return self.completed(theta, sites, sites.draw(theta, None, True, rng), "observation", rng)
 
     def shortfalls(self, theta: Array) -> Iterator[DomainWarning]:
         """Yield a warning for whatever of the support is too small for some parameters."""
-        return self.support.shortfalls(theta, self.spec.padding != 0)
+        return self.solver.shortfalls(theta, self.spec.padding != 0)
 
     @cached_property
-    def _guided(self) -> GridGaussian | None:
-        if self.guide is None or not self.support.missing.any():
+    def _guided(self) -> SpectralGaussian | None:
+        if self.reference is None or not self.solver.missing.any():
             return None
-        gaussian = self.support.gaussian(self.guide)
-        return gaussian if isinstance(gaussian, GridGaussian) else None
+        gaussian = self.solver.gaussian(self.reference)
+        return gaussian if isinstance(gaussian, SpectralGaussian) else None
 
     @cached_property
     def preconditioner(self) -> impute.Preconditioner | None:
         """The solver's, if any cell of a grid is missing and there is a guide."""
-        return None if self._guided is None else impute.choose(self._guided, self.support.missing)
+        return None if self._guided is None else impute.choose(self._guided, self.solver.missing)
 
     @cached_property
     def design(self) -> Array:
@@ -174,9 +174,9 @@ class Model(Portable):
         Any values will do in the missing cells. Kriged ones let ``beta`` move as freely as if
         those cells were integrated out.
         """
-        spec, seen, missing = self.spec, self.spec.observations.seen, self.support.missing
+        spec, seen, missing = self.spec, self.spec.observations.seen, self.solver.missing
         averages = spec.averages.reshape(-1, *[1] * seen.ndim)
-        design = np.nan_to_num(self.support.embed(np.where(seen, spec.design - averages, 0)))
+        design = np.nan_to_num(self.solver.embed(np.where(seen, spec.design - averages, 0)))
         if self._guided is not None:
             for covariate, size in zip(design, spec.scales.covariates, strict=True):
                 unit = spec.scales.spread / (size or 1.0)  # new data may hold a covariate constant
@@ -189,10 +189,10 @@ class Model(Portable):
     @cached_property
     def design_data(self) -> Array:
         """The covariates as the filter takes them, transformed once; shape (p, T * K)."""
-        return np.array([self.support.likelihood.to_data(own).ravel() for own in self.design])
+        return np.array([self.solver.likelihood.to_data(own).ravel() for own in self.design])
 
     @cached_property
     def fixed_data(self) -> Array:
         """The latent values as the filter takes them, transformed once, when nothing moves them."""
         values = np.ascontiguousarray(self.family.working(self.spec.link_start))
-        return self.support.likelihood.to_data(values)
+        return self.solver.likelihood.to_data(values)

@@ -12,9 +12,9 @@ from .._core.spectrum import PARAMETERS
 from .._data.covariates import Covariates
 from .._data.observations import Observations
 from .._data.units import unit_of, written
+from .._solvers import Solver
 from .parameters import Parameter, Scales, Values
 from .priors import Prior, lognormal
-from .supports import Support
 
 
 class Part(ABC):
@@ -33,7 +33,7 @@ class Part(ABC):
         """Return neutral values for the parameters that cannot affect the model."""
         return {}
 
-    def derived(self, draws: Values, support: Support) -> dict[str, tuple[Array, str]]:
+    def derived(self, draws: Values, solver: Solver) -> dict[str, tuple[Array, str]]:
         """Return quantities that are easier to judge than the draws, with their units."""
         return {}
 
@@ -109,8 +109,8 @@ class MovingField(Part):
             return implied | {"gamma": 1.0, "alpha": 0.0}
         return {"alpha": 0.0} if fixed.get("gamma") == 1 else {}
 
-    def derived(self, draws: Values, support: Support) -> dict[str, tuple[Array, str]]:
-        variance = support.variances(np.column_stack([own.ravel() for own in draws.values()]))
+    def derived(self, draws: Values, solver: Solver) -> dict[str, tuple[Array, str]]:
+        variance = solver.variances(np.column_stack([own.ravel() for own in draws.values()]))
         nu, east, north = draws.get("nu", self.nu), draws["mu_x"], draws["mu_y"]
         bearing = unwrapped(np.degrees(np.arctan2(east, north)), 360.0, 0.0)
         in_space = {

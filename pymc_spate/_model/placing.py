@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from .._core.jit import Array
-from .._core.points.divergence import more_neighbours
-from .._core.points.likelihood import Neighbourhood, keeps_apart
-from .._core.points.table import NAMES
+from .._core.vecchia.divergence import more_neighbours
+from .._core.vecchia.likelihood import Neighbourhood, keeps_apart
+from .._core.vecchia.table import NAMES
 from .._data import padding
 from .._data.domain import Domain
+from .._solvers import Solver, Spectral, VecchiaSolver, spectral_support
 from .model import Model
 from .specification import Specification
-from .supports import Plane, Spectral, Support, spectral_support
 
 # A rough model on the plane has at most so many rows that count, and neighbours.
 ROUGH_ROWS, _ROUGH_NEIGHBOURS = 4000, 12
@@ -20,34 +20,36 @@ _CHEAP_ROWS = 20_000
 
 
 def place(
-    spec: Specification, domain: Domain, guide: Array | None = None, rough: bool = False
+    spec: Specification, domain: Domain, reference: Array | None = None, rough: bool = False
 ) -> Model:
     """Return the model on a domain, if there is the memory for it.
 
-    On the plane, neighbours are chosen at the working parameters ``guide``. A ``rough`` model there
+    On the plane, neighbours are chosen at the working parameters ``reference``. A ``rough`` model there
     is cheap, and only good for finding the way.
     """
     data, n_modes = spec.observations, spec.n_modes
-    support: Support
+    solver: Solver
     if spec.neighbours is not None:
-        support = Plane(data, domain, spec.labels, _rule(spec, spec.neighbours, guide, rough))
+        solver = VecchiaSolver(
+            data, domain, spec.labels, _rule(spec, spec.neighbours, reference, rough)
+        )
     else:
         if n_modes is None and not data.on_grid:
             n_modes = padding.auto_modes(data, domain)
-        support = spectral_support(data, domain, n_modes, spec.nu, spec.init, spec.labels)
+        solver = spectral_support(data, domain, n_modes, spec.nu, spec.init, spec.labels)
     is_imputed = spec.is_linked or bool(spec.family.censored.any())
-    support.check_memory(is_imputed, len(spec.trend.columns))
-    return Model(spec, support, spec.priors())
+    solver.check_memory(is_imputed, len(spec.trend.columns))
+    return Model(spec, solver, spec.priors())
 
 
-def with_enough_neighbours(spec: Specification, domain: Domain, guide: Array) -> Model:
+def with_enough_neighbours(spec: Specification, domain: Domain, reference: Array) -> Model:
     """As `place` on the plane. Unless the user has set their number, the neighbours grow."""
-    model = place(spec, domain, guide)
-    while "neighbours" in spec.may_add and (figures := model.support.approximation):
+    model = place(spec, domain, reference)
+    while "neighbours" in spec.may_add and (figures := model.solver.approximation):
         count = more_neighbours(int(figures["neighbours"]), figures["divergence"], spec.is_linked)
         if count is None:
             break
-        model = place(replace(spec, neighbours=count), domain, guide)
+        model = place(replace(spec, neighbours=count), domain, reference)
     return model
 
 
@@ -57,40 +59,40 @@ def widened_for(model: Model, thetas: Array, steps: Array) -> Model:
     ``thetas`` are rows of natural parameters. A periodic field is meant to wrap, and a set number
     of modes would be another model on another domain, so those only warn.
     """
-    spec, support = model.spec, model.support
-    if not isinstance(support, Spectral):
+    spec, solver = model.spec, model.solver
+    if not isinstance(solver, Spectral):
         return model
     if spec.padding == 0 or spec.n_modes is not None:
-        padding.warn_of_travel(spec.observations, support.domain, thetas, steps)
+        padding.warn_of_travel(spec.observations, solver.domain, thetas, steps)
         return model
     theta = np.median(thetas, axis=0)
     domain = padding.for_forecast(
         thetas,
         spec.smoothness(theta),
         spec.observations,
-        support.domain,
+        solver.domain,
         steps,
         spec.padding == "auto",
     )
-    if domain is support.domain:
+    if domain is solver.domain:
         return model
-    guide = model.coordinates.working(theta) if model.guide is None else model.guide
-    return replace(model, support=place(spec, domain).support, guide=guide)
+    reference = model.coordinates.working(theta) if model.reference is None else model.reference
+    return replace(model, solver=place(spec, domain).solver, reference=reference)
 
 
-def _rule(spec: Specification, count: int, guide: Array | None, rough: bool) -> Neighbourhood:
+def _rule(spec: Specification, count: int, reference: Array | None, rough: bool) -> Neighbourhood:
     rows, sites = int(spec.observations.seen.sum()), spec.observations.n_sites
     absent = {"nu": spec.nu, "static_sd": 0.0, "static_range": 1.0, "station_sd": 0.0}
-    values = absent | dict(spec.named(spec.guess if guide is None else guide))
-    guide = np.array([values[name] for name in NAMES], dtype=float)
+    values = absent | dict(spec.named(spec.guess if reference is None else reference))
+    reference = np.array([values[name] for name in NAMES], dtype=float)
     if not rough:
         apart = bool(spec.static) and not spec.is_linked and keeps_apart(rows, sites)
-        return Neighbourhood(count, guide, apart)
+        return Neighbourhood(count, reference, apart)
     if is_cheap(spec):
-        return Neighbourhood(count, guide, bool(spec.static))
+        return Neighbourhood(count, reference, bool(spec.static))
     most = ROUGH_ROWS if rows > ROUGH_ROWS else None
     apart = bool(spec.static) and not most and keeps_apart(rows // 10, sites)
-    return Neighbourhood(min(count, _ROUGH_NEIGHBOURS), guide, apart, most)
+    return Neighbourhood(min(count, _ROUGH_NEIGHBOURS), reference, apart, most)
 
 
 def is_cheap(spec: Specification) -> bool:

@@ -7,19 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from .._core.jit import Array, kernel
-
-KINDS = (
-    "fixed",
-    "custom",
-    "circular",
-    "normal",
-    "lognormal",
-    "power",
-    "half_normal_sd",
-    "half_normal",
-)
-FIXED, CUSTOM, CIRCULAR, NORMAL, LOGNORMAL, POWER, HALF_NORMAL_SD, HALF_NORMAL = range(len(KINDS))
+from .._core.jit import Array
 
 # R spate's priors: the exponent of the density, and its bounds. Any other parameter's is flat.
 SPATE = {
@@ -75,18 +63,6 @@ class Prior:
         if self.kind.startswith("half_normal"):
             return normal**2 if self.kind == "half_normal_sd" else np.abs(normal)
         return np.exp(normal) if self.kind == "lognormal" else normal
-
-
-@kernel
-def log_density(x: float, kind: float, a: float, b: float) -> float:
-    """Return a `Prior`'s log density within its bounds, up to a constant. A user's counts as 0."""
-    if kind in (NORMAL, HALF_NORMAL):
-        return -0.5 * ((x - a) / b) ** 2
-    if kind == LOGNORMAL:
-        return -0.5 * ((math.log(x) - a) / b) ** 2 - math.log(x)
-    if kind == HALF_NORMAL_SD:
-        return -0.5 * (math.log(x) + x / b**2)
-    return a * math.log(x) if kind == POWER and a != 0 else 0.0
 
 
 def lognormal(median: float, sd: float, relative: bool = False) -> Prior:

@@ -13,10 +13,10 @@ from scipy import ndimage
 from .._core.jit import Array, Indices
 from .._data.formulas import Variables
 from .._data.observations import Observations
+from .._solvers import Given, Locations, Solver
 from .parameters import Parameter, Scales, Values
 from .parts import Part
 from .priors import Prior
-from .supports import Given, Sites, Support
 from .terms import Terms
 
 OFFSET = "beta_offset"
@@ -33,7 +33,7 @@ class Shift(Part):
         return {}
 
     @abstractmethod
-    def on_cells(self, support: Support) -> Any:
+    def on_cells(self, solver: Solver) -> Any:
         """Return what it reads on a support's cells. Any value will do in the missing ones."""
 
     @abstractmethod
@@ -56,8 +56,8 @@ class Offset(Shift):
     def parameters(self) -> tuple[Parameter, ...]:
         return (Parameter(self.name, "ratio", Prior("fixed", 1.0), 1.0, True, degree=1),)
 
-    def on_cells(self, support: Support) -> Array:
-        return np.nan_to_num(support.embed(np.where(support.observations.seen, self.at_data, 0.0)))
+    def on_cells(self, solver: Solver) -> Array:
+        return np.nan_to_num(solver.embed(np.where(solver.observations.seen, self.at_data, 0.0)))
 
     def value(self, p: Values, read: Array) -> Any:
         return p[self.name] * read
@@ -92,10 +92,10 @@ class GroupEffects(Shift):
         spread = Parameter(self.sd, "$value", _sd_prior, lambda s: s.variance**0.5 / 2, degree=1)
         return spread, *(Parameter(self.name, *each, level) for level in self.levels)
 
-    def on_cells(self, support: Support) -> Indices:
+    def on_cells(self, solver: Solver) -> Indices:
         """Give a missing cell the level of the nearest seen one, so that it follows that."""
-        codes = support.embed(np.where(support.observations.seen, self.at_data, np.nan))
-        for frame in codes if support.missing.any() else ():
+        codes = solver.embed(np.where(solver.observations.seen, self.at_data, np.nan))
+        for frame in codes if solver.missing.any() else ():
             if not (gaps := np.isnan(frame)).all():
                 frame[:] = frame[tuple(ndimage.distance_transform_edt(gaps, None, False, True))]
         return np.nan_to_num(codes).astype(np.int64)
@@ -135,7 +135,7 @@ def shifts_of(terms: Terms, values: Variables, data: Observations) -> Iterator[S
     """Yield the offset, and then each group's effects, at some data."""
     reads = reads_of(terms, values, data.times, data.seen.shape)
     if OFFSET in reads:
-        own, flow = np.array(reads[OFFSET], float), data.following
+        own, flow = np.array(reads[OFFSET], float), data.lagrangian
         yield Offset(OFFSET, own if flow is None else flow.inward(own, data.times))
     for group, levels in terms.formula.groups.items() if terms.formula else ():
         codes = reads[name := f"effect_{group}"]
@@ -149,7 +149,7 @@ def shifts_of(terms: Terms, values: Variables, data: Observations) -> Iterator[S
 
 
 @dataclass(frozen=True, eq=False)
-class ShiftedSites(Sites):
+class ShiftedSites(Locations):
     """Sites whose draws include some shifts, each with what it reads there."""
 
     plain: Any = None
@@ -157,9 +157,9 @@ class ShiftedSites(Sites):
     slots: Any = None  # as in `Specification.slots`
 
     @classmethod
-    def of(cls, plain: Sites, shifts: Any, slots: dict[str, Any]) -> Sites:
+    def of(cls, plain: Locations, shifts: Any, slots: dict[str, Any]) -> Locations:
         """Add any shifts to some sites."""
-        shared = (getattr(plain, own.name) for own in fields(Sites))
+        shared = (getattr(plain, own.name) for own in fields(Locations))
         return cls(*shared, plain, shifts, slots) if shifts else plain  # type: ignore[call-arg]
 
     def draw(self, theta: Array, given: Given, observed: bool, rng: np.random.Generator) -> Array:
@@ -179,7 +179,7 @@ class ShiftedSites(Sites):
             for signal, rng in zip(signals, rngs, strict=True)
         ]
 
-    def about(self, theta: Array, residuals: Array) -> Sites:
+    def about(self, theta: Array, residuals: Array) -> Locations:
         return replace(self, plain=self.plain.about(theta, residuals))
 
     def prepare(self) -> int:

@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._core.currents.current import Current
-from .._core.currents.estimate import estimate
 from .._core.jit import Array
 from .._core.parallel import Portable
 from .._core.spectrum import PARAMETERS, RHO1, TAU2
+from .._core.velocity.estimate import estimate
+from .._core.velocity.field import VelocityField
 from .._data import covariates as covariate_tools
 from .._data import screening, units
 from .._data.covariates import Covariates
-from .._data.following import Following
 from .._data.observations import Observations
-from .families import FAMILIES, Direct, Family, Linked, Tempered
+from .likelihoods import FAMILIES, Likelihood, NonGaussian, Tempered, TransformedGaussian
 from .parameters import Parameter, Scales, Values, scaled
 from .parts import STATIC_PARTS, MovingField, Part, Trend
 from .priors import SPATE, JointPrior, Prior, UserPrior
@@ -51,21 +50,21 @@ class Specification(Portable):
     may_add: tuple[str, ...] = ()  # "static", "nu" or "neighbours", if the data calls for more
     order: int = 1
     drift: str = "constant"  # or "varying", or "given" as winds
-    current: Current | None = None  # the flow, once it is known
+    velocity_field: VelocityField | None = None  # the flow, once it is known
     terms: Terms = field(default_factory=Terms)  # what each of the covariates is for
     link_centre: float | None = None  # for one unit of effort, if the link is `Tempered`
     is_spatial: bool = False  # whether the data is of one time, and the model has no dynamics
     slow_drift: float | None = None  # the drift's prior sd, if the data has shown no drift
 
     @cached_property
-    def family(self) -> Family:
+    def family(self) -> Likelihood:
         """The family, at the data."""
         kind, name = FAMILIES[self.family_name], self.terms.trials
         trials = np.array(self.variables[name], float) if name and kind.has_trials else None
         family = kind(self.observations.values, self.threshold or 0.0, trials)
         if self.link_centre is None:
             return family
-        assert isinstance(family, Linked)
+        assert isinstance(family, NonGaussian)
         return Tempered(family.y, inner=family, centre=self.link_centre + self.offsets)
 
     @property
@@ -78,22 +77,22 @@ class Specification(Portable):
     @property
     def is_linked(self) -> bool:
         """Whether the data has randomness of its own, so that no value gives its ``w``."""
-        return issubclass(FAMILIES[self.family_name], Linked)
+        return issubclass(FAMILIES[self.family_name], NonGaussian)
 
     def on(self, data: Observations) -> "Specification":
         """Return the same model of some data, as the family reads it."""
         return replace(self, observations=as_family(data, self.family_name, self.threshold))
 
-    def following(self) -> "Specification":
+    def lagrangian(self) -> "Specification":
         """Return the model of the frames as its flow carries them, estimating that if need be."""
         data = self.observations
-        if self.drift == "constant" or data.following is not None:
+        if self.drift == "constant" or data.lagrangian is not None:
             return self
-        current = self.current or estimate(self.least_squares()[2], data.steps)
-        following = Following(current, data)
-        assert isinstance(self.family, Direct)
-        moved = following.moved(self.family.resampled(following.inward, self.link_start))
-        return replace(self, observations=moved, current=current)
+        velocity_field = self.velocity_field or estimate(self.least_squares()[2], data.steps)
+        lagrangian = data.frame_of(velocity_field)
+        assert isinstance(self.family, TransformedGaussian)
+        moved = data.in_frame(lagrangian, self.family.resampled(lagrangian.inward, self.link_start))
+        return replace(self, observations=moved, velocity_field=velocity_field)
 
     @cached_property
     def trend(self) -> Trend:
@@ -180,15 +179,15 @@ class Specification(Portable):
     def design(self) -> Array:
         """The covariates at the data's values, shape (p, *data's shape)."""
         data, design = self.observations, self.unmoved_design
-        if data.following is None:
+        if data.lagrangian is None:
             return design
-        moved = [data.following.inward(own, data.times) for own in design]
+        moved = [data.lagrangian.inward(own, data.times) for own in design]
         return np.reshape(moved, (len(design), *data.seen.shape))
 
     @cached_property
     def unmoved_design(self) -> Array:
         """The covariates as they lie on the map."""
-        data = self.observations.unmoved
+        data = self.observations.on_map
         return self.terms.design(self.variables, data.times, data.seen, data.seen, data.name_first)
 
     @cached_property
@@ -316,7 +315,7 @@ class Specification(Portable):
         if self.base_priors == "spate" and not given & {"rho1", "gamma", "alpha"}:
             anisotropy = "spate"
         elif self.base_priors == "auto" and not given & {"gamma", "alpha"}:
-            anisotropy = "plane"
+            anisotropy = "log_matrix"
             each[RHO1] = replace(each[RHO1], relative="rho1" not in given)
         if self.observations.on_grid and "field" in self.static:
             slot = self.slots["static_sd"]
@@ -368,8 +367,8 @@ class Specification(Portable):
     def doubts(self, to_fit: bool = True) -> Iterator[str]:
         """Yield whatever in the data may wreck a fit or a prediction. Refuse what surely would."""
         data = self.observations
-        if data.following is not None:
-            yield from replace(self, observations=data.unmoved).doubts(to_fit)
+        if data.lagrangian is not None:
+            yield from replace(self, observations=data.on_map).doubts(to_fit)
             return
         yield from screening.of_layout(data, to_fit)
         for name in self.terms.measured(self.covariates):

@@ -12,7 +12,7 @@ from .._core.jit import Array, Mask
 from .._data.covariates import LEVELS, Covariates, at_data, collect, is_missing, is_text, timeless
 from .._data.formulas import Formula, Syntax, Variables, Where, learn, parse
 from .._data.observations import Observations, name_first
-from .families import FAMILIES
+from .likelihoods import FAMILIES
 
 
 @dataclass(frozen=True, eq=False)

@@ -101,4 +101,5 @@ def _numba_funcify(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Call, int]
     link(function)
     function.__name__ = type(op).__name__  # PyTensor writes source code with this name
     # PyTensor's own key for its cache would not notice that a kernel has changed.
-    return numba_basic.numba_njit(function), int(source_digest(("_core", "_ops"))[:15], 16)
+    key = int(source_digest("_core")[:15], 16) ^ int(source_digest("_ops")[:15], 16)
+    return numba_basic.numba_njit(function), key

@@ -7,8 +7,8 @@ from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.rewriting.basic import register_specialize
 
-from .._core.dense import Network
 from .._core.jit import Array, Indices
+from .._core.low_rank import Network
 from . import kernels
 from .base import Call, KernelOp, Shape, Values, core_op
 from .kernels import flat
@@ -31,7 +31,7 @@ class Likelihood(KernelOp):
         return {i: cotangents[0] * gradient for i, gradient in enumerate(gradients)}
 
 
-class GridLogLik(Likelihood):
+class SpectralLogLik(Likelihood):
     """`loglik`, of the coefficients, level, dynamics, ``tau2`` and rows."""
 
     __props__ = ("order",)
@@ -39,7 +39,7 @@ class GridLogLik(Likelihood):
     inputs = "f2 f1 f3 f0 i1"
 
     def gradient_op(self) -> KernelOp:
-        return GridGradient(self.order, True)
+        return SpectralGradient(self.order, True)
 
     def implementation(self) -> Call:
         loglik = kernels.LOGLIK[self.order]
@@ -52,13 +52,13 @@ class GridLogLik(Likelihood):
         return run
 
 
-class GridGradient(KernelOp):
+class SpectralGradient(KernelOp):
     """`loglik_gradient`. The gradient in the data has no rows unless ``in_data``."""
 
     __props__ = ("order", "in_data")
     order: int
     in_data: bool
-    inputs, outputs = GridLogLik.inputs, (0, 2, 1, 3, 0)
+    inputs, outputs = SpectralLogLik.inputs, (0, 2, 1, 3, 0)
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         return [(), shapes[0] if self.in_data else (0, shapes[0][1]), *shapes[1:4]]
@@ -99,7 +99,7 @@ class Score(KernelOp):
         # cotangent is exact. A step as large as the coefficients keeps all the digits.
         (coefs, dynamics, tau2, rows), along = inputs, cotangents[0]
         step = ((coefs**2 + tau2).sum() / ((along**2).sum() + 1e-200)) ** 0.5
-        gradient = GridGradient(self.order, True)
+        gradient = SpectralGradient(self.order, True)
         up, down = (
             call(gradient, coefs + sign * step * along, np.zeros(1), dynamics, tau2, rows)
             for sign in (1, -1)
@@ -107,13 +107,13 @@ class Score(KernelOp):
         return {i: (up[own] - down[own]) / (2 * step) for i, own in enumerate((1, 3, 4))}
 
 
-class StationLogLik(Likelihood):
+class LowRankLogLik(Likelihood):
     """The dense filter's log-likelihood, of the values, dynamics, ``tau2``, rows and `Network`."""
 
     inputs = "f2 f3 f0 i1 i1 f2 f3 f3"
 
     def gradient_op(self) -> KernelOp:
-        return StationGradient()
+        return LowRankGradient()
 
     def implementation(self) -> Call:
         def run(y: Any, dynamics: Any, tau2: Any, rows: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
@@ -125,30 +125,30 @@ class StationLogLik(Likelihood):
         return run
 
 
-class StationGradient(KernelOp):
+class LowRankGradient(KernelOp):
     """The dense filter's `loglik_gradient`."""
 
-    inputs, outputs = StationLogLik.inputs, (0, 2, 3, 0)
+    inputs, outputs = LowRankLogLik.inputs, (0, 2, 3, 0)
 
     def implementation(self) -> Call:
         def run(y: Any, dynamics: Any, tau2: Any, rows: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
             network = Network(flat(a), flat(b), flat(c), flat(d))
             given = flat(y), flat(dynamics), flat(rows), tau2.item(), network
-            value, d_y, d_dynamics, d_tau2 = kernels.station_gradient(*given)
+            value, d_y, d_dynamics, d_tau2 = kernels.low_rank_gradient(*given)
             return np.array(value), d_y, d_dynamics, np.array(d_tau2)
 
         return run
 
 
 @register_specialize
-@node_rewriter([GridLogLik, StationLogLik, Blockwise])
+@node_rewriter([SpectralLogLik, LowRankLogLik, Blockwise])
 def share_pass_with_gradient(fgraph: Any, node: Any) -> list[Any] | None:
     """Take the value from the gradient's own pass, so that both cost one kernel call."""
     if not isinstance(core_op(node), Likelihood):
         return None
     for client, _ in fgraph.clients[node.inputs[0]]:
         if (
-            isinstance(core_op(client), GridGradient | StationGradient)
+            isinstance(core_op(client), SpectralGradient | LowRankGradient)
             and client.inputs == node.inputs
         ):
             return [client.outputs[0]]
@@ -156,13 +156,13 @@ def share_pass_with_gradient(fgraph: Any, node: Any) -> list[Any] | None:
 
 
 @register_specialize
-@node_rewriter([GridGradient, Blockwise])
+@node_rewriter([SpectralGradient, Blockwise])
 def skip_unused_data_gradient(fgraph: Any, node: Any) -> dict[Any, Any] | None:
     """Do not write a gradient as large as the data when the data is fixed."""
     op = core_op(node)
-    if not (isinstance(op, GridGradient) and op.in_data) or fgraph.clients[node.outputs[1]]:
+    if not (isinstance(op, SpectralGradient) and op.in_data) or fgraph.clients[node.outputs[1]]:
         return None
-    pairs = zip(node.outputs, GridGradient(op.order, False).apply(*node.inputs), strict=True)
+    pairs = zip(node.outputs, SpectralGradient(op.order, False).apply(*node.inputs), strict=True)
     return {old: new for old, new in pairs if fgraph.clients[old]}
 
 

@@ -16,10 +16,10 @@ from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic, overload
 
-from .._core import basis, dense, kalman, memory, smoother, spectrum, tweedie
-from .._core.currents import resampling
-from .._core.second import dynamics as second
-from .._core.second import kalman as second_kalman
+from .._core import basis, kalman, low_rank, memory, smoother, spectrum, tweedie
+from .._core.second_order import dynamics as second
+from .._core.second_order import kalman as second_kalman
+from .._core.velocity import resampling
 
 Call = Callable[..., Any]
 _SCALARS = {"f": types.float64, "i": types.int64, "b": types.boolean}
@@ -46,7 +46,7 @@ def _compiled_flat(array):  # type: ignore[no-untyped-def]  # Numba compares the
 
 def _type_of(word: str) -> Any:
     if word == "network":
-        return types.NamedTuple([*map(_type_of, ("i1", "f2", "f3", "f3"))], dense.Network)
+        return types.NamedTuple([*map(_type_of, ("i1", "f2", "f3", "f3"))], low_rank.Network)
     if word == "factors":
         return _LOADERS[factorise]().return_type
     return types.Array(_SCALARS[word[0]], int(word[1]), "C") if word[1:] else _SCALARS[word]
@@ -109,9 +109,9 @@ ffbs = _by_address(smoother.ffbs, "f2 f2 f3 i1 f b1")
 colour = _by_address(smoother.colour, "f2 f3 i1 f")
 colour_vjp = _by_address(smoother.colour_vjp, "f2 f2 f3 i1 f f2 f")
 whiten = _by_address(smoother.whiten, "f2 f3 i1 f")
-factorise = _by_address(dense.factorise, "f3 i1 f network")
-solve = _by_address(dense.solve, "f2 f3 i1 f network factors")
-station_gradient = _by_address(dense.loglik_gradient, "f2 f3 i1 f network")
+factorise = _by_address(low_rank.factorise, "f3 i1 f network")
+solve = _by_address(low_rank.solve, "f2 f3 i1 f network factors")
+low_rank_gradient = _by_address(low_rank.loglik_gradient, "f2 f3 i1 f network")
 splines_at = _by_address(resampling.splines_at, "f3 f3")
 splines_at_vjp = _by_address(resampling.splines_at_vjp, "f3 f3 f2")
 

@@ -8,7 +8,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
 
 from .._core.jit import Array, Indices
-from .._core.second.dynamics import PARTS
+from .._core.second_order.dynamics import PARTS
 from . import kernels
 from .base import Call, KernelOp, Shape, Values, core_op
 from .kernels import analyse, discretise, discretise_vjp, flat, matern, matern_vjp, synthesise

@@ -14,13 +14,14 @@ from numpy.typing import ArrayLike
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import convert_dims, shape_from_dims
 
-from .._core import dense
+from .._core import low_rank
 from .._core.arguments import Usual, check_count, check_process
 from .._data.domain import Domain, basis_of, locate
-from . import building, flow, placed, plane_building
+from . import building, placed, plane_building
+from . import velocity as flow
 from .field import Field
 from .process import AdvectionDiffusion, OwnSpectrum
-from .variable import GridRV, StationRV
+from .variable import LowRankRV, SpectralRV
 
 _GRID = ("time", "y", "x")
 _USUAL_DRIFT = Usual(0)
@@ -172,8 +173,8 @@ class SPDEAdvectionDiffusion(_Placeable):
     large space-time data sets. Journal of the Royal Statistical Society B 77, 3-33.
     """
 
-    rv_type = GridRV
-    rv_op = GridRV.rv_op
+    rv_type = SpectralRV
+    rv_op = SpectralRV.rv_op
 
     @classmethod
     def dist(
@@ -233,8 +234,8 @@ class SpectralField(_Placeable):
         As for `SPDEAdvectionDiffusion`. Here "auto" pads by a half.
     """
 
-    rv_type = GridRV
-    rv_op = GridRV.rv_op
+    rv_type = SpectralRV
+    rv_op = SpectralRV.rv_op
 
     @classmethod
     def dist(
@@ -285,8 +286,8 @@ class SPDEStations(_Field):
         As for `SPDEAdvectionDiffusion`.
     """
 
-    rv_type = StationRV
-    rv_op = StationRV.rv_op
+    rv_type = LowRankRV
+    rv_op = LowRankRV.rv_op
 
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
         """Register the variable, keeping PyMC from imputing the gaps."""
@@ -333,7 +334,7 @@ class SPDEStations(_Field):
                 f"x and y give {len(east)} stations, but the last axis of the shape {shape} has "
                 f"{shape[-1]}. The order is (time, station)."
             )
-        dense.check_memory(np.ones(shape[-2:], dtype=bool), basis.size)
+        low_rank.check_memory(np.ones(shape[-2:], dtype=bool), basis.size)
         process = AdvectionDiffusion((rho0, sigma2, zeta, rho1, gamma, alpha, mu_x, mu_y), nu)
         second = {name: kwargs.pop(name, None) for name in ("order", "inertia")}  # to refuse them
         field = Field(process, tau2, mean, dt, spacing, n_modes, init, **second)

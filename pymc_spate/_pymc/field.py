@@ -9,22 +9,22 @@ from pymc.distributions.distribution import Continuous
 from .._core.basis import Basis, make_basis
 from .._core.jit import Array
 from .._data.domain import Domain
-from .._data.placement import Placement
+from .._data.embedding import Embedding
 from . import building, static
 from .layout import Inputs, Layout, is_zero
 from .process import Process
 from .starts import Started, random_in
-from .variable import GridRV, StationRV
+from .variable import LowRankRV, SpectralRV
 
 
 class _OnGrid(Continuous):
-    rv_type = GridRV
-    rv_op = GridRV.rv_op
+    rv_type = SpectralRV
+    rv_op = SpectralRV.rv_op
 
 
 class _AtStations(Continuous):
-    rv_type = StationRV
-    rv_op = StationRV.rv_op
+    rv_type = LowRankRV
+    rv_op = LowRankRV.rv_op
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Field:
         basis: Basis,
         whole: tuple[int, ...],
         functions: Array | None = None,
-        placement: Placement | None = None,
+        embedding: Embedding | None = None,
         stations: tuple[Domain, Array, Array] | None = None,
         **kwargs: Any,
     ) -> Any:
@@ -98,7 +98,7 @@ class Field:
         inputs = Inputs(mean, tau2, hint, rate, rotation, forcing, dt, standing, inertia)
         self_tuned = self.noise_hint is None
         options = self_tuned, stations, has_static, order, self.is_moved
-        layout = Layout(basis, rows, self.init, functions, placement, *options)
+        layout = Layout(basis, rows, self.init, functions, embedding, *options)
         kind = _OnGrid if functions is None else _AtStations
         return kind.dist(list(inputs), layout=layout, **kwargs | {"shape": whole})
 

@@ -13,7 +13,7 @@ from .._core import memory
 from .._core.arguments import check_count
 from .._core.jit import Array
 from .._core.likelihood import propagate
-from .._core.second.kalman import innovations
+from .._core.second_order.kalman import innovations
 from .._versions import set_group
 from .layout import Inputs, Layout
 from .replay import Index, Replay, dynamics_of
@@ -46,13 +46,13 @@ class _WholeField(Replay):
                 yield draw + index, inputs, *gaussian.fields(residuals, z, rng)
 
     def label(self, values: Array, time: str | None = None) -> xr.DataArray:
-        placement, ndim = self.layout.placement, len(self.batch) + self.rank
+        embedding, ndim = self.layout.embedding, len(self.batch) + self.rank
         given = self.model.named_vars_to_dims.get(self.name) or (None,) * ndim
         own = [dim or f"{self.name}_dim_{i}" for i, dim in enumerate(given)]
         head, (own_time, *space) = own[: len(self.batch)], own[len(self.batch) :]
-        if placement is not None and not placement.in_order:
+        if embedding is not None and not embedding.in_order:
             own_time, space = "domain_time", []
-        if len(space) != 2 or (placement is not None and placement.is_padded):
+        if len(space) != 2 or (embedding is not None and embedding.is_padded):
             space = ["domain_y", "domain_x"]
         dims = ["chain", "draw", *head, time or own_time, *space]
         known = self.model.coords

@@ -21,7 +21,7 @@ from .._core.basis import Basis
 from .._core.jit import Array, Indices
 from .._core.spectrum import INITS
 from .._data.domain import Domain
-from .._data.placement import Placement
+from .._data.embedding import Embedding
 from .._ops.base import Call, KernelOp
 from .._ops.spectral import Analyse, Deepen, Discretise, Synthesise
 
@@ -73,7 +73,7 @@ class Layout:
     rows: Indices
     init: str
     functions: Array | None = None  # the basis at stations; None on a grid
-    placement: Placement | None = None  # None if the field was read by position
+    embedding: Embedding | None = None  # None if the field was read by position
     self_tuned: bool = False  # whether no noise hint was given
     stations: tuple[Domain, Array, Array] | None = None  # their domain, x and y, if not placed
     has_static: bool = False
@@ -89,7 +89,7 @@ class Layout:
     @property
     def has_flow(self) -> bool:
         """Whether the cells lie in the frame of a flow, and not on the map."""
-        return self.placement is not None and self.placement.following is not None
+        return self.embedding is not None and self.embedding.lagrangian is not None
 
     def dynamics(self, inputs: Inputs, call: Call = KernelOp.apply) -> Any:
         """Return the steps that the filter takes. ``call(op, *args)`` applies an Op."""

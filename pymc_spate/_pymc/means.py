@@ -13,48 +13,48 @@ import xarray as xr
 
 from .._core.gaps import impute
 from .._core.jit import Array, Mask
-from .._core.likelihood import GridGaussian, GridLikelihood
+from .._core.likelihood import SpectralGaussian, SpectralLikelihood
 from .._core.spectrum import SPDE, TAU2, ZETA, stationary_variances, step_rows
 from .._data.covariates import timeless
 from .._data.domain import basis_of, embed
-from .._data.placement import Placement, as_covariate, matched
+from .._data.embedding import Embedding, as_covariate, matched
 from . import building
+from .lagrangian import into_frame
 from .layout import evaluate, is_fixed, terms
-from .moving import into_frame
 from .starts import at_start
 
 Typical = tuple[Array, float] | None  # the nine parameters and nu, at the start
 
 
-def on_cells(mean: Any, placement: Placement, typical: Typical) -> tuple[Any, Any, Mask | None]:
+def on_cells(mean: Any, embedding: Embedding, typical: Typical) -> tuple[Any, Any, Mask | None]:
     """Return a mean's part that is uniform in space, its rest, and where it is not known."""
-    source, data, rank = placement.source, placement.data, placement.rank
-    following = placement.following
+    source, data, rank = embedding.source, embedding.data, embedding.rank
+    lagrangian = embedding.lagrangian
     if isinstance(mean, xr.DataArray):
         mean = as_covariate("mean", mean, data, own=True)
         mean = matched("mean", timeless(mean, data.labels.time), source)
         mean = mean.reshape(np.trim_zeros(np.subtract(mean.shape, 1), "f") + 1)
     tensor = building.broadcastable_mean(mean, source.shape, rank)
     space = tuple(data.source.dims.index(dim) - rank for dim in data.labels.space)
-    needed = ~np.isnan(placement.inward(source.values))
+    needed = ~np.isnan(embedding.inward(source.values))
     uniform, varying, blank = [], [], np.zeros(needed.shape, dtype=bool)
     for weight, term in terms(tensor, space):
         if term is None:
-            uniform.append(placement.inward(weight))
+            uniform.append(embedding.inward(weight))
             continue
-        term = placement.inward(term)
+        term = embedding.inward(term)
         if is_fixed(term):
             values = evaluate(term)
             blank |= ~np.isfinite(values)
-            if following:
-                values = following.inward(
+            if lagrangian:
+                values = lagrangian.inward(
                     np.where(np.isfinite(values), values, np.nan) + 0 * needed
                 )
-            term = pt.as_tensor(_continued(values, placement, typical))
+            term = pt.as_tensor(_continued(values, embedding, typical))
         else:
-            term = into_frame(term, following) if following else term
-            term = _blended(term, placement) if placement.is_padded else term
-        varying.append(placement.inward(weight) * term)
+            term = into_frame(term, lagrangian) if lagrangian else term
+            term = _blended(term, embedding) if embedding.is_padded else term
+        varying.append(embedding.inward(weight) * term)
     if lost := int((blank & needed).sum()):
         raise ValueError(
             f"mean is missing at {lost} places where the data is seen. Fill in its covariates, or "
@@ -76,9 +76,9 @@ def _bridge(inner: int, whole: int) -> Array:
     return matrix
 
 
-def _blended(term: Any, placement: Placement) -> Any:
+def _blended(term: Any, embedding: Embedding) -> Any:
     """Pad an array or a tensor along each axis of the grid that it varies along."""
-    shape, domain = getattr(term, "type", term).shape, placement.domain
+    shape, domain = getattr(term, "type", term).shape, embedding.domain
     if shape[-1] != 1:
         term = term @ _bridge(domain.inner[1], domain.shape[1]).T
     if shape[-2] != 1:
@@ -86,19 +86,19 @@ def _blended(term: Any, placement: Placement) -> Any:
     return term
 
 
-def _continued(values: Array, placement: Placement, typical: Typical) -> Array:
+def _continued(values: Array, embedding: Embedding, typical: Typical) -> Array:
     """Return a fixed array on all the cells, kriged where it has no value."""
-    known, data, domain = np.isfinite(values), placement.data, placement.domain
-    if known.all() and not placement.is_padded:
+    known, data, domain = np.isfinite(values), embedding.data, embedding.domain
+    if known.all() and not embedding.is_padded:
         return values
     centre = values[known].mean() if known.any() else 0.0
     filled = np.where(known, values, centre)
     if not data.on_grid:
         return filled
-    size, filled = filled.std(), _blended(filled, placement)
+    size, filled = filled.std(), _blended(filled, embedding)
     if typical is None or size == 0:
         return filled
-    gaussian, sd = _rough_field(placement, *typical)
+    gaussian, sd = _rough_field(embedding, *typical)
     shape = (*values.shape[:-3], *data.values.shape)
     missing = np.isnan(embed(domain, np.broadcast_to(np.where(known, 0.0, np.nan), shape)))
     whole = np.broadcast_to(filled, missing.shape).copy()
@@ -110,11 +110,11 @@ def _continued(values: Array, placement: Placement, typical: Typical) -> Array:
     return whole
 
 
-def _rough_field(placement: Placement, theta: Array, nu: float) -> tuple[GridGaussian, float]:
+def _rough_field(embedding: Embedding, theta: Array, nu: float) -> tuple[SpectralGaussian, float]:
     """Return a field like the model's that is easy to solve for, and its standard deviation."""
-    basis, steps, theta = basis_of(placement.domain, None), placement.data.steps, theta.copy()
+    basis, steps, theta = basis_of(embedding.domain, None), embedding.data.steps, theta.copy()
     theta[ZETA] = max(theta[ZETA], 0.01)
     variance = stationary_variances(theta, nu, basis)[1].sum()
-    spde = SPDE(basis, *step_rows(placement.moved.lengths(steps)), nu, "stationary")
-    likelihood = GridLikelihood(spde, np.ones(len(steps), dtype=bool))
+    spde = SPDE(basis, *step_rows(embedding.moved.lengths(steps)), nu, "stationary")
+    likelihood = SpectralLikelihood(spde, np.ones(len(steps), dtype=bool))
     return likelihood.at(spde.dynamics(theta), max(theta[TAU2], 1e-3 * variance)), variance**0.5

@@ -12,23 +12,24 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.shape_utils import convert_dims
 
-from .._core import dense, memory
+from .._core import low_rank, memory
 from .._core.basis import Basis, make_basis
-from .._core.points.likelihood import Neighbourhood
+from .._core.vecchia.likelihood import Neighbourhood
 from .._data import padding as padding_rules
 from .._data import screening
 from .._data.domain import Domain, basis_of, check_padding, grid_domain, padded_by
+from .._data.embedding import Embedding, matched, naming, read, replicate_dims, unlabelled
 from .._data.labels import find_labels, is_rows
 from .._data.matching import positions
 from .._data.notices import warn
 from .._data.observations import Observations
-from .._data.placement import Placement, matched, naming, read, replicate_dims, unlabelled
 from .._data.winds import is_constant
 from .._versions import leave_out_of_trace
-from . import building, flow, means, plane_building
+from . import building, means, plane_building
+from . import velocity as flow
 from .field import Field, length_units
+from .lagrangian import onto_map
 from .layout import Inputs, evaluate, is_zero
-from .moving import onto_map
 from .starts import at_start
 from .views import SeenRV, View, as_seen, gaps_of, is_hidden
 
@@ -122,51 +123,51 @@ def build(field: Field, like: Any, padding: Any, observed: bool, **kwargs: Any) 
     if observed and source.isnull().all():
         raise ValueError("observed is all NaN. Check your selection, or pass it as like=.")
     kwargs = {key: value for key, value in kwargs.items() if key not in ("shape", "size")}
-    following = None
+    lagrangian = None
     if not is_constant(field.drift):
-        field, following = flow.settled(field, source, data, observed)
+        field, lagrangian = flow.settled(field, source, data, observed)
     if plane_building.is_on_plane(field, source, data, padding, observed):
         return _on_plane(field, source, data, observed, **kwargs)
     typical, padding = field.process.typical(field.tau2), 0 if padding is None else padding
-    placement = Placement(source, data, _domain(data, padding, typical, field), padding)
-    on_map = replace(placement, domain=grid_domain(data)) if following else placement
-    level, rest, blank = means.on_cells(field.mean, on_map, None if following else typical)
-    placement = replace(placement, blank=blank, following=following)
+    embedding = Embedding(source, data, _domain(data, padding, typical, field), padding)
+    on_map = replace(embedding, domain=grid_domain(data)) if lagrangian else embedding
+    level, rest, blank = means.on_cells(field.mean, on_map, None if lagrangian else typical)
+    embedding = replace(embedding, blank=blank, lagrangian=lagrangian)
     if not field.is_moved:  # or else `fit` has seen the data, as it lies on the map
         with naming(argument):
             _screen(data, argument, observed, is_flat=rest is None and not field.static)
-    if not observed and (following or not data.on_grid):
-        latent = _latent_in_flow if following else _latent_at_stations
-        return latent(replace(field, mean=level), rest, placement, **kwargs)
+    if not observed and (lagrangian or not data.on_grid):
+        latent = _latent_in_flow if lagrangian else _latent_at_stations
+        return latent(replace(field, mean=level), rest, embedding, **kwargs)
     mean = level if rest is None else level + rest
-    if following:
-        return _observed_in_flow(field, mean, placement, typical, **kwargs)
+    if lagrangian:
+        return _observed_in_flow(field, mean, embedding, typical, **kwargs)
     field = replace(field, mean=mean)
     if data.on_grid:
-        variable = _on_grid(field, placement, **kwargs)
+        variable = _on_grid(field, embedding, **kwargs)
     else:
-        basis = _station_basis(field, placement)
-        functions = basis.at(*placement.offsets)
-        dense.check_memory(data.seen, basis.size)
-        variable = field.variable(basis, placement.values.shape, functions, placement, **kwargs)
-    has_gaps = observed and data.on_grid and np.isnan(placement.values).any()
-    if placement.in_order and not placement.is_padded and not has_gaps:
+        basis = _station_basis(field, embedding)
+        functions = basis.at(*embedding.offsets)
+        low_rank.check_memory(data.seen, basis.size)
+        variable = field.variable(basis, embedding.values.shape, functions, embedding, **kwargs)
+    has_gaps = observed and data.on_grid and np.isnan(embedding.values).any()
+    if embedding.in_order and not embedding.is_padded and not has_gaps:
         return variable
     if observed:
-        return SeenRV.of(variable, placement)[0]
-    return View()(pt.specify_shape(placement.outward(variable), source.shape), variable)
+        return SeenRV.of(variable, embedding)[0]
+    return View()(pt.specify_shape(embedding.outward(variable), source.shape), variable)
 
 
 def _on_plane(
     field: Field, source: xr.DataArray, data: Observations, observed: bool, **kwargs: Any
 ) -> Any:
-    placement = Placement(source, data, padding_rules.station_domain(data), 0)
-    level, rest, blank = means.on_cells(field.mean, placement, None)
+    embedding = Embedding(source, data, padding_rules.station_domain(data), 0)
+    level, rest, blank = means.on_cells(field.mean, embedding, None)
     if not isinstance(field.neighbours, Neighbourhood):  # which comes with data that `fit` has seen
         with naming(argument := "observed" if observed else "like"):
             _screen(data, argument, observed, is_flat=rest is None and not field.static)
     mean = level if rest is None else level + rest
-    return plane_building.build(field, mean, replace(placement, blank=blank), observed, **kwargs)
+    return plane_building.build(field, mean, replace(embedding, blank=blank), observed, **kwargs)
 
 
 def _screen(data: Observations, argument: str, observed: bool, is_flat: bool) -> None:
@@ -237,66 +238,66 @@ def _domain(data: Observations, padding: Any, typical: means.Typical, field: Fie
     return domain
 
 
-def _station_basis(field: Field, placement: Placement) -> Basis:
-    n_modes = field.n_modes or padding_rules.auto_modes(placement.data, placement.domain)
-    return basis_of(placement.domain, n_modes).reduced
+def _station_basis(field: Field, embedding: Embedding) -> Basis:
+    n_modes = field.n_modes or padding_rules.auto_modes(embedding.data, embedding.domain)
+    return basis_of(embedding.domain, n_modes).reduced
 
 
-def _latent_at_stations(field: Field, rest: Any, placement: Placement, **kwargs: Any) -> Any:
+def _latent_at_stations(field: Field, rest: Any, embedding: Embedding, **kwargs: Any) -> Any:
     """Sample the field on the coarsest grid that holds its modes, and sum those at the stations."""
-    fine = _station_basis(field, placement)
+    fine = _station_basis(field, embedding)
     ny, nx = (2 * int(np.abs(cycles).max()) + 1 for cycles in (fine.j, fine.i))
     dy, dx = (np.multiply(fine.shape, fine.spacing) / (ny, nx)).tolist()
     basis = make_basis((ny, nx), (dy, dx), fine.size).reduced
-    whole = (*placement.values.shape[:-1], ny, nx)
+    whole = (*embedding.values.shape[:-1], ny, nx)
     on_grid = replace(field, tau2=0, mean=field.mean[..., None])
-    variable = on_grid.variable(basis, whole, None, placement, **kwargs)
+    variable = on_grid.variable(basis, whole, None, embedding, **kwargs)
     coefs = variable.owner.op.layout.analyse(variable)
-    values = coefs @ np.ascontiguousarray(basis.at(*placement.offsets).T)
-    return _viewed(variable, values, rest, field.tau2, placement)
+    values = coefs @ np.ascontiguousarray(basis.at(*embedding.offsets).T)
+    return _viewed(variable, values, rest, field.tau2, embedding)
 
 
-def _on_grid(field: Field, placement: Placement, **kwargs: Any) -> Any:
-    domain = placement.domain
+def _on_grid(field: Field, embedding: Embedding, **kwargs: Any) -> Any:
+    domain = embedding.domain
     basis = field.grid_basis(domain.shape, domain.spacing)
-    return field.variable(basis, placement.values.shape, None, placement, **kwargs)
+    return field.variable(basis, embedding.values.shape, None, embedding, **kwargs)
 
 
 def _observed_in_flow(
-    field: Field, mean: Any, placement: Placement, typical: means.Typical, **kwargs: Any
+    field: Field, mean: Any, embedding: Embedding, typical: means.Typical, **kwargs: Any
 ) -> Any:
     """Move the mean into the flow's frame, as the data is. It is also given as it is on the map."""
-    level, rest, _ = means.on_cells(field.mean, placement, typical)
+    level, rest, _ = means.on_cells(field.mean, embedding, typical)
     moved = replace(field, mean=level if rest is None else level + rest)
-    variable = _on_grid(moved, placement, **kwargs)
-    return SeenRV.of(variable, placement, Inputs(*variable.owner.inputs[2:]).mean, mean)[0]
+    variable = _on_grid(moved, embedding, **kwargs)
+    return SeenRV.of(variable, embedding, Inputs(*variable.owner.inputs[2:]).mean, mean)[0]
 
 
-def _latent_in_flow(field: Field, rest: Any, placement: Placement, **kwargs: Any) -> Any:
+def _latent_in_flow(field: Field, rest: Any, embedding: Embedding, **kwargs: Any) -> Any:
     """Sample the field in the flow's frame, where the map takes more room, and read it back."""
-    following, domain = placement.following, placement.domain
-    assert following is not None
-    needed, have = following.overhang * domain.spacing, padding_rules.padding_of(domain)
-    if placement.padding == "auto":
-        placement = replace(
-            placement, domain=padded_by(domain, np.nan_to_num(have, posinf=0) + needed)
+    lagrangian, domain = embedding.lagrangian, embedding.domain
+    assert lagrangian is not None
+    needed, have = lagrangian.overhang * domain.spacing, padding_rules.padding_of(domain)
+    if embedding.padding == "auto":
+        embedding = replace(
+            embedding, domain=padded_by(domain, np.nan_to_num(have, posinf=0) + needed)
         )
     elif (needed > have + domain.spacing).any():
         message = "The flow wraps the map round its padding. Use more, or padding='auto'."
         warnings.warn(message, padding_rules.DomainWarning, stacklevel=6)
-    variable = _on_grid(replace(field, tau2=0), placement, **kwargs)
-    values = onto_map(variable, following, placement.domain.shape)
-    return _viewed(variable, values, rest, field.tau2, placement)
+    variable = _on_grid(replace(field, tau2=0), embedding, **kwargs)
+    values = onto_map(variable, lagrangian, embedding.domain.shape)
+    return _viewed(variable, values, rest, field.tau2, embedding)
 
 
-def _viewed(variable: Any, values: Any, rest: Any, tau2: Any, placement: Placement) -> Any:
+def _viewed(variable: Any, values: Any, rest: Any, tau2: Any, embedding: Embedding) -> Any:
     """Add the rest of the mean, and noise, to a latent field's values at the data's places."""
-    rest = pt.zeros((1,) * placement.rank) if rest is None else rest
-    tau2, noise = building.check_batch("tau2", tau2, placement.batch), []
+    rest = pt.zeros((1,) * embedding.rank) if rest is None else rest
+    tau2, noise = building.check_batch("tau2", tau2, embedding.batch), []
     if not is_zero(tau2):
-        noise = [pm.Normal.dist(shape=placement.crop(placement.values).shape)]
-        values = values + pt.shape_padright(pt.sqrt(tau2), placement.rank) * noise[0]
-    seen = pt.specify_shape(placement.outward(values + rest), placement.source.shape)
+        noise = [pm.Normal.dist(shape=embedding.crop(embedding.values).shape)]
+        values = values + pt.shape_padright(pt.sqrt(tau2), embedding.rank) * noise[0]
+    seen = pt.specify_shape(embedding.outward(values + rest), embedding.source.shape)
     return View()(seen, variable, rest, tau2, *noise)
 
 
@@ -304,28 +305,28 @@ def register(name: str, variable: Any, observed: Any, labelled: bool, **options:
     """Add what `build` returned to the enclosing model. Return the field on the user's cells."""
     model, node = pm.modelcontext(None), variable.owner
     field = node.inputs[1] if isinstance(node.op, View) else variable
-    placement = getattr(field.owner.op, "placement", None) or field.owner.op.layout.placement
-    dims = _add_dims(model, name, placement.source, options.pop("dims", None), labelled)
+    embedding = getattr(field.owner.op, "placement", None) or field.owner.op.layout.embedding
+    dims = _add_dims(model, name, embedding.source, options.pop("dims", None), labelled)
     if isinstance(node.op, View):
         model.register_rv(field, f"{name}_padded", **options)
         for noise in node.inputs[4:]:
             model.register_rv(noise, f"{name}_noise")
         return pm.Deterministic(name, variable, dims=dims)
     if observed is not None and not hasattr(observed, "owner"):
-        observed = pt.as_tensor(placement.source.values)  # as a tensor, PyMC leaves its NaN alone
+        observed = pt.as_tensor(embedding.source.values)  # as a tensor, PyMC leaves its NaN alone
     if observed is not None and observed.ndim != variable.ndim:
-        raise ValueError(f"observed must have shape {placement.source.shape}.")
+        raise ValueError(f"observed must have shape {embedding.source.shape}.")
     model.register_rv(variable, name, observed=observed, dims=dims, **options)
     if (gaps := gaps_of(variable)) is None:
         return variable
     model.register_rv(gaps.free, f"{name}_unobserved", default_transform=None)
     leave_out_of_trace(model.root, is_hidden)
-    if not placement.source.isnull().any():
+    if not embedding.source.isnull().any():
         return variable
-    whole = as_seen(placement, gaps.cells(variable, gaps.free), *node.inputs[1:])
+    whole = as_seen(embedding, gaps.cells(variable, gaps.free), *node.inputs[1:])
     return (
-        pt.where(placement.source.isnull().values, whole, variable)
-        if placement.following
+        pt.where(embedding.source.isnull().values, whole, variable)
+        if embedding.lagrangian
         else whole
     )
 

@@ -10,29 +10,29 @@ from pymc.distributions.distribution import Continuous
 
 from .._core.arguments import check_count
 from .._core.jit import Array
-from .._core.points.divergence import divergence, more_neighbours
-from .._core.points.likelihood import (
+from .._core.spectrum import ALPHA, SIGMA2
+from .._core.vecchia.divergence import divergence, more_neighbours
+from .._core.vecchia.likelihood import (
     NEIGHBOURS,
     Neighbourhood,
-    PointLikelihood,
+    VecchiaLikelihood,
     check_memory,
     has_static,
     keeps_apart,
 )
-from .._core.points.table import NAMES, NU, is_valid, unit_variance
-from .._core.spectrum import ALPHA, SIGMA2
+from .._core.vecchia.table import NAMES, NU, is_valid, unit_variance
+from .._data.embedding import Embedding
 from .._data.observations import Observations
-from .._data.placement import Placement
 from . import building
 from .field import Field
-from .on_plane import PointLayout, PointRV
 from .process import AdvectionDiffusion, FromSD
 from .starts import at_start, random_in
+from .vecchia import PointLayout, VecchiaRV
 
 
 class _OnPlane(Continuous):
-    rv_type = PointRV
-    rv_op = PointRV.rv_op
+    rv_type = VecchiaRV
+    rv_op = VecchiaRV.rv_op
 
 
 def is_on_plane(
@@ -66,31 +66,31 @@ def refuse(plane: str, basis: str) -> None:
     )
 
 
-def build(field: Field, mean: Any, placement: Placement, observed: bool, **kwargs: Any) -> Any:
+def build(field: Field, mean: Any, embedding: Embedding, observed: bool, **kwargs: Any) -> Any:
     """Return the variable, given its mean in working order."""
-    theta, data, shape = _theta(field), placement.data, placement.source.shape
+    theta, data, shape = _theta(field), embedding.data, embedding.source.shape
     seen = data.seen if observed else np.ones_like(data.seen)
     if not isinstance(neighbourhood := field.neighbours, Neighbourhood):
         count = NEIGHBOURS if neighbourhood is None else check_count("neighbours", neighbourhood)
-        guide = _guide(theta, data)
-        apart = has_static(guide) and keeps_apart(int(seen.sum()), data.n_sites)
-        neighbourhood = Neighbourhood(count, guide, apart)
+        reference = _guide(theta, data)
+        apart = has_static(reference) and keeps_apart(int(seen.sum()), data.n_sites)
+        neighbourhood = Neighbourhood(count, reference, apart)
         if field.neighbours is None and seen.sum() > count + 1:
-            where = data.where(seen, placement.domain.origin)
-            neighbourhood = _grown(PointLikelihood.of(where, seen, neighbourhood), not observed)
+            where = data.where(seen, embedding.domain.origin)
+            neighbourhood = _grown(VecchiaLikelihood.of(where, seen, neighbourhood), not observed)
     check_memory(seen.size, data.n_sites, neighbourhood.count, "A field of")
-    mean = placement.outward(pt.broadcast_to(mean, seen.shape))
+    mean = embedding.outward(pt.broadcast_to(mean, seen.shape))
     hint = building.check_hint(np.inf if field.noise_hint is None else field.noise_hint, ())
     if random_in([hint]):
         raise ValueError("noise_hint must be a number on the plane, and not an expression.")
-    layout = PointLayout(placement, neighbourhood, seen)
+    layout = PointLayout(embedding, neighbourhood, seen)
     return _OnPlane.dist([pt.specify_shape(mean, shape), theta, hint], layout=layout, **kwargs)
 
 
-def _grown(likelihood: PointLikelihood, is_latent: bool) -> Neighbourhood:
+def _grown(likelihood: VecchiaLikelihood, is_latent: bool) -> Neighbourhood:
     """Return the rule with enough neighbours for the parameters at their start."""
     rule = likelihood.rule
-    while count := more_neighbours(rule.count, divergence(likelihood, rule.guide), is_latent):
+    while count := more_neighbours(rule.count, divergence(likelihood, rule.reference), is_latent):
         rule = replace(rule, count=count)
         likelihood = replace(likelihood, rule=rule)
     return rule

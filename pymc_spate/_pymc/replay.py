@@ -11,23 +11,28 @@ from pytensor.graph.traversal import ancestors
 
 from .._core.gaps import impute
 from .._core.jit import Array
-from .._core.likelihood import Gaussian, GridGaussian, GridLikelihood, StationLikelihood
+from .._core.likelihood import (
+    KalmanGaussian,
+    LowRankLikelihood,
+    SpectralGaussian,
+    SpectralLikelihood,
+)
 from .._core.spectrum import SPDE
 from .._versions import groups_of
 from .layout import RANKS, Inputs, Layout, interpret
-from .on_plane import PointRV
 from .variable import FieldRV
+from .vecchia import VecchiaRV
 from .views import SeenRV, gaps_of, own_cells, view_of
 
 Index = tuple[int, ...]
 
 
-def likelihood_of(layout: Layout, seen: Any = None) -> GridLikelihood | StationLikelihood:
+def likelihood_of(layout: Layout, seen: Any = None) -> SpectralLikelihood | LowRankLikelihood:
     """Return the Gaussian likelihood of a variable. Its dynamics come from the graph."""
     spde = SPDE(layout.basis, np.ones(1), layout.rows, 1.0, layout.init)
     if layout.functions is None:
-        return GridLikelihood(spde, np.ones(len(layout.rows), dtype=bool))
-    return StationLikelihood.of(spde, layout.functions, seen)
+        return SpectralLikelihood(spde, np.ones(len(layout.rows), dtype=bool))
+    return LowRankLikelihood.of(spde, layout.functions, seen)
 
 
 def member(array: Any, batch: Index, index: Index, rank: int) -> Array:
@@ -59,7 +64,7 @@ def _find(model: Any, name: str) -> tuple[Any, Any] | None:
         return None
     is_split = gaps_of(variable) or isinstance(variable.owner.op, SeenRV)
     field = variable.owner.inputs[0] if is_split else variable
-    return (field, variable) if isinstance(field.owner.op, FieldRV | PointRV) else None
+    return (field, variable) if isinstance(field.owner.op, FieldRV | VecchiaRV) else None
 
 
 class Posterior:
@@ -91,7 +96,7 @@ class Posterior:
     @property
     def on_plane(self) -> bool:
         """Whether the field has no basis."""
-        return isinstance(self.rv.owner.op, PointRV)
+        return isinstance(self.rv.owner.op, VecchiaRV)
 
     def function(self, outputs: Sequence[Any]) -> Any:
         """Return a function from a draw's (chain, draw) to the values of some expressions."""
@@ -135,13 +140,13 @@ class Replay(Posterior):
         first = self.cells((0, 0))
         self.rank = len(self.layout.shape)
         self.batch: Index = first.shape[: -self.rank]
-        self.likelihoods: dict[Index, GridLikelihood | StationLikelihood] = {}
+        self.likelihoods: dict[Index, SpectralLikelihood | LowRankLikelihood] = {}
         self._preconditioners: dict[bytes, impute.Preconditioner | None] = {}
         for index, inputs, residuals in self.members((0, 0)):
             missing = np.isnan(residuals)
             self.likelihoods[index] = likelihood_of(self.layout, ~missing)
             is_new = missing.any() and missing.tobytes() not in self._preconditioners
-            if is_new and isinstance(gaussian := self.gaussian(index, inputs), GridGaussian):
+            if is_new and isinstance(gaussian := self.gaussian(index, inputs), SpectralGaussian):
                 self._preconditioners[missing.tobytes()] = impute.choose(gaussian, missing)
 
     def _cells(self, variable: Any) -> Any:
@@ -149,7 +154,7 @@ class Replay(Posterior):
         gaps, value = gaps_of(variable), self.model.rvs_to_values[variable]
         if gaps is None:
             op = variable.owner.op
-            return own_cells(value, op.placement) if isinstance(op, SeenRV) else variable
+            return own_cells(value, op.embedding) if isinstance(op, SeenRV) else variable
         if gaps.free in self._known:
             return gaps.cells(value, gaps.free)
         whole = self.model[self.name]
@@ -165,7 +170,7 @@ class Replay(Posterior):
         for index, inputs in members(Inputs(*params), self.batch, self.rank):
             yield index, inputs, cells[index] - inputs.mean
 
-    def gaussian(self, index: Index, inputs: Inputs) -> Gaussian:
+    def gaussian(self, index: Index, inputs: Inputs) -> KalmanGaussian:
         """Return the distribution of a replicate's residuals."""
         dynamics, static = dynamics_of(self.layout, inputs), self.layout.static(inputs)
         return self.likelihoods[index].at(dynamics, float(inputs.tau2), static)
@@ -179,6 +184,6 @@ class Replay(Posterior):
         if self.layout.functions is not None or not missing.any():
             return residuals
         gaussian = self.gaussian(index, inputs)
-        assert isinstance(gaussian, GridGaussian)
+        assert isinstance(gaussian, SpectralGaussian)
         preconditioner = self._preconditioners[missing.tobytes()]
         return impute.redraw(gaussian, residuals, missing, rng, preconditioner)[0]

@@ -31,7 +31,7 @@ from .building import shape_of
 from .layout import Inputs, interpret
 from .starts import at_start, random_in
 from .transform import Guided, Hinted, PartlyCentred
-from .variable import GridRV
+from .variable import SpectralRV
 
 _ROUNDS, _EVALUATIONS = 5, 25
 # With more values than this, compiling the density takes less time than running it in Python.
@@ -70,8 +70,8 @@ class SelfTuned(Transform):
         return self._current().log_jac_det(value, *inputs)
 
 
-@register_transform(GridRV)
-def _field_transform(op: GridRV, rv: Any) -> Transform:
+@register_transform(SpectralRV)
+def _field_transform(op: SpectralRV, rv: Any) -> Transform:
     mean = Inputs(*rv.owner.inputs[2:]).mean
     centre = at_start(mean) if random_in([mean]) else None
     is_known = centre is None or not np.isfinite(centre).all()

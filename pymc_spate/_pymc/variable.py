@@ -10,8 +10,8 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.basic import Constant
 from pytensor.tensor.random.utils import normalize_size_param
 
-from .._core.dense import make_network
-from .._ops.filters import FFBS, GridLogLik, Propagate, StationLogLik
+from .._core.low_rank import make_network
+from .._ops.filters import FFBS, LowRankLogLik, Propagate, SpectralLogLik
 from .._versions import (
     PrintedAsSPDE,
     apply_random,
@@ -57,13 +57,13 @@ class FieldRV(PrintedAsSPDE):
         return self.rv_op(*params, layout=self.layout, **kwargs)
 
 
-class GridRV(FieldRV):
+class SpectralRV(FieldRV):
     """A field over (time, y, x)."""
 
     extended_signature = "[rng],[size],(a,b,c),(),(),(m),(r,m),(m),(s),(k),()->[rng],(t,y,x)"
 
 
-class StationRV(FieldRV):
+class LowRankRV(FieldRV):
     """A field over (time, station)."""
 
     extended_signature = "[rng],[size],(a,b),(),(),(m),(r,m),(m),(s),(k),()->[rng],(t,n)"
@@ -101,8 +101,8 @@ def _on_layout(value: Any, layout: Layout) -> Any:
     return with_static("The value", value, (*value.type.shape[: -len(core)], *core), len(core))
 
 
-@register_logp(GridRV)
-def _grid_logp(op: GridRV, values: Any, rng: Any, size: Any, *params: Any, **how: Any) -> Any:
+@register_logp(SpectralRV)
+def _grid_logp(op: SpectralRV, values: Any, rng: Any, size: Any, *params: Any, **how: Any) -> Any:
     layout, inputs = op.layout, Inputs(*params)
     value = _on_layout(values[0], layout)
     if isinstance(value, Constant) and np.isnan(value.data).any():
@@ -112,7 +112,7 @@ def _grid_logp(op: GridRV, values: Any, rng: Any, size: Any, *params: Any, **how
         )
     coefs, level = layout.residual(value, inputs.mean, how.get("apart", False))
     dynamics = layout.dynamics(inputs)
-    logp = GridLogLik(layout.order).apply(coefs, level, dynamics, inputs.tau2, layout.rows)
+    logp = SpectralLogLik(layout.order).apply(coefs, level, dynamics, inputs.tau2, layout.rows)
     if layout.has_static:
         logp = logp + static.added_logp(layout, inputs, coefs, level, dynamics)
     if len(layout.rows) == 1:
@@ -127,8 +127,8 @@ def _grid_logp(op: GridRV, values: Any, rng: Any, size: Any, *params: Any, **how
     return check_parameters(logp, ~pt.isnan(logp), msg=_VALID)
 
 
-@register_logp(StationRV)
-def _station_logp(op: StationRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Any:
+@register_logp(LowRankRV)
+def _station_logp(op: LowRankRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Any:
     layout, inputs = op.layout, Inputs(*params)
     value = _on_layout(values[0], layout)
     seen = np.ones(layout.shape, dtype=bool)
@@ -139,6 +139,6 @@ def _station_logp(op: StationRV, values: Any, rng: Any, size: Any, *params: Any,
     network = network._replace(pattern=network.pattern.reshape(seen.shape[:-1]))
     residual = pt.switch(seen, pt.switch(seen, value, 0.0) - inputs.mean, 0.0)
     dynamics = layout.dynamics(inputs)
-    logp = StationLogLik().apply(residual, dynamics, inputs.tau2, layout.rows, *network)
+    logp = LowRankLogLik().apply(residual, dynamics, inputs.tau2, layout.rows, *network)
     advice.of_pointwise(logp.ndim == 0)
     return check_parameters(logp, ~pt.isnan(logp), inputs.tau2 > 0, msg=_VALID + "; tau2 > 0")

@@ -14,12 +14,12 @@ from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
 
 from .._core.jit import Mask
-from .._data.placement import Placement
+from .._data.embedding import Embedding
 from .._versions import PortableOp, PrintedAsSPDE, register_logp, register_support_point
 from . import advice, building
+from .lagrangian import into_frame, onto_map
 from .layout import evaluate
-from .moving import into_frame, onto_map
-from .variable import FieldRV, GridRV
+from .variable import FieldRV, SpectralRV
 
 
 class SeenRV(PrintedAsSPDE):
@@ -31,51 +31,51 @@ class SeenRV(PrintedAsSPDE):
 
     name, splits_field = "spde", True
 
-    def __init__(self, *args: Any, placement: Placement, **kwargs: Any) -> None:
-        self.placement = placement
+    def __init__(self, *args: Any, embedding: Embedding, **kwargs: Any) -> None:
+        self.embedding = embedding
         super().__init__(*args, **kwargs)
 
     @classmethod
-    def of(cls, field: Any, placement: Placement, *means: Any) -> list[Any]:
+    def of(cls, field: Any, embedding: Embedding, *means: Any) -> list[Any]:
         """Return the outputs."""
-        inputs, unseen = [x.type() for x in (field, *means)], _unseen(placement)
+        inputs, unseen = [x.type() for x in (field, *means)], _unseen(embedding)
         cells = inputs[0]
-        outputs = [pt.specify_shape(as_seen(placement, *inputs), placement.source.shape)]
+        outputs = [pt.specify_shape(as_seen(embedding, *inputs), embedding.source.shape)]
         if unseen.any():
             outputs.append(pt.specify_shape(cells.ravel()[np.flatnonzero(unseen)], unseen.sum()))
-        op = cls(inputs=inputs, outputs=outputs, ndim_supp=placement.rank, placement=placement)
+        op = cls(inputs=inputs, outputs=outputs, ndim_supp=embedding.rank, embedding=embedding)
         return op(field, *means, return_list=True)
 
 
-def as_seen(placement: Placement, cells: Any, moved: Any = 0, mean: Any = 0) -> Any:
+def as_seen(embedding: Embedding, cells: Any, moved: Any = 0, mean: Any = 0) -> Any:
     """Go from the cells to the user's own. A flow's ``moved`` mean gives way to the map's."""
-    if placement.following is not None:
-        cells = onto_map(cells - moved, placement.following, placement.domain.shape) + mean
-    return placement.outward(cells)
+    if embedding.lagrangian is not None:
+        cells = onto_map(cells - moved, embedding.lagrangian, embedding.domain.shape) + mean
+    return embedding.outward(cells)
 
 
-def _unseen(placement: Placement) -> Mask:
+def _unseen(embedding: Embedding) -> Mask:
     """Return the cells to impute. The filter at stations leaves out their gaps by itself."""
-    return np.isnan(placement.values) & placement.data.on_grid
+    return np.isnan(embedding.values) & embedding.data.on_grid
 
 
 @register_support_point(SeenRV)
 def _seen_support_point(op: SeenRV, rv: Any, field: Any, *means: Any) -> Any:
     point = support_point(field)
     if rv.index == 0:
-        return as_seen(op.placement, point, *means)
-    return point.ravel()[np.flatnonzero(_unseen(op.placement))]
+        return as_seen(op.embedding, point, *means)
+    return point.ravel()[np.flatnonzero(_unseen(op.embedding))]
 
 
 @register_logp(SeenRV)
 def _seen_logp(op: SeenRV, values: Any, field: Any, *means: Any, **_: Any) -> Any:
-    placement, unseen = op.placement, _unseen(op.placement)
+    embedding, unseen = op.embedding, _unseen(op.embedding)
     if len(values) != 1 + unseen.any():
         raise ValueError(
             "A field with gaps or padding cannot be parted from its imputed cells. Build the model "
             "again with the observed= that you want, or use ps.predict."
         )
-    cells = own_cells(values[0], placement)
+    cells = own_cells(values[0], embedding)
     if not unseen.any():
         return pm.logp(field, cells, warn_rvs=False)
     advice.of_imputing(int(unseen.sum()))
@@ -83,23 +83,23 @@ def _seen_logp(op: SeenRV, values: Any, field: Any, *means: Any, **_: Any) -> An
     return logp, pt.zeros((0,))
 
 
-def own_cells(value: Any, placement: Placement) -> Any:
+def own_cells(value: Any, embedding: Embedding) -> Any:
     """Put the user's values on the cells. What the unseen ones hold has no meaning."""
-    shape, following = placement.source.shape, placement.following
+    shape, lagrangian = embedding.source.shape, embedding.lagrangian
     if not isinstance(value, Constant):
-        value = placement.inward(building.with_static("observed", value, shape, len(shape)))
-        value = into_frame(value, following) if following else value
-        if not placement.is_padded:
+        value = embedding.inward(building.with_static("observed", value, shape, len(shape)))
+        value = into_frame(value, lagrangian) if lagrangian else value
+        if not embedding.is_padded:
             return value
-        return placement.crop(pt.zeros(placement.values.shape)).set(value)
-    if value.data.shape != shape or (np.isnan(value.data) != placement.source.isnull()).any():
+        return embedding.crop(pt.zeros(embedding.values.shape)).set(value)
+    if value.data.shape != shape or (np.isnan(value.data) != embedding.source.isnull()).any():
         raise ValueError(
             "The observed value must have the shape and the gaps that the field was built for. "
             "Build the model again, with the new data as observed=."
         )
-    cells, own = placement.values.copy(), placement.inward(value.data)
-    placement.crop(cells)[...] = following.inward(own, placement.data.times) if following else own
-    return pt.as_tensor(np.nan_to_num(cells) if placement.data.on_grid else cells)
+    cells, own = embedding.values.copy(), embedding.inward(value.data)
+    embedding.crop(cells)[...] = lagrangian.inward(own, embedding.data.times) if lagrangian else own
+    return pt.as_tensor(np.nan_to_num(cells) if embedding.data.on_grid else cells)
 
 
 def fill(cells: Any, unseen: Mask, imputed: Any) -> Any:
@@ -118,7 +118,7 @@ class Gaps(NamedTuple):
     def cells(self, seen: Any, imputed: Any) -> Any:
         """Return all the cells, given values of the two variables."""
         if isinstance(op := self.seen.owner.op, SeenRV):
-            return fill(own_cells(seen, op.placement), self.unseen, imputed)
+            return fill(own_cells(seen, op.embedding), self.unseen, imputed)
         return fill(fill(pt.zeros(self.unseen.shape), ~self.unseen, seen), self.unseen, imputed)
 
 
@@ -128,11 +128,11 @@ def gaps_of(variable: Any) -> Gaps | None:
     if node is None or not isinstance(node.op, SeenRV | PartialObservedRV) or len(node.outputs) < 2:
         return None
     field = node.inputs[0]
-    if field.owner is None or not isinstance(field.owner.op, GridRV):
+    if field.owner is None or not isinstance(field.owner.op, SpectralRV):
         return None
     seen, free = node.outputs
     if isinstance(node.op, SeenRV):
-        return Gaps(field, seen, free, _unseen(node.op.placement))
+        return Gaps(field, seen, free, _unseen(node.op.embedding))
     return Gaps(field, seen, free, evaluate(node.inputs[1]))
 
 

@@ -13,7 +13,7 @@ def approximation_of(run: Chains) -> dict[str, float]:
     """Return `Fit.approximation`."""
     sampler = run.sampler
     own = sampler.check if isinstance(sampler, GaussianSampler) else {}
-    return sampler.model.support.approximation | own
+    return sampler.model.solver.approximation | own
 
 
 def in_words(figures: Mapping[str, float]) -> Iterator[str]:

@@ -24,16 +24,16 @@ from .._data.tables.cells import Numerals, read_numbers
 from .._data.tables.files import Table, open_table
 from .._data.tables.points import time_columns
 from .._model.specification import Specification
-from .._model.supports import Support
-from .places import Places
-from .targets import choose_targets
+from .._solvers import Solver
+from .locations import LabelledLocations
+from .request import choose_targets
 
 
 @dataclass(frozen=True, eq=False)
 class Areas:
     """Places and times to predict at, and their weights, which broadcast to one draw."""
 
-    places: Places
+    places: LabelledLocations
     times: NDArray[Any]
     weights: Array
     unit: str
@@ -41,18 +41,18 @@ class Areas:
 
 
 def choose_areas(
-    spec: Specification, support: Support, rows: Any, area: Any, steps: int | None, times: Any
+    spec: Specification, solver: Solver, rows: Any, area: Any, steps: int | None, times: Any
 ) -> Areas:
     """Check the arguments of `Fit.total` that say when, where and how large."""
-    data = spec.observations.unmoved
+    data = spec.observations.on_map
     if rows is not None:
-        return _of_rows(spec, support, _opened(rows, data), area, steps, times)
+        return _of_rows(spec, solver, _opened(rows, data), area, steps, times)
     if not data.on_grid:
         raise ValueError(
             "Stations and rows cover no area of their own. Pass rows=, a table of the cells to "
             f"sum over, with the columns {data.labels.x!r} and {data.labels.y!r}, and area=."
         )
-    places, wanted = choose_targets(support, steps, times, None, None, None)
+    places, wanted = choose_targets(solver, steps, times, None, None, None)
 
     def name(cells: Mask) -> str:
         *_, j, i = np.unravel_index(cells.argmax(), cells.shape)
@@ -77,7 +77,7 @@ def _opened(rows: Any, data: Observations) -> Table:
 
 
 def _of_rows(
-    spec: Specification, support: Support, table: Table, area: Any, steps: int | None, times: Any
+    spec: Specification, solver: Solver, table: Table, area: Any, steps: int | None, times: Any
 ) -> Areas:
     """Rows with no time of their own are taken at each of the times."""
     data, frame = spec.observations, table.frame.copy()
@@ -108,7 +108,7 @@ def _of_rows(
             "the rows at each time."
         )
     points, rows = (None, frame) if when else (frame, None)
-    places, wanted = choose_targets(support, steps, times, points, None, rows, spec.covariates)
+    places, wanted = choose_targets(solver, steps, times, points, None, rows, spec.covariates)
     assert places.x is not None and places.y is not None
     if not when and (repeats := pd.Index(places.x + 1j * places.y.values).duplicated()).any():
         warn(

@@ -12,7 +12,7 @@ from scipy.special import log_expit
 from .._core.jit import Array, Mask
 from .._data.covariates import is_text
 from .._data.formulas import categories
-from .._model.families.tempered import bent
+from .._model.likelihoods.tempered import bent
 from .._model.shifts import GroupEffects
 from .._model.specification import Specification
 
@@ -39,7 +39,7 @@ def effect_of(spec: Specification, thetas: Array, name: str, among: Mask | None 
 
 
 def _on_latent(spec: Specification, thetas: Array, name: str, among: Mask | None) -> Effect:
-    formula, data = spec.terms.formula, spec.observations.unmoved
+    formula, data = spec.terms.formula, spec.observations.on_map
     groups = {own.group: own for own in spec.shifts if isinstance(own, GroupEffects)}
     values, names = spec.variables, spec.trend.columns
     if formula is not None:

@@ -84,7 +84,7 @@ def estimates_at(model: Model, maximum: Maximum, part: str | None = None) -> MLE
     se, noise = (pd.Series(np.sqrt(np.diag(matrix)), names) for matrix in matrices)
     units = pd.Series([model.spec.unit(own.unit) for own in model.spec.parameters], names)
     estimates, table = pd.Series(natural, names), pd.DataFrame(covariance, names, names)
-    rest = model.is_complete, noise, model.support.approximation
+    rest = model.is_complete, noise, model.solver.approximation
     return MLEFit(estimates, se, units, table, maximum.loglik, *rest)
 
 

@@ -25,13 +25,13 @@ from .._versions import groups_of, make_idata
 from .approximation import approximation_of, doubts_of_gaussian, in_words
 from .areas import choose_areas
 from .groups import drift_of, like_data, parameter_draws, to_groups
+from .locations import LabelledLocations
 from .new_data import with_new_data
-from .places import Places
 from .prediction import Predictor, censored_values
+from .request import choose_targets
 from .sharing import longest_run
 from .storage import record
 from .summary import doubts, doubts_of_ess, summarise
-from .targets import choose_targets
 from .totals import Summation
 
 
@@ -70,12 +70,12 @@ class Fit:
     @property
     def domain(self) -> Domain:
         """The padded rectangle that the field lives on; on the plane, a box round the data."""
-        return self._model.support.domain
+        return self._model.solver.domain
 
     @property
     def n_modes(self) -> int:
         """Number of functions that carry the field: with no basis, one for each distinct place."""
-        return self._model.support.size
+        return self._model.solver.size
 
     @property
     def method(self) -> str:
@@ -104,7 +104,7 @@ class Fit:
         this as its ``drift``.
         """
         spec = self._model.spec
-        return drift_of(spec.current, np.vstack(list(self._draws())), spec.observations)
+        return drift_of(spec.velocity_field, np.vstack(list(self._draws())), spec.observations)
 
     def __repr__(self) -> str:
         spec, data = self._model.spec, self._model.spec.observations
@@ -119,7 +119,7 @@ class Fit:
         spec, domain, (chains, draws, _) = self._model.spec, self.domain, self._draws().shape
         data, (side_y, side_x) = spec.observations, np.multiply(domain.inner, domain.spacing)
         size = f"{side_x:.4g} by {side_y:.4g} {data.length_unit} (x by y)"
-        yield f"domain: {size}, {self._model.support.describe()}"
+        yield f"domain: {size}, {self._model.solver.describe()}"
         yield f"step: {data.clock.describe_length()}; draws: {chains} chains of {draws}"
         if spec.is_spatial:
             yield "one time, so the model is spatial, with no drift or memory"
@@ -141,7 +141,7 @@ class Fit:
     def _predictor(
         self,
         model: Model,
-        places: Places,
+        places: LabelledLocations,
         times: NDArray[Any],
         covariates: Any,
         kind: str,
@@ -155,7 +155,7 @@ class Fit:
         # A linked family's normals belong to their domain, and censored values do not.
         keeps_starts = is_fitted and (wide is model or not model.spec.is_linked)
         model, starts = wide, censored_values(self._run) if keeps_starts else None
-        sites = replace(places, support=model.support).sites(model.spec, covariates, times)
+        sites = replace(places, solver=model.solver).sites(model.spec, covariates, times)
         predictor = Predictor(
             model, schedule, starts, sites, kind, thetas, int(rng.integers(2**63))
         )
@@ -256,7 +256,7 @@ class Fit:
         if data is not None:
             model = with_new_data(model, data, covariates)
         request = steps, times, points, grid, rows
-        places, wanted = choose_targets(model.support, *request, model.spec.covariates)
+        places, wanted = choose_targets(model.solver, *request, model.spec.covariates)
         advice = (
             "Ask for fewer draws, steps or times, or pass lazy=True and stream it with .to_zarr()."
         )
@@ -317,7 +317,7 @@ class Fit:
         """
         model, rng = self._model, np.random.default_rng(as_seed(random_seed))
         draws = check_count("draws", draws)
-        areas = choose_areas(model.spec, model.support, rows, area, steps, times)
+        areas = choose_areas(model.spec, model.solver, rows, area, steps, times)
         areas.places.check_size(areas.times, count_cores(cores), "Ask for fewer times at once.")
         what, summation = (model, areas.places, areas.times, covariates, "mean"), Summation(areas)
         predictor = self._predictor(*what, draws, rng)

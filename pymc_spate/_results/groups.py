@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._core.currents.current import Current
 from .._core.jit import Array
 from .._core.spectrum import ALPHA, MU_X, MU_Y
+from .._core.velocity.field import VelocityField
 from .._data.mapping import with_mapping_of
 from .._data.observations import Observations
 from .._data.times.spans import with_spans_of
@@ -25,7 +25,7 @@ _SAMPLED, _OF_BOTH = ("posterior", "sample_stats"), ("inference_library", "metho
 def to_groups(run: Chains) -> dict[str, xr.Dataset]:
     """Return the posterior, the sampler's statistics and the data."""
     model, draws, dims = run.sampler.model, run.draws.copy(), ("chain", "draw")
-    spec, each, domain = model.spec, model.priors.each, model.support.domain
+    spec, each, domain = model.spec, model.priors.each, model.solver.domain
     if each[ALPHA].kind == "normal":
         draws[..., ALPHA] = unwrapped(draws[..., ALPHA], np.pi, -np.pi / 4)
     # Over whole steps, a drift of one domain length is no drift. Report the copy nearest zero.
@@ -90,15 +90,18 @@ def parameter_draws(spec: Specification, posterior: xr.Dataset) -> Array:
     return np.concatenate([np.atleast_3d(posterior[name].values) for name in spec.slots], axis=2)
 
 
-def drift_of(current: Current | None, thetas: Array, data: Observations) -> xr.Dataset:
+def drift_of(velocity_field: VelocityField | None, thetas: Array, data: Observations) -> xr.Dataset:
     """Return `Fit.drift`, labelled like some data, for parameters of shape (n, parameter)."""
     drifts = thetas[:, [MU_Y, MU_X], None, None]
     if not data.on_grid:
         raise ValueError("Only a grid has a map of the drift. See mu_x and mu_y in summary().")
     varying = errors = np.zeros(data.values.shape[1:])
-    if current is not None:
+    if velocity_field is not None:
         cell = np.array(data.spacing)[:, None, None]
-        varying, errors = cell * (current.velocity - current.mean[:, None, None]), cell * current.sd
+        varying, errors = (
+            cell * (velocity_field.velocity - velocity_field.mean[:, None, None]),
+            cell * velocity_field.sd,
+        )
     return labelled_drift(data, drifts.mean(axis=0) + varying, np.hypot(drifts.std(axis=0), errors))
 
 

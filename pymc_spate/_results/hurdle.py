@@ -16,8 +16,8 @@ from .._model.model import Model
 from .._versions import groups_of, make_idata
 from .fit import Fit
 from .groups import as_group, groups_of_part, joined_groups, to_groups
+from .locations import LabelledLocations
 from .new_data import check_covariates
-from .places import Places
 from .prediction import Predictor
 from .summary import is_cut_short
 
@@ -33,7 +33,7 @@ class HurdleFit(Fit):
         self._runs = presence, amount = tuple(runs)
         model = presence.sampler.model
         spec = whole_of(model.spec, amount.sampler.model.spec)
-        self._model = replace(model, spec=spec, support=model.support.on(spec.observations))
+        self._model = replace(model, spec=spec, solver=model.solver.on(spec.observations))
         data = {"observed_data": as_group(self.data)}
         self.idata = make_idata(groups or joined_groups(*map(to_groups, runs)) | data)
 
@@ -85,7 +85,7 @@ class HurdleFit(Fit):
     def _predictor(
         self,
         model: Model,
-        places: Places,
+        places: LabelledLocations,
         times: NDArray[Any],
         covariates: Any,
         kind: str,
@@ -100,7 +100,7 @@ class HurdleFit(Fit):
             own = fit._model if model is self._model else _on_data_of(model, fit._model, part)
             used = {name: given[name] for name in given if name in own.spec.covariates}
             ranges = self._ranges() if part == "amount" else {}
-            where = replace(places, support=own.support, ranges=ranges)
+            where = replace(places, solver=own.solver, ranges=ranges)
             return fit._predictor(own, where, times, used, kind, draws, rng)
 
         return of("amount") if kind == "latent" else replace(of("amount"), factor=of("presence"))
@@ -130,8 +130,8 @@ def _on_data_of(whole: Model, own: Model, part: str) -> Model:
     data = data_of(whole.spec.observations, part)
     spec = replace(own.spec, observations=data, covariates=covariates)
     # A support needs some values, though without any the draws come from the prior.
-    support = own.support.on(data if data.seen.any() else whole.spec.observations)
-    return replace(own, spec=spec, support=support)
+    solver = own.solver.on(data if data.seen.any() else whole.spec.observations)
+    return replace(own, spec=spec, solver=solver)
 
 
 def sample_parts(method: MCMC, runs: Sequence[Chains]) -> HurdleFit:

@@ -28,9 +28,9 @@ def labelled_members(
     members.attrs |= {"step": data.clock.step} | ({"dry": echoes.dry} if echoes else {})
     if spec is None or theta is None:
         return members.assign_attrs(approximate="the frames are dry, so no model was fitted")
-    flow = drift_of(spec.current, theta[None], data)
+    flow = drift_of(spec.velocity_field, theta[None], data)
     words = "the parameters are point estimates"
-    words += ", and the frames are interpolated along the flow" * (spec.current is not None)
+    words += ", and the frames are interpolated along the flow" * (spec.velocity_field is not None)
     estimates = {name: float(x) for name, x in zip(spec.labels, theta, strict=True)}
     members = members.assign_coords({name: flow[name].variable for name in flow.data_vars})
     return members.assign_attrs(approximate=words, family=spec.family_name, **estimates)

@@ -54,7 +54,7 @@ def overlaid(earlier: Covariates, later: Covariates, time: str) -> Covariates:
 
 def with_new_data(model: Model, data: Any, covariates: Any) -> Model:
     """Return the fitted model with other frames in place of its own, on the same domain."""
-    spec, old = model.spec, model.spec.observations.unmoved
+    spec, old = model.spec, model.spec.observations.on_map
     time = old.labels.time
     frames = _as_frames(data, old)
     is_timed = time in frames.indexes or old.labels.rows
@@ -75,7 +75,7 @@ def with_new_data(model: Model, data: Any, covariates: Any) -> Model:
             f"data must have the fitted data's dimensions {old.source.dims}, positions such as "
             f"{old.labels.x} and {old.labels.y}, and times such as {old.clock.times[-1]}."
         )
-    cell = min(model.support.domain.spacing)
+    cell = min(model.solver.domain.spacing)
     if new.on_grid and not all(
         a.shape == b.shape and np.abs(a - b).max() < SAME_CELL * cell
         for a, b in ((new.x, old.x), (new.y, old.y))
@@ -108,8 +108,8 @@ def with_new_data(model: Model, data: Any, covariates: Any) -> Model:
     unlike = [*screening.of_new_values(spec.observations.ordered, old.values)]
     for message in doubts or unlike:
         warn(message)
-    spec = spec.following()
-    return replace(model, spec=spec, support=model.support.on(spec.observations))
+    spec = spec.lagrangian()
+    return replace(model, spec=spec, solver=model.solver.on(spec.observations))
 
 
 def _as_frames(data: Any, old: Observations) -> xr.DataArray:

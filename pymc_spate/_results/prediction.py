@@ -15,9 +15,9 @@ from .._core.jit import Array
 from .._core.parallel import in_threads, optional, serial_blas
 from .._inference.imputation import Schedule, Unseen
 from .._inference.mcmc import Chains
-from .._inference.normals import tuned
+from .._inference.whitened import tuned
 from .._model.model import Model
-from .._model.supports import Given, Plane, Sites
+from .._solvers import Given, Locations, VecchiaSolver
 from .sharing import FEWEST_DISTINCT, central, representative, run_length
 from .totals import Summation
 
@@ -37,7 +37,7 @@ class Imputer:
     """
 
     def __init__(self, model: Model, schedule: Schedule, start: Array | None) -> None:
-        self.model, self.latent, solve = model, start, bool(model.support.missing.any())
+        self.model, self.latent, solve = model, start, bool(model.solver.missing.any())
         self.schedule = replace(schedule, solve=solve, long=max(schedule.long, 8))
         self._theta = np.empty(0)
         self._gaussian: Any = None
@@ -46,7 +46,7 @@ class Imputer:
         """Return the distribution of the residuals, and the residuals."""
         model, censored, cold = self.model, self.model.family.censored, self.latent is None
         (gaussian, residuals, upper), unseen = model.residuals(theta), Unseen.of(model)
-        on_plane = isinstance(model.support, Plane)
+        on_plane = isinstance(model.solver, VecchiaSolver)
         if is_new := not np.array_equal(theta, self._theta):
             self._theta, self._gaussian = theta, gaussian
         gaussian = self._gaussian  # with all that it has computed
@@ -65,7 +65,7 @@ class Imputer:
             self.latent = residuals[censored] - upper[censored]
         return gaussian, residuals
 
-    def unmoved(self, theta: Array) -> tuple[Any, Array]:
+    def on_map(self, theta: Array) -> tuple[Any, Array]:
         """As a call on the plane, but with the censored values left as the last call drew them."""
         gaussian, residuals, _ = self.model.residuals(theta)
         if self.latent is not None:
@@ -79,7 +79,7 @@ class LinkedImputer:
 
     def __init__(self, model: Model, schedule: Schedule, start: Array | None) -> None:
         self.model, self.normals = model, start
-        self.schedule = replace(schedule, solve=bool(model.support.missing.any()))
+        self.schedule = replace(schedule, solve=bool(model.solver.missing.any()))
         self._theta = np.empty(0)
 
     def __call__(self, theta: Array, rng: np.random.Generator) -> tuple[Any, Array]:
@@ -94,9 +94,9 @@ class LinkedImputer:
         for _ in range(1 if np.array_equal(theta, self._theta) else _SETTLING):
             self.normals = self.schedule.renew(centred, self.normals, rng)
         self._theta = theta
-        return self.unmoved(theta)
+        return self.on_map(theta)
 
-    def unmoved(self, theta: Array) -> tuple[Any, Array]:
+    def on_map(self, theta: Array) -> tuple[Any, Array]:
         """As a call, but with the normals left as the last call drew them."""
         assert self.normals is not None
         centred = self.model.centring.at(self.model.coordinates.working(theta))
@@ -130,7 +130,7 @@ class Predictor:
     model: Model
     schedule: Schedule
     starts: list[Array] | None
-    sites: Sites
+    sites: Locations
     kind: str  # as in `Fit.predict`
     thetas: Array
     entropy: int
@@ -220,7 +220,7 @@ class Predictor:
         by_parameters = []
         for own in others:
             rngs = [np.random.default_rng(seed)]
-            (draw,) = self._run(own, lambda at, _: impute.unmoved(at), "latent", rngs)
+            (draw,) = self._run(own, lambda at, _: impute.on_map(at), "latent", rngs)
             by_parameters.append(draw / unit(own))
         return run_length(np.array(by_parameters), np.array(by_chance) / unit(theta), longest)
 

@@ -23,7 +23,7 @@ def summarise(model: Model, draws: Array) -> pd.DataFrame:
     spec, columns, rows = model.spec, mixing.columns(model, draws), {}
     quantities = {str(own): (columns[str(own)], own.unit) for own in spec.parameters}
     for part in spec.parts:
-        quantities |= part.derived(columns, model.support)
+        quantities |= part.derived(columns, model.solver)
     for name, (values, unit) in quantities.items():
         constant = (values == values.flat[0]).all()
         quantiles = [values.flat[0]] * 3 if constant else np.quantile(values, [0.025, 0.5, 0.975])

@@ -10,16 +10,16 @@ import xarray as xr
 from .._core import memory
 from .._core.arguments import check_count
 from .._core.jit import Array, Indices, Mask
-from .._core.likelihood import GridLikelihood, Likelihood, Static, StationLikelihood
+from .._core.likelihood import KalmanLikelihood, LowRankLikelihood, SpectralLikelihood, Static
 from .._core.orders import order_of
 from .._core.parallel import serial_blas
 from .._core.spectrum import TAU2
 from .._data.observations import Observations
-from .._model.supports import Spectral
 from .._pymc.replay import dynamics_of
 from .._results.custom.field import OwnField, own_field
 from .._results.custom.on_plane import OwnPoints
 from .._results.fit import Fit, model_of
+from .._solvers import Spectral
 
 _MOST_WORK = 1e12  # multiplications: a minute or two
 _MEANING = "log p(data at this time | data at earlier times, parameters)"
@@ -61,9 +61,9 @@ def log_likelihood(
         "tobit", or if the drift varies.
     """
     field = own_field(fit, name, model)
-    support = field.support if field else model_of(fit).support
-    posterior, data = field.posterior if field else fit.idata.posterior, support.observations
-    if data.following is not None:
+    solver = field.solver if field else model_of(fit).solver
+    posterior, data = field.posterior if field else fit.idata.posterior, solver.observations
+    if data.lagrangian is not None:
         raise ValueError(
             "Under a drift that varies, the likelihood is that of interpolated frames, and "
             "compares with no other model's. Compare forecasts with checks.rolling_origin instead."
@@ -79,7 +79,7 @@ def log_likelihood(
             values = _of_own(field, chosen, limited) if field else _of_fit(fit, chosen, limited)
     coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values[chosen]}
     if field:
-        source = field.placement.source
+        source = field.embedding.source
         coords |= {str(dim): source[dim].values for dim in source.dims[: len(field.batch)]}
     coords[data.labels.time] = data.clock.times
     return xr.DataArray(values, coords, list(coords), "log_likelihood", {"long_name": _MEANING})
@@ -87,7 +87,7 @@ def log_likelihood(
 
 def _of_fit(fit: Fit, chosen: Indices, limited: bool) -> Array:
     model = model_of(fit)
-    spec, support = model.spec, model.support
+    spec, solver = model.spec, model.solver
     if model.is_censored or spec.is_linked:
         what = f"family={spec.family_name!r}" if spec.is_linked else "censored values"
         raise ValueError(
@@ -98,21 +98,21 @@ def _of_fit(fit: Fit, chosen: Indices, limited: bool) -> Array:
     distinct, which = np.unique(np.vstack(list(thetas)), return_inverse=True, axis=0)
     cost = len(distinct) * limited, len(thetas)
     data, terms = spec.observations, []
-    if isinstance(support, Spectral):
+    if isinstance(solver, Spectral):
         twins = spec.order + bool(spec.static)
-        likelihood = _exact(support, support.likelihood, data.seen, twins, *cost)
+        likelihood = _exact(solver, solver.likelihood, data.seen, twins, *cost)
     else:
-        _check_plane(support, *cost)
+        _check_plane(solver, *cost)
     for theta in distinct:
         slopes = model.direct.log_slope(spec.family.y, spec.named(theta))
         slopes, residuals = np.where(spec.family.exact, slopes, 0.0), spec.residuals(theta)
-        if isinstance(support, Spectral):
+        if isinstance(solver, Spectral):
             spde = likelihood.spde
             own = _terms(
                 likelihood, spde.dynamics(theta), theta[TAU2], spde.static(theta), residuals
             )
         else:
-            own = _by_time(data, support.gaussian(theta).innovations(residuals)[1])
+            own = _by_time(data, solver.gaussian(theta).innovations(residuals)[1])
         terms.append(own + _by_time(data, slopes))
     return np.array(terms)[which.reshape(thetas.shape[:2])]
 
@@ -123,28 +123,28 @@ def _by_time(data: Observations, terms: Array) -> Array:
 
 def _of_own_points(field: OwnPoints, chosen: Indices, limited: bool) -> Array:
     field.require_observed("Use pm.compute_log_likelihood for the data above it.")
-    support, chains, terms = field.support, field.sample_shape[0], []
-    _check_plane(support, chains * len(chosen) * limited, chains)
+    solver, chains, terms = field.solver, field.sample_shape[0], []
+    _check_plane(solver, chains * len(chosen) * limited, chains)
     for chain, i in np.ndindex(chains, len(chosen)):
         ((_, (_, theta), residuals),) = field.members((chain, int(chosen[i])))
         terms.append(
-            _by_time(support.observations, support.gaussian(theta).innovations(residuals)[1])
+            _by_time(solver.observations, solver.gaussian(theta).innovations(residuals)[1])
         )
     return np.reshape(terms, (chains, len(chosen), -1))
 
 
-def _check_plane(support: Any, count: int, chains: int) -> None:
-    each = 2e4 + 2 * support.rule.apart * support.size**2
-    _check_work("These terms need", support.observations.seen.sum() * each + 2e7, count, chains)
+def _check_plane(solver: Any, count: int, chains: int) -> None:
+    each = 2e4 + 2 * solver.rule.apart * solver.size**2
+    _check_work("These terms need", solver.observations.seen.sum() * each + 2e7, count, chains)
 
 
 def _of_own(field: OwnField, chosen: Indices, limited: bool) -> Array:
     field.require_observed("Use pm.compute_log_likelihood for the data above it.")
-    placement, layout, chains = field.placement, field.layout, field.sample_shape[0]
-    seen, copies = ~np.isnan(placement.crop(placement.values)), chains * math.prod(field.batch)
+    embedding, layout, chains = field.embedding, field.layout, field.sample_shape[0]
+    seen, copies = ~np.isnan(embedding.crop(embedding.values)), chains * math.prod(field.batch)
     cost = copies * len(chosen) * limited, copies
     likelihoods = {
-        index: _exact(field.support, own, seen[index], layout.order + layout.has_static, *cost)
+        index: _exact(field.solver, own, seen[index], layout.order + layout.has_static, *cost)
         for index, own in field.likelihoods.items()
     }
     terms = np.empty((chains, len(chosen), *field.batch, len(layout.rows)))
@@ -155,7 +155,7 @@ def _of_own(field: OwnField, chosen: Indices, limited: bool) -> Array:
             if likelihood.spde.basis.size < layout.basis.size:
                 dynamics = np.ascontiguousarray(dynamics[..., layout.basis.kept])
                 static = None if static is None else static[layout.basis.kept]
-            values = np.where(seen[index], placement.crop(values), 0.0)
+            values = np.where(seen[index], embedding.crop(values), 0.0)
             terms[chain, i][index] = _terms(
                 likelihood, dynamics, float(inputs.tau2), static, values
             )
@@ -163,23 +163,23 @@ def _of_own(field: OwnField, chosen: Indices, limited: bool) -> Array:
 
 
 def _exact(
-    support: Spectral, own: Likelihood, seen: Mask, twins: int, count: int, chains: int
-) -> Likelihood:
+    solver: Spectral, own: KalmanLikelihood, seen: Mask, twins: int, count: int, chains: int
+) -> KalmanLikelihood:
     """Return a likelihood that leaves out what is not seen, if ``count`` draws can afford it.
 
     ``twins`` is how many modes of the dense filter stand for each of the field's.
     """
-    domain, seen = support.domain, seen.reshape(len(seen), -1)
+    domain, seen = solver.domain, seen.reshape(len(seen), -1)
     frames = np.asarray(seen.any(axis=1))
-    if isinstance(own, GridLikelihood) and domain.shape == domain.inner and seen[frames].all():
+    if isinstance(own, SpectralLikelihood) and domain.shape == domain.inner and seen[frames].all():
         return replace(own, seen=frames)
-    basis = support.basis.reduced
+    basis = solver.basis.reduced
     _check_cost(seen, basis.size * twins, count, chains)
-    if isinstance(own, StationLikelihood):
+    if isinstance(own, LowRankLikelihood):
         return own
     # The filter for stations drops missing values exactly, so treat the cells as stations.
     y, x = np.indices(domain.inner).reshape(2, -1) * np.array(domain.spacing)[:, None]
-    return StationLikelihood.of(replace(own.spde, basis=basis), basis.at(x, y), seen)
+    return LowRankLikelihood.of(replace(own.spde, basis=basis), basis.at(x, y), seen)
 
 
 def _check_cost(seen: Mask, size: int, count: int, chains: int) -> None:
@@ -204,10 +204,10 @@ def _check_work(start: str, each: float, count: int, chains: int) -> None:
 
 
 def _terms(
-    likelihood: Likelihood, dynamics: Array, tau2: float, static: Static, residuals: Array
+    likelihood: KalmanLikelihood, dynamics: Array, tau2: float, static: Static, residuals: Array
 ) -> Array:
     values = np.ascontiguousarray(np.nan_to_num(residuals))
-    if isinstance(likelihood, GridLikelihood):
+    if isinstance(likelihood, SpectralLikelihood):
         return likelihood.at(dynamics, tau2, static).innovations(values)[1]
     if len(twins := _twins(dynamics, static)) > 1:
         network, dynamics = likelihood.network, np.stack(twins, -1).reshape(len(dynamics), 3, -1)

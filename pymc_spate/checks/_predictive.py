@@ -15,13 +15,13 @@ from .._core.jit import Array
 from .._core.likelihood import new_field
 from .._core.parallel import serial_blas
 from .._data.padding import DomainWarning
-from .._model.supports import Support
 from .._pymc.replay import Index, dynamics_of
 from .._results.custom.field import own_field
 from .._results.fit import Fit, model_of
 from .._results.groups import like_data
-from .._results.places import Places
+from .._results.locations import LabelledLocations
 from .._results.summary import ConvergenceWarning
+from .._solvers import Solver
 
 
 def posterior_predictive(
@@ -90,22 +90,22 @@ def prior_predictive(
     return _replicate(data, lambda part: model_of(part).coordinates.draw(draws, rng), rng)
 
 
-def _own_sites(support: Support) -> Any:
-    data = support.observations
-    return Places(support, paired=data.labels.rows).bare(data.times)
+def _own_sites(solver: Solver) -> Any:
+    data = solver.observations
+    return LabelledLocations(solver, paired=data.labels.rows).bare(data.times)
 
 
 def _replicate(
     fit: Fit, parameters: Callable[[Fit], Array], rng: np.random.Generator
 ) -> xr.DataArray:
     """Simulate the product of a fit's parts, each at its own draws of the ``parameters``."""
-    data = model_of(fit).spec.observations.unmoved
+    data = model_of(fit).spec.observations.on_map
     parts = [(model_of(part), parameters(part)) for part in fit._parts]
     shape = (len(parts[0][1]), *data.seen.shape)
     memory.require(8.0 * math.prod(shape), f"Data sets of shape {shape}", "Ask for fewer draws.")
     result = np.ones(shape)
     for model, thetas in parts:
-        places = Places(model.support, paired=data.labels.rows)
+        places = LabelledLocations(model.solver, paired=data.labels.rows)
         with warnings.catch_warnings():  # of covariates in the gaps, which stay gaps here
             warnings.simplefilter("ignore", UserWarning)
             sites = places.sites(model.spec, None, data.times)
@@ -119,10 +119,10 @@ def _replicate(
 @serial_blas()
 def _replicate_own(field: Any, draws: list[Index], rng: np.random.Generator) -> xr.DataArray:
     field.require_observed("Use pm.sample_posterior_predictive for the data above it.")
-    data, layout = field.placement.data, None if field.on_plane else field.layout
+    data, layout = field.embedding.data, None if field.on_plane else field.layout
     shape = (len(draws), *field.batch, *data.seen.shape)
     memory.require(8.0 * math.prod(shape), f"Data sets of shape {shape}", "Ask for fewer draws.")
-    sites, result = _own_sites(field.support), np.empty(shape)
+    sites, result = _own_sites(field.solver), np.empty(shape)
     for out, draw in zip(result, draws, strict=True):
         for index, inputs, _ in field.members(draw):
             if layout is None:
@@ -133,5 +133,5 @@ def _replicate_own(field: Any, draws: list[Index], rng: np.random.Generator) -> 
                 values = sites.evaluate(coefs, rng)
             mean, tau2 = field.around(draw, index, inputs)
             out[index] = rng.normal(mean + values, math.sqrt(tau2))
-    result[:, np.isnan(field.placement.inward(field.placement.source.values))] = np.nan
+    result[:, np.isnan(field.embedding.inward(field.embedding.source.values))] = np.nan
     return field.label(data.label(result.reshape(-1, *data.seen.shape), data.clock.times), draws)

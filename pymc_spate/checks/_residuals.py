@@ -7,22 +7,22 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from .._core import dense
+from .._core import low_rank
 from .._core.arguments import as_seed
 from .._core.basis import Basis
 from .._core.jit import Array, Mask
-from .._core.likelihood import Gaussian, GridGaussian, StationGaussian
+from .._core.likelihood import KalmanGaussian, LowRankGaussian, SpectralGaussian
 from .._core.parallel import serial_blas
-from .._core.points.likelihood import PointGaussian
+from .._core.vecchia.likelihood import VecchiaGaussian
 from .._data import padding
 from .._data.domain import basis_of, grid_domain
 from .._data.gathering import Gathering
 from .._data.observations import Observations, arrange
-from .._model.supports import Spectral, Support
 from .._results.custom.field import OwnField, own_field
 from .._results.custom.on_plane import OwnPoints
 from .._results.fit import Fit, model_of
 from .._results.prediction import censored_values, imputer
+from .._solvers import Solver, Spectral
 
 _RINGS, _MOST_STATIONS = 8, 2500
 _INSTEAD = "Check the data above it with pm.sample_posterior_predictive."
@@ -74,19 +74,19 @@ def residuals(
         if isinstance(field, OwnPoints):
             field.require_observed(_INSTEAD)
             ((_, (_, theta), values),) = field.members(field.choose(1, rng)[0])
-            return _on_plane(field.support, field.support.gaussian(theta), values, 0.0)
+            return _on_plane(field.solver, field.solver.gaussian(theta), values, 0.0)
         return _of_own(field, rng) if field else _of_fit(fit, rng)
 
 
 def _of_fit(fit: Fit, rng: np.random.Generator) -> xr.Dataset:
     model = model_of(fit)
-    support, seen = model.support, model.spec.observations.seen
+    solver, seen = model.solver, model.spec.observations.seen
     if model.spec.is_linked:
-        return _of_white(support.observations, _quantiles(fit, rng), 0.0)
+        return _of_white(solver.observations, _quantiles(fit, rng), 0.0)
     _, gaussian, values = _drawn(fit, rng)
-    if isinstance(support, Spectral):
-        return _summarise(support, gaussian, values, seen, model.unseen)
-    return _on_plane(support, gaussian, values, float(model.unseen.sum() / seen.sum()))
+    if isinstance(solver, Spectral):
+        return _summarise(solver, gaussian, values, seen, model.unseen)
+    return _on_plane(solver, gaussian, values, float(model.unseen.sum() / seen.sum()))
 
 
 def _drawn(fit: Fit, rng: np.random.Generator) -> tuple[Array, Any, Array]:
@@ -116,8 +116,8 @@ def _quantiles(fit: Fit, rng: np.random.Generator) -> Array:
     return ndtri(np.where(seen, below, np.nan).clip(1e-15, 1 - 1e-15))
 
 
-def _on_plane(support: Support, gaussian: PointGaussian, values: Array, share: float) -> xr.Dataset:
-    data = support.observations
+def _on_plane(solver: Solver, gaussian: VecchiaGaussian, values: Array, share: float) -> xr.Dataset:
+    data = solver.observations
     return _of_white(data, np.where(data.seen, gaussian.innovations(values)[0], np.nan), share)
 
 
@@ -164,44 +164,44 @@ def _by_time(residual: xr.DataArray, space: tuple[str, ...]) -> dict[str, xr.Dat
 
 def _of_own(field: OwnField, rng: np.random.Generator) -> xr.Dataset:
     field.require_observed(_INSTEAD)
-    placement, each = field.placement, []
+    embedding, each = field.embedding, []
     for index, inputs, values in field.members(field.choose(1, rng)[0]):
-        gaussian, unseen = field.gaussian(index, inputs), np.isnan(placement.values[index])
-        values, seen = field.completed(index, inputs, values, rng), ~placement.crop(unseen)
+        gaussian, unseen = field.gaussian(index, inputs), np.isnan(embedding.values[index])
+        values, seen = field.completed(index, inputs, values, rng), ~embedding.crop(unseen)
         each.append(
-            _summarise(field.support, gaussian, values, seen, unseen & placement.data.on_grid)
+            _summarise(field.solver, gaussian, values, seen, unseen & embedding.data.on_grid)
         )
     share = float(np.mean([one.attrs["imputed_share"] for one in each]))
-    together = xr.concat(each, "draw").map(placement.with_batch).isel(draw=0)
+    together = xr.concat(each, "draw").map(embedding.with_batch).isel(draw=0)
     return together.assign_attrs(imputed_share=share)
 
 
 def _summarise(
-    support: Spectral, gaussian: Gaussian, values: Array, seen: Mask, imputed: Mask
+    solver: Spectral, gaussian: KalmanGaussian, values: Array, seen: Mask, imputed: Mask
 ) -> xr.Dataset:
     """Whiten complete residuals from the mean, and summarise them."""
-    data, active = support.observations, seen.reshape(len(seen), -1).any(axis=1)
-    if isinstance(gaussian, GridGaussian):
+    data, active = solver.observations, seen.reshape(len(seen), -1).any(axis=1)
+    if isinstance(gaussian, SpectralGaussian):
         coefs, used = gaussian.innovations(values)[0], values[active].size
-        white = support.domain.crop(support.basis.synthesise(np.nan_to_num(coefs)))
-        by_wavenumber = _by_wavenumber(support.basis, data, coefs[active], None)
+        white = solver.domain.crop(solver.basis.synthesise(np.nan_to_num(coefs)))
+        by_wavenumber = _by_wavenumber(solver.basis, data, coefs[active], None)
     else:
         white, used = _whiten_stations(gaussian, values), int(seen.sum())
-        by_wavenumber = _by_wavenumber(support.basis, data, white[active], seen[active])
+        by_wavenumber = _by_wavenumber(solver.basis, data, white[active], seen[active])
     residual = data.label(np.where(seen, white, np.nan)[None], data.clock.times).isel(draw=0)
     summaries = {"residual": residual, **_by_time(residual, data.labels.space)}
     share = float(imputed[active].sum() / used)
     return by_wavenumber.assign(summaries).assign_attrs(imputed_share=share)
 
 
-def _whiten_stations(gaussian: StationGaussian, values: Array) -> Array:
+def _whiten_stations(gaussian: LowRankGaussian, values: Array) -> Array:
     likelihood, (which, inverses) = gaussian.likelihood, gaussian.factors[:2]
     means, network, white = gaussian.solve(values)[2], likelihood.network, np.empty(values.shape)
     for t, pattern in enumerate(network.pattern):
         if t == 0 or which[t] != which[t - 1]:
             _, sizes, axes = np.linalg.svd(inverses[which[t]])
             root = axes.T * sizes @ axes
-        ahead = dense._turn(gaussian.dynamics[likelihood.spde.rows[t]], 1.0, means[t - 1])
+        ahead = low_rank._turn(gaussian.dynamics[likelihood.spde.rows[t]], 1.0, means[t - 1])
         error = network.reporting[pattern] * (values[t] - likelihood.functions @ ahead)
         collapse = network.collapse[pattern]
         collapsed = collapse @ error

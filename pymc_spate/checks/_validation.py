@@ -16,7 +16,7 @@ from .._data.observations import Observations, observe
 from .._data.screening import find_codes
 from .._data.winds import labelled_winds
 from .._model.choices import check_threshold
-from .._model.families import FAMILIES
+from .._model.likelihoods import FAMILIES
 from .._model.specification import as_family
 from .._model.terms import read_terms
 from .._results.fit import Fit

@@ -50,7 +50,7 @@ def draw_field(
         row, column = np.divmod(cells, survey.n)
         offsets = column * domain.spacing[1], row * domain.spacing[0]
         shape, wanted = (len(cells),), slice(None)
-    sites = sampler.model.support.sites(times.astype(float), shape, offsets, False)
+    sites = sampler.model.solver.sites(times.astype(float), shape, offsets, False)
     entropy = int(rng.integers(2**63))
     predictor = Predictor(sampler.model, sampler.schedule, None, sites, "latent", thetas, entropy)
     draws = predictor.compute(1).reshape(len(thetas), len(times), -1)

@@ -14,10 +14,10 @@ from .._data.domain import Domain
 from .._inference.chain import STATS
 from .._inference.mcmc import MCMC
 from .._inference.start import find_start
-from .._model.graph import to_pymc
 from .._model.specification import Specification
-from .._model.supports import Spectral
+from .._pymc.export import to_pymc
 from .._results.summary import ConvergenceWarning
+from .._solvers import Spectral
 from . import _arguments as check
 from ._step import BETA_VARIANCE, PARAMETER_VARIANCE, AdaptiveRandomWalk, proposal_factor
 
@@ -95,8 +95,8 @@ class WalkSampler:
         self._absent: Mask = np.isnan(start.model.family.y) & ("w_unobserved" in self._point)
         # The model has a value wherever one is imputed, even in a frame with no data.
         seen = data.seen | self._absent.any()
-        assert isinstance(start.model.support, Spectral)
-        self._likelihood = start.model.support.likelihood_at(data.steps, seen)
+        assert isinstance(start.model.solver, Spectral)
+        self._likelihood = start.model.solver.likelihood_at(data.steps, seen)
 
     def advance(self, total: int) -> tuple[Array, float]:
         """As `FastSampler.advance`."""
@@ -113,7 +113,7 @@ class WalkSampler:
     def warn_if_astray(self) -> None:
         """Warn if the drift ends far from its best peak. A walk seldom leaves a lesser one."""
         late = np.array(self._draws[len(self._draws) // 2 :])[:, [MU_X, MU_Y]]
-        drift, cell = np.median(late, axis=0), self._model.support.domain.spacing[0]
+        drift, cell = np.median(late, axis=0), self._model.solver.domain.spacing[0]
         far = np.abs(drift - self._peak) > np.maximum(4 * late.std(axis=0), 2 * cell)
         if len(late) >= 500 and far.any():
             warnings.warn(

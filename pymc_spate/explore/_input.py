@@ -8,10 +8,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from .._data.conventions import decoded, only_variable, with_times
+from .._data.embedding import naming
 from .._data.gathering import Gathering
 from .._data.labels import Labels, find_labels, is_rows
 from .._data.observations import observe
-from .._data.placement import naming
 from .._data.screening import check_codes
 from .._data.times.clock import year_length
 

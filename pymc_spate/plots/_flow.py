@@ -65,5 +65,5 @@ def plot_flow(
 def _flow_of(result: Any, name: str | None, model: Any) -> Any:
     if (field := own_field(result, name, model)) is None:
         return result.drift if isinstance(result, Fit) else result
-    (data, thetas), following = own_motion(field), field.placement.following
-    return drift_of(following.current if following else None, thetas, data)
+    (data, thetas), lagrangian = own_motion(field), field.embedding.lagrangian
+    return drift_of(lagrangian.velocity_field if lagrangian else None, thetas, data)

@@ -86,7 +86,7 @@ def plot_drift(
     if data.projection is not None:
         points = np.column_stack(data.projection.degrees(*points.T))
 
-    frame = data.unmoved.ordered.isel({data.labels.time: which})
+    frame = data.on_map.ordered.isel({data.labels.time: which})
     frame = frame.dropna("station") if is_rows else frame  # the places of other times are no gaps
     ax = plot_maps(frame, ax=ax, **style)[0]
     halo: dict[str, Any] = {"path_effects": [patheffects.withStroke(linewidth=4, foreground="w")]}
@@ -108,7 +108,7 @@ def own_motion(field: OwnField | OwnPoints) -> tuple[Observations, Array]:
     found = field.parameters(field.choose(_DRAWS, np.random.default_rng(0)))
     if found is None:
         raise ValueError(f"{field.name!r} has its own spectrum, and so no one drift or diffusion.")
-    return field.placement.data, found[0]
+    return field.embedding.data, found[0]
 
 
 def _motion(draws: Array) -> tuple[Array, Array]:
@@ -157,7 +157,7 @@ def plot_covariance(
     check_choice("quantity", quantity, ("covariance", "semivariance"))
     if field := own_field(fit, name, model):
         field.require_single()
-    data = field.placement.data if field else model_of(fit).spec.observations
+    data = field.embedding.data if field else model_of(fit).spec.observations
     binning = {"max_lag": min(2, int(data.steps[-1]))} | binning
     replicates = posterior_predictive(fit, draws, random_seed, name=name, model=model)
     replicates = replicates.assign_attrs(screening="warn")  # a draw may equal a fill code by chance

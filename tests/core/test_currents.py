@@ -6,9 +6,9 @@ from flows import FLOWS, as_rain, carried
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from pymc_spate._core.currents.current import Current
-from pymc_spate._core.currents.estimate import estimate
-from pymc_spate._core.currents.resampling import Surface, cells_of, spline_at, traced
+from pymc_spate._core.velocity.estimate import estimate
+from pymc_spate._core.velocity.field import VelocityField
+from pymc_spate._core.velocity.resampling import Surface, cells_of, spline_at, traced
 
 pytestmark = pytest.mark.once
 
@@ -41,7 +41,7 @@ def test_paths_follow_the_flow_and_are_undone(name):
     start = np.random.default_rng(0).uniform(-9, 9, (2, 50))
     exact = np.array(origin(*start[::-1], 4.5)[::-1])
     assert_allclose(traced(flow, start + 20, -4.5) - 20, exact, atol=2e-3)
-    current = Current.of(flow, np.ones((41, 41)))
+    current = VelocityField.of(flow, np.ones((41, 41)))
     assert_allclose(current.to_frame(current.to_map(start + 20, 3.0), 3.0), start + 20, atol=1e-3)
 
 

@@ -10,14 +10,14 @@ from pymc_spate._core import jit
 
 CALLEE = "from .jit import kernel\n@kernel\ndef inner():\n    return {}\n"
 CALLER = """
-from ._core.callee import inner
-from ._core.jit import kernel, source_digest
+from tests.core._core.callee import inner
+from tests.core._core.jit import kernel, source_digest
 
 @kernel
 def outer():
     return inner()
 
-print(outer(), len(outer.stats.cache_hits), source_digest(("_core",)))
+print(outer(), len(outer.stats.cache_hits), source_digest("_core"))
 """
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 from pymc_spate._core import jit, kalman, noise, smoother
 from pymc_spate._core.basis import make_basis
-from pymc_spate._core.likelihood import StationLikelihood
+from pymc_spate._core.likelihood import LowRankLikelihood
 from pymc_spate._core.spectrum import INITS, SPDE, step_rows
 
 pytestmark = pytest.mark.once
@@ -188,7 +188,7 @@ def test_station_filter_matches_dense(n_stations, n_times):
     seen[2] = False
     dt = np.where(np.arange(n_times - 1) == 1, 0.4, 1.0)
     basis = make_basis((6, 7), (0.15, 0.15), 9).reduced
-    likelihood = StationLikelihood.of(
+    likelihood = LowRankLikelihood.of(
         SPDE(basis, *step_rows(dt), 1.0, "spate"), basis.at(x, y), seen
     )
     values = rng.normal(size=seen.shape)
@@ -208,7 +208,7 @@ def test_a_station_on_every_cell_equals_the_grid():
     on_grid, values = grid(shape), np.random.default_rng(9).normal(size=shape)
     y, x = np.indices(shape[1:]).reshape(2, -1) / 5
     functions = on_grid.spde.basis.at(x, y)
-    stations = StationLikelihood.of(on_grid.spde, functions, np.ones((5, 20), dtype=bool))
+    stations = LowRankLikelihood.of(on_grid.spde, functions, np.ones((5, 20), dtype=bool))
     here = value_and_gradient(stations, values.reshape(5, 20), THETA)
     for a, b in zip(here, value_and_gradient(on_grid, values, THETA), strict=True):
         assert_allclose(np.ravel(a), np.ravel(b), rtol=1e-9)

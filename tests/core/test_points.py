@@ -7,13 +7,13 @@ import plane
 import pytest
 from scipy import stats
 
-from pymc_spate._core.points import censored, colouring
-from pymc_spate._core.points.covariance import Covariance, Points, of_pairs
-from pymc_spate._core.points.divergence import divergence
-from pymc_spate._core.points.likelihood import Neighbourhood, PointLikelihood, span
-from pymc_spate._core.points.search import nearest_before
-from pymc_spate._core.points.table import NAMES, unit_variance
-from pymc_spate._core.points.targets import Targets
+from pymc_spate._core.vecchia import censored, colouring
+from pymc_spate._core.vecchia.covariance import Covariance, Points, of_pairs
+from pymc_spate._core.vecchia.divergence import divergence
+from pymc_spate._core.vecchia.likelihood import Neighbourhood, VecchiaLikelihood, span
+from pymc_spate._core.vecchia.prediction import VecchiaPredictor
+from pymc_spate._core.vecchia.search import nearest_before
+from pymc_spate._core.vecchia.table import NAMES, unit_variance
 
 pytestmark = pytest.mark.once
 # Uneven times, a gap, and a row that repeats another's place and time.
@@ -27,7 +27,7 @@ def vector(p):
 
 def likelihood_of(rows, count, apart, p=plane.ALL):
     where, rule = rows[["x", "y", "time"]].to_numpy(float).T, Neighbourhood(count, vector(p), apart)
-    return PointLikelihood.of(where, np.ones(len(rows), bool), rule)
+    return VecchiaLikelihood.of(where, np.ones(len(rows), bool), rule)
 
 
 def matrix(p, x, y, t):
@@ -141,7 +141,7 @@ def test_joint_draws_have_the_dense_distribution(apart, given):
     wanted.loc[[4, 5], ["x", "y"]] = known.x, known.y
     likelihood, rng = likelihood_of(FEW, 30, apart), np.random.default_rng(0)
     theta, data = vector(plane.ALL), likelihood.to_data(FEW.value.to_numpy())
-    targets = Targets(
+    targets = VecchiaPredictor(
         likelihood, wanted[["x", "y", "time"]].to_numpy().T, theta, data if given else None
     )
     gaussian = likelihood.at(theta)

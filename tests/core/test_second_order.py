@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from pymc_spate._core.gaps import impute
 from pymc_spate._core.gaps.products import GridProducts
-from pymc_spate._core.second import kalman
+from pymc_spate._core.second_order import kalman
 
 pytestmark = pytest.mark.once
 WHOLE = np.append(THETA, [0.7, 0.8, 0.3])

@@ -92,7 +92,7 @@ def test_a_latent_field_has_the_moments_of_an_observed_one(make):
         cov = grid_covariance(n_modes=9)
     else:
         with pm.Model():
-            domain = Field("w", **KM, observed=data, **options).owner.op.placement.domain
+            domain = Field("w", **KM, observed=data, **options).owner.op.embedding.domain
         points = data.x.values - domain.origin[1], data.y.values - domain.origin[0]
         shape, dt = (4, *domain.shape), np.diff(STEPS)
         cov = dense.covariance(KM, shape, domain.spacing, dt=dt, n_modes=9, points=points)

@@ -73,7 +73,7 @@ def test_stations_match_the_dense_conditional(labelled):
     with pm.Model() as model:
         mean = pm.Normal("level") * habitat
         Field("w", **KM, mean=mean, n_modes=9, observed=data, padding=0.5)
-    domain = model["w"].owner.op.layout.placement.domain
+    domain = model["w"].owner.op.layout.embedding.domain
     if not labelled:
         with pm.Model() as model:
             where = {"x": data.x, "y": data.y, "domain": domain, "dt": np.diff(STEPS)}

@@ -29,7 +29,11 @@ def gradient_function(count, mode):
 def test_the_graph_does_not_grow_with_the_batch():
     few, many = (op_names(gradient_function(n, REWRITTEN)._pytensor_function) for n in (3, 7))
     assert sorted(few) == sorted(many)
-    assert (many.count("GridGradient"), many.count("GridLogLik"), many.count("Scan")) == (1, 0, 0)
+    assert (many.count("SpectralGradient"), many.count("SpectralLogLik"), many.count("Scan")) == (
+        1,
+        0,
+        0,
+    )
 
 
 @pytest.mark.skipif(not pytensor.config.cxx, reason="there is no C compiler")

@@ -90,7 +90,7 @@ def test_the_value_and_the_gradient_share_one_pass():
     with pm.Model() as model:
         Field("w", **SECOND | {"inertia": pm.Flat("inertia")}, observed=VALUES[0])
     names = op_names(density(model, REWRITTEN))
-    assert (names.count("GridGradient"), names.count("GridLogLik")) == (1, 0)
+    assert (names.count("SpectralGradient"), names.count("SpectralLogLik")) == (1, 0)
 
 
 @pytest.mark.slow

@@ -143,8 +143,8 @@ def test_fixed_data_and_covariates_are_transformed_outside_the_loop():
         )
     function = model.logp_dlogp_function(ravel_inputs=True, mode=REWRITTEN)._pytensor_function
     names = op_names(function)
-    assert names.count("GridGradient") == 1
-    assert not {"Analyse", "Synthesise", "GridLogLik"} & set(names)
+    assert names.count("SpectralGradient") == 1
+    assert not {"Analyse", "Synthesise", "SpectralLogLik"} & set(names)
 
 
 def test_a_batch_is_independent_fields():

@@ -118,8 +118,8 @@ def test_a_gradient_takes_one_transform_each_way(hint, batch, filters):
     names = op_names(function)
     for once in ("Synthesise", "Analyse", "Colour", "ColourReverse", "Matern"):
         assert names.count(once) == 1, once
-    assert names.count("GridGradient") == filters
-    assert "GridLogLik" not in names
+    assert names.count("SpectralGradient") == filters
+    assert "SpectralLogLik" not in names
 
 
 def test_the_trace_holds_the_natural_field_unless_it_is_left_out():

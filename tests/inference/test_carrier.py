@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose
 from samples import MOVING
 
 import pymc_spate as ps
-from pymc_spate._core.gaps import flow
+from pymc_spate._core.gaps import transport
 from pymc_spate._core.gaps.products import GridProducts
 from pymc_spate._data.observations import observe
-from pymc_spate._inference import carrier
+from pymc_spate._inference import joint_move as joint_move
 from pymc_spate._inference.start import find_start
 from pymc_spate._model.choices import specify
 
@@ -37,7 +37,7 @@ def half_seen(shape, params=PARAMS):
 def test_the_flow_is_reversible_and_has_the_jacobian_that_it_states(shape):
     rng, model = np.random.default_rng(0), gaussian(grid(shape))
     basis, missing = model.likelihood.spde.basis, rng.random(shape) < 0.9
-    own = flow.Flow.of(basis, missing, flow.log_transfer(model)[None])
+    own = transport.Transport.of(basis, missing, transport.log_transfer(model)[None])
     products, step = GridProducts(model, shape), np.array([0.7])
 
     def moved(values, step):
@@ -57,10 +57,10 @@ def test_the_gradient_along_the_flow_matches_finite_differences():
     rough = data.copy(data=np.random.default_rng(1).normal(size=data.shape))
     start = start_of(data + 3 * rough, covariates={"rough": rough})
     factor = np.diag([0.1] * 9 + [0, 0])
-    own = carrier.Carrier(start.model, start.z, factor)
-    gradient = carrier._Path(own, start.z, start.latent)(start.z)[1]
+    own = joint_move.JointMove(start.model, start.z, factor)
+    gradient = joint_move._Path(own, start.z, start.latent)(start.z)[1]
     expected = dense.finite_difference(
-        lambda z: carrier._Path(own, start.z, start.latent)(z)[0], start.z, 1e-3
+        lambda z: joint_move._Path(own, start.z, start.latent)(z)[0], start.z, 1e-3
     )
     assert np.abs(gradient - start.density()(start.z)[1]).max() > 2
     assert_allclose(gradient, expected, rtol=1e-3, atol=0.02)
@@ -77,7 +77,7 @@ def test_carried_moves_alone_give_the_dense_posterior(name, prior, values):
     data, fixed = half_seen((4, 4, 12)), {n: x for n, x in PARAMS.items() if n != name}
     start = start_of(data, intercept=False, fixed=fixed, priors={name: prior})
     model, z, latent, rng = start.model, start.z, start.latent, np.random.default_rng(1)
-    own, draws = carrier.Carrier(model, z, start.metric()), []
+    own, draws = joint_move.JointMove(model, z, start.metric()), []
     for _ in range(3500):
         latent = start.schedule.update(model, model.coordinates.values(z)[1], latent, True, rng)
         z = own.move(z, latent, rng)
@@ -87,7 +87,7 @@ def test_carried_moves_alone_give_the_dense_posterior(name, prior, values):
 
 
 def test_a_fit_carries_a_wide_mask_but_not_scattered_gaps_and_resumes(monkeypatch, tmp_path):
-    monkeypatch.setattr(carrier, "_MANY", 0)
+    monkeypatch.setattr(joint_move, "_MANY", 0)
     rain = (half_seen((12, 30, 48), MOVING | {"rho0": 0.015, "rho1": 0.004}) + 2).clip(0) ** 2
     options = {"family": "tobit", "padding": 0, "tune": 10, "chains": 2, "random_seed": 1}
     options |= {"progressbar": False, "static": False}
@@ -96,9 +96,9 @@ def test_a_fit_carries_a_wide_mask_but_not_scattered_gaps_and_resumes(monkeypatc
     whole = ps.fit(rain, draws=8, cores=2, **options)
     xr.testing.assert_equal(resumed.idata.posterior, whole.idata.posterior)
     sampler = resumed._run.sampler
-    sharp = {sampler.model.spec.labels[i] for i in np.flatnonzero(sampler.carrier.sharp)}
+    sharp = {sampler.model.spec.labels[i] for i in np.flatnonzero(sampler.joint_move.sharp)}
     assert {"mu_x", "mu_y"} <= sharp
     assert sharp.isdisjoint({"lam", "intercept"})
     scattered = ps.simulate(MOVING, (12, 20, 20), random_seed=0)["w"]
     start = start_of(scattered.where(np.random.default_rng(0).random(scattered.shape) < 0.7))
-    assert carrier.plan_carrier(start, start.metric()) is None
+    assert joint_move.plan_joint_move(start, start.metric()) is None

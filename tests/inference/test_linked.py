@@ -18,7 +18,7 @@ from pymc_spate._core.spectrum import PARAMETERS
 from pymc_spate._data.observations import observe
 from pymc_spate._inference.start import find_start
 from pymc_spate._model.choices import specify
-from pymc_spate._model.graph import to_pymc
+from pymc_spate._pymc.export import to_pymc
 from pymc_spate._pymc.layout import INTERPRETED
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

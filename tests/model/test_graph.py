@@ -16,7 +16,7 @@ from pymc_spate._data.observations import observe
 from pymc_spate._inference.start import find_start
 from pymc_spate._model.choices import specify
 from pymc_spate._model.density import Density
-from pymc_spate._model.graph import to_pymc
+from pymc_spate._pymc.export import to_pymc
 from pymc_spate._pymc.layout import INTERPRETED
 
 pytestmark = pytest.mark.versions
@@ -93,7 +93,7 @@ def test_density_is_the_samplers(case):
     # The density of the variables on their own scale, and the values that it reports.
     graph.rvs_to_initial_values = dict.fromkeys(graph.rvs_to_initial_values)
     plain = pm.model.transform.conditioning.remove_value_transforms(graph)
-    names, missing = list(model.spec.slots), model.support.missing
+    names, missing = list(model.spec.slots), model.solver.missing
     outputs = [plain.logp(), *plain.replace_rvs_by_values([plain[name] for name in names])]
     evaluate = plain.compile_fn(outputs, inputs=plain.value_vars, mode=INTERPRETED)
     differences, densities = [], []

@@ -12,9 +12,9 @@ from scipy import integrate, optimize, special, stats
 
 import pymc_spate as ps
 from pymc_spate._model.coordinates import Coordinates
-from pymc_spate._model.families import FAMILIES
-from pymc_spate._model.graph import _with_prior
+from pymc_spate._model.likelihoods import FAMILIES
 from pymc_spate._model.model import Model
+from pymc_spate._pymc.export import _with_prior
 
 USUAL = {
     "student_t": {"scale": 0.5, "df": 9.0},

@@ -16,7 +16,7 @@ import pymc_spate as ps
 from pymc_spate._data.observations import observe
 from pymc_spate._model.choices import specify
 from pymc_spate._model.coordinates import Coordinates
-from pymc_spate._model.user_priors import rebuild
+from pymc_spate._pymc.priors import rebuild
 
 pytestmark = [pytest.mark.versions, pytest.mark.usefixtures("interpreted")]
 DATA = ps.simulate(PARAMS, (4, 4, 4), 0)["w"]

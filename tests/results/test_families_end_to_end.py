@@ -14,7 +14,7 @@ from scipy.special import expit
 import pymc_spate as ps
 from pymc_spate import checks, plots
 from pymc_spate._inference.laplace import GaussianSampler
-from pymc_spate._model.families.tempered import bent
+from pymc_spate._model.likelihoods.tempered import bent
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SHAPE, TRIALS = (5, 7, 7), 6
@@ -75,9 +75,9 @@ FAMILIES = {
     ),
 }
 CASES = [
-    (name, support, ("mcmc", "laplace")[(i + j) % 2])
+    (name, solver, ("mcmc", "laplace")[(i + j) % 2])
     for i, name in enumerate(FAMILIES)
-    for j, support in enumerate(("grid", "rows"))
+    for j, solver in enumerate(("grid", "rows"))
 ]
 each_case = pytest.mark.parametrize("case", CASES, ids="-".join)
 
@@ -90,7 +90,7 @@ def as_rows(grid):
 
 
 @cache
-def simulated(name, support):
+def simulated(name, solver):
     """Return data with a fifth of the cells missing, and the truth at all of them."""
     rng, (draw, mean, _) = np.random.default_rng(1), FAMILIES[name]
     w, v = (ps.simulate(FIELD, SHAPE, rng)["xi"] for _ in range(2))
@@ -102,19 +102,19 @@ def simulated(name, support):
         {"value": whole, "mean": mean(w, v), "held": w.copy(data=rng.random(SHAPE) < 0.2)}
     )
     data = whole.where(~truth["held"]).rename("catch")
-    return (data if support == "grid" else as_rows(data)), truth
+    return (data if solver == "grid" else as_rows(data)), truth
 
 
-def options(name, support, method="laplace"):
+def options(name, solver, method="laplace"):
     own = SEPARATE | {"fixed": BOTH} if name == "separate" else {"family": name, "fixed": FIELD}
     own |= {"trials": TRIALS} if name == "binomial" else {}
-    return QUICK | own | {"method": method} | ({"padding": 0} if support == "grid" else {})
+    return QUICK | own | {"method": method} | ({"padding": 0} if solver == "grid" else {})
 
 
 @cache
-def fitted(name, support, method):
-    data = simulated(name, support)[0]
-    return ps.fit(data, ["depth"], **options(name, support, method), random_seed=0)
+def fitted(name, solver, method):
+    data = simulated(name, solver)[0]
+    return ps.fit(data, ["depth"], **options(name, solver, method), random_seed=0)
 
 
 @cache

@@ -8,7 +8,7 @@ from plane import COLUMNS, QUICK
 from scipy import stats
 
 import pymc_spate as ps
-from pymc_spate._model.families.tempered import bent
+from pymc_spate._model.likelihoods.tempered import bent
 
 FAST = QUICK | {"method": "laplace", "draws": 250}
 AREA = plane.cells(15).eval("depth = 30 + 2.5 * x")

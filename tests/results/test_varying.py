@@ -90,8 +90,8 @@ def test_the_past_is_put_back_on_the_map_and_points_agree_with_cells(turning):
 @pytest.mark.filterwarnings("error::pymc_spate.DomainWarning")
 def test_a_forecast_is_widened_for_the_fastest_part_of_a_rotation(turning):
     model, steps = turning[2]._model, np.array([40.0])
-    wide = widened_for(model, np.vstack(list(turning[2]._draws())), steps).support.domain
-    assert np.greater(wide.shape, model.support.domain.shape).all()
+    wide = widened_for(model, np.vstack(list(turning[2]._draws())), steps).solver.domain
+    assert np.greater(wide.shape, model.solver.domain.shape).all()
     assert np.isfinite(turning[2].predict(steps=20, draws=1)).all()
 
 

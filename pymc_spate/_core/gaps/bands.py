@@ -17,7 +17,7 @@ import numpy as np
 from scipy import fft, linalg
 
 from ..jit import Array, Indices, Mask, inner_kernel
-from ..likelihood import GridGaussian
+from ..likelihood import SpectralGaussian
 from ..parallel import count_parts, in_parts
 from . import panels
 from .fourier import padded_width
@@ -36,7 +36,7 @@ def iteration_cost(count: int, shape: tuple[int, ...]) -> float:
     return 2.0 + count**2 * (shape[0] / 25 + 3.5 + count / 5000) / (3.5 * np.prod(shape))
 
 
-def _log_precisions(gaussian: GridGaussian, frequencies: Array) -> Array:
+def _log_precisions(gaussian: SpectralGaussian, frequencies: Array) -> Array:
     """Return each mode's at each frequency, in floors, with both senses of rotation alike."""
     cos, sin = np.cos(frequencies)[:, None], np.sin(frequencies)[:, None]
     spectra = np.array([gaussian.power(cos, sin), gaussian.power(cos, -sin)])
@@ -88,7 +88,7 @@ class Bands:
     cost: float  # of an iteration, in products with the precision
 
     @classmethod
-    def of(cls, gaussian: GridGaussian, missing: Mask) -> Bands:
+    def of(cls, gaussian: SpectralGaussian, missing: Mask) -> Bands:
         """Factorise at some parameters. The result serves for all that are near them."""
         basis, frames = gaussian.likelihood.spde.basis, np.flatnonzero(gaussian.likelihood.seen)
         (ny, nx), cells = basis.shape, np.flatnonzero(missing[frames[0]])

@@ -22,7 +22,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from ..jit import Array, Mask, inner_kernel
-from ..likelihood import Gaussian, GridGaussian
+from ..likelihood import KalmanGaussian, SpectralGaussian
 from . import bands
 from .products import GridProducts, products_of
 from .taper import Taper
@@ -63,7 +63,7 @@ def _left(moves: list[float]) -> float:
 
 
 def krige(
-    gaussian: GridGaussian,
+    gaussian: SpectralGaussian,
     values: Array,
     missing: Mask,
     preconditioner: Preconditioner | None = None,
@@ -110,7 +110,7 @@ def krige(
     )
 
 
-def choose(gaussian: GridGaussian, missing: Mask) -> Preconditioner:
+def choose(gaussian: SpectralGaussian, missing: Mask) -> Preconditioner:
     """Return the taper, unless bands apply and a trial solve with it takes longer than theirs."""
     frames, taper = missing[gaussian.likelihood.seen], Taper.of(missing)
     count = int(frames[0].sum())
@@ -127,7 +127,7 @@ def choose(gaussian: GridGaussian, missing: Mask) -> Preconditioner:
 
 
 def redraw(
-    gaussian: GridGaussian,
+    gaussian: SpectralGaussian,
     values: Array,
     missing: Mask,
     rng: np.random.Generator,
@@ -176,7 +176,7 @@ class _Trajectory:
     """A draw of the noise given the values, followed by any number of reflections."""
 
     def __init__(
-        self, gaussian: Gaussian, values: Array, upper: Array, rng: np.random.Generator
+        self, gaussian: KalmanGaussian, values: Array, upper: Array, rng: np.random.Generator
     ) -> None:
         self.products = products = products_of(gaussian, values.shape)
         self.values, self.upper = products.inward(values), products.inward(upper, -np.inf).ravel()
@@ -207,7 +207,11 @@ class _Trajectory:
 
 
 def sweep(
-    gaussian: Gaussian, values: Array, upper: Array, legs: Sequence[int], rng: np.random.Generator
+    gaussian: KalmanGaussian,
+    values: Array,
+    upper: Array,
+    legs: Sequence[int],
+    rng: np.random.Generator,
 ) -> Array:
     """Move all unseen values, by so many reflections in each leg. None makes a Gibbs sweep."""
     trajectory = _Trajectory(gaussian, values, upper, rng)
@@ -222,8 +226,8 @@ def sweep(
     return moved
 
 
-def reflections_to_forget(
-    gaussian: Gaussian,
+def relaxations_to_forget(
+    gaussian: KalmanGaussian,
     values: Array,
     upper: Array,
     watched: Mask,

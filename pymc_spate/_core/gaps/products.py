@@ -14,12 +14,12 @@ import numpy as np
 
 from ..basis import Basis
 from ..jit import Array, Indices, Mask, inner_kernel
-from ..likelihood import Gaussian, GridGaussian
+from ..likelihood import KalmanGaussian, SpectralGaussian
 from ..memory import aligned
 from ..noise import fill_normal
 from ..orders import order_of
 from ..parallel import count_parts, in_parts
-from ..second import recursions as second_recursions
+from ..second_order import recursions as second_recursions
 from . import fourier, recursions
 
 # Single precision serves while a cell's variance is at most so many floors. A product's rounding is
@@ -106,9 +106,9 @@ def _gather(dynamics: Array, modes: Indices, signs: Array, scale: float, steps: 
 class GridProducts(Products):
     """Those of a grid. Any spare cores share the frames, and then the modes."""
 
-    gaussian: GridGaussian
+    gaussian: SpectralGaussian
 
-    def __init__(self, gaussian: GridGaussian, shape: tuple[int, ...]) -> None:
+    def __init__(self, gaussian: SpectralGaussian, shape: tuple[int, ...]) -> None:
         super().__init__(gaussian, shape)
         spde, floor, (n_times, ny, nx) = gaussian.likelihood.spde, gaussian.floor, shape
         self.shape = n_times, ny, fourier.padded_width(nx)
@@ -194,13 +194,13 @@ class GridProducts(Products):
 
     def smooth(self, rng: np.random.Generator) -> Array:
         result = self._apply(self.white(rng), self._order.colour, self._steps, self._tau2 - 1.0)
-        if (standing := self.gaussian.standing) is not None:
-            self._add_frame(result, standing.draw(None, rng) / self.sd)
+        if (static_modes := self.gaussian.static_modes) is not None:
+            self._add_frame(result, static_modes.draw(None, rng) / self.sd)
         return result
 
 
-def products_of(gaussian: Gaussian, shape: tuple[int, ...]) -> Products:
+def products_of(gaussian: KalmanGaussian, shape: tuple[int, ...]) -> Products:
     """Return the fastest products for values of a shape."""
-    if isinstance(gaussian, GridGaussian):
+    if isinstance(gaussian, SpectralGaussian):
         return GridProducts(gaussian, shape)
     return Products(gaussian, shape)

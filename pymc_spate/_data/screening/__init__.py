@@ -7,7 +7,7 @@ and the fix.
 from .copies import counted_once
 from .frames import is_frozen, of_frames
 from .layout import of_layout
-from .standing import stands
+from .static import stands
 from .values import check_codes, find_codes, of_new_values
 
 __all__ = [

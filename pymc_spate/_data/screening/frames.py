@@ -8,7 +8,7 @@ from ..._core.jit import Array, Mask
 from ..notices import listing, selection
 from ..observations import Observations
 from .copies import of_stations, repeated_frames
-from .standing import harmful_share
+from .static import harmful_share
 from .strays import beyond, spelled
 from .values import SURE, find_codes, is_showery, of_wild, place_of, verdict
 

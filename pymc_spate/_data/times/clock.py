@@ -17,6 +17,8 @@ from ..._core.jit import Array, Indices, Mask
 from .axis import parse_like
 from .periods import DAY, Periods, seconds
 
+Times = NDArray[Any]  # dates, durations or numbers
+
 _DURATIONS = (("day", DAY), ("h", 3600), ("min", 60), ("s", 1))
 # Steps that an instrument is set to, in seconds.
 _ROUND = np.r_[np.outer([1, 60], [1, 2, 3, 5, 6, 10, 15, 20, 30]).ravel(), DAY, 7 * DAY]

@@ -13,14 +13,14 @@ from ..._core.basis import default_spacing
 from ..._core.jit import Array
 from ..._core.spectrum import MU_X, MU_Y, RHO0, RHO1, SIGMA2, ZETA
 from ..._data.domain import grid_domain
+from ..._data.embedding import Embedding, read, unlabelled
 from ..._data.observations import observe
 from ..._data.padding import DomainWarning, coarse_basis, short_padding
-from ..._data.placement import Placement, read, unlabelled
-from ..._model.supports import Spectral, spectral_support
 from ..._pymc.building import is_ordered
 from ..._pymc.layout import Inputs
 from ..._pymc.process import matern_arguments
 from ..._pymc.replay import Index, Posterior, Replay, member
+from ..._solvers import Spectral, spectral_support
 from ..fit import Fit
 from .on_plane import OwnPoints
 from .sampled import Sampled
@@ -30,9 +30,9 @@ class OwnField(Replay, Sampled):
     """A field and its posterior. One that was read by position gets what labels the model has."""
 
     @cached_property
-    def placement(self) -> Placement:
-        if self.layout.placement is not None:
-            return self.layout.placement
+    def embedding(self) -> Embedding:
+        if self.layout.embedding is not None:
+            return self.layout.embedding
         values, lengths = self.cells((0, 0)), self.lengths(next(self.members((0, 0)))[1])
         times = np.cumsum([0, *lengths]) if (lengths != 1).any() else np.arange(len(lengths) + 1)
         if self.layout.stations is not None:
@@ -44,7 +44,7 @@ class OwnField(Replay, Sampled):
             labelled, first = read(self._with_labels(values))
             if first.on_grid and is_ordered(first.source):
                 source, data = labelled, first
-        return Placement(source, data, grid_domain(data), 0)
+        return Embedding(source, data, grid_domain(data), 0)
 
     def _with_labels(self, values: Array) -> xr.DataArray:
         if (observed := getattr(self.model[self.name].tag, "labelled", None)) is not None:
@@ -53,7 +53,7 @@ class OwnField(Replay, Sampled):
         coords = {dim: list(known[dim]) for dim in dims or () if known.get(dim)}
         return xr.DataArray(values, coords, dims)
 
-    def _at_stations(self, values: Array, times: Any) -> Placement:
+    def _at_stations(self, values: Array, times: Any) -> Embedding:
         assert self.layout.stations is not None
         domain, x, y = self.layout.stations
         names = ("x", "y") if domain.projection is None else ("lon", "lat")
@@ -63,12 +63,12 @@ class OwnField(Replay, Sampled):
             {name: ("station", axis) for name, axis in zip(names, (x, y), strict=True)}
         )
         first = observe(source[(0,) * len(self.batch)], domain.projection)
-        return Placement(source, first, domain, 0)
+        return Embedding(source, first, domain, 0)
 
     @cached_property
-    def support(self) -> Spectral:
+    def solver(self) -> Spectral:
         """The data's places, with the field's basis in the unit of their labels."""
-        data, domain, basis = self.placement.moved, self.placement.domain, self.layout.basis
+        data, domain, basis = self.embedding.moved, self.embedding.domain, self.layout.basis
         dy, dx = (np.multiply(domain.shape, domain.spacing) / basis.shape).tolist()
         stretched = replace(basis, spacing=(dy, dx))
         return spectral_support(data, domain, None, 1.0, self.layout.init, (), stretched)
@@ -79,12 +79,12 @@ class OwnField(Replay, Sampled):
 
     def paces(self, inputs: Inputs) -> Array:
         """Return the model's time for one step of the labels, between each two of their times."""
-        steps = self.placement.data.steps
+        steps = self.embedding.data.steps
         return self.lengths(inputs) / self.between(steps) if len(steps) > 1 else inputs.dt[:1]
 
     def between(self, steps: Array) -> Array:
         """Return the labels' time between some steps. It is endless between a flow's runs."""
-        return self.placement.moved.lengths(steps) if self.layout.has_flow else np.diff(steps)
+        return self.embedding.moved.lengths(steps) if self.layout.has_flow else np.diff(steps)
 
     @cached_property
     def _beside(self) -> Any:
@@ -100,14 +100,14 @@ class OwnField(Replay, Sampled):
 
     def around(self, draw: Index, index: Index, inputs: Inputs) -> tuple[Array, float]:
         """Return a replicate's mean on the data's places, in working order, and its ``tau2``."""
-        placement, (mean, tau2) = self.placement, inputs[:2]
+        embedding, (mean, tau2) = self.embedding, inputs[:2]
         if self._beside is not None:
             mean, tau2 = self._beside(draw)
-            mean = member(mean, self.batch, index, placement.rank)
+            mean = member(mean, self.batch, index, embedding.rank)
             tau2 = member(tau2, self.batch, index, 0)
-        mean = placement.crop(mean)
-        if placement.blank is not None:
-            mean = np.where(placement.blank[index], np.nan, mean)
+        mean = embedding.crop(mean)
+        if embedding.blank is not None:
+            mean = np.where(embedding.blank[index], np.nan, mean)
         return mean, float(tau2)
 
     def parameters(self, draws: list[Index]) -> tuple[Array, float] | None:
@@ -134,7 +134,7 @@ class OwnField(Replay, Sampled):
 
     def parameters_at(self, draw: Index, index: Index, inputs: Inputs) -> tuple[Array, float]:
         """Return one row of `parameters`, and its ``nu``."""
-        (six, nu), basis = self._arguments(draw), self.support.basis
+        (six, nu), basis = self._arguments(draw), self.solver.basis
         drift = np.linalg.lstsq(basis.waves[:2].T, inputs.rotation.mean(axis=0))[0]
         theta, pace = np.append(member(six, self.batch, index, 1), drift), self.paces(inputs).mean()
         theta[[ZETA, MU_X, MU_Y]] *= pace
@@ -144,10 +144,10 @@ class OwnField(Replay, Sampled):
 
     def shortfalls(self, theta: Array, nu: float) -> Iterator[DomainWarning]:
         """Yield a warning for padding or a basis that is too small for some parameters."""
-        placement, basis = self.placement, self.support.basis
-        if placement.padding != 0:
-            yield from short_padding(theta, nu, placement.data, placement.domain)
-        yield from coarse_basis(theta, nu, basis, placement.data.length_unit)
+        embedding, basis = self.embedding, self.solver.basis
+        if embedding.padding != 0:
+            yield from short_padding(theta, nu, embedding.data, embedding.domain)
+        yield from coarse_basis(theta, nu, basis, embedding.data.length_unit)
 
 
 def sampled(idata: Any, name: str, model: Any) -> OwnField | OwnPoints:

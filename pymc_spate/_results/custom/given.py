@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..._core.jit import Array
-from ..._data.placement import matched
+from ..._data.embedding import matched
 from ..._pymc.replay import Index, Posterior
 
 AtDraw = Callable[[Index], Array]

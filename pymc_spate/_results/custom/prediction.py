@@ -13,12 +13,12 @@ from ..._core.arguments import as_seed, check_choice
 from ..._core.jit import Array
 from ..._core.parallel import count_cores, in_threads, serial_blas
 from ..._data.covariates import at_times
+from ..._data.embedding import as_covariate
 from ..._data.padding import warn_of_travel
-from ..._data.placement import as_covariate
-from ..._model.supports import Sites
 from ..._pymc.replay import Index
-from ..places import Places
-from ..targets import choose_targets
+from ..._solvers import Locations
+from ..locations import LabelledLocations
+from ..request import choose_targets
 from .field import OwnField, sampled
 from .given import AtDraw, at_draws
 from .timeline import Timeline
@@ -87,8 +87,8 @@ def predict(
     check_choice("kind", kind, ("observation", "latent"))
     field, rng = sampled(idata, name, model), np.random.default_rng(as_seed(random_seed))
     chosen, entropy, cores = field.choose(draws, rng), int(rng.integers(2**63)), count_cores(cores)
-    support, batch = field.support, field.batch
-    places, wanted = choose_targets(support, steps, times, points, grid, rows)
+    solver, batch = field.solver, field.batch
+    places, wanted = choose_targets(solver, steps, times, points, grid, rows)
     advice = "Ask for fewer draws, steps or times."
     places.check_size(wanted, 2 * len(chosen) * math.prod(batch), advice)
     sites: Any = places.bare(wanted)
@@ -121,7 +121,7 @@ def predict(
             ahead = None if drifts is None else drifts[index]
             if timeline is None:
                 theta = inputs[1]
-                out += sites.draw(theta, (support.gaussian(theta), residuals), observed, rng)
+                out += sites.draw(theta, (solver.gaussian(theta), residuals), observed, rng)
             elif wider is not None:
                 out += wider.draw(draw, index, inputs, residuals, rng)
             else:
@@ -131,22 +131,22 @@ def predict(
 
     with serial_blas():
         fill(0)  # builds what the threads share
-        is_heavy = timeline is None or support.size > 500
+        is_heavy = timeline is None or solver.size > 500
         in_threads(fill, range(1, len(chosen)), cores if is_heavy else 1)
     if found := field.parameters(chosen[:_TYPICAL_DRAWS]):
         for warning in field.shortfalls(np.median(found[0], axis=0), found[1]):
             warnings.warn(warning, stacklevel=2)
-        if field.placement.padding != 0 and wider is None and timeline is not None:
-            warn_of_travel(support.observations, support.domain, found[0], sites.steps)
+        if field.embedding.padding != 0 and wider is None and timeline is not None:
+            warn_of_travel(solver.observations, solver.domain, found[0], sites.steps)
     result = label(values)
     for out, draw in zip(result.values, chosen, strict=True):
         out += given(draw) if given else 0.0
     return result.assign_attrs(kind=kind)
 
 
-def _at_places(mean: xr.DataArray, places: Places, times: Any) -> xr.DataArray:
+def _at_places(mean: xr.DataArray, places: LabelledLocations, times: Any) -> xr.DataArray:
     """Read a mean as a covariate, and take it from any map to the places, or to the rows."""
-    data = places.support.observations
+    data = places.solver.observations
     mean, time = as_covariate("mean", mean, data, own=places.x is None), data.labels.time
     mean = mean if places.x is None else places.interpolated("mean", mean)
     if not (places.paired and time in mean.dims):
@@ -155,9 +155,9 @@ def _at_places(mean: xr.DataArray, places: Places, times: Any) -> xr.DataArray:
     return xr.DataArray(at_times("mean", mean, time, times, places.dims[0]), coords)
 
 
-def _carried(mean: Array, places: Places, sites: Sites) -> Array:
+def _carried(mean: Array, places: LabelledLocations, sites: Locations) -> Array:
     """Return the model's own mean at the sites, as far as it says what that is."""
-    data = places.support.observations
+    data = places.solver.observations
     if data.labels.rows or sites.paired:
         if places.x is not None and not (mean == mean.flat[0]).all():
             raise ValueError(
@@ -195,7 +195,7 @@ def _drift(mu_x: Any, mu_y: Any, timeline: Timeline | None, like: xr.DataArray) 
     if mu_x is None or mu_y is None:
         raise ValueError("Give both mu_x and mu_y, or neither.")
     field, steps = timeline.field, timeline.sites.steps
-    data = field.placement.data
+    data = field.embedding.data
     if not len(timeline.ahead):
         raise ValueError("mu_x and mu_y are for times after the data's last. Drop them.")
     later = np.unique(steps, return_index=True)[1][-len(timeline.ahead) :]

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from ..._core.arguments import check_count
+from ..._data.embedding import Embedding
 from ..._data.mapping import with_mapping_of
-from ..._data.placement import Placement
 from ..._pymc.replay import Index, Posterior
 from ..groups import like_data
 
@@ -19,7 +19,7 @@ class Sampled(Posterior, ABC):
 
     @property
     @abstractmethod
-    def placement(self) -> Placement:
+    def embedding(self) -> Embedding:
         """The data, or what stands for it, and the domain."""
 
     def require_observed(self, instead: str) -> None:
@@ -45,8 +45,8 @@ class Sampled(Posterior, ABC):
 
     def label(self, flat: xr.DataArray, draws: list[Index]) -> xr.DataArray:
         """Split the replicates from the draws, and say which of the posterior's each is from."""
-        source = self.placement.source
-        result = self.placement.with_batch(flat)
+        source = self.embedding.source
+        result = self.embedding.with_batch(flat)
         if set(result.dims) == {"draw", *source.dims}:
             result = result.transpose("draw", *source.dims)
         for dim, positions in zip(("chain", "draw"), np.transpose(draws), strict=True):

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from ..._core.jit import Array, Indices
-from ..._core.likelihood import Gaussian, GridLikelihood, Likelihood
+from ..._core.likelihood import KalmanGaussian, KalmanLikelihood, SpectralLikelihood
 from ..._core.spectrum import step_rows
-from ..._model.supports import SpectralSites
 from ..._pymc.layout import Inputs
 from ..._pymc.replay import Index, dynamics_of
+from ..._solvers import KalmanLocations
 from .field import OwnField
 
 
@@ -19,7 +19,7 @@ class Timeline:
     """The field, and where it is wanted."""
 
     field: OwnField
-    sites: SpectralSites
+    sites: KalmanLocations
 
     @cached_property
     def _within(self) -> Indices:
@@ -33,11 +33,11 @@ class Timeline:
         return np.flatnonzero(self._within == len(self.field.layout.rows) - 1)
 
     @cached_property
-    def _likelihoods(self) -> dict[Index, Likelihood]:
+    def _likelihoods(self) -> dict[Index, KalmanLikelihood]:
         """Each replicate's likelihood on all the times. Its steps are set for each draw."""
         (steps, at_data, _), longer = self.sites.merged, dict(self.field.likelihoods)
         for index, own in self.field.likelihoods.items():
-            if isinstance(own, GridLikelihood):
+            if isinstance(own, SpectralLikelihood):
                 longer[index] = replace(own, seen=np.isin(np.arange(len(steps)), at_data))
             else:
                 seen = np.zeros((len(steps), len(own.functions)), dtype=bool)
@@ -65,7 +65,9 @@ class Timeline:
         z = rng.standard_normal((len(steps), field.layout.basis.size))
         return self.sites.evaluate(np.add(*gaussian.fields(values, z, rng)), rng)
 
-    def _gaussian(self, likelihood: Likelihood, inputs: Inputs, drift: Array | None) -> Gaussian:
+    def _gaussian(
+        self, likelihood: KalmanLikelihood, inputs: Inputs, drift: Array | None
+    ) -> KalmanGaussian:
         layout, paces = self.field.layout, self.field.paces(inputs)
         within, last = self._within, len(layout.rows) - 1
         if np.ptp(paces) > 1e-6 * paces.max() and ((within < 0) | (within == last)).any():

@@ -10,12 +10,12 @@ import numpy as np
 from ..._core.basis import Basis
 from ..._core.gaps import impute
 from ..._core.jit import Array
-from ..._core.likelihood import GridGaussian
+from ..._core.likelihood import SpectralGaussian
 from ..._core.spectrum import PARAMETERS, SIGMA2, STATIC_NU
 from ..._data.padding import for_forecast
-from ..._model.supports import SpectralSites, spectral_support
 from ..._pymc.layout import Inputs
 from ..._pymc.replay import Index
+from ..._solvers import KalmanLocations, spectral_support
 from .field import OwnField
 
 
@@ -24,44 +24,44 @@ class Wider:
     """The SPDE of a field, on the domain of ``sites``. Only its values at the data carry over."""
 
     field: OwnField
-    sites: SpectralSites
+    sites: KalmanLocations
 
     @classmethod
-    def of(cls, field: OwnField, sites: SpectralSites, draws: list[Index]) -> Wider | None:
+    def of(cls, field: OwnField, sites: KalmanLocations, draws: list[Index]) -> Wider | None:
         """Return one if a padded grid needs it, and its modes follow from the SPDE's parameters."""
-        layout, placement, inputs = field.layout, field.placement, next(field.members(draws[0]))[1]
-        is_whole = placement.data.on_grid and layout.basis.reduced.size == layout.basis.n_cells
+        layout, embedding, inputs = field.layout, field.embedding, next(field.members(draws[0]))[1]
+        is_whole = embedding.data.on_grid and layout.basis.reduced.size == layout.basis.n_cells
         is_steady = (inputs.rotation == inputs.rotation[0]).all() and not layout.has_flow
         is_even = np.ptp(paces := field.paces(inputs)) <= 1e-6 * paces.max()
-        if placement.padding == 0 or not (is_whole and is_steady and is_even):
+        if embedding.padding == 0 or not (is_whole and is_steady and is_even):
             return None
         if not (inputs.rate > 0).all() or (found := field.parameters(draws)) is None:
             return None
-        is_automatic = placement.padding == "auto"
-        domain = for_forecast(*found, placement.data, placement.domain, sites.steps, is_automatic)
-        if domain is placement.domain:
+        is_automatic = embedding.padding == "auto"
+        domain = for_forecast(*found, embedding.data, embedding.domain, sites.steps, is_automatic)
+        if domain is embedding.domain:
             return None
         labels = (*PARAMETERS, "nu", *["inertia"] * (layout.order == 2))
         labels += ("static_sd", "static_range") * layout.has_static
-        whole = placement.data.with_values(np.zeros_like)
-        support = spectral_support(whole, domain, None, "free", layout.init, labels)
-        return cls(field, replace(sites, support=support))
+        whole = embedding.data.with_values(np.zeros_like)
+        solver = spectral_support(whole, domain, None, "free", layout.init, labels)
+        return cls(field, replace(sites, solver=solver))
 
     def draw(
         self, draw: Index, index: Index, inputs: Inputs, residuals: Array, rng: np.random.Generator
     ) -> Array:
         """Draw one replicate's field at the sites."""
-        field, support, basis = self.field, self.sites.support, self.field.layout.basis
+        field, solver, basis = self.field, self.sites.solver, self.field.layout.basis
         eight, nu = field.parameters_at(draw, index, inputs)
         inertia = [float(inputs.inertia) / field.paces(inputs).mean()] * (field.layout.order == 2)
         static = (
-            _size_and_range(inputs.static, field.support.basis) if field.layout.has_static else []
+            _size_and_range(inputs.static, field.solver.basis) if field.layout.has_static else []
         )
         theta = np.r_[eight, float(inputs.tau2), nu, inertia, static]
         variance = (basis.waves[2] * inputs.forcing / inputs.rate).sum() / basis.n_cells
-        theta[SIGMA2] = variance / support.variances(theta[None])[0]
-        gaussian, values = support.gaussian(theta), support.embed(field.placement.crop(residuals))
-        assert isinstance(gaussian, GridGaussian)
+        theta[SIGMA2] = variance / solver.variances(theta[None])[0]
+        gaussian, values = solver.gaussian(theta), solver.embed(field.embedding.crop(residuals))
+        assert isinstance(gaussian, SpectralGaussian)
         whole = impute.redraw(gaussian, np.nan_to_num(values), np.isnan(values), rng)[0]
         return self.sites.draw(theta, (gaussian, whole), False, rng)
 

@@ -61,8 +61,8 @@ class Checkpoint:
             if "nu" in spec.may_add and model.spec.nu == "free":
                 spec = replace(spec, nu="free")
             if spec.drift == model.spec.drift == "varying":
-                spec = replace(spec, current=model.spec.current)
-            spec = spec.following()
+                spec = replace(spec, velocity_field=model.spec.velocity_field)
+            spec = spec.lagrangian()
             same = {
                 "hurdle='separate'": not others,
                 "other data or covariates": _data_digest(model.spec) == _data_digest(spec),
@@ -81,9 +81,9 @@ class Checkpoint:
             old = model.spec.observations
             kept = {name: getattr(old, name) for name in ("projection", "x", "y", "clock")}
             spec = replace(spec, observations=replace(spec.observations, **kept))
-            support = replace(model.support, observations=spec.observations)
+            solver = replace(model.solver, observations=spec.observations)
             priors = replace(model.priors, user=spec.user_priors)
-            model = replace(model, spec=spec, support=support, priors=priors)
+            model = replace(model, spec=spec, solver=solver, priors=priors)
             run = replace(run, sampler=replace(run.sampler, model=model))
         files.remove_leftovers(self.path)
         return run

@@ -11,7 +11,7 @@ from ..._core.spectrum import PARAMETERS
 from ..._data.formulas import Expression, Syntax
 from ..._data.labels import USUAL_NAMES, is_dated
 from ..._model.model import Model
-from ..._model.user_priors import PyMCDensity
+from ..._pymc.priors import PyMCDensity
 
 _GROUP = re.compile(r"(?:^|\+)\s*\(([^()|]*)\|((?:[^()|]|\([^()]*\))*)\)\s*(?=$|[-+])")
 

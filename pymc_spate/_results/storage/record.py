@@ -11,19 +11,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..._core.currents.current import Current
 from ..._core.jit import Array
-from ..._core.points.likelihood import Neighbourhood
-from ..._core.points.table import NAMES
+from ..._core.vecchia.likelihood import Neighbourhood
+from ..._core.vecchia.table import NAMES
+from ..._core.velocity.field import VelocityField
 from ..._data import projection as maps
 from ..._data.domain import Domain
 from ..._data.formulas import Formula, parse
 from ..._data.labels import Labels
 from ..._data.observations import arrange
-from ..._inference.carrier import Carried
 from ..._inference.chain import STATS, ChainState, Sampler
 from ..._inference.importance import Resampled
 from ..._inference.imputation import Schedule
+from ..._inference.joint_move import JointMoveSettings
 from ..._inference.laplace import GaussianSampler
 from ..._inference.mcmc import Chains
 from ..._inference.skew import Skewed
@@ -31,9 +31,9 @@ from ..._model.hurdle import PARTS, PREFIX, part_of, whole_of
 from ..._model.model import Model
 from ..._model.priors import JointPrior, Prior, UserPrior
 from ..._model.specification import Specification
-from ..._model.supports import Plane, Spectral, Support, spectral_support
 from ..._model.terms import Terms
-from ..._model.user_priors import PyMCDensity, rebuild
+from ..._pymc.priors import PyMCDensity, rebuild
+from ..._solvers import Solver, Spectral, VecchiaSolver, spectral_support
 from ..groups import as_group, groups_of_part, parameter_draws
 from . import files, migration
 from .encoding import from_json, to_json
@@ -79,8 +79,8 @@ def _stored(run: Chains) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         "settings": describe(spec),
         "priors": dict(zip(labels, map(asdict, model.priors.each), strict=True)),
         "anisotropy": model.priors.anisotropy,
-        "domain": asdict(model.support.domain),
-        **_describe_support(model.support),
+        "domain": asdict(model.solver.domain),
+        **_describe_support(model.solver),
         "slow_drift": spec.slow_drift,
         "labels": asdict(data.labels),
         "step": data.clock.step,
@@ -88,12 +88,15 @@ def _stored(run: Chains) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         "covariates": list(spec.covariates),
         "coding": _coding(spec),
         "formula_as_in_r": spec.terms.formula is None or spec.terms.formula.syntax.as_in_r,
-        "guide": None if model.guide is None else dict(zip(labels, model.guide, strict=True)),
+        "guide": None
+        if model.reference is None
+        else dict(zip(labels, model.reference, strict=True)),
         "plan": {"tune": run.sampler.tune, "schedule": asdict(run.sampler.schedule)},
         "laplace": run.sampler.check if isinstance(run.sampler, GaussianSampler) else None,
         "shape": _describe_shape(run.sampler),
         "carried": run.sampler.carried and run.sampler.carried._asdict(),
-        "current": spec.current and {"mean": spec.current.mean, "span": spec.current.span},
+        "current": spec.velocity_field
+        and {"mean": spec.velocity_field.mean, "span": spec.velocity_field.span},
         "chains": chains,
     }
     tree = {_PRIVATE + "sampler": sampler}
@@ -101,8 +104,10 @@ def _stored(run: Chains) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     tree[_PRIVATE + "draws"] = xr.Dataset({"values": (("chain", "draw", "parameter"), run.draws)})
     for i, covariate in enumerate(spec.covariates.values()):
         tree[f"{_PRIVATE}covariate_{i}"] = as_group(covariate.rename("values"))
-    if (current := spec.current) is not None:
-        arrays = {name: (dims, getattr(current, name)) for name, dims in _CURRENT_DIMS.items()}
+    if (velocity_field := spec.velocity_field) is not None:
+        arrays = {
+            name: (dims, getattr(velocity_field, name)) for name, dims in _CURRENT_DIMS.items()
+        }
         tree[_PRIVATE + "current"] = xr.Dataset(arrays)
     return record, tree
 
@@ -196,7 +201,7 @@ def _coding(spec: Specification) -> dict[str, list[float]]:
     """Return two numbers for each of a formula's columns, which tell whether it has changed."""
     if spec.terms.formula is None:
         return {}
-    columns = spec.unmoved_design[:, spec.observations.unmoved.seen]
+    columns = spec.unmoved_design[:, spec.observations.on_map.seen]
     waves = np.sin(np.arange(columns.shape[1]) + 1.0)
     figures = np.column_stack([np.linalg.norm(columns, axis=1), columns @ waves])
     return dict(zip(spec.terms.formula.columns, figures.tolist(), strict=True))
@@ -211,20 +216,22 @@ def _check_coding(spec: Specification, saved: dict[str, list[float]]) -> None:
         raise ValueError("its formula gives other columns than those that were fitted")
 
 
-def _describe_support(support: Support) -> dict[str, Any]:
-    if isinstance(support, Spectral):
-        return {"n_modes": support.n_modes, "plane": None}
-    assert isinstance(support, Plane)
-    guide = dict(zip(NAMES, support.rule.guide, strict=True))
-    return {"n_modes": None, "plane": {"guide": guide, "apart": support.rule.apart}}
+def _describe_support(solver: Solver) -> dict[str, Any]:
+    if isinstance(solver, Spectral):
+        return {"n_modes": solver.n_modes, "plane": None}
+    assert isinstance(solver, VecchiaSolver)
+    reference = dict(zip(NAMES, solver.rule.reference, strict=True))
+    return {"n_modes": None, "plane": {"guide": reference, "apart": solver.rule.apart}}
 
 
-def _restore_support(spec: Specification, domain: Domain, record: dict[str, Any]) -> Support:
+def _restore_support(spec: Specification, domain: Domain, record: dict[str, Any]) -> Solver:
     data, plane = spec.observations, record["plane"]
     if spec.neighbours is None:
         return spectral_support(data, domain, record["n_modes"], spec.nu, spec.init, spec.labels)
-    guide = np.array([plane["guide"][name] for name in NAMES])
-    return Plane(data, domain, spec.labels, Neighbourhood(spec.neighbours, guide, plane["apart"]))
+    reference = np.array([plane["guide"][name] for name in NAMES])
+    return VecchiaSolver(
+        data, domain, spec.labels, Neighbourhood(spec.neighbours, reference, plane["apart"])
+    )
 
 
 def _restore_model(record: dict[str, Any], tree: dict[str, xr.Dataset]) -> Model:
@@ -245,7 +252,7 @@ def _restore_model(record: dict[str, Any], tree: dict[str, xr.Dataset]) -> Model
     user = {name: _restore_prior(prior) for name, prior in settings.pop("custom").items()}
     if own := record["current"]:
         velocity, factor = (tree[_PRIVATE + "current"][name].values for name in _CURRENT_DIMS)
-        settings["current"] = Current(velocity, np.array(own["mean"]), own["span"], factor)
+        settings["current"] = VelocityField(velocity, np.array(own["mean"]), own["span"], factor)
     text, read = settings.pop("formula"), parse
     if not record["formula_as_in_r"]:
         read = migration.formulaic_syntax
@@ -253,13 +260,18 @@ def _restore_model(record: dict[str, Any], tree: dict[str, xr.Dataset]) -> Model
     terms = Terms(settings.pop("offset"), settings.pop("trials"), formula)
     settings["terms"] = terms.taught(covariates, data, settings["intercept"])
     settings["slow_drift"] = record["slow_drift"]
-    spec = Specification(data, covariates, user_priors=user, **settings).following()
+    spec = Specification(data, covariates, user_priors=user, **settings).lagrangian()
     _check_coding(spec, record["coding"])
     each = tuple(Prior(**record["priors"][str(own)]) for own in spec.parameters)
-    guide = record["guide"] and np.array([record["guide"][str(own)] for own in spec.parameters])
+    reference = record["guide"] and np.array([record["guide"][str(own)] for own in spec.parameters])
     domain = replace(Domain(**{key: from_json(x) for key, x in box.items()}), projection=projection)
-    support = _restore_support(spec, domain, record)
-    return Model(spec, support, JointPrior(each, record["anisotropy"], user), guide)
+    solver = _restore_support(spec, domain, record)
+    return Model(
+        spec,
+        solver,
+        JointPrior(each, record["anisotropy"].replace("plane", "log_matrix"), user),
+        reference,
+    )
 
 
 def _describe_prior(prior: UserPrior) -> dict[str, Any]:
@@ -347,7 +359,9 @@ def _restore_chains(model: Model, record: dict[str, Any], tree: dict[str, xr.Dat
     if record["laplace"] is not None:
         sampler = GaussianSampler(*plan, record["laplace"], _restore_shape(record["shape"]))
     elif carried := record["carried"]:
-        sampler = Sampler(*plan, carried=Carried(**{n: np.array(x) for n, x in carried.items()}))
+        sampler = Sampler(
+            *plan, carried=JointMoveSettings(**{n: np.array(x) for n, x in carried.items()})
+        )
     draws, own = parameter_draws(model.spec, tree["posterior"]), tree.get(_PRIVATE + "draws")
     if own is not None and own["values"].shape == draws.shape:  # unless the user has thinned them
         draws = own["values"].values

@@ -1,0 +1,126 @@
+"""Ops over a likelihood at points. Their ``theta`` holds the values of `NAMES`.
+
+They call back into Python under every backend. A call takes milliseconds, so that costs nothing,
+and there is little to compile.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.link.numba.dispatch import basic as numba_basic
+
+from .._core.vecchia import colouring
+from .._core.vecchia.likelihood import VecchiaLikelihood
+from .._core.vecchia.table import is_valid
+from .base import Call, KernelOp, Shape, Values
+
+
+class VecchiaOp(KernelOp):
+    """An Op whose first inputs are a vector and ``theta``. Invalid parameters give NaN."""
+
+    __props__ = ("likelihood",)
+    likelihood: VecchiaLikelihood
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+    def compute(self, vector: Any, theta: Any, *others: Any) -> tuple[Any, ...]:
+        """Return the outputs."""
+        raise TypeError(f"{self} must define compute")
+
+    def implementation(self) -> Call:
+        def run(*inputs: Any) -> Any:
+            arrays = [np.array(x, dtype=float) for x in inputs]
+            if is_valid(arrays[1]):
+                results = [np.asarray(x, order="C") for x in self.compute(*arrays)]
+            else:
+                results = [np.full(x, np.nan) for x in self.output_shapes(*map(np.shape, arrays))]
+            return tuple(results) if len(results) > 1 else results[0]
+
+        return run
+
+
+class VecchiaLogLik(VecchiaOp):
+    """The log-likelihood of the data, and its gradients in that and in ``theta``."""
+
+    inputs, outputs = "f1 f1", (0, 1, 1)
+
+    def compute(self, vector: Any, theta: Any, *others: Any) -> tuple[Any, ...]:
+        return self.likelihood.evaluate(vector, theta)
+
+    def reverse(self, call: Call, inputs: Values, outputs: Values, cotangents: Values) -> dict:
+        return {0: cotangents[0] * outputs[1], 1: cotangents[0] * outputs[2]}
+
+    def pullback(self, inputs: Values, outputs: Values, cotangents: Values) -> list[Any]:
+        if all(isinstance(own.type, DisconnectedType) for own in cotangents[1:]):
+            return super().pullback(inputs, outputs, cotangents)
+        return [
+            grad_not_implemented(self, i, x, "a second derivative") for i, x in enumerate(inputs)
+        ]
+
+
+class VecchiaDraw(VecchiaOp):
+    """The data that some normals give: one for each row, and then one for each site."""
+
+    inputs, outputs = "f1 f1", (1,)
+
+    def output_shapes(self, *shapes: Shape) -> list[Shape]:
+        return [(len(self.likelihood.cells),)]
+
+    def compute(self, vector: Any, theta: Any, *others: Any) -> tuple[Any, ...]:
+        return (colouring.draw(self.likelihood.at(theta), vector),)
+
+
+class _Hinted(VecchiaOp):
+    def at(self, theta: Any, hint: Any) -> colouring.Colouring:
+        return colouring.Colouring(self.likelihood.at(theta), float(hint))
+
+
+class VecchiaWhiten(_Hinted):
+    """`Colouring.whiten`, of the data, ``theta`` and the hint."""
+
+    inputs, outputs = "f1 f1 f0", (1,)
+
+    def compute(self, vector: Any, theta: Any, *others: Any) -> tuple[Any, ...]:
+        return (self.at(theta, others[0]).whiten(vector),)
+
+
+class VecchiaColour(_Hinted):
+    """`Colouring.colour`, of the normals, ``theta`` and the hint."""
+
+    inputs, outputs = "f1 f1 f0", (1, 0)
+
+    def compute(self, vector: Any, theta: Any, *others: Any) -> tuple[Any, ...]:
+        return self.at(theta, others[0]).colour(vector)
+
+    def reverse(self, call: Call, inputs: Values, outputs: Values, cotangents: Values) -> dict:
+        op = VecchiaColourGradient(self.likelihood)
+        return dict(enumerate(call(op, outputs[0], *inputs[1:], *cotangents)))
+
+
+class VecchiaColourGradient(_Hinted):
+    """`Colouring.pull_back`, of the data, ``theta``, the hint, and the two cotangents."""
+
+    inputs, outputs = "f1 f1 f0 f1 f0", (1, 1)
+
+    def compute(self, vector: Any, theta: Any, *others: Any) -> tuple[Any, ...]:
+        hint, d_data, d_log = others
+        return self.at(theta, hint).pull_back(vector, d_data, float(d_log))
+
+
+@numba_basic.register_funcify_and_cache_key(VecchiaOp)
+def _numba_funcify(op: VecchiaOp, node: Any, **kwargs: Any) -> tuple[Call, None]:
+    run, kinds = op.implementation(), [numba.types.Array(numba.float64, n, "C") for n in op.outputs]
+    kind = numba.types.Tuple(kinds) if len(kinds) > 1 else kinds[0]
+
+    def from_python(inputs: tuple) -> Any:
+        return run(*inputs)
+
+    def call(*inputs: Any) -> Any:
+        with numba.objmode(result=kind):
+            result = from_python(inputs)
+        return result
+
+    return numba_basic.numba_njit(call), None

@@ -1,0 +1,219 @@
+"""The steps that `pm.sample` assigns by itself to a model with an observed field.
+
+They make the updates of `fit`: any unseen cells exactly, and then the parameters by its HMC. Where
+that HMC may not suit the parameters, they are left to NUTS.
+"""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from pymc.model.core import modelcontext
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.arraystep import BlockedStep
+from pymc.step_methods.compound import Competence, StepMethodState
+from pymc.util import get_random_generator
+from pytensor.graph.traversal import ancestors
+
+from .._core.parallel import serial_blas
+from .._inference import hmc
+from .._inference.chain import STATS, ChainState, adapt, scattered, trajectory_length
+from .._inference.optimise import Point, maximise, refined_curvature, whitening
+from .._versions import leave_out_of_trace, sampling_call, with_state
+from . import advice
+from .building import shape_of
+from .conditional import Cells, Parameters, Values
+from .starts import Started, random_in
+from .variable import FieldRV
+from .vecchia import VecchiaRV
+from .views import Gaps, SeenRV, gaps_of, is_hidden
+
+# The HMC's metric is a Hessian by differences, which costs a gradient for each number.
+_MOST_NUMBERS = 32
+# The iterations of warm-up at which the imputation is planned, while other steps find the mode.
+_PLANS = (0, 20, 100)
+
+Stats = list[dict[str, Any]]
+
+
+def _imputable(model: Any) -> list[Gaps]:
+    """Return the fields whose unseen cells are Gaussian given all else: nothing depends on them."""
+    fields = []
+    for gaps in filter(None, map(gaps_of, model.free_RVs)):
+        others = [
+            x for rv in model.basic_RVs if rv.owner is not gaps.free.owner for x in rv.owner.inputs
+        ]
+        is_used = gaps.free in ancestors(others + model.potentials, blockers=model.basic_RVs)
+        basis, is_bounded = gaps.field.owner.op.layout.basis, model.rvs_to_transforms[gaps.free]
+        if not (is_used or is_bounded) and basis.size == basis.n_cells:
+            fields.append(gaps)
+    return fields
+
+
+def _parameters(model: Any, fields: list[Any]) -> list[Any]:
+    """Return the variables that the fields depend on, if they are few and none is pooled."""
+
+    def behind(inputs: list[Any]) -> list[Any]:
+        found = set(random_in(inputs))
+        return [rv for rv in model.free_RVs if rv in found]
+
+    inputs = [field.owner.inputs[2:] for field in fields]  # the mean comes first
+    every = behind([x for own in inputs for x in own])
+    if not all(rv.dtype == "float64" and not behind(rv.owner.inputs) for rv in every):
+        return []
+    sizes = {rv: np.prod(shape_of(rv)) for rv in every}
+    of_dynamics = behind([x for own in inputs for x in own[1:]])
+    is_pooled = any(sizes[rv] > 2 for rv in of_dynamics)  # the anisotropy is a pair
+    return [] if is_pooled or sum(sizes.values()) > _MOST_NUMBERS else every
+
+
+def _is_like_fit(model: Any) -> bool:
+    """Say whether a model is labelled fields with nothing to impute, and default parameters."""
+    fields = [
+        rv.owner.inputs[0] if isinstance(rv.owner.op, SeenRV) else rv for rv in model.observed_RVs
+    ]
+    return (
+        all(
+            isinstance(rv.owner.op, FieldRV | VecchiaRV) and rv.owner.op.layout.embedding
+            for rv in fields
+        )
+        and any(isinstance(rv.owner.op, Started) for rv in model.free_RVs)
+        and _parameters(model, fields) == model.free_RVs
+    )
+
+
+def _step_for(variable: Any) -> type | None:
+    """Return which of these steps should take a variable, in the call that is assigning steps."""
+    if (call := sampling_call()) is None:
+        return None
+    is_plain = not (call.nuts_alone or call.chose_steps)
+    if not (fields := _imputable(call.model)):
+        return JointStep if is_plain and _is_like_fit(call.model) else None
+    own = [gaps for gaps in fields if gaps.free is variable]
+    if call.nuts_alone:
+        for gaps in own:
+            advice.of_nuts(int(gaps.unseen.sum()))
+        return None
+    parameters = _parameters(call.model, [gaps.field for gaps in fields]) if is_plain else []
+    if own or variable in parameters:
+        return JointStep if parameters else ImputationStep
+    return None
+
+
+@with_state(StepMethodState)
+class ImputationStep(BlockedStep):
+    """Update the unseen cells of fields, exactly."""
+
+    name = "imputation"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"imputed": (bool, [])}
+    default_tune_steps = 200
+
+    def __init__(self, vars: Any, *, model: Any = None, rng: Any = None, **kwargs: Any) -> None:
+        model, self._options = modelcontext(model), kwargs.get("compile_kwargs") or {}
+        self.vars, self.rng = list(vars), get_random_generator(rng)
+        fields = filter(None, (gaps_of(model.values_to_rvs[value]) for value in self.vars))
+        self._fields = [Cells(gaps, model, self._options) for gaps in fields]
+        leave_out_of_trace(model, is_hidden)  # again, since `pm.do` and the like make a new model
+        self.tune = True
+        self.reset_tuning()
+
+    @classmethod
+    def competence(cls, var: Any, has_grad: bool) -> Competence:
+        """Say whether `pm.sample` should give this step a variable."""
+        wanted = has_grad and _step_for(var) is cls
+        return Competence.IDEAL if wanted else Competence.INCOMPATIBLE
+
+    def reset_tuning(self) -> None:
+        """Begin a new chain."""
+        self._iteration = 0
+        for field in self._fields:
+            field.reset()
+
+    def _impute(self, point: Values) -> tuple[Values, bool]:
+        due = [field for field in self._fields if self._iteration % field.every == 0]
+        for field in due:
+            point = field.update(point, self._iteration, self.rng)
+        return point, bool(due)
+
+    @serial_blas()
+    def step(self, point: Values) -> tuple[Values, Stats]:
+        """Return the next point, and the step's statistics."""
+        if self._iteration in _PLANS and (self.tune or self._iteration == 0):
+            for field in self._fields:
+                field.reset()
+                field.precondition(point)
+                point = field.update(point, 0, self.rng)
+                field.plan(point, self.rng)
+        point, imputed = self._impute(point)
+        self._iteration += 1
+        return point, [{"imputed": imputed}]
+
+
+class JointStep(ImputationStep):
+    """Update any unseen cells of fields exactly, and then their parameters by HMC."""
+
+    name = "imputation_and_hmc"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "lp": (np.float64, []),
+        "acceptance_rate": (np.float64, []),
+        "n_steps": (np.int64, []),
+        "diverging": (bool, []),
+        "step_size": (np.float64, []),
+    }
+
+    def __init__(self, vars: Any, *, model: Any = None, rng: Any = None, **kwargs: Any) -> None:
+        super().__init__(vars, model=model, rng=rng, **kwargs)
+        model, call = modelcontext(model), sampling_call()
+        point = kwargs.get("initial_point") or model.initial_point()
+        values = [x for x in self.vars if gaps_of(model.values_to_rvs[x]) is None]
+        self._parameters = Parameters(values, model, point, self._options)
+        self._warm_up = (call and call.tune) or self.default_tune_steps
+        # PyMC 5 tunes for longer by default. A step that is alone sits that out.
+        self._may_rest = call is not None and len(self.vars) == len(model.value_vars)
+        self._stats: Stats = []
+
+    def _begin(self, point: Values) -> tuple[Values, ChainState]:
+        """Climb and impute in turn until the mode stays, as `fit` does. Then start near it."""
+        parameters, gains = self._parameters, [np.inf]
+        z = parameters.position(point)
+        for round_ in range(40):
+            for field in self._fields:
+                if gains[-1] > 100 * len(z):
+                    field.precondition(point)
+                point = field.update(point, 0, self.rng)
+            target = parameters.given(point)
+            best = maximise(target, z, 0.5, rounds=1)
+            gains.append(best.logp - target(z)[0])
+            z, point = best.z, parameters.moved(point, best.z)
+            if round_ >= 3 and max(gains[-2:]) < len(z):
+                break
+        for field in self._fields:
+            field.plan(point, self.rng)
+        state = scattered(target, z, whitening(refined_curvature(target, z)), self.rng)
+        return parameters.moved(point, state.z), state
+
+    @serial_blas()
+    def step(self, point: Values) -> tuple[Values, Stats]:
+        """Return the next point, and the step's statistics."""
+        if self._iteration == 0:
+            point, self._state = self._begin(point)
+        if self._may_rest and self.tune and self._iteration == self._warm_up:
+            return point, self._stats
+        state, fields, (point, imputed) = self._state, self._fields, self._impute(point)
+        target, z = self._parameters.given(point), self._parameters.position(point)
+        warming = self.tune and self._iteration < self._warm_up
+        between = fields and not (imputed or warming)
+        every = min(field.every for field in fields) if between else None
+        share = max((field.share for field in fields), default=0.0)
+        length = trajectory_length(state, share, every, self.rng)
+        start = Point(z, *target(z))
+        result = hmc.transition(target, start, state.factor, state.step_size, length, self.rng)
+        self._iteration += 1
+        state.z, state.iteration = result.point.z, self._iteration
+        if warming:
+            adapt(state, target, result, self._warm_up, complete=not fields)
+        stats = result.point.logp, *result[1:4], state.step_size
+        self._stats = [dict(zip(STATS, stats, strict=True))]
+        return self._parameters.moved(point, state.z), self._stats
+
+
+STEP_METHODS.extend([ImputationStep, JointStep])
