@@ -4,15 +4,14 @@ import re
 from contextlib import suppress
 from datetime import date
 from functools import partial
-from typing import Any
 
 import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from ..._core.jit import Mask
+from ..aliases import Column, Times
 from ..labels import is_dated
 from ..notices import warn
 from ..units import in_unit_of, unit_of
@@ -26,7 +25,9 @@ def as_times(coord: xr.DataArray, what: str, like: xr.DataArray | None = None) -
     """
     if coord.to_index().hasnans:  # for `check_times` to refuse, where that matters
         return coord.variable
-    index, attrs, unit = coord.to_index(), dict(coord.attrs), unit_of(coord)
+    index = coord.to_index()
+    attrs = dict(coord.attrs)
+    unit = unit_of(coord)
     is_number = index.dtype.kind in "iuf"
     like_numbers = like is not None and like.dtype.kind in "iuf"
     since = unit_of(like) if like is not None and like_numbers else None
@@ -38,7 +39,8 @@ def as_times(coord: xr.DataArray, what: str, like: xr.DataArray | None = None) -
     elif like is not None and unit and " since " in unit and (since or not like_numbers):
         if unit == since and _calendar(coord) == _calendar(like):
             return coord.variable
-        if (dates := dates_of(coord)) is None:
+        dates = dates_of(coord)
+        if dates is None:
             raise ValueError(
                 f"{what} has times in {unit!r}, which cannot be read. Make them dates."
             )
@@ -57,9 +59,10 @@ def as_times(coord: xr.DataArray, what: str, like: xr.DataArray | None = None) -
     return xr.Variable(coord.dims, times, like.attrs if like is not None and since else attrs)
 
 
-def dates_of(time: xr.DataArray) -> NDArray[Any] | None:
+def dates_of(time: xr.DataArray) -> Times | None:
     """Return the dates that some times are, or that they count to. It is None for other numbers."""
-    values, unit = np.ravel(time.values), unit_of(time) or ""
+    values = np.ravel(time.values)
+    unit = unit_of(time) or ""
     if isinstance(time.dtype, pd.DatetimeTZDtype):
         return pd.to_datetime(values, utc=True).tz_convert(None).to_numpy()
     if values.dtype.kind not in "iuf":
@@ -83,7 +86,7 @@ def _calendar(time: xr.DataArray) -> str:
     return {"gregorian": "standard", "360": "360_day", "365": "noleap"}.get(name, name)
 
 
-def _dates(index: pd.Index, what: str) -> NDArray[Any]:
+def _dates(index: pd.Index, what: str) -> Times:
     """Return dates, periods or text as datetime64, in UTC if they have a zone."""
     if isinstance(index, pd.DatetimeIndex):
         return (index if index.tz is None else index.tz_convert(None)).to_numpy()
@@ -97,7 +100,7 @@ def _dates(index: pd.Index, what: str) -> NDArray[Any]:
         ) from error
 
 
-def _from_digits(numbers: NDArray[Any], what: str) -> NDArray[Any]:
+def _from_digits(numbers: Column, what: str) -> Times:
     """Return numbers such as 20200131 as the dates that they spell, and any others as they are."""
     if not 1e5 < np.median(numbers) < 1e14:
         return numbers
@@ -106,42 +109,47 @@ def _from_digits(numbers: NDArray[Any], what: str) -> NDArray[Any]:
     keep = "If the times are plain numbers, give them the attribute calendar='none'."
     dates = digits_as_dates(spellings, f"Mend it. {keep}", months_and_ordinals=True)
     if dates is None:
-        if (found := lookalike(text)) is not None:
+        resemblance = lookalike(text)
+        if resemblance is not None:
             warn(
                 f"{what} has times such as {text[0]}, which are taken as plain numbers but may be "
-                f"dates. Convert them with pandas.to_datetime and format={found[1]}. {keep}"
+                f"dates. Convert them with pandas.to_datetime and format={resemblance[1]}. {keep}"
             )
         return numbers
-    days = dates.dt.days_in_month.to_numpy() if len(text[0]) == 6 else 1  # that a fraction is of
+    # A fraction is of a month after six digits, and otherwise of a day.
+    days = dates.dt.days_in_month.to_numpy() if len(text[0]) == 6 else 1
     return as_array(dates) + np.rint(numbers % 1 * days * 86400).astype("m8[s]")
 
 
 def lacking_in(like: xr.DataArray, time: xr.DataArray) -> Mask:
-    """Return which times are days that the calendar of others does not have, as 29 February."""
-    dates, others = dates_of(time), dates_of(like[:1])
+    """Return which times fall on days that the calendar of ``like`` lacks, such as 29 February."""
+    dates = dates_of(time)
+    others = dates_of(like[:1])
     if dates is None or others is None or dates.dtype.kind == others.dtype.kind == "M":
         return np.zeros(time.size, bool)
     month = partial(cftime.datetime, day=1, calendar=xr.DataArray(others).dt.calendar)
-    return np.array([own.day > month(own.year, own.month).daysinmonth for own in pd.Index(dates)])
+    return np.array([t.day > month(t.year, t.month).daysinmonth for t in pd.Index(dates)])
 
 
-def _in_calendar(times: NDArray[Any], like: xr.DataArray, since: str | None, what: str) -> Any:
+def _in_calendar(times: Times, like: xr.DataArray, since: str | None, what: str) -> Times:
     """Return dates as the same days and hours in the calendar and the type of other times."""
     if since is None and (
         like.dtype.kind not in "MO" or like.dtype.kind == times.dtype.kind == "M"
     ):
         return times
-    calendar = "proleptic_gregorian" if like.dtype.kind == "M" else None
-    calendar = calendar or (_calendar(like) if since else like.dt.calendar)
+    if like.dtype.kind == "M":
+        calendar = "proleptic_gregorian"
+    else:
+        calendar = _calendar(like) if since else like.dt.calendar
     dates = pd.DatetimeIndex(times) if times.dtype.kind == "M" else times
     try:
-        parts: list[Any] = [(*own.timetuple()[:6], own.microsecond) for own in dates]
+        parts = [(*time.timetuple()[:6], time.microsecond) for time in dates]
         if like.dtype.kind == "M":
-            return pd.DatetimeIndex([pd.Timestamp(*own) for own in parts]).to_numpy()
-        dates = [partial(cftime.datetime, calendar=calendar)(*own) for own in parts]
+            return pd.DatetimeIndex([pd.Timestamp(*fields) for fields in parts]).to_numpy()
+        dates = [partial(cftime.datetime, calendar=calendar)(*fields) for fields in parts]
         if since:
             return cftime.date2num(dates, since, calendar)
-        return np.array([type(like.values[0])(*own) for own in parts])
+        return np.array([type(like.values[0])(*fields) for fields in parts])
     except ValueError as error:
         raise ValueError(
             f"{what} has a date that the data's calendar ({calendar}) lacks: {error}. Use "
@@ -149,7 +157,7 @@ def _in_calendar(times: NDArray[Any], like: xr.DataArray, since: str | None, wha
         ) from None
 
 
-def check_times(index: pd.Index, what: str = "data") -> NDArray[Any]:
+def check_times(index: pd.Index, what: str = "data") -> Times:
     """Return the labels of a time axis, which must be distinct."""
     times = np.asarray(index)
     if pd.isna(times).any() or (times.dtype.kind == "f" and np.isinf(times).any()):
@@ -162,24 +170,25 @@ def check_times(index: pd.Index, what: str = "data") -> NDArray[Any]:
     return times
 
 
-def parse_like(times: Any, like: NDArray[Any]) -> NDArray[Any]:
+def parse_like(times: object, like: Times) -> Times:
     """Convert what a user gives to labels of the kind of ``like``, or raise."""
-    given, kind = np.atleast_1d(np.asarray(times)), like.dtype.kind
-    if given.ndim != 1 or not len(given):
+    labels = np.atleast_1d(np.asarray(times))
+    kind = like.dtype.kind
+    if labels.ndim != 1 or not len(labels):
         raise TypeError
-    if kind in "MO" and given.dtype.kind in "iuf":
-        given = _from_digits(given, "times")
-    if (given.dtype.kind in "iuf") != (kind in "iuf"):
+    if kind in "MO" and labels.dtype.kind in "iuf":
+        labels = _from_digits(labels, "times")
+    if (labels.dtype.kind in "iuf") != (kind in "iuf"):
         raise TypeError
     if kind == "m":
-        return pd.to_timedelta(given).to_numpy()
+        return pd.to_timedelta(labels).to_numpy()
     if kind == "M":
         with suppress(pd.errors.OutOfBoundsDatetime):  # pandas 2 spans 1677 to 2262 here
-            return pd.to_datetime(given, format="ISO8601", utc=True).tz_convert(None).to_numpy()
-        return np.array([pd.Timestamp(time).asm8 for time in given.tolist()])
+            return pd.to_datetime(labels, format="ISO8601", utc=True).tz_convert(None).to_numpy()
+        return np.array([pd.Timestamp(time).asm8 for time in labels.tolist()])
     if kind == "O":
-        dating: dict[str, Any] = {"calendar": like[0].calendar, "use_cftime": True}
-        labels = (given.astype("M8[s]") if given.dtype.kind == "M" else given).tolist()
-        labels = [time.isoformat() if isinstance(time, date) else time for time in labels]
-        return np.array([xr.date_range(time, periods=1, **dating)[0] for time in labels])
-    return given
+        date_range = partial(xr.date_range, periods=1, calendar=like[0].calendar, use_cftime=True)
+        starts = (labels.astype("M8[s]") if labels.dtype.kind == "M" else labels).tolist()
+        starts = [time.isoformat() if isinstance(time, date) else time for time in starts]
+        return np.array([date_range(start)[0] for start in starts])
+    return labels

@@ -9,15 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from ..._core import limits
 from ..._core.interval import typical_pause, waits_at_sites
 from ..._core.jit import Array, Indices, Mask
+from ..aliases import Times
 from .axis import parse_like
 from .periods import DAY, Periods, seconds
-
-Times = NDArray[Any]  # dates, durations or numbers
 
 _DURATIONS = (("day", DAY), ("h", 3600), ("min", 60), ("s", 1))
 # Steps that an instrument is set to, in seconds.
@@ -29,8 +27,8 @@ YEAR = 365.25 * DAY
 _YEARS = 1800, 2200  # numbers between these are taken for years
 
 
-def elapsed(times: NDArray[Any], origin: Any) -> Array:
-    """Return the time since ``origin``: in seconds for dates, or else in the numbers' own unit."""
+def elapsed(times: Times, origin: Any) -> Array:
+    """Return the time since ``origin``: in seconds for dates, and for numbers in their unit."""
     if times.dtype.kind in "iuf":
         return times.astype(float) - float(origin)
     if times.dtype.kind == "M":
@@ -41,9 +39,7 @@ def elapsed(times: NDArray[Any], origin: Any) -> Array:
     return seconds(times - origin)
 
 
-def rounds(
-    times: NDArray[Any], step: Indices, station: Indices, share: float = _JITTER
-) -> Indices | None:
+def rounds(times: Times, step: Indices, station: Indices, share: float = _JITTER) -> Indices | None:
     """Number the rounds in which stations report at nearly one time, if their clocks differ so.
 
     Each report has a ``step`` among the ascending times, and a ``station``. A round lasts at most
@@ -51,24 +47,28 @@ def rounds(
     """
     if times.dtype.kind != "M" or len(times) < 3:
         return None
-    since, count = elapsed(times, times[0]), int(station.max(initial=0)) + 1
+    since = elapsed(times, times[0])
+    count = int(station.max(initial=0)) + 1
     gaps = np.diff(since)
     ascending = np.sort(gaps)
     for split in np.flatnonzero(ascending[1:] * share >= ascending[:-1]):
         is_first = np.r_[True, gaps > ascending[split]]
-        spans, group = since[np.r_[is_first[1:], True]] - since[is_first], np.cumsum(is_first) - 1
+        spans = since[np.r_[is_first[1:], True]] - since[is_first]
+        group = np.cumsum(is_first) - 1
         if spans.max() <= share * ascending[split + 1]:
-            before, after = (np.unique(own * count + station).size for own in (step, group[step]))
+            before = np.unique(step * count + station).size
+            after = np.unique(group[step] * count + station).size
             if before == after > count:
                 return group
     return None
 
 
-def nominal(times: NDArray[Any], group: Indices, share: float = _JITTER) -> NDArray[Any]:
+def nominal(times: Times, group: Indices, share: float = _JITTER) -> Times:
     """Return the time that each of `rounds` is meant for: a round one, if that is near."""
     first = np.flatnonzero(np.diff(group, prepend=-1))
     middle = times[first + np.bincount(group) // 2]
-    step, spread = usual_step(middle), np.abs(seconds(times - middle[group])).max()
+    step = usual_step(middle)
+    spread = np.abs(seconds(times - middle[group])).max()
     for size in _ROUND[1.05 * step >= _ROUND][::-1]:
         whole = pd.DatetimeIndex(middle).round(pd.Timedelta(seconds=size)).to_numpy()
         if np.abs(seconds(whole - middle)).max() <= min(share * step, max(2 * spread, 60)):
@@ -76,14 +76,14 @@ def nominal(times: NDArray[Any], group: Indices, share: float = _JITTER) -> NDAr
     return middle
 
 
-def year_length(times: NDArray[Any]) -> float:
+def year_length(times: Times) -> float:
     """Return a year in `elapsed`'s unit. It is infinite unless the times are dates or years."""
     if times.dtype.kind in "iuf":
         return 1.0 if _YEARS[0] < times[0] and times[-1] < _YEARS[1] else np.inf
     return np.inf if times.dtype.kind == "m" else YEAR
 
 
-def survey_years(times: NDArray[Any]) -> Array:
+def survey_years(times: Times) -> Array:
     """Number dates or decimal years by their year. A winter's season is kept whole."""
     if times.dtype.kind in "iuf":
         years = times.astype(float)
@@ -93,20 +93,23 @@ def survey_years(times: NDArray[Any]) -> Array:
     seasons = np.unique(years % 1)
     breaks = np.diff(seasons, append=seasons[0] + 1)
     is_winter = breaks[-1] < 1 / 12 and breaks.max() > 1 / 4
-    numbers = np.floor(years - is_winter * (seasons + breaks / 2)[breaks.argmax()])
+    new_year = (seasons + breaks / 2)[breaks.argmax()] if is_winter else 0.0
+    numbers = np.floor(years - new_year)
     return numbers - numbers[0]
 
 
-def usual_step(times: NDArray[Any]) -> float:
+def usual_step(times: Times) -> float:
     """Return the median time between ascending times, as a step that they really take."""
-    since, is_number = elapsed(times, times[0]), times.dtype.kind in "iuf"
+    since = elapsed(times, times[0])
+    is_number = times.dtype.kind in "iuf"
     gaps = np.diff(since)
     if not len(gaps):
         return 1.0 if is_number else DAY
     rounding = 4 * np.spacing(np.abs(times).max()) if times.dtype.kind == "f" else 0.0
     if np.ptp(gaps) <= rounding:
         return float(gaps.mean())
-    step, lower = float(np.median(gaps)), float(np.quantile(gaps, 0.5, method="lower"))
+    step = float(np.median(gaps))
+    lower = float(np.quantile(gaps, 0.5, method="lower"))
     if 0.9 * year_length(times) < gaps.min() < 0.9 * step:
         return float(gaps.min())  # so that no two years are within a step
     is_whole = (gaps % (1 if is_number else DAY) == 0).all()
@@ -118,18 +121,20 @@ def usual_step(times: NDArray[Any]) -> float:
     return step
 
 
-def step_of_rows(times: NDArray[Any], frame: Indices, site: Indices) -> float:
+def step_of_rows(times: Times, frame: Indices, site: Indices) -> float:
     """Return a unit of time for rows, each at one of the ascending ``times`` and at a ``site``.
 
     It is the usual wait at a site if rows share their sites, or else the usual step if they share
     their times. Otherwise it makes about as many frames as a frame has rows to a side. For yearly
     surveys, and where it would be longer, it is a year.
     """
-    since, usual = elapsed(times, times[0]), usual_step(times)
-    waits, year = waits_at_sites(since[frame], site), year_length(times)
+    since = elapsed(times, times[0])
+    usual = usual_step(times)
+    waits = waits_at_sites(since[frame], site)
+    year = year_length(times)
     rough = np.median(waits) if len(waits) else since[-1] / len(frame) ** (1 / 3)
-    looks = rough if len(waits) else typical_pause(since)
-    if looks > 0.5 * year > 2 * usual or (looks > 0.9 * year > usual):
+    revisit = rough if len(waits) else typical_pause(since)
+    if revisit > 0.5 * year > 2 * usual or (revisit > 0.9 * year > usual):
         return year
     if not len(waits) and 3 * len(times) <= len(frame) and since[-1] < 300 * usual * len(times):
         return usual  # unless that is only the jitter of clocks
@@ -155,13 +160,13 @@ class Clock:
     times which are numbers.
     """
 
-    times: NDArray[Any]
+    times: Times
     step: float
-    fitted: NDArray[Any] | None = None
+    fitted: Times | None = None
     unit: str | None = None
 
     @classmethod
-    def of(cls, times: NDArray[Any], seen: Mask | None = None, unit: str | None = None) -> Clock:
+    def of(cls, times: Times, seen: Mask | None = None, unit: str | None = None) -> Clock:
         """Take the usual step as the unit of time. At stations, ``seen`` is their reports."""
         group = None
         if seen is not None:
@@ -171,12 +176,12 @@ class Clock:
 
     @cached_property
     def _periods(self) -> Periods | None:
-        own = Periods.of(self.times, self.step)
-        if own is None and self.fitted is not None and len(self.times) < 3:
+        periods = Periods.of(self.times, self.step)
+        if periods is None and self.fitted is not None and len(self.times) < 3:
             return Periods.of(self.fitted, self.step)
-        return own
+        return periods
 
-    def steps(self, times: NDArray[Any]) -> Array:
+    def steps(self, times: Times) -> Array:
         """Return times as steps since the first; a whole number if it is one but for rounding."""
         steps = elapsed(times, self.times[0]) / self.step
         rounding = 1e-9
@@ -195,8 +200,8 @@ class Clock:
             return steps
         return survey_years(self.times) if self.step == year_length(self.times) else np.rint(steps)
 
-    def parse(self, times: Any, what: str = "times") -> NDArray[Any]:
-        """Convert what a user gives, such as strings, to labels of the data's own kind."""
+    def parse(self, times: object, what: str = "times") -> Times:
+        """Convert what a user gives, such as strings, to labels of the data's kind."""
         if isinstance(times, range):
             count = max((times.stop - times.start) // times.step, 0)
             limits.check(
@@ -208,8 +213,9 @@ class Clock:
             raise ValueError(
                 f"{what} must be one or more labels like the data's own, such as {self.times[-1]}."
             ) from error
-        if pd.isna(labels).any() or not np.isfinite(steps := self.steps(labels)).all():
+        if pd.isna(labels).any() or not np.isfinite(self.steps(labels)).all():
             raise ValueError(f"{what} has a missing entry. Drop it.")
+        steps = self.steps(labels)
         away = np.maximum(-steps, steps - self.steps(self.times[-1:]))
         far = f"{what} has {labels[away.argmax()]}, which is {away.max():,.0f} steps from the data"
         limits.check(
@@ -217,9 +223,10 @@ class Clock:
         )
         return labels
 
-    def ahead(self, count: int) -> NDArray[Any]:
+    def ahead(self, count: int) -> Times:
         """Return the next ``count`` times. Those that follow the calendar go on doing so."""
-        last, kind = self.times[-1], self.times.dtype.kind
+        last = self.times[-1]
+        kind = self.times.dtype.kind
         offsets = self.step * np.arange(1, count + 1)
         if kind in "iuf":
             future = last + offsets
@@ -264,9 +271,10 @@ class Clock:
             name, size = next(whole if self.step % 60 == 0 else large, _DURATIONS[-1])
             count = self.step / size
         else:
-            name, count = (self.unit or "").partition(" since ")[0].strip(), self.step
+            name = (self.unit or "").partition(" since ")[0].strip()
+            count = self.step
             if not name.isalpha():
                 return "step" if count == 1 else f"step of {count:g}"
             name = name.removesuffix("s") if len(name) > 3 else name
-        plural = "s" * (name not in ("h", "min", "s") and len(name) > 2)
+        plural = "s" if len(name) > 2 and name != "min" else ""
         return name if count == 1 else f"{count:.4g} {name}{plural}"

@@ -5,20 +5,22 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from ..._core.jit import Mask
+from ..aliases import Times
 from ..spelling import factorize, month_of, text_of
 from .stamps import parse, split
 
 NUMBER = r"[-+]?(?:[0-9]+[.,]?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,2})?"
 NEEDS_CENTURY = "has a two-digit year. Pass first_year=, the year in which the record starts."
 
-_YEAR, _MONTH, _DAY = r"(?:1[89]|2[01])\d\d", r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
+_YEAR = r"(?:1[89]|2[01])\d\d"
+_MONTH = r"(?:0[1-9]|1[0-2])"
+_DAY = r"(?:0[1-9]|[12]\d|3[01])"
 _ORDINAL = r"(?:00[1-9]|0[1-9]\d|[12]\d\d|3[0-5]\d|36[0-6])"
 _ISO = (
     r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ](?:[01][0-9]|2[0-3]):[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?)?"
@@ -51,9 +53,10 @@ class Spellings:
     text: pd.Series
     place: Callable[[Mask], str]
 
-    def refuse(self, bad: Any, why: str) -> None:
+    def refuse(self, bad: ArrayLike, why: str) -> None:
         """Raise for the first that is ``bad``."""
-        if (bad := np.asarray(bad, dtype=bool)).any():
+        bad = np.asarray(bad, dtype=bool)
+        if bad.any():
             raise ValueError(f"{self.text[bad].iloc[0][:60]!r} ({self.place(bad)}) {why}")
 
 
@@ -63,7 +66,7 @@ def read_times(
     time_format: str | None,
     first_year: int | None,
     in_order: bool = False,
-) -> NDArray:
+) -> Times:
     """Cells as datetime64 (in UTC, if they carry a zone) or as plain numbers.
 
     Cells that are ``in_order``, as headers are, may run over New Year without naming the year.
@@ -76,9 +79,10 @@ def read_times(
     if len(distinct) > _MANY and distinct.dtype.kind in "iuf" and time_format is None:
         sample = pd.Series(distinct[:: len(distinct) // _MANY + 1])
         with suppress(ValueError):  # which all the cells will raise again, with its place
-            is_plain = read_times(sample, lambda _: "", None, None).dtype.kind != "M"
-            if is_plain and np.isfinite(numbers := np.asarray(distinct, dtype=float)).all():
-                return _whole(pd.Series(numbers)).to_numpy()[index]
+            if read_times(sample, lambda _: "", None, None).dtype.kind != "M":
+                numbers = np.asarray(distinct, dtype=float)
+                if np.isfinite(numbers).all():
+                    return _whole(pd.Series(numbers)).to_numpy()[index]
     text = text_of(distinct)
     spellings = Spellings(text, lambda bad: place(bad[index]))
     spellings.refuse(text == "", "is empty. Every row needs a time.")
@@ -100,7 +104,7 @@ def read_times(
     return as_array(times)[index]
 
 
-def as_array(times: pd.Series) -> NDArray:
+def as_array(times: pd.Series) -> Times:
     """Return numbers as they are, and dates in nanoseconds if those can hold them."""
     if times.dtype.kind != "M":
         return times.to_numpy()
@@ -129,7 +133,8 @@ def digits_as_dates(
     digits = spellings.text
     for pattern, form in ((_YEAR + _MONTH, "%Y%m"), (_YEAR + _ORDINAL, "%Y%j")):
         if months_and_ordinals and digits.str.fullmatch(pattern).all():
-            return dates if (dates := parse(digits, form)).notna().all() else None
+            dates = parse(digits, form)
+            return dates if dates.notna().all() else None
     is_like = digits.str.fullmatch(rf"{_YEAR}{_MONTH}{_DAY}(?:{_HOURS})?")
     if is_like.mean() < 0.5:
         return None
@@ -138,7 +143,7 @@ def digits_as_dates(
     return stamps["day_first"] + pd.to_timedelta(stamps["seconds"], "s").dt.as_unit("s")
 
 
-def may_be_dates(numbers: NDArray) -> bool:
+def may_be_dates(numbers: Times) -> bool:
     """Say whether times that are numbers are large enough to be taken for dates."""
     return numbers.dtype.kind in "iuf" and bool(np.median(numbers) > 1e5)
 
@@ -152,22 +157,29 @@ def _numbers_or_dates(spellings: Spellings) -> pd.Series:
     dates = digits_as_dates(replace(spellings, text=digits), f"Mend it, or pass {or_number[3:]}")
     if dates is not None:
         return dates
-    if (found := lookalike(digits)) is not None:
-        spellings.refuse(found[0], f"may be a date. Pass time_format={found[1]}, {or_number}")
+    resemblance = lookalike(digits)
+    if resemblance is not None:
+        is_like, fix = resemblance
+        spellings.refuse(is_like, f"may be a date. Pass time_format={fix}, {or_number}")
     return numbers
 
 
 def lookalike(digits: pd.Series) -> tuple[pd.Series, str] | None:
     """Return which numbers may be dates and the format that would read them, if enough may be."""
-    found = ((digits.str.fullmatch(pattern), fix, share) for pattern, fix, share in _LOOKALIKES)
-    return next(((looks, fix) for looks, fix, share in found if looks.mean() >= share), None)
+    for pattern, fix, share in _LOOKALIKES:
+        is_like = digits.str.fullmatch(pattern)
+        if is_like.mean() >= share:
+            return is_like, fix
+    return None
 
 
 def _dates(spellings: Spellings) -> pd.Series:
     """Dates whose spelling leaves one reading."""
     text = spellings.text
-    if text.str.fullmatch(_ISO).all() and (dates := parse(text, "ISO8601")).notna().all():
-        return dates
+    if text.str.fullmatch(_ISO).all():
+        dates = parse(text, "ISO8601")
+        if dates.notna().all():
+            return dates
     season = text.str.extract(r"^(\d{4}) ?[-/\u2013] ?(?:\d\d)?(\d\d)$").astype(float)
     if ((season[0] + 1) % 100 == season[1]).all():
         spellings.refuse(
@@ -199,7 +211,7 @@ def _dates(spellings: Spellings) -> pd.Series:
     return dates + np.rint(1e6 * clock.to_numpy(float)).astype("m8[us]")
 
 
-def _offsets(spellings: Spellings, stamps: pd.DataFrame) -> Any:
+def _offsets(spellings: Spellings, stamps: pd.DataFrame) -> pd.Series | float:
     """Return the seconds by which each clock is ahead of UTC. An interval counts from its start."""
     offset = stamps["offset"]
     if offset.isna().all():
@@ -247,7 +259,8 @@ def _with_format(
     else:
         leap = _by_pattern(spellings.text, pattern, 2000)
         spellings.refuse(leap.isna(), unlike)
-        is_next, year = _is_next_year(spellings, leap, in_order), _checked(first_year)
+        is_next = _is_next_year(spellings, leap, in_order)
+        year = _checked(first_year)
         dates = _by_pattern(spellings.text, pattern, year)
         dates = dates.mask(is_next, _by_pattern(spellings.text, pattern, year + 1))
     spellings.refuse(dates.isna(), unlike)
@@ -262,14 +275,16 @@ def _by_pattern(text: pd.Series, pattern: str, year: int | None = None) -> pd.Se
         pattern = re.sub(r"%[bB]\.?", "%m", pattern)
         text = text.str.replace(r"[^\W\d_]{3,}\.?", _month_number, regex=True)
     if re.search("%[VUW]", pattern) and not re.search("%[uwaA]", pattern):
-        text, pattern = text + " 1", pattern + " %u"
+        text = text + " 1"
+        pattern = pattern + " %u"
     if "%z" in pattern:
         text = text.str.replace(r"([-+])(\d\d?)$", lambda m: f"{m[1]}{m[2]:0>2}00", regex=True)
     midnight = r"(?<![\d:])24(?=:00(?::00)?(?![\d:]))" if "%H:" in pattern else r"24$"
     is_24 = text.str.contains(midnight) & bool(re.search("%H(:|$)", pattern))
     text = text.mask(is_24, text.str.replace(midnight, "00", regex=True))
     if year is not None:
-        text, pattern = f"{year} " + text, f"%Y {pattern}"
+        text = f"{year} " + text
+        pattern = f"%Y {pattern}"
     try:
         dates = parse(text, pattern)
     except (re.error, ValueError) as error:
@@ -278,7 +293,8 @@ def _by_pattern(text: pd.Series, pattern: str, year: int | None = None) -> pd.Se
 
 
 def _month_number(word: re.Match[str]) -> str:
-    return f"{month:02}" if (month := month_of(word[0])) else word[0]
+    month = month_of(word[0])
+    return f"{month:02}" if month else word[0]
 
 
 def _with_zeros(text: pd.Series, pattern: str) -> pd.Series:
@@ -286,7 +302,8 @@ def _with_zeros(text: pd.Series, pattern: str) -> pd.Series:
     widths = [sum(_WIDTHS.get(code, 2) for code in part[1::2]) for part in pattern.split(".")]
     if len(widths) == 1:
         return text.str.removesuffix(".0").str.zfill(widths[0])
-    if len(widths) > 2 or not (parts := text.str.partition("."))[1].eq(".").all():
+    parts = text.str.partition(".")
+    if len(widths) > 2 or not parts[1].eq(".").all():
         return text
     is_cut = parts[2].str.len().max() == widths[1] or widths[1] == 4
     return parts[0] + "." + (parts[2].str.ljust(widths[1], "0") if is_cut else parts[2])
@@ -295,7 +312,8 @@ def _with_zeros(text: pd.Series, pattern: str) -> pd.Series:
 def _is_next_year(spellings: Spellings, dates: pd.Series, in_order: bool) -> Mask:
     """Say which of some dates, all put in one year, belong in the year after."""
     days = (dates - dates.min()).dt.total_seconds().to_numpy() / 86400
-    gaps, over_new_year = np.diff(np.sort(days)), 366 - days.max()
+    gaps = np.diff(np.sort(days))
+    over_new_year = 366 - days.max()
     if not gaps.size:
         return np.zeros(1, dtype=bool)
     is_joined = over_new_year <= 1.5 * np.median(gaps) + 1

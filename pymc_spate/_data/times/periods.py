@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
+import cftime
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from ..._core.jit import Array, Indices
+from ..aliases import Times
 
 DAY = 86400.0
 # The days on which the periods of a month begin, by the number of them.
 _DIVISIONS = ((1,), (1, 16), (1, 15), (1, 11, 21))
-# What a stamp may keep a fixed distance from, in seconds after the start of a period so long.
+# The points of a period that a stamp may keep a fixed distance from. Each maps the period's length
+# to the seconds after its start.
 _ANCHORS: tuple[Callable[[Array], Array], ...] = (
     lambda length: 0 * length,
     lambda length: length,
@@ -27,13 +28,13 @@ _ANCHORS: tuple[Callable[[Array], Array], ...] = (
 
 @dataclass(frozen=True, eq=False)
 class Periods:
-    """Ascending ``times``, each in its own period of months that are divided at ``days``."""
+    """Ascending ``times``, one to a period, where each month is divided at ``days``."""
 
-    times: NDArray[Any]
+    times: Times
     days: tuple[int, ...]
 
     @classmethod
-    def of(cls, times: NDArray[Any], step: float) -> Periods | None:
+    def of(cls, times: Times, step: float) -> Periods | None:
         """Return the periods that dates about ``step`` seconds apart are stamps of, if any."""
         if times.dtype.kind not in "MO" or len(times) < 2 or step < 8 * DAY:
             return None
@@ -54,7 +55,7 @@ class Periods:
         is_alike = np.ptp(day) == 0 or np.isin(day, range(13, 18)).all()
         return step >= 28 * DAY and bool(is_ruled or is_edge or is_alike)
 
-    def index(self, times: NDArray[Any]) -> Indices:
+    def index(self, times: Times) -> Indices:
         """Number the periods that hold some times."""
         dates = xr.DataArray(times).dt
         within = np.searchsorted(self.days, dates.day.values, side="right") - 1
@@ -78,7 +79,7 @@ class Periods:
         first = self.index(self.times) - round(into * (self.stride - 1))
         return seconds(self._starts(first + self.stride) - self._starts(first))
 
-    def _starts(self, index: Indices) -> NDArray[Any]:
+    def _starts(self, index: Indices) -> Times:
         months, within = np.divmod(index, len(self.days))
         days = np.array(self.days)[within]
         if self.times.dtype.kind == "M":
@@ -105,11 +106,13 @@ class Periods:
             return None
         return lambda length: anchor(length) + offsets[0] - anchor(lengths)[0]
 
-    def after(self, last: Any, count: int) -> tuple[NDArray[Any], Array]:
+    def after(self, last: np.datetime64 | cftime.datetime, count: int) -> tuple[Times, Array]:
         """Return the starts of the periods after a time, and the seconds to each one's stamp."""
         index = self.index(np.array([last]))[0] + self.stride * np.arange(1, count + 1)
-        lengths, offsets = self._lengths(index), self._offsets()[0]
-        if (anchor := self._anchor()) is not None:
+        lengths = self._lengths(index)
+        offsets = self._offsets()[0]
+        anchor = self._anchor()
+        if anchor is not None:
             ahead = anchor(lengths)
         else:  # copy the same period of an earlier year, or else the last
             in_year = np.full(12 * len(self.days), offsets[-1])
@@ -118,7 +121,7 @@ class Periods:
         return self._starts(index), np.minimum(ahead, lengths - DAY + ahead % DAY)
 
 
-def seconds(spans: NDArray[Any]) -> Array:
+def seconds(spans: Times) -> Array:
     """Return lengths of time in seconds."""
     if spans.dtype.kind == "m":
         return spans / np.timedelta64(1, "s")

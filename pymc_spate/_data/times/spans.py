@@ -36,14 +36,17 @@ def with_bounds(dataset: xr.Dataset, time: str) -> xr.Dataset:
 
 def with_spans_of(source: xr.DataArray, result: xr.DataArray) -> xr.DataArray:
     """Give a result the spans of its source's frames, which may go on if stamped at their ends."""
-    if BEFORE not in source.coords or (time := str(source[BEFORE].dims[0])) not in result.indexes:
+    if BEFORE not in source.coords:
         return result
-    own = source[BEFORE].coords.to_dataset().reset_coords()[[BEFORE, AFTER]]
-    spans = own.reindex({time: np.union1d(source[time], result[time])})
-    if not own[AFTER].any():
+    time = str(source[BEFORE].dims[0])
+    if time not in result.indexes:
+        return result
+    known = source[BEFORE].coords.to_dataset().reset_coords()[[BEFORE, AFTER]]
+    spans = known.reindex({time: np.union1d(source[time], result[time])})
+    if not known[AFTER].any():
         dates: Any = dates_of(spans[time].assign_attrs(source[time].attrs))
         gaps = xr.Variable(time, np.diff(elapsed(dates, dates[0]), prepend=np.nan))
-        gaps = gaps.where(abs(gaps / float(own[BEFORE].median()) - 1) < 0.15)
+        gaps = gaps.where(abs(gaps / float(known[BEFORE].median()) - 1) < 0.15)
         spans = spans.fillna({BEFORE: gaps, AFTER: 0.0})
     spans = spans.sel({time: result[time].values})
     if spans[BEFORE].isnull().any():
@@ -62,48 +65,58 @@ def frame_lengths(time: xr.DataArray) -> Array | None:
 
 def calendar_share(time: xr.DataArray, unit: str) -> xr.Variable | float:
     """Return the length of the "month" or the "year" of each time, over that of an average one."""
-    if (dates := dates_of(time)) is None:
+    dates = dates_of(time)
+    if dates is None:
         return 1.0
     distinct, first, which = np.unique(dates, return_index=True, return_inverse=True)
-    own = time[first] if time.ndim else time.expand_dims("one")
-    if BEFORE in own.coords:
-        to_middle = (np.ravel(own[AFTER] - own[BEFORE]) / 2).astype("m8[s]")
+    stamps = time[first] if time.ndim else time.expand_dims("one")
+    if BEFORE in stamps.coords:
+        to_middle = (np.ravel(stamps[AFTER] - stamps[BEFORE]) / 2).astype("m8[s]")
         distinct = distinct + (to_middle.astype(object) if dates.dtype == "O" else to_middle)
     average = YEAR / (12 if unit == "month" else 1)
     share = getattr(xr.DataArray(distinct).dt, f"days_in_{unit}").values * DAY / average
-    if time.ndim and (lengths := frame_lengths(own)) is not None:  # a season has several months
+    lengths = frame_lengths(stamps) if time.ndim else None
+    if lengths is not None:  # a season has several months
         count = np.rint(lengths / average)
         share = np.where(count > 1, lengths / average / np.maximum(count, 1), share)
     return xr.Variable(time.dims, share[which].reshape(time.shape))
 
 
 def by_bounds(array: xr.DataArray, like: xr.DataArray, clock: Clock) -> xr.DataArray:
-    """Label an array's frames with those of the data's times, and of the next ones, that they hold.
+    """Repeat each frame of an array at the data's times, and later ones, that fall in its span.
 
-    ``like`` is the data's time. A side that has no bounds, but names some, may have lost those of
-    the other. Equal labels then stand, as they do where the bounds leave a time of the data out.
+    ``like`` is the data's time. If only one of the two has bounds and the other names some, it may
+    have lost the same bounds. Frames are then matched by equal labels, as they also are where the
+    bounds leave out a time of the data.
     """
-    time, sides = str(like.name), (BEFORE in array.coords) + (BEFORE in like.coords)
+    time = str(like.name)
+    sides = (BEFORE in array.coords) + (BEFORE in like.coords)
     if not sides or array.sizes.get(time, 1) == 1 or array[time].dtype.kind != like.dtype.kind:
         return array
     is_labelled = sides == 1 and np.isin(like, array[time]).all()
     if is_labelled and "bounds" in (like if BEFORE in array.coords else array[time]).attrs:
         return array
-    array, most = array.sortby(time), int(50 * YEAR / max(clock.step, DAY)) + 1
+    array = array.sortby(time)
+    most = int(50 * YEAR / max(clock.step, DAY)) + 1
     wanted = np.append(clock.times, clock.ahead(min(max(array.sizes[time], like.size), most)))
-    own, instants = dates_of(array[time]), dates_of(xr.DataArray(wanted, attrs=like.attrs))
-    if own is None or instants is None:
+    dates = dates_of(array[time])
+    wanted_dates = dates_of(xr.DataArray(wanted, attrs=like.attrs))
+    if dates is None or wanted_dates is None:
         return array
-    own, instants = elapsed(own, instants[0]), elapsed(instants, instants[0])
+    stamps = elapsed(dates, wanted_dates[0])
+    instants = elapsed(wanted_dates, wanted_dates[0])
     first = like[like.values.argmin()].coords
     before, after = (float(first.get(name, 0.0)) for name in (BEFORE, AFTER))
-    if np.median(np.diff(own)) < 0.8 * (before + after):
+    span = before + after
+    if np.median(np.diff(stamps)) < 0.8 * span:
         return array  # one of several frames in a span does not stand for it
     if BEFORE in array.coords:
-        lower, upper = own - array[BEFORE].values, own + array[AFTER].values
+        lower = stamps - array[BEFORE].values
+        upper = stamps + array[AFTER].values
     else:  # each stamp lies as far into its span as the one in the data's first span does
-        into = (own[own >= -before][:1] + before).clip(max=before + after).sum()
-        lower, upper = own - into, own - into + (before + after) * (into < before + after)
+        into = (stamps[stamps >= -before][:1] + before).clip(max=span).sum()
+        lower = stamps - into
+        upper = lower + span if into < span else lower
     middles = instants + (after - before) / 2
     frame = np.maximum(np.searchsorted(lower, middles, side="right") - 1, 0)
     is_held = (lower[frame] <= middles) & (middles < upper[frame])

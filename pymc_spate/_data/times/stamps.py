@@ -72,8 +72,8 @@ def split(text: pd.Series) -> pd.DataFrame:
     offset = numbers[["hours", "minutes"]].fillna(0) @ [3600, 60]
     offset = offset.where(clock["sign"] == "+", -offset)
     is_valid = (seconds <= 86400) & ~(clock["half"].notna() & (numbers["h"] > 12))
-    rest = text.str.replace(re.compile(_CLOCK), " ", n=1, regex=True).where(is_valid, "")
-    which, distinct = pd.factorize(rest)
+    date_text = text.str.replace(re.compile(_CLOCK), " ", n=1, regex=True).where(is_valid, "")
+    which, distinct = pd.factorize(date_text)
     stamps = _dates(pd.Series(distinct, dtype=object)).iloc[which].set_axis(text.index)
     has_zone = clock["name"].notna() | clock["sign"].notna()
     return stamps.assign(seconds=seconds, offset=offset.where(has_zone))
@@ -83,7 +83,7 @@ def _dates(text: pd.Series) -> pd.DataFrame:
     text = _rewritten(text, _TO_A_DATE).str.split().str.join(" ")
     is_short = text.str.fullmatch(r"(?:\d\d?|[a-z]{3}) (?:\d\d?|[a-z]{3}) \d\d?")
     text = text.where(text.str.contains(r"\b[12]\d{3}\b"), "")
-    certain = reduce(pd.Series.fillna, (parse(text, own) for own in _CERTAIN + _CERTAIN_COUNTS))
+    certain = reduce(pd.Series.fillna, (parse(text, form) for form in _CERTAIN + _CERTAIN_COUNTS))
     either = {"day_first": "%d %m %Y", "month_first": "%m %d %Y"}
-    dates = {name: certain.fillna(parse(text, own)) for name, own in either.items()}
+    dates = {name: certain.fillna(parse(text, form)) for name, form in either.items()}
     return pd.DataFrame(dates | {"is_short": is_short})
