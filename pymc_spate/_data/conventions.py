@@ -36,26 +36,29 @@ def check_size(shape: tuple[int, ...], what: str) -> None:
 
 def variables_of(dataset: xr.Dataset) -> xr.Dataset:
     """Make coordinates of the variables that describe others, and drop the bounds of cells."""
-    for time in candidates(dataset, "T", dataset.indexes)[:1]:  # type: ignore[arg-type]
-        dataset = with_bounds(dataset, time)
-    described = [str(own.attrs.get("bounds")) for own in dataset.variables.values()]
-    bounds = [n for n in dataset if n in described or str(n).endswith(("_bnds", "_bounds"))]
+    if times := candidates(dataset, "T", dataset.indexes):
+        dataset = with_bounds(dataset, times[0])
+    declared = [str(variable.attrs.get("bounds")) for variable in dataset.variables.values()]
+    bounds = [n for n in dataset if n in declared or str(n).endswith(("_bnds", "_bounds"))]
     dataset = dataset.drop_vars(bounds)
-    rank = max((own.ndim for own in dataset.values()), default=0)
+    rank = max((variable.ndim for variable in dataset.values()), default=0)
     return dataset.set_coords(
         [
             name
-            for name, own in dataset.items()
-            if is_mapping(own) or (own.ndim < rank and axis_of(own)[0] is not None)
+            for name, variable in dataset.items()
+            if is_mapping(variable) or (variable.ndim < rank and axis_of(variable)[0] is not None)
         ]
     )
 
 
 def only_variable(dataset: xr.Dataset, what: str, name: Hashable = None) -> xr.DataArray:
-    """Return the variable of a name, or the one that lies over time and space."""
+    """Return the variable called ``name``, or else the one that lies over time and space."""
     dataset = variables_of(dataset)
-    rank = max((own.ndim for own in dataset.values()), default=0)
-    names = [name] if name in dataset else [n for n, own in dataset.items() if own.ndim == rank]
+    if name in dataset:
+        names = [name]
+    else:
+        rank = max((variable.ndim for variable in dataset.values()), default=0)
+        names = [key for key, variable in dataset.items() if variable.ndim == rank]
     if len(names) != 1:
         raise TypeError(f"{what} is a Dataset. Pass one of its variables {names}, as {what}[name].")
     shared = {key: dataset.attrs[key] for key in CRS_ATTRS if key in dataset.attrs}
@@ -68,26 +71,28 @@ def standardise(
     keep: Collection[Hashable] = (),
     like: xr.DataArray | None = None,
 ) -> xr.DataArray:
-    """Return a float64 copy whose values, axes and times are as its conventions mean them.
+    """Return a float64 copy, with its values, axes and times decoded by the CF conventions.
 
-    Dimensions in ``keep`` stay even at length one. ``like`` holds times to read these as.
+    Dimensions in ``keep`` stay even at length one. Times are converted to the calendar and the
+    unit of the times ``like``.
     """
     return with_times(decoded(data, what, keep), what, like)
 
 
 def with_times(data: xr.DataArray, what: str, like: xr.DataArray | None = None) -> xr.DataArray:
     """Read the labels of the time axis, if there is one."""
-    for time in candidates(data, "T", data.dims)[:1]:
-        if time in data.coords:
-            stamps = as_times(data[time], what, like).copy()
-            if "bounds" in data[time].encoding:  # where decode_coords="all" moves it
-                stamps.attrs["bounds"] = data[time].encoding["bounds"]
-            data = data.assign_coords({time: stamps})
-    return data
+    times = candidates(data, "T", data.dims)
+    if not times or times[0] not in data.coords:
+        return data
+    time = times[0]
+    stamps = as_times(data[time], what, like).copy()
+    if "bounds" in data[time].encoding:  # where decode_coords="all" moves it
+        stamps.attrs["bounds"] = data[time].encoding["bounds"]
+    return data.assign_coords({time: stamps})
 
 
 def decoded(data: xr.DataArray, what: str, keep: Collection[Hashable] = ()) -> xr.DataArray:
-    """Do all of `standardise` but read the labels of time."""
+    """As `standardise`, but leave the time labels as they are."""
     check_size(data.shape, what)
     data = as_meant(data.compute(), what, keep)
     data = data.copy(data=data.values.astype(np.float64))
@@ -121,10 +126,12 @@ def columns_of(holder: xr.DataArray | xr.Dataset | xr.Coordinates, what: str) ->
     """Decode each variable of a Dataset, or each coordinate of an array, that serves as a table."""
     holder = holder.coords if isinstance(holder, xr.DataArray) else holder
     table = holder.to_dataset() if isinstance(holder, xr.Coordinates) else holder
-    for name in [name for name, own in table.variables.items() if own.dtype.kind in "iuf"]:
-        given = table[name].reset_coords(drop=True)
-        if (own := as_position(unpacked(given, f"{name!r} of {what}"), what)) is not given:
-            table = table.assign({name: own.variable.to_base_variable()})
+    numeric = [name for name, column in table.variables.items() if column.dtype.kind in "iuf"]
+    for name in numeric:
+        stored = table[name].reset_coords(drop=True)
+        column = as_position(unpacked(stored, f"{name!r} of {what}"), what)
+        if column is not stored:
+            table = table.assign({name: column.variable.to_base_variable()})
     return table
 
 
@@ -136,7 +143,7 @@ def is_axis(data: xr.DataArray, dim: Hashable) -> bool:
 
 
 def _with_valid_time(data: xr.DataArray) -> xr.DataArray:
-    """Lay the data along the times that it is valid for, where those are not yet its axis."""
+    """Make a forecast's valid times its time axis, where they are not that already."""
     leads = [dim for dim in data.dims if data[dim].dtype.kind == "m"]
     if "step" in data.dims and "valid_time" in data.coords:  # whose hours may not be decoded
         leads = ["step"]
@@ -158,11 +165,14 @@ def _with_valid_time(data: xr.DataArray) -> xr.DataArray:
         return data.transpose("valid_time", ...)
     for dim in data.dims:
         dated = [name for name in along(data, [dim]) if is_dated(data[name])]
-        if dim not in data.coords and len(found := candidates(data, "T", dated)) == 1:
+        if dim in data.coords:
+            continue
+        times = candidates(data, "T", dated)
+        if len(times) == 1:
             if axis_of(data[dim])[0] == "T":
-                return data.assign_coords({dim: data[found[0]].variable})
+                return data.assign_coords({dim: data[times[0]].variable})
             if not candidates(data, "T", data.dims):
-                return data.swap_dims({dim: found[0]})
+                return data.swap_dims({dim: times[0]})
     return data
 
 
@@ -171,11 +181,14 @@ def _with_positions(data: xr.DataArray, what: str) -> xr.DataArray:
     for name, coord in named(data).items():
         if axis_of(coord)[0] not in ("X", "Y") or coord.dtype.kind not in "iuf":
             continue
-        axis = as_position(given := coord.reset_coords(drop=True), what)
-        for time in candidates(data, "T", axis.dims) if axis.ndim > 1 else ():
-            least = axis.min(time, keep_attrs=True)
-            axis = least if least.equals(axis.max(time)) else axis
-        if axis is not given:
+        stored = coord.reset_coords(drop=True)
+        axis = as_position(stored, what)
+        if axis.ndim > 1:
+            for time in candidates(data, "T", axis.dims):
+                least = axis.min(time, keep_attrs=True)
+                if least.equals(axis.max(time)):
+                    axis = least
+        if axis is not stored:
             data = data.assign_coords({name: axis.variable.to_base_variable()})
     return data
 
@@ -195,8 +208,11 @@ def as_position(axis: xr.DataArray, what: str) -> xr.DataArray:
 
 def _with_straight_axes(data: xr.DataArray) -> xr.DataArray:
     """Reduce maps of longitude and latitude to axes, if each varies along one dimension alone."""
-    maps, axes = curvilinear(data), {}
-    for name in maps if maps and all(is_bare(data, dim) for dim in data[maps[0]].dims) else ():
+    maps = curvilinear(data)
+    if not maps or not all(is_bare(data, dim) for dim in data[maps[0]].dims):
+        return data
+    axes = {}
+    for name in maps:
         coord = data[name].variable
         for dim in coord.dims:
             if abs(coord - coord.isel({dim: 0})).max() <= 1e-5 * np.ptp(coord.values):
@@ -206,13 +222,14 @@ def _with_straight_axes(data: xr.DataArray) -> xr.DataArray:
 
 def _with_mapping(data: xr.DataArray) -> xr.DataArray:
     """Mark x and y as degrees, true or rotated, where only the grid mapping says that they are."""
-    if not (stated := str(statement_of(data))):
+    stated = str(statement_of(data))
+    if not stated:
         return data
     if "rotated_latitude" in stated or "ob_tran" in stated:
         axes = {name: axis for axis in "XY" for name in candidates(data, axis, data.dims)}
         axes = {n: axis for n, axis in axes.items() if not is_true_degrees(data[n])}
         marks = {"X": {"standard_name": "grid_longitude"}, "Y": {"standard_name": "grid_latitude"}}
-        marks = {axis: own | {"units": "degrees"} for axis, own in marks.items()}
+        marks = {axis: attrs | {"units": "degrees"} for axis, attrs in marks.items()}
     else:
         axes = {name: axis for axis in "XY" for name in candidates(data, axis, data.coords)}
         axes = {n: axis for n, axis in axes.items() if not in_degrees(data[n])}
@@ -229,6 +246,8 @@ def _with_mapping(data: xr.DataArray) -> xr.DataArray:
     )
     if not axes or is_counted or not is_possible:
         return data
-    if not (crs.is_geographic if (crs := crs_of(data)) else "latitude_longitude" in stated):
+    crs = crs_of(data)
+    is_geographic = crs.is_geographic if crs else "latitude_longitude" in stated
+    if not is_geographic:
         return data
     return data.assign_coords({n: data[n].assign_attrs(marks[axis]) for n, axis in axes.items()})

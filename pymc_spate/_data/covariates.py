@@ -1,15 +1,16 @@
 """Covariates, matched to the data by label."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from .._core.jit import Array, Mask
+from .aliases import Column, Times
 from .conventions import decoded, only_variable, variables_of, with_times
 from .labels import candidates
 from .mapping import is_mapping
@@ -26,7 +27,7 @@ LOGICAL = ["FALSE", "TRUE"]  # the levels of a variable that is held as 0 and 1
 
 
 def collect(
-    covariates: Any, observations: Observations, extra: tuple[str, ...] = (), text: bool = False
+    covariates: object, observations: Observations, extra: tuple[str, ...] = (), text: bool = False
 ) -> Covariates:
     """Return covariates by name, from a Dataset, a dict, or names of the data's coordinates.
 
@@ -49,9 +50,10 @@ def collect(
         covariates = [covariates]
     if isinstance(covariates, list | tuple) and all(isinstance(n, str) for n in covariates):
         if unknown := [name for name in covariates if name not in data.coords]:
+            hint = " Name them in from_points too." if observations.labels.rows else ""
             raise ValueError(
                 f"covariates names {unknown}, but the data's coordinates are {list(data.coords)}."
-                + " Name them in from_points too." * observations.labels.rows
+                + hint
             )
         covariates = {name: data[name] for name in covariates}
     if not isinstance(covariates, Mapping):
@@ -59,39 +61,65 @@ def collect(
             "covariates must be a Dataset, a dict of DataArrays, or a list of the data's "
             f"coordinates, not {type(covariates).__name__}. Name each one: {{'height': array}}."
         )
-    named = {str(n): _labelled(str(n), one, observations, extra) for n, one in covariates.items()}
-    for name in (name for name, own in named.items() if is_text(own) and not text):
-        raise ValueError(
-            f"covariates[{name!r}] must hold numbers. For categories, use formula='~ C({name})'."
-        )
+    named = {
+        str(name): _labelled(str(name), covariate, observations, extra)
+        for name, covariate in covariates.items()
+    }
+    for name, covariate in named.items():
+        if is_text(covariate) and not text:
+            raise ValueError(
+                f"covariates[{name!r}] must hold numbers. For categories, use "
+                f"formula='~ C({name})'."
+            )
     return named
 
 
-def _labelled(
-    name: str, covariate: Any, observations: Observations, extra: tuple[str, ...]
-) -> xr.DataArray:
-    data, labels, what = observations.source, observations.labels, f"covariates[{name!r}]"
-    time = labels.time
+def _as_data_array(name: str, covariate: object, observations: Observations) -> xr.DataArray:
+    """Return a covariate as a DataArray, whichever container it came in."""
+    if isinstance(covariate, xr.DataArray):
+        return covariate
     if isinstance(covariate, xr.Dataset):
-        covariate = only_variable(covariate, what)
+        return only_variable(covariate, f"covariates[{name!r}]")
     if isinstance(covariate, pd.Series):
-        usual = labels.dims[0]
-        dim = covariate.index.name if covariate.index.name in (*data.dims, time) else usual
+        dim = covariate.index.name
+        if dim not in (*observations.source.dims, observations.labels.time):
+            dim = observations.labels.dims[0]
         values, attrs = from_column(covariate)
-        covariate = xr.DataArray(values, {dim: covariate.index.rename(dim)}, attrs=attrs)
-    if not isinstance(covariate, xr.DataArray):
-        is_masked = np.ma.is_masked(covariate) and covariate.dtype.kind in "iufb"
-        covariate = covariate.astype(float).filled(np.nan) if is_masked else covariate
-        values, dims = np.asarray(covariate), [str(dim) for dim in data.dims]
-        options: list[list[str]] = [dims, [dim for dim in dims if dim != time], [time], []]
-        options = [dims, []] if labels.rows else options
-        fits = [own for own in options if values.shape == tuple(data.sizes[d] for d in own)]
-        if len(fits) != 1:
-            raise ValueError(
-                f"covariates[{name!r}] has shape {values.shape}, which is not clearly that of the "
-                f"data {data.shape}, of one frame or of the times. Pass it as a DataArray."
-            )
-        covariate = xr.DataArray(values, dims=fits[0])
+        return xr.DataArray(values, {dim: covariate.index.rename(dim)}, attrs=attrs)
+    return _from_unlabelled(name, covariate, observations)
+
+
+def _from_unlabelled(name: str, covariate: Any, observations: Observations) -> xr.DataArray:
+    """Give a plain or masked array the dimensions of the data that its shape matches."""
+    data = observations.source
+    time = observations.labels.time
+    if np.ma.is_masked(covariate) and covariate.dtype.kind in "iufb":
+        covariate = covariate.astype(float).filled(np.nan)
+    values = np.asarray(covariate)
+    dims = [str(dim) for dim in data.dims]
+    layouts: list[list[str]]
+    if observations.labels.rows:
+        layouts = [dims, []]
+    else:
+        layouts = [dims, [dim for dim in dims if dim != time], [time], []]
+    fits = [layout for layout in layouts if values.shape == tuple(data.sizes[d] for d in layout)]
+    if len(fits) != 1:
+        raise ValueError(
+            f"covariates[{name!r}] has shape {values.shape}, which is not clearly that of the "
+            f"data {data.shape}, of one frame or of the times. Pass it as a DataArray."
+        )
+    return xr.DataArray(values, dims=fits[0])
+
+
+def _labelled(
+    name: str, argument: object, observations: Observations, extra: tuple[str, ...]
+) -> xr.DataArray:
+    """Check one covariate, and give it the data's dimension names and labels."""
+    data = observations.source
+    labels = observations.labels
+    time = labels.time
+    what = f"covariates[{name!r}]"
+    covariate = _as_data_array(name, argument, observations)
     if is_text(covariate):  # which is matched to the data as numbers
         codes, names = pd.factorize(np.asarray(covariate).ravel().astype(object))
         order = {LEVELS: covariate.attrs[LEVELS]} if LEVELS in covariate.attrs else {}
@@ -139,7 +167,7 @@ def _labelled(
     return covariate
 
 
-def from_column(column: pd.Series) -> tuple[NDArray[Any], dict[str, str]]:
+def from_column(column: pd.Series) -> tuple[Column, dict[str, str]]:
     """Return a column's values and attributes. A categorical one is text, and keeps its order."""
     if column.dtype.kind == "b":
         return column.to_numpy(float, na_value=np.nan), {LEVELS: json.dumps(LOGICAL)}
@@ -149,18 +177,23 @@ def from_column(column: pd.Series) -> tuple[NDArray[Any], dict[str, str]]:
     return np.array([*levels, np.nan], object)[column.cat.codes], {LEVELS: json.dumps(levels)}
 
 
-def standardised(array: xr.DataArray, what: str, keep: Any, like: xr.DataArray) -> xr.DataArray:
+def standardised(
+    array: xr.DataArray, what: str, keep: Collection[Hashable], like: xr.DataArray
+) -> xr.DataArray:
     """As `standardise`, but drop days, or a time of length one, that the data could not have."""
     array = decoded(array, what, keep)
-    for time in candidates(array, "T", array.dims)[:1]:
-        if array.sizes[time] > 1 and (lacking := lacking_in(like, array[time])).any():
-            array = array.isel({time: ~lacking})
+    times = candidates(array, "T", array.dims)
+    if times and array.sizes[times[0]] > 1:
+        lacking = lacking_in(like, array[times[0]])
+        if lacking.any():
+            array = array.isel({times[0]: ~lacking})
     try:
         return with_times(array, what, like)
     except ValueError:
-        if (own := timeless(array, candidates(array, "T", array.dims)[0])) is array:
+        static = timeless(array, candidates(array, "T", array.dims)[0])
+        if static is array:
             raise
-        return own
+        return static
 
 
 def timeless(covariate: xr.DataArray, time: str) -> xr.DataArray:
@@ -168,7 +201,7 @@ def timeless(covariate: xr.DataArray, time: str) -> xr.DataArray:
     return covariate.squeeze(time, drop=True) if covariate.sizes.get(time) == 1 else covariate
 
 
-def covers(covariate: xr.DataArray, labels: Mapping[str, NDArray[Any]]) -> bool:
+def covers(covariate: xr.DataArray, labels: Mapping[str, Column]) -> bool:
     """Say whether a covariate has all these labels, along each dimension that it has."""
     return all(
         dim in covariate.indexes and (positions(covariate.indexes[dim], wanted) >= 0).all()
@@ -177,45 +210,45 @@ def covers(covariate: xr.DataArray, labels: Mapping[str, NDArray[Any]]) -> bool:
     )
 
 
-def select(name: str, covariate: xr.DataArray, labels: Mapping[str, Any]) -> xr.DataArray:
+def select(name: str, covariate: xr.DataArray, labels: Mapping[str, ArrayLike]) -> xr.DataArray:
     """Take a covariate at some labels of each dimension that it has. All must be present."""
     for dim in covariate.dims:
         if dim in labels:
             wanted = np.asarray(labels[str(dim)])
-            found = positions(covariate.indexes[dim], wanted)
-            if (found < 0).any():
+            index = positions(covariate.indexes[dim], wanted)
+            is_absent = index < 0
+            if is_absent.any():
                 raise ValueError(
-                    f"covariates[{name!r}] lacks {(found < 0).sum()} of the labels needed along "
-                    f"{dim!r}, the first being {wanted[found < 0][0]}. Pass covariates= that cover "
+                    f"covariates[{name!r}] lacks {is_absent.sum()} of the labels needed along "
+                    f"{dim!r}, the first being {wanted[is_absent][0]}. Pass covariates= that cover "
                     "them, on the data's own coordinates."
                 )
-            covariate = covariate.isel({dim: found})
+            covariate = covariate.isel({dim: index})
     return covariate
 
 
-def is_text(covariate: Any) -> bool:
+def is_text(covariate: xr.DataArray | xr.Variable | Column) -> bool:
     """Say whether an array holds names of categories, and not numbers."""
     return covariate.dtype.kind in "OUST"
 
 
-def at_data(
-    covariates: Covariates, observations: Observations, times: NDArray[Any]
-) -> dict[str, NDArray[Any]]:
+def at_data(covariates: Covariates, observations: Observations, times: Times) -> dict[str, Column]:
     """Return each covariate at the data's places; shape (time, *space), or (row,) for rows."""
-    labels, places = observations.labels, observations.places
+    labels = observations.labels
+    places = observations.places
     sizes = {dim: len(values) for dim, values in places.items()}
     sizes = sizes if labels.rows else {labels.time: len(times)} | sizes
     along = labels.station if labels.rows else None
     return {
-        name: at_times(name, select(name, own, places), labels.time, times, along)
+        name: at_times(name, select(name, covariate, places), labels.time, times, along)
         .set_dims(sizes)
         .values
-        for name, own in covariates.items()
+        for name, covariate in covariates.items()
     }
 
 
 def at_times(
-    name: str, covariate: xr.DataArray, time: str, times: NDArray[Any], along: str | None
+    name: str, covariate: xr.DataArray, time: str, times: Times, along: str | None
 ) -> xr.Variable:
     """Take a covariate at some times: all of them everywhere, or one for each entry ``along``."""
     if along is None or time not in covariate.dims:
@@ -225,7 +258,7 @@ def at_times(
     return select(name, covariate, {time: distinct}).variable.isel(picks, missing_dims="ignore")
 
 
-def is_missing(values: NDArray[Any]) -> Mask:
+def is_missing(values: Column) -> Mask:
     """Return where a covariate has no value."""
     return pd.isna(values) if is_text(values) else ~np.isfinite(values)
 
@@ -236,7 +269,8 @@ def check_rank(names: list[str], stack: Array, seen: Mask, intercept: bool) -> N
         return
     columns = stack[:, seen]
     size = np.linalg.norm(columns, axis=1, keepdims=True)
-    columns = columns - columns.mean(axis=1, keepdims=True) * intercept
+    if intercept:
+        columns = columns - columns.mean(axis=1, keepdims=True)
     spread = np.linalg.norm(columns, axis=1, keepdims=True)
     columns = np.where(spread > 1e-10 * size, columns, 0.0) / np.maximum(spread, 1e-300)
     eigenvalues, vectors = np.linalg.eigh(columns @ columns.T)

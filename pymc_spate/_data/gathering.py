@@ -3,16 +3,17 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from .._core.jit import Array, Indices
+from .aliases import Times
 from .observations import Observations
 
-_MOST_PLACES, _MOST_FRAMES = 2500, 2000
+_MOST_PLACES = 2500
+_MOST_FRAMES = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,9 +23,10 @@ class Gathering:
     data: Observations
 
     @cached_property
-    def _frames(self) -> tuple[Indices, Any]:
+    def _frames(self) -> tuple[Indices, Times]:
         """Each row's frame, and the frames' times."""
-        data, clock = self.data, self.data.clock
+        data = self.data
+        clock = self.data.clock
         stride = max(math.ceil(data.steps[-1] / _MOST_FRAMES), 1)
         frames = clock.frames if stride == 1 else np.rint(clock.frames / stride) * stride
         steps, frame = np.unique(frames, return_inverse=True)
@@ -39,7 +41,8 @@ class Gathering:
     @cached_property
     def _places(self) -> tuple[Indices, Indices]:
         """Each row's place, and a row at each."""
-        data, place = self.data, self.data.site
+        data = self.data
+        place = self.data.site
         if data.n_sites > _MOST_PLACES:
             side = max(np.ptp(data.x), np.ptp(data.y)) / (math.sqrt(_MOST_PLACES) - 1)
             place = pd.factorize(data.x // side + 1j * (data.y // side))[0]
@@ -47,19 +50,25 @@ class Gathering:
 
     def totals(self, values: Array) -> tuple[Array, Array]:
         """Return the sum and the count of the values that are not NaN, shape (time, station)."""
-        (frame, times), (place, first), seen = self._frames, self._places, ~np.isnan(values)
-        slots, shape = (frame * len(first) + place)[seen], (len(times), len(first))
-        sums, counts = (np.bincount(slots, x, math.prod(shape)) for x in (values[seen], None))
+        frame, times = self._frames
+        place, first = self._places
+        seen = ~np.isnan(values)
+        slots = (frame * len(first) + place)[seen]
+        shape = (len(times), len(first))
+        sums = np.bincount(slots, values[seen], math.prod(shape))
+        counts = np.bincount(slots, minlength=math.prod(shape))
         return sums.reshape(shape).astype(float), counts.reshape(shape).astype(float)
 
     def label(self, values: Array) -> xr.DataArray:
         """Label an array of shape (time, station)."""
-        source, labels, first = self.data.source, self.data.labels, self._places[1]
-        coords: dict[str, Any] = {labels.time: self.data.time_axis(self._frames[1])}
-        coords[labels.time].attrs["axis"] = "T"
-        coords |= {
-            n: ("station", source[n].values[first], source[n].attrs) for n in (labels.x, labels.y)
-        }
+        source = self.data.source
+        labels = self.data.labels
+        first = self._places[1]
+        time = self.data.time_axis(self._frames[1])
+        time.attrs["axis"] = "T"
+        coords = {labels.time: time}
+        for name in (labels.x, labels.y):
+            coords[name] = xr.Variable("station", source[name].values[first], source[name].attrs)
         return xr.DataArray(values, coords, (labels.time, "station"), source.name, source.attrs)
 
     def means(self, values: Array | None = None) -> xr.DataArray:

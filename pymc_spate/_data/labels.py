@@ -5,12 +5,12 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from cf_xarray.criteria import coordinate_criteria
 
+from .aliases import Column
 from .units import unit_of, written
 
 _DEGREES = {"X": "longitude", "Y": "latitude"}
@@ -58,27 +58,28 @@ class Labels:
         return (self.y, self.x) if self.station is None else self.space
 
 
-def degrees_named(name: Any) -> str | None:
+def degrees_named(name: Hashable) -> str | None:
     """Return "X" for a name such as lon_dd or decimalLongitude, "Y" for a latitude's, or None."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", str(name)).casefold()
-    found = [axis for axis, pattern in _IN_A_NAME.items() if re.search(pattern, words)]
-    return found[0] if len(found) == 1 else None
+    axes = [axis for axis, pattern in _IN_A_NAME.items() if re.search(pattern, words)]
+    return axes[0] if len(axes) == 1 else None
 
 
 def _meets(coord: xr.DataArray, criterion: str) -> bool:
     """Say whether a coordinate's attributes make it a CF axis, or a latitude or longitude."""
-    return any(
-        isinstance(stated := coord.attrs.get(key), str)
-        and stated.strip().lower() in map(str.lower, accepted)
-        for key, accepted in coordinate_criteria[criterion].items()
-    )
+    for key, accepted in coordinate_criteria[criterion].items():
+        stated = coord.attrs.get(key)
+        if isinstance(stated, str) and stated.strip().lower() in map(str.lower, accepted):
+            return True
+    return False
 
 
 def axis_of(coord: xr.DataArray) -> tuple[str | None, int]:
     """Return which of "T", "Y" and "X" a coordinate is, and its rank among rivals: 0 is best."""
     name = str(coord.name).strip().lower()
     usual = next((axis for axis, names in USUAL_NAMES.items() if name in names), None)
-    if (stated := str(coord.attrs.get("axis", "")).upper()) in USUAL_NAMES:
+    stated = str(coord.attrs.get("axis", "")).upper()
+    if stated in USUAL_NAMES:
         return stated, 0
     if usual and degrees_named(name):  # whatever attributes were copied onto it
         return usual, 1
@@ -90,7 +91,7 @@ def axis_of(coord: xr.DataArray) -> tuple[str | None, int]:
     if way := re.search(_REVERSED, unit_of(coord) or ""):
         return "X" if way["west"] else "Y", 2
     if is_dated(coord) or coord.dtype.kind == "m" or " since " in (unit_of(coord) or ""):
-        return "T", 3 + (coord.dtype.kind == "m")
+        return "T", 4 if coord.dtype.kind == "m" else 3
     if name in ("year", "times", "xtime"):
         return "T", 5
     return degrees_named(coord.name) if coord.dtype.kind in "iuf" else None, 3
@@ -126,14 +127,18 @@ def is_true_degrees(coord: xr.DataArray) -> bool:
     return any(_meets(coord, name) for name in _DEGREES.values()) and not is_rotated(coord)
 
 
-def reversed_as(name: Any, unit: str | None, degrees: Any) -> str | None:
+def reversed_as(name: Hashable, unit: str | None, degrees: Column) -> str | None:
     """Return the usual unit of degrees that count to the west or the south, and else None.
 
     A name such as "Longitude (°W)" says so too, unless some of its degrees have a sign already.
     """
     is_unsigned = degrees_named(name) and not (degrees < 0).any()
-    found = re.search(_REVERSED, unit or "") or (is_unsigned and re.search(_REVERSED, str(name)))
-    return None if not found else "degrees_east" if found["west"] else "degrees_north"
+    direction = re.search(_REVERSED, unit or "")
+    if direction is None and is_unsigned:
+        direction = re.search(_REVERSED, str(name))
+    if direction is None:
+        return None
+    return "degrees_east" if direction["west"] else "degrees_north"
 
 
 def is_bare(data: xr.DataArray, dim: Hashable) -> bool:
@@ -154,29 +159,35 @@ def named(data: xr.DataArray) -> dict[str, xr.DataArray]:
 
 
 def along(data: xr.DataArray, dims: Iterable[Hashable]) -> list[str]:
-    """Return the coordinates, other than their own, that lie along one of some dimensions."""
-    each = [(dim,) for dim in dims]
-    return [n for n, coord in named(data).items() if coord.dims in each and n not in data.dims]
+    """Return the auxiliary coordinates that lie along exactly one of some dimensions."""
+    layouts = [(dim,) for dim in dims]
+    return [n for n, coord in named(data).items() if coord.dims in layouts and n not in data.dims]
 
 
-def candidates(data: xr.DataArray, axis: str, names: Iterable[Hashable]) -> list[str]:
+def candidates(data: xr.DataArray | xr.Dataset, axis: str, names: Iterable[Hashable]) -> list[str]:
     """Return those of some coordinates that have the best claim to be an axis."""
     claims = {name: axis_of(data[name]) for name in names if isinstance(name, str)}
-    ranks = {n: (rank, not in_degrees(data[n])) for n, (own, rank) in claims.items() if own == axis}
+    ranks = {
+        name: (rank, not in_degrees(data[name]))
+        for name, (claimed, rank) in claims.items()
+        if claimed == axis
+    }
     return [name for name, rank in ranks.items() if rank == min(ranks.values())]
 
 
 def find_axis(data: xr.DataArray, axis: str, names: Iterable[Hashable]) -> str:
     """Return the one of some coordinates that is an axis."""
-    found = candidates(data, axis, names := list(names))
-    if len(found) == 1:
-        return found[0]
+    names = list(names)
+    best = candidates(data, axis, names)
+    if len(best) == 1:
+        return best[0]
     usual = USUAL_NAMES[axis]
     hint = " A (time, station) array needs positions as coordinates." if data.ndim == 2 else ""
-    if axis != "T" and (curved := curvilinear(data)):
+    curved = curvilinear(data) if axis != "T" else []
+    if curved:
         hint = f" Its {curved} vary along both dimensions: a curvilinear grid. {REGRID}"
     raise ValueError(
-        f"data must have exactly one {usual[0]} axis, but {len(found)} of {names} look like one. "
+        f"data must have exactly one {usual[0]} axis, but {len(best)} of {names} look like one. "
         f"Rename it with data.rename({{old: {usual[0]!r}}}), or set its attribute axis={axis!r}."
         + hint
     )
@@ -191,8 +202,8 @@ REGRID = (
 def curvilinear(data: xr.DataArray) -> list[str]:
     """Return the longitude and latitude that lie over two dimensions, if there are such."""
     maps = [name for name, coord in named(data).items() if coord.ndim == 2 and in_degrees(coord)]
-    found = [name for axis in "XY" for name in candidates(data, axis, maps)[:1]]
-    return found if len(found) == 2 else []
+    pair = [name for axis in "XY" for name in candidates(data, axis, maps)[:1]]
+    return pair if len(pair) == 2 else []
 
 
 def is_rows(data: xr.DataArray) -> bool:
@@ -202,7 +213,8 @@ def is_rows(data: xr.DataArray) -> bool:
 
 def find_labels(data: xr.DataArray) -> Labels:
     """Recognise a (time, y, x) grid, (time, station) series or rows. Any order will do."""
-    dims, rows = [str(dim) for dim in data.dims], is_rows(data)
+    dims = [str(dim) for dim in data.dims]
+    rows = is_rows(data)
     if len(dims) not in (2, 3) and not rows:
         raise ValueError(
             f"data must have dimensions (time, y, x) or (time, station), but has {tuple(dims)}. "

@@ -6,17 +6,17 @@ import os
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from .._core.basis import default_spacing
 from .._core.interval import sampling_interval
 from .._core.jit import Array, Indices, Mask
 from .._core.velocity.field import VelocityField
+from .aliases import Column, Times
 from .conventions import check_size, only_variable, standardise
 from .labels import Labels, candidates, find_labels
 from .lagrangian import LagrangianFrame
@@ -44,8 +44,8 @@ class Observations:
     on_grid: bool  # and not at stations or rows
     length_unit: str
     value_unit: str  # empty if the data states none
-    lagrangian: LagrangianFrame | None = None  # if `ordered` is in such a frame, and not on the map
-    map_data: Observations | None = None  # the same on the map, if so
+    lagrangian: LagrangianFrame | None = None  # set if `ordered` is in a Lagrangian frame
+    map_data: Observations | None = None  # in that case, the same data on the fixed map
     picked: Indices | None = None  # `user_frames`, if these are only some of the user's frames
 
     @property
@@ -60,7 +60,7 @@ class Observations:
         )
 
     def frame_of(self, velocity_field: VelocityField) -> LagrangianFrame:
-        """Return the frame of reference that follows a velocity field over this grid."""
+        """Return the Lagrangian frame that follows a velocity field over this grid."""
         return LagrangianFrame(velocity_field, self.clock, self.seen)
 
     def lengths(self, steps: Array) -> Array:
@@ -86,7 +86,7 @@ class Observations:
 
     @cached_property
     def interval(self) -> float:
-        """The usual time from one look at a place to the next, in steps.
+        """The usual time between two observations of one place, in steps.
 
         Priors and searches take their scale of time from this, so that the step is only a unit.
         """
@@ -98,7 +98,7 @@ class Observations:
         return sampling_interval(steps, _sites(x, y))
 
     @cached_property
-    def seen_times(self) -> NDArray[Any]:
+    def seen_times(self) -> Times:
         """The distinct times at which there is any value."""
         return np.unique(self.times[self.seen.reshape(len(self.seen), -1).any(axis=1)])
 
@@ -115,7 +115,7 @@ class Observations:
         return np.searchsorted(self.clock.times, self.ordered[self.labels.time].values)
 
     @cached_property
-    def times(self) -> NDArray[Any]:
+    def times(self) -> Times:
         """The time of each entry along the first axis."""
         return self.clock.times[self.frame]
 
@@ -146,7 +146,7 @@ class Observations:
         return dy or dx or 1.0, dx or dy or 1.0
 
     @cached_property
-    def places(self) -> dict[str, NDArray[Any]]:
+    def places(self) -> dict[str, Column]:
         """The labels by which other arrays are matched to the places, in working order."""
         return {name: self.ordered[name].values for name in self.labels.places}
 
@@ -156,7 +156,8 @@ class Observations:
 
     def with_values(self, change: Callable[[Array], Array]) -> Observations:
         """Return the data with other values, on the same map and clock."""
-        if (values := change(self.source.values)) is self.source.values:
+        values = change(self.source.values)
+        if values is self.source.values:
             return self
         source = self.source.copy(data=values)
         if self.labels.rows:
@@ -168,9 +169,11 @@ class Observations:
 
     def at_frames(self, frames: Indices) -> Observations:
         """Return a grid at some of its times, which ascend, on the same map and with its step."""
-        time, clock = self.labels.time, replace(self.clock, times=self.clock.times[frames])
+        time = self.labels.time
+        clock = replace(self.clock, times=self.clock.times[frames])
         source = self.source.isel({time: np.argsort(self.user_order(time))[frames]})
-        ordered, picked = self.ordered.isel({time: frames}), self.user_frames[frames]
+        ordered = self.ordered.isel({time: frames})
+        picked = self.user_frames[frames]
         return replace(self, source=source, ordered=ordered, clock=clock, picked=picked)
 
     @property
@@ -182,23 +185,24 @@ class Observations:
         """Return the positions along an axis in working order that give the user's order."""
         return self.ordered.indexes[dim].get_indexer(self.source.indexes[dim])
 
-    def time_axis(self, times: NDArray[Any]) -> xr.Variable:
-        """Label some times. Numbers keep what they count, from when, and their mark as times."""
-        own = self.source[self.labels.time].attrs if times.dtype.kind in "iuf" else {}
-        attrs = {key: own[key] for key in ("units", "calendar", "axis") if key in own}
+    def time_axis(self, times: Times) -> xr.Variable:
+        """Label some times. Numeric ones keep the data's units, calendar and axis attributes."""
+        stated = self.source[self.labels.time].attrs if times.dtype.kind in "iuf" else {}
+        attrs = {key: stated[key] for key in ("units", "calendar", "axis") if key in stated}
         return xr.Variable(self.labels.time, times, attrs)
 
-    def label(self, draws: Any, times: NDArray[Any]) -> xr.DataArray:
+    def label(self, draws: ArrayLike, times: Times) -> xr.DataArray:
         """Label (draw, time, *space) in working order, and put it in the user's order of space."""
         labels = self.labels
         coords = {name: c for name, c in self.ordered.coords.items() if labels.time not in c.dims}
         coords.pop("draw", None)
-        if labels.rows:  # which have their own times
+        if labels.rows:  # which carry their times as a coordinate
             return xr.DataArray(draws, coords, ("draw", *labels.dims))
         dims = "draw", labels.time, *labels.space
         result = xr.DataArray(draws, {**coords, labels.time: self.time_axis(times)}, dims)
-        for dim in labels.space if self.on_grid else ():
-            result = result.isel({dim: as_slice(self.user_order(dim))})
+        if self.on_grid:
+            for dim in labels.space:
+                result = result.isel({dim: as_slice(self.user_order(dim))})
         space = [dim for dim in self.source.dims if dim != labels.time]
         return result.transpose("draw", labels.time, *space)
 
@@ -209,7 +213,8 @@ def name_first(cells: Mask, like: xr.DataArray, values: Array | None = None) -> 
     labels = zip(like.dims, first, strict=True)
     where = ", ".join(f"{dim} {like.get_index(dim)[i]}" for dim, i in labels)
     value = "" if values is None else f" (value {values[first]:g})"
-    return f"at {where}{value}" + f" and {cells.sum() - 1} more" * bool(cells.sum() > 1)
+    more = f" and {cells.sum() - 1} more" if cells.sum() > 1 else ""
+    return f"at {where}{value}{more}"
 
 
 def _sites(x: Array, y: Array) -> Indices:
@@ -224,8 +229,8 @@ def as_slice(order: Indices) -> slice | Indices:
     return order
 
 
-def as_labelled(data: Any, keep: Collection[Hashable] = ()) -> xr.DataArray:
-    """Return a float64 DataArray of its own, as from `standardise`. An array is (time, y, x)."""
+def as_labelled(data: object, keep: Collection[Hashable] = ()) -> xr.DataArray:
+    """Return a float64 copy, as from `standardise`. A plain array is taken as (time, y, x)."""
     if isinstance(data, xr.Dataset):
         data = only_variable(data, "data")
     if hasattr(data, "columns"):
@@ -249,9 +254,9 @@ def as_labelled(data: Any, keep: Collection[Hashable] = ()) -> xr.DataArray:
     return finite(standardise(data, keep=keep))
 
 
-def one_level(data: Any) -> NDArray[Any]:
+def one_level(data: object) -> Column:
     """Return a plain array, without a fourth axis that holds one level or band."""
-    values = np.ma.asarray(data)
+    values: Column = np.ma.asarray(data)
     is_wrapped = values.ndim == 4 and values.shape[1:].count(1) == 1
     return values.squeeze(1 + values.shape[1:].index(1)) if is_wrapped else values
 
@@ -270,12 +275,12 @@ def observe(data: xr.DataArray | ArrayLike, projection: Projection | None = None
     return arrange(as_labelled(_with_time_axis(data)), projection)
 
 
-def _with_time_axis(data: Any) -> Any:
+def _with_time_axis(data: object) -> object:
     """Give a single map, or stations at a single time, an axis of time."""
     if not isinstance(data, xr.DataArray) or data.ndim not in (1, 2):
         return data
-    stamps = candidates(data, "T", [name for name, own in data.coords.items() if not own.ndim])
-    along = [name for name, own in data.coords.items() if own.ndim] + [*data.dims]
+    stamps = candidates(data, "T", [name for name, coord in data.coords.items() if not coord.ndim])
+    along = [name for name, coord in data.coords.items() if coord.ndim] + [*data.dims]
     if candidates(data, "T", along):
         return data
     if stamps:
@@ -299,7 +304,9 @@ def arrange(
     units = [unit_of(source[name]) for name in (labels.x, labels.y)]
     if not labels.geographic and not is_same(units[0], units[1]):
         raise ValueError(f"data has x and y in different units, {units}. Convert one.")
-    east, north, on_grid = x.astype(float), y.astype(float), labels.station is None
+    east = x.astype(float)
+    north = y.astype(float)
+    on_grid = labels.station is None
     if labels.geographic:
         projection = projection or (Projection.around if on_grid else for_stations)(x, y)
         east, north = projection.kilometres(x, y)
@@ -324,12 +331,13 @@ def arrange(
 def _with_indexes(source: xr.DataArray, labels: Labels) -> xr.DataArray:
     """Number the dimensions that have no coordinates."""
     bare = [dim for dim in labels.dims if dim not in source.indexes]
-    coords: dict[str, Any] = {dim: np.arange(source.sizes[dim]) for dim in bare}
+    coords = {dim: xr.Variable(dim, np.arange(source.sizes[dim])) for dim in bare}
     if labels.station is None and (labels.x in bare or labels.y in bare):
         if labels.geographic or not (labels.x in bare and labels.y in bare):
             raise ValueError(f"data has no coordinates along {bare}. Add them with assign_coords.")
         side = default_spacing((source.sizes[labels.y], source.sizes[labels.x]))[0]
-        coords |= {dim: (dim, coords[dim] * side, {"units": "side"}) for dim in labels.space}
+        for dim in labels.space:
+            coords[dim] = xr.Variable(dim, coords[dim].values * side, {"units": "side"})
     return source.assign_coords(coords)
 
 
@@ -341,12 +349,12 @@ def _check_placed(source: xr.DataArray, labels: Labels) -> None:
             raise ValueError(f"data has no {name} for {where}. Give the position, or drop them.")
 
 
-def _even(positions: Array, given: NDArray[Any], name: str) -> Array:
+def _even(positions: Array, labels: Column, name: str) -> Array:
     """Return the ascending positions of an axis, free of the rounding in its labels."""
-    even = evened(np.sort(positions), np.arange(len(positions)), given)
+    even = evened(np.sort(positions), np.arange(len(positions)), labels)
     if even is None:
-        gaps = np.diff(np.sort(given))
-        if np.ptp(given) == 360 and np.ptp(gaps) < 0.01 * gaps.min():
+        gaps = np.diff(np.sort(labels))
+        if np.ptp(labels) == 360 and np.ptp(gaps) < 0.01 * gaps.min():
             raise ValueError(
                 f"data has one meridian at both ends of {name!r}. Drop the last column."
             )

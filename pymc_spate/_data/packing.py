@@ -1,47 +1,54 @@
 """Values as files store them: packed into integers, with codes for gaps and for no echo."""
 
 import re
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
 from .._core.jit import Array, Mask
 from .notices import warn
-from .units import unit_of
+from .units import decibel_relation, unit_of
 
 # The CF names come first. The others are those of GDAL, GRIB and ODIM radar files.
 _FILLS = ("_FillValue", "missing_value", "nodata", "nodatavals", "fill_value", "GRIB_missingValue")
-_SCALE, _OFFSET = ("scale_factor", "scales", "gain"), ("add_offset", "offsets", "offset")
+_SCALE = ("scale_factor", "scales", "gain")
+_OFFSET = ("add_offset", "offsets", "offset")
 PACKING = (*_SCALE, *_OFFSET)
-_RANGE, _UNDETECT = ("valid_range", "valid_min", "valid_max"), ("undetect", "_Undetect")
+_RANGE = ("valid_range", "valid_min", "valid_max")
+_UNDETECT = ("undetect", "_Undetect")
 _CODING = {*_FILLS, *PACKING, *_RANGE, *_UNDETECT, "_Unsigned"}
 _ODIM_UNITS = {"RATE": "mm/h", "ACRR": "mm"} | dict.fromkeys(("TH", "TV", "DBZH", "DBZV"), "dBZ")
-_FEW = 5
+_FEW = 5  # more distinct values than this are measurements, and not codes
 HUGE = 1e19  # a number beyond this is a code, such as 1e20 or 9.97e36
 NO_ECHO = -32.0  # decibels
 
 
-def _numbers(attrs: dict[Any, Any], *keys: str) -> Array:
+def _numbers(attrs: Mapping[str, object], *keys: str) -> Array:
     """Return the finite numbers under some attributes, which may be written as text."""
-    found: list[float] = []
+    numbers: list[float] = []
     for key in keys:
         for entry in np.ravel(np.array(attrs.get(key, []), dtype=object)):
+            if isinstance(entry, bool):
+                continue
             try:
-                found += [] if isinstance(entry, bool) else [float(entry)]
+                numbers.append(float(entry))
             except (TypeError, ValueError):
                 continue
-    return np.array(found)[np.isfinite(found)]
+    return np.array(numbers)[np.isfinite(numbers)]
 
 
-def packing_of(attrs: dict[Any, Any]) -> tuple[float, float]:
+def packing_of(attrs: Mapping[str, object]) -> tuple[float, float]:
     """Return the scale and the offset that some attributes state."""
     count = 3 if "gain" in attrs and "offset" in attrs else 2  # alone, either may mean anything
-    scale, offset = (_numbers(attrs, *names[:count]) for names in (_SCALE, _OFFSET))
-    return float(scale[0]) if scale.any() else 1.0, float(offset[0]) if offset.size else 0.0
+    scales = _numbers(attrs, *_SCALE[:count])
+    offsets = _numbers(attrs, *_OFFSET[:count])
+    scale = float(scales[0]) if scales.any() else 1.0
+    offset = float(offsets[0]) if offsets.size else 0.0
+    return scale, offset
 
 
-def equals(numbers: Array, code: Any) -> Mask:
+def equals(numbers: Array, code: float | Array) -> Mask:
     """Equality that survives storage in single precision, and a huge code's rounding."""
     return np.isclose(numbers, code, rtol=np.where(np.abs(code) > HUGE, 1e-5, 1e-7), atol=0)
 
@@ -52,21 +59,18 @@ def unpacked(data: xr.DataArray, what: str) -> xr.DataArray:
     The attributes that were acted on are dropped, so a second call changes nothing.
     """
     quantity = np.asarray(data.attrs.get("quantity")).astype(str)  # which h5py gives as bytes
-    if "units" not in data.attrs and (unit := _ODIM_UNITS.get(str(quantity))):
+    unit = _ODIM_UNITS.get(str(quantity))
+    if unit and "units" not in data.attrs:
         data = data.assign_attrs(units=unit)
     if _CODING & {*data.attrs} or packing_of(data.encoding)[1]:
         data = _without_coding(data.compute(), what)
-    return data.where(data != -np.inf, NO_ECHO) if _in_decibels(data) else data
-
-
-def _in_decibels(data: xr.DataArray) -> bool:
-    return (unit_of(data) or "").lower() in ("dbz", "dbr")
+    return data.where(data != -np.inf, NO_ECHO) if decibel_relation(data) else data
 
 
 def _without_coding(data: xr.DataArray, what: str) -> xr.DataArray:
     is_packed = _is_still_packed(data, what)
     scale, offset = packing_of(data.attrs if is_packed else data.encoding)
-    coding: dict[str, Any] = {"scale_factor": scale, "add_offset": offset} if is_packed else {}
+    coding: dict[str, object] = {"scale_factor": scale, "add_offset": offset} if is_packed else {}
     if data.dtype.kind in "iu" and "_Unsigned" in data.attrs:
         coding["_Unsigned"] = str(data.attrs["_Unsigned"]).lower()
     stored = xr.Dataset({"values": (data.dims, data.values, coding)})
@@ -74,7 +78,8 @@ def _without_coding(data: xr.DataArray, what: str) -> xr.DataArray:
 
     # Attributes state packed values, also where xarray has unpacked the data already.
     packed = (values - offset) / scale
-    slack = 0.1 + (data.dtype == np.float32) * np.abs(values) * 1.2e-7 / abs(scale)
+    rounding = 1.2e-7 if data.dtype == np.float32 else 0.0
+    slack = 0.1 + np.abs(values) * rounding / abs(scale)
     is_whole = not (np.abs(packed - np.rint(packed)) > slack).any()
     is_exact = is_whole and (is_packed or _stored_type(data).kind in "iu")
     packed = np.rint(packed) if is_exact else packed
@@ -83,8 +88,8 @@ def _without_coding(data: xr.DataArray, what: str) -> xr.DataArray:
         codes = _as_stored(_numbers(data.attrs, *keys), data)
         if is_exact and _stored_type(data).kind in "iu":
             return np.isin(packed, codes) | np.isin(values, codes[codes <= -999])
-        own = data.values if is_packed else values
-        return np.asarray(equals(own[..., None], codes).any(axis=-1))
+        comparable = data.values if is_packed else values
+        return np.asarray(equals(comparable[..., None], codes).any(axis=-1))
 
     is_gap = marked(*_FILLS)
     is_undetected = marked(*_UNDETECT) & ~is_gap
@@ -93,8 +98,10 @@ def _without_coding(data: xr.DataArray, what: str) -> xr.DataArray:
         _check_top(values, what)
     values[is_gap | is_undetected] = np.nan
     used = {*_FILLS, *_UNDETECT, "_Unsigned", *(PACKING if is_packed else ())}
-    if (invalid := _invalid(data, values, packed, is_exact, what)) is not None:
-        values[invalid], used = np.nan, used | {*_RANGE}
+    invalid = _invalid(data, values, packed, is_exact, what)
+    if invalid is not None:
+        values[invalid] = np.nan
+        used |= {*_RANGE}
     if offset and abs(np.fmin.reduce(values, None)) < abs(scale) / 2:
         values[np.abs(values) < abs(scale) / 2] = 0.0  # the level that stands for zero
     if levels.size:
@@ -106,7 +113,10 @@ def _without_coding(data: xr.DataArray, what: str) -> xr.DataArray:
 
 
 def _is_still_packed(data: xr.DataArray, what: str) -> bool:
-    """Say whether a scale and an offset are yet to be applied. Attributes outlive that."""
+    """Say whether a scale and an offset are yet to be applied.
+
+    Their attributes alone do not tell, because they often survive the unpacking.
+    """
     scale, offset = packing_of(data.attrs)
     if (scale, offset) == (1, 0):
         return False
@@ -126,7 +136,7 @@ def _is_still_packed(data: xr.DataArray, what: str) -> bool:
     return True
 
 
-def _stored_type(data: xr.DataArray) -> np.dtype[Any]:
+def _stored_type(data: xr.DataArray) -> np.dtype[np.generic]:
     return np.dtype(data.encoding.get("dtype", data.dtype))
 
 
@@ -137,58 +147,89 @@ def _as_stored(numbers: Array, data: xr.DataArray) -> Array:
     return numbers + wraps * 256.0 ** _stored_type(data).itemsize
 
 
-def _no_echo(data: xr.DataArray, others: Array, own: float) -> float:
-    """Return the value of ODIM's ``undetect``. It is dry, and a gap in a velocity or the like."""
-    least, unit = np.fmin.reduce(others, None, initial=np.inf), unit_of(data)
-    if _in_decibels(data) or (least < 0 and not unit and "quantity" not in data.attrs):
-        return own if NO_ECHO <= own <= min(least, 0) else min(least, NO_ECHO)
+def _no_echo(data: xr.DataArray, others: Array, undetect: float) -> float:
+    """Return the value for ODIM's ``undetect``: dry for rain, and a gap for other quantities."""
+    least = np.fmin.reduce(others, None, initial=np.inf)
+    unit = unit_of(data)
+    if decibel_relation(data) or (least < 0 and not unit and "quantity" not in data.attrs):
+        return undetect if NO_ECHO <= undetect <= min(least, 0) else min(least, NO_ECHO)
     is_rain = re.match("mm|kg|m$", unit, re.I) if unit else "quantity" not in data.attrs
     return 0.0 if is_rain else np.nan
 
 
 def _check_top(values: Array, what: str) -> None:
     """Refuse a high ``undetect`` that seems to be in the values, though its packing is lost."""
-    if (values == (top := np.fmax.reduce(values, None))).mean() > 0.05 and top > 0:
+    top = np.fmax.reduce(values, None)
+    if (values == top).mean() > 0.05 and top > 0:
         raise ValueError(
             f"{what} has many values of {top:g}, which may be its undetect, but it has lost the "
             "packing that would tell. Set those to dry, or delete that attribute."
         )
 
 
+def _valid_range(data: xr.DataArray) -> Array | None:
+    """Return the two ends of the valid range, or None if neither is stated."""
+    ends = _numbers(data.attrs, "valid_range")
+    if ends.size != 2:
+        low = _numbers(data.attrs, "valid_min")
+        high = _numbers(data.attrs, "valid_max")
+        ends = np.array([low[0] if low.size else -np.inf, high[0] if high.size else np.inf])
+    return None if np.isinf(ends).all() else _as_stored(ends, data)
+
+
+def _outside(numbers: Array, ends: Array) -> Mask:
+    """Return which numbers lie outside a range by more than rounding."""
+    low, high = ends + 1e-6 * np.abs(ends) * [-1, 1]
+    return (numbers < low) | (numbers > high)
+
+
+def _is_scaled(data: xr.DataArray) -> bool:
+    """Say whether the values are packed, or were packed in their file."""
+    return packing_of(data.attrs) != (1, 0) or packing_of(data.encoding) != (1, 0)
+
+
+def _looks_like_gaps(data: xr.DataArray, values: Array, outside: Mask) -> bool:
+    """Say whether the values ``outside`` a range are a few codes, or a small share of a file."""
+    inside = values[~np.isnan(values) & ~outside]
+    codes = np.unique(values[outside]).size
+    if codes <= _FEW and 2 * codes <= np.unique(inside).size:
+        return True
+    is_from_file = _is_scaled(data) or bool(data.encoding)
+    return is_from_file and bool(outside.sum() <= inside.size / 50)
+
+
 def _invalid(
     data: xr.DataArray, values: Array, packed: Array, is_exact: bool, what: str
 ) -> Mask | None:
-    """Return the values outside the valid range, or None if there is none to be trusted.
+    """Return which values are outside the valid range, or None if no range can be trusted.
 
-    One of the packed type is of packed values. Any other may be of either kind, and may predate a
-    change of unit. It is trusted if it leaves out a few codes, or a little of a file's own data.
+    A range that has the stored integer type applies to the packed values. Any other may apply to
+    the packed or the unpacked values, or predate a change of unit. It is trusted only if what it
+    excludes `_looks_like_gaps`.
     """
-    ends, attrs, is_seen = _numbers(data.attrs, "valid_range"), data.attrs, ~np.isnan(values)
-    if ends.size != 2:
-        low, high = _numbers(attrs, "valid_min"), _numbers(attrs, "valid_max")
-        ends = np.array([[*low, -np.inf][0], [*high, np.inf][0]])
-    if np.isinf(ends).all():
+    ends = _valid_range(data)
+    if ends is None:
         return None
-    ends = _as_stored(ends, data)
-    low, high = ends + 1e-6 * np.abs(ends) * [-1, 1]
-    masks = [is_seen & ((own < low) | (own > high)) for own in (packed, values)]
-    kind = np.asarray(next(attrs[key] for key in _RANGE if key in attrs)).dtype
-    is_scaled = any(packing_of(own) != (1, 0) for own in (attrs, data.encoding))
-    is_short = kind.kind in "iu" and kind.itemsize <= 2
-    is_packed_type = kind.kind in "iu" and kind.itemsize == _stored_type(data).itemsize
-    if is_exact and is_packed_type and (is_scaled or is_short) and (is_seen & ~masks[0]).any():
-        return masks[0]
-    if is_scaled and is_packed_type and not is_exact:  # as when each file has its own packing
+    is_seen = ~np.isnan(values)
+    if_packed = is_seen & _outside(packed, ends)
+    if_unpacked = is_seen & _outside(values, ends)
+    range_type = np.asarray(next(data.attrs[key] for key in _RANGE if key in data.attrs)).dtype
+    is_integer = range_type.kind in "iu"
+    is_short = is_integer and range_type.itemsize <= 2
+
+    if is_integer and range_type.itemsize == _stored_type(data).itemsize:
+        if is_exact and (_is_scaled(data) or is_short) and (is_seen & ~if_packed).any():
+            return if_packed
+        if _is_scaled(data) and not is_exact:  # as when files with different packings are joined
+            return None
+
+    outside = min(if_packed, if_unpacked, key=np.count_nonzero)
+    if not (is_seen & ~outside).any():  # the range describes values that have been replaced
         return None
     has_lost_its_scale = is_short and not (is_exact or data.encoding) and (values % 1 > 0).any()
-    outside = min(masks, key=np.count_nonzero)
-    if not (is_seen & ~outside).any():  # the range is of values that are gone
-        return None
-    for mask in masks if kind.kind in "iu" else [outside]:
-        inside, codes = values[is_seen & ~mask], np.unique(values[mask]).size
-        is_coded = codes <= _FEW and 2 * codes <= np.unique(inside).size
-        is_rare = (is_scaled or data.encoding) and mask.sum() <= inside.size / 50
-        if (is_coded or is_rare) and not (has_lost_its_scale and codes):
+    readings = [if_packed, if_unpacked] if is_integer else [outside]
+    for mask in readings:
+        if _looks_like_gaps(data, values, mask) and not (has_lost_its_scale and mask.any()):
             return mask
     warn(
         f"{what} has {outside.sum()} values outside its valid_range of {ends[0]:g} to {ends[1]:g}, "
@@ -201,7 +242,7 @@ def _invalid(
 def without_dust(amounts: Array) -> Array:
     """Return amounts in which zeros that packing or rounding has moved are zero again.
 
-    Those are far smaller than the rest, and negative, or too many to be the tail of the rest.
+    Such values are far smaller than the others, and either negative or too many to be their tail.
     """
     sizes = np.abs(amounts[np.isfinite(amounts)])
     if not ((sizes > 0) & (sizes <= 1e-4 * sizes.max(initial=0))).any():

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.jit import Array
 from .notices import warn
+
+if TYPE_CHECKING:
+    import pyproj
 
 RADIUS = 6371.0088  # km
 KM_PER_DEGREE = RADIUS * np.pi / 180
@@ -90,8 +93,10 @@ class Azimuthal(Projection):
     @classmethod
     def over(cls, flat: Projection, lon: Array, lat: Array) -> Azimuthal:
         """Centre the map on the mean direction of some positions from the Earth's centre."""
-        offset, phi = flat.offset(lon), np.radians(lat)
-        level, up = np.mean(np.cos(phi) * np.exp(1j * np.radians(offset))), np.sin(phi).mean()
+        offset = flat.offset(lon)
+        phi = np.radians(lat)
+        level = np.mean(np.cos(phi) * np.exp(1j * np.radians(offset)))
+        up = np.sin(phi).mean()
         centre = flat.lon + np.degrees(np.angle(level)), np.degrees(np.arctan2(up, abs(level)))
         west, east = flat.lon + offset.min(), flat.lon + offset.max()
         box = float(west), float(east), float(lat.min()), float(lat.max())
@@ -117,7 +122,7 @@ class Azimuthal(Projection):
 
 
 @lru_cache(8)
-def _proj(lon: float, lat: float) -> Any:
+def _proj(lon: float, lat: float) -> pyproj.Proj:
     import pyproj  # slow to load, and needed only for wide networks
 
     return pyproj.Proj(proj="aeqd", lon_0=lon, lat_0=lat, R=1000 * RADIUS, units="km")
@@ -134,14 +139,17 @@ def for_stations(lon: ArrayLike, lat: ArrayLike) -> Projection:
 
 def restore(record: dict[str, Any] | None) -> Projection | None:
     """Return a map from its fields."""
-    if record is None or "box" not in record:
-        return None if record is None else Projection(**record)
+    if record is None:
+        return None
+    if "box" not in record:
+        return Projection(**record)
     return Azimuthal(record["lon"], record["lat"], tuple(record["box"]))
 
 
-def doubt(projection: Projection, lon: ArrayLike, lat: ArrayLike) -> str | None:
-    """Say how much a map distorts some positions, if that is more than is tolerated."""
-    errors, lat = projection.distortion(lon, lat), np.asarray(lat)
+def distortion_warning(projection: Projection, lon: ArrayLike, lat: ArrayLike) -> str | None:
+    """Return a warning if a map distorts some positions by more than is tolerated."""
+    errors = projection.distortion(lon, lat)
+    lat = np.asarray(lat)
     if errors.max() <= TOLERATED:
         return None
     return (
@@ -154,5 +162,7 @@ def doubt(projection: Projection, lon: ArrayLike, lat: ArrayLike) -> str | None:
 
 def mention_distortion(projection: Projection | None, lon: ArrayLike, lat: ArrayLike) -> None:
     """Warn if a map distorts some positions."""
-    if projection is not None and (message := doubt(projection, lon, lat)):
+    if projection is None:
+        return
+    if message := distortion_warning(projection, lon, lat):
         warn(message)

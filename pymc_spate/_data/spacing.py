@@ -1,33 +1,33 @@
 """Axes that are evenly spaced but for the rounding of their labels."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-from .._core.jit import Array
+from .._core.jit import Array, Indices
+from .aliases import Column
 
-# A label may be off by the first share of a cell, and by up to the second if rounding explains it.
-_SLACK, _MOST_SLACK = 0.05, 0.2
+_SLACK = 0.05  # the share of a cell by which a label may be off
+_MOST_SLACK = 0.2  # the same, if rounding explains it
 
 
-def last_digit(numbers: NDArray[Any]) -> Array:
+def last_digit(numbers: Column) -> Array:
     """Return the size of each number's last decimal that is not zero, from 1 down to 1e-7."""
-    size, values = np.full(numbers.shape, 1e-7), numbers.astype(float)
+    size = np.full(numbers.shape, 1e-7)
+    values = numbers.astype(float)
     for decimals in range(6, -1, -1):
         size[np.isclose(values, values.round(decimals), 1e-7, 0)] = 10.0**-decimals
     return size
 
 
-def evened(positions: Array, index: NDArray[Any], labels: NDArray[Any]) -> Array | None:
-    """Return even positions for ascending ones that are cells ``index``, or None if there are none.
+def evened(positions: Array, index: Indices, labels: Column) -> Array | None:
+    """Fit an even axis to ascending positions, in its cells ``index``. Return None if none fits.
 
     ``labels`` are the positions as they were written, in any unit.
     """
     even = np.linspace(positions[0], positions[-1], int(index[-1]) + 1)
     if len(even) == 1:
         return even
-    cell, written_cell = even[1] - even[0], float(np.median(np.diff(np.sort(labels))))
+    cell = even[1] - even[0]
+    written_cell = float(np.median(np.diff(np.sort(labels))))
     if cell == 0 or written_cell == 0:
         return None
     binary = float(np.spacing(np.abs(labels).max())) if labels.dtype.kind == "f" else 0.0

@@ -2,10 +2,12 @@
 
 import re
 import unicodedata
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
+
+from .._core.jit import Indices
 
 # In English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
 _MONTH_NAMES = (
@@ -24,39 +26,44 @@ _MONTH_NAMES = (
 )
 
 
-def factorize(cells: pd.Series) -> tuple[Any, pd.Index]:
-    """Return each cell's place among the distinct ones, and those. A list in a cell is text."""
+def factorize(cells: pd.Series) -> tuple[Indices, pd.Index]:
+    """Return each cell's index among the distinct cells, and those cells. Lists count as text."""
     try:
         return pd.factorize(cells, use_na_sentinel=False)
     except TypeError:
         return pd.factorize(cells.map(str), use_na_sentinel=False)
 
 
-def text_of(cells: Any) -> pd.Series:
+def text_of(cells: Iterable[object]) -> pd.Series:
     """Return cells as tidy text, which is empty for a gap."""
     return pd.Series(["" if pd.isna(cell) is True else tidy(cell) for cell in cells], dtype=object)
 
 
-def tidy(cell: Any) -> str:
+def tidy(cell: object) -> str:
     """A cell as text, in one Unicode form and without stray spaces."""
     return " ".join(unicodedata.normalize("NFC", str(cell)).replace("\ufeff", "").split())
 
 
-def spelled(level: Any) -> str:
+def spell_name(cell: object) -> str:
+    """A name as tidy text. A whole number loses the `.0` that a spreadsheet may add."""
+    return re.sub(r"^(\d+)\.0$", r"\1", tidy(cell))
+
+
+def spelled(level: object) -> str:
     """Return the name of a level, which is the same for 7, 7.0 and "7"."""
     if isinstance(level, np.datetime64 | pd.Timestamp):
         return str(np.datetime_as_string(np.datetime64(level), "auto"))
     if isinstance(level, float | int | np.number | np.bool_):
         return str(int(level)) if float(level).is_integer() else f"{level:.7g}"
-    return re.sub(r"^(\d+)\.0$", r"\1", tidy(level.decode() if isinstance(level, bytes) else level))
+    return spell_name(level.decode() if isinstance(level, bytes) else level)
 
 
-def fold(name: Any) -> str:
+def fold(name: object) -> str:
     """The form in which names are compared."""
     return unicodedata.normalize("NFKC", tidy(name)).casefold()
 
 
-def plain(word: Any) -> str:
+def plain(word: object) -> str:
     """A word in lower case, without accents."""
     letters = unicodedata.normalize("NFKD", fold(word))
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
@@ -72,6 +79,6 @@ _CUT_SHORT = pd.DataFrame(
 _NUMBERS = dict(_CUT_SHORT.drop_duplicates().drop_duplicates(0, keep=False).values)
 
 
-def month_of(word: Any) -> int | None:
+def month_of(word: object) -> int | None:
     """Return the number of the month that a word names, in full or cut short."""
     return _NUMBERS.get(plain(word).removesuffix("."))

@@ -1,17 +1,23 @@
 """Convert between units as CF files spell them, and write them as a person would."""
 
+from __future__ import annotations
+
 import re
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from .aliases import Column
 from .notices import warn
 
-_SPELLINGS: dict[str, Any] = {
+if TYPE_CHECKING:
+    import pint
+
+_SPELLINGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     "º": "°",
     r"(?i)^(°|deg(ree)?s?\.?)[ _]?c(elsius)?$|^celsius$|^C$|^℃$": "°C",
     r"(?i)^(°|deg(ree)?s?\.?)[ _]?f(ahrenheit)?$|^fahrenheit$|^F$": "°F",
@@ -24,7 +30,7 @@ _SPELLINGS: dict[str, Any] = {
     r"(?i)\bmet(er|re)s?\b": "m",
     r"\b[uμ]g\b": "µg",
     r"(?i)\bhr\b": "h",
-    r"\b(MM|Kg|KG)\b": lambda found: found[0].lower(),
+    r"\b(MM|Kg|KG)\b": lambda match: match[0].lower(),
     r"\bmon?\b": "month",
     r"^(1|-|none|unitless|dimensionless|\(?0 ?- ?1\)?)$": "",
 }
@@ -36,6 +42,7 @@ _RAISED = str.maketrans("23456789", "²³⁴⁵⁶⁷⁸⁹", "1")
 _WATER = "1000 kg/m**3"  # models give rain in kg/m², and gauges in mm
 _OF_WATER = r"pr[eé]cip|prectot|(?<![a-z])rain|snowfall|lwe_|water.equiv|evapo|runoff|^(pr|tp|rr)$"
 _OF_WATER += r"|niederschlag|neerslag|pluie|lluvia|chuva|pioggia"
+_DECIBELS = {"dbz": (200.0, 1.6), "dbr": (1.0, 1.0)}  # those of dBZ are Marshall and Palmer's
 
 
 def unit_of(array: xr.DataArray) -> str | None:
@@ -44,7 +51,12 @@ def unit_of(array: xr.DataArray) -> str | None:
     return unit.strip() or None if isinstance(unit, str) else None
 
 
-def written(unit: Any) -> str:
+def decibel_relation(array: xr.DataArray) -> tuple[float, float] | None:
+    """Return ``(a, b)`` if an array holds ``10 log10(a R ** b)`` for a rain rate R in mm/h."""
+    return _DECIBELS.get((unit_of(array) or "").lower())
+
+
+def written(unit: object) -> str:
     """Return a unit as a person would write it: ``kg m-2 s-1`` is ``kg/(m² s)``."""
     text = "" if unit is None else str(unit).strip()
     for pattern, plain in _SPELLINGS.items():
@@ -92,7 +104,7 @@ def counted(step: str) -> str:
     return step if len(step) <= 2 or step == "min" else re.sub(r"^[\w-]+", r"\g<0>s", step)
 
 
-def titled(name: Any, unit: Any) -> str:
+def titled(name: Hashable, unit: object) -> str:
     """Return the label of a plot's axis."""
     return f"{name} [{written(unit)}]" if written(unit) else str(name)
 
@@ -103,8 +115,9 @@ def is_same(first: str | None, second: str | None, water: bool = False) -> bool:
         return True
     probe = np.array([0.0, 1.0])
     with suppress(ValueError):
-        if (moved := convert(probe, first, second, water)) is not None:
-            return np.allclose(moved, probe, 1e-12, 0)
+        converted = convert(probe, first, second, water)
+        if converted is not None:
+            return np.allclose(converted, probe, 1e-12, 0)
     # Case tells milli from mega, but means nothing in a word, or in a file that is all capitals.
     if first.isupper() or second.isupper():
         return written(first).lower() == written(second).lower()
@@ -116,26 +129,27 @@ def is_precipitation(*arrays: xr.DataArray) -> bool:
     """Say whether arrays are of water: by their names or, if they state none, by their units."""
 
     def says(key: str) -> list[bool]:
-        names = [str(own.attrs.get(key, "unknown")) for own in arrays]  # as GRIB's readers put it
+        # GRIB's readers write "unknown" for a name that is absent.
+        names = [str(array.attrs.get(key, "unknown")) for array in arrays]
         return [bool(re.search(_OF_WATER, name, re.I)) for name in names if name != "unknown"]
 
     if says("standard_name"):
         return all(says("standard_name"))
     if any(says("long_name")) or any(re.search(_OF_WATER, str(x.name), re.I) for x in arrays):
         return True
-    usual = (re.match(r"kg/\(?m²|[cm]m|in", written(unit_of(own))) for own in arrays)
+    usual = (re.match(r"kg/\(?m²|[cm]m|in", written(unit_of(array))) for array in arrays)
     return not says("long_name") and all(usual)
 
 
 @cache
-def _registry() -> Any:
+def _registry() -> pint.UnitRegistry:
     import pint  # slow to load, and needed only where two units differ
 
     return pint.UnitRegistry()
 
 
-def _parse(unit: str) -> Any:
-    """Return one of a unit, or None if it is not a known one."""
+def _parse(unit: str) -> pint.Quantity | None:
+    """Return a quantity of one unit, or None if the unit is not known."""
     text = re.sub(r"/ ?(\d+) ?([a-z]+)$", r"/(\1*\2)", written(unit))  # as in mm/5min
     # pint would work out any sum or power, and a bare number may mean anything.
     if len(text) > 40 or re.search(r"\*\*|[-+^]|^[\d.](?![\d.]* [a-z])", text.removeprefix("1/")):
@@ -143,28 +157,30 @@ def _parse(unit: str) -> Any:
     for pattern, known in _FOR_PINT.items():
         text = re.sub(pattern, known, text)
     try:
-        return _registry().Quantity(1.0, text) if "°" in text else _registry()(text or "count")
+        parsed = _registry().Quantity(1.0, text) if "°" in text else _registry()(text or "count")
     except Exception:  # pint's parser raises errors of many kinds
         return None
+    return parsed if hasattr(parsed, "units") else None
 
 
-def convert(values: NDArray[Any], old: str, new: str, water: bool = False) -> NDArray[Any] | None:
+def convert(values: Column, old: str, new: str, water: bool = False) -> Column | None:
     """Return values in another unit, or None if either unit is unknown.
 
     Raise ValueError if they measure different things. A mass of ``water`` on an area is a depth.
     """
     source, target = _parse(old), _parse(new)
-    if not hasattr(source, "units") or not hasattr(target, "units"):
+    if source is None or target is None:
         return None
     quantity = _registry().Quantity(values * float(source.magnitude), source.units)
     is_mixed = source.dimensionless and _mixes_shares(old, new)
     if quantity.is_compatible_with(target) and not is_mixed:
         return quantity.to(target.units).magnitude / target.magnitude
-    for mass, depth, power in ((source, target, -1), (target, source, 1)) if water else ():
-        is_depth = depth.check("[length]") or depth.check("[length] / [time]")
-        if is_depth and (mass / _registry()(_WATER)).is_compatible_with(depth):
-            converted = quantity * _registry()(_WATER) ** power
-            return converted.to(target.units).magnitude / target.magnitude
+    if water:
+        for mass, depth, power in ((source, target, -1), (target, source, 1)):
+            is_depth = depth.check("[length]") or depth.check("[length] / [time]")
+            if is_depth and (mass / _registry()(_WATER)).is_compatible_with(depth):
+                converted = quantity * _registry()(_WATER) ** power
+                return converted.to(target.units).magnitude / target.magnitude
     raise ValueError(f"{old!r} cannot be converted to {new!r}")
 
 
@@ -176,9 +192,12 @@ def _mixes_shares(first: str, second: str) -> bool:
 
 
 def size_in(old: str | None, new: str, water: bool = False) -> float:
-    """Return one of a unit in another, or NaN."""
+    """Return the size of the unit ``old`` in the unit ``new``, or NaN if there is none."""
+    if not old:
+        return np.nan
     with suppress(ValueError):
-        if old and (size := convert(np.ones(1), old, new, water)) is not None:
+        size = convert(np.ones(1), old, new, water)
+        if size is not None:
             return float(size[0])
     return np.nan
 
@@ -186,7 +205,7 @@ def size_in(old: str | None, new: str, water: bool = False) -> float:
 def power_of(name: str, unit: str | None) -> float:
     """Return the power of a unit such as "month" within another."""
     parsed = _parse(unit or "")
-    return dict(parsed.unit_items()).get(name, 0) if hasattr(parsed, "units") else 0
+    return 0 if parsed is None else dict(parsed.unit_items()).get(name, 0)
 
 
 def in_unit_of(
@@ -200,8 +219,8 @@ def in_unit_of(
     if old is None or new is None or is_same(old, new):
         return array
     water = is_precipitation(like, array)
-    pairs = ((written(old), new), (written(new), old)) if step else ()
-    if any(is_same(f"{amount}/{step:.0f}s", rate, water) for amount, rate in pairs):
+    pairs = ((written(old), new), (written(new), old))
+    if step and any(is_same(f"{amount}/{step:.0f}s", rate, water) for amount, rate in pairs):
         return array.assign_attrs(units=new)
     problem = f"{what} has units {old!r}, where {new!r} are expected"
     fix = f"Convert it, and set its attribute units={new!r}."
@@ -209,7 +228,7 @@ def in_unit_of(
         values = convert(array.values.astype(float), old, new, water)
     except ValueError:
         raise ValueError(f"{problem}, which measure something else. {fix}") from None
-    in_kelvin = [own.values for own in (array, like) if written(unit_of(own)) == "K"]
+    in_kelvin = [side.values for side in (array, like) if written(unit_of(side)) == "K"]
     if values is not None and in_kelvin and np.nanmedian(in_kelvin[0]) < 100:
         values -= convert(np.zeros(1), old, new)  # anomalies, which have no zero to move
     if values is None:

@@ -1,10 +1,10 @@
-"""A drift over the map: a user's winds in, and a labelled flow out."""
+"""Read a user's winds as a velocity field, and label a fitted velocity field."""
 
 import re
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from .._core.jit import Array
 from .._core.velocity.field import VelocityField
@@ -29,19 +29,19 @@ def speed_unit(data: Observations) -> str:
     return units.per(data.length_unit, data.clock.describe())
 
 
-def is_constant(drift: Any) -> bool:
-    """Say whether a ``drift`` argument asks for no flow."""
+def is_constant(drift: object) -> bool:
+    """Say whether a ``drift`` argument asks for one drift over the whole map."""
     return isinstance(drift, str) and drift == "constant"
 
 
-def read_drift(drift: Any, data: Observations) -> tuple[str, VelocityField | None]:
-    """Return "constant", "varying" or "given", and the current of any winds that are given."""
+def read_drift(drift: object, data: Observations) -> tuple[str, VelocityField | None]:
+    """Return "constant", "varying" or "given", and the velocity field of any given winds."""
     if isinstance(drift, str) and drift not in ("constant", "varying"):
         raise ValueError(
             f"drift must be 'constant', 'varying', or winds: {_ADVICE}. It is {drift!r}."
         )
     if is_constant(drift):
-        return drift, None
+        return "constant", None
     if not data.on_grid or min(data.values.shape[1:]) < 4:
         raise ValueError(
             "A drift that varies needs a grid with at least 4 cells along each side. Use "
@@ -67,15 +67,16 @@ def read_drift(drift: Any, data: Observations) -> tuple[str, VelocityField | Non
 
 
 def check_beside_flow(has_static: bool, init: str) -> None:
-    """Refuse what cannot go with a flow."""
+    """Refuse the options that cannot be combined with a velocity field."""
     if has_static or init != "stationary":
         clash = "A static field" if has_static else f"init={init!r}"
         raise ValueError(f"{clash} cannot go with a drift that varies over the map. Drop one.")
 
 
-def labelled_winds(drift: Any, data: Observations) -> tuple[xr.DataArray, ...]:
-    """Return the two components. A plain array is laid out as a frame of the user's own data."""
-    frame, winds = data.source.isel({data.labels.time: 0}, drop=True), []
+def labelled_winds(drift: object, data: Observations) -> tuple[xr.DataArray, ...]:
+    """Return the two components. A plain array is laid out as a frame of the user's data."""
+    frame = data.source.isel({data.labels.time: 0}, drop=True)
+    winds = []
     for wind in _pair(drift):
         if not isinstance(wind, xr.DataArray):
             if np.shape(wind) not in ((), frame.shape):
@@ -85,16 +86,19 @@ def labelled_winds(drift: Any, data: Observations) -> tuple[xr.DataArray, ...]:
     return tuple(winds)
 
 
-def _pair(drift: Any) -> tuple[Any, Any]:
-    if isinstance(drift, xr.DataArray):  # a nowcast, whose coordinates hold its flow
+def _pair(drift: object) -> tuple[ArrayLike, ArrayLike]:
+    """Find the components u and v in a ``drift`` argument."""
+    if isinstance(drift, xr.DataArray):  # a nowcast, whose coordinates hold its velocity field
         drift = drift.coords.to_dataset().reset_coords()
     if isinstance(drift, xr.Dataset):
-        own = {str(name).lower(): drift[name] for name in drift.data_vars}
-        standard = {_direction(x): x for x in reversed(own.values())}
-        for found, names in ((own, _NAMES), (standard, [("eastward", "northward"), ("x", "y")])):
-            for u, v in names:
-                if u in found and v in found:
-                    return found[u], found[v]
+        by_name = {str(name).lower(): drift[name] for name in drift.data_vars}
+        for u, v in _NAMES:
+            if u in by_name and v in by_name:
+                return by_name[u], by_name[v]
+        by_direction = {_direction(wind): wind for wind in reversed(by_name.values())}
+        for u, v in (("eastward", "northward"), ("x", "y")):
+            if u in by_direction and v in by_direction:
+                return by_direction[u], by_direction[v]
     elif isinstance(drift, tuple | list) and len(drift) == 2:
         return drift[0], drift[1]
     raise ValueError(f"drift must be 'constant', 'varying', or winds: {_ADVICE}.")
@@ -106,12 +110,12 @@ def _direction(wind: xr.DataArray) -> str | None:
     names += " " + " ".join(re.findall("eastward|northward", str(wind.name)))
     for word, direction in _DIRECTIONS.items():
         names = names.replace(word, direction)
-    found = re.search(r"(?<![a-z])(eastward|northward|x|y)(?![a-z])", names)
-    return found[0] if found else None
+    match = re.search(r"(?<![a-z])(eastward|northward|x|y)(?![a-z])", names)
+    return match[0] if match else None
 
 
 def _on_map(u: Array, v: Array, is_eastward: bool, data: Observations) -> tuple[Array, Array]:
-    """Turn a velocity on the ground onto a projected or rotated grid, and scale it as that is."""
+    """Convert a velocity on the ground to the axes and the scale of a projected or rotated grid."""
     steps = ground_steps(data.ordered, data.labels)
     if steps is None:
         is_placed = data.labels.geographic and not is_rotated(data.source[data.labels.x])
@@ -123,11 +127,13 @@ def _on_map(u: Array, v: Array, is_eastward: bool, data: Observations) -> tuple[
         return u, v
     along_x, along_y = steps
     ground = u + 1j * v if is_eastward else u * along_x / abs(along_x) + v * along_y / abs(along_y)
-    area, (dy, dx) = cross(along_x, along_y), data.spacing
-    metres: Any = units.size_in(data.length_unit, "m")
-    if np.isnan(metres):  # the winds are in the map's own lengths then
+    area = cross(along_x, along_y)
+    dy, dx = data.spacing
+    metres: float | Array = units.size_in(data.length_unit, "m")
+    if np.isnan(metres):  # then the winds are in the map's unit of length
         metres = np.sqrt(np.abs(area) / (dx * dy))
-    u, v = cross(ground, along_y) * dx * metres / area, cross(along_x, ground) * dy * metres / area
+    u = cross(ground, along_y) * dx * metres / area
+    v = cross(along_x, ground) * dy * metres / area
     return tuple(filled(np.where(np.isfinite([u, v]), [u, v], np.nan)))
 
 
@@ -146,7 +152,8 @@ def _component(wind: xr.DataArray, what: str, data: Observations) -> Array:
             wind = wind.expand_dims({dim: wanted})
         wind = _along(wind, dim, wanted, labels.geographic and dim == labels.x, what)
     values = wind.transpose(*data.places).values * scale
-    if (lost := ~np.isfinite(values))[data.seen.any(axis=0)].any():
+    lost = ~np.isfinite(values)
+    if lost[data.seen.any(axis=0)].any():
         raise ValueError(f"{what} is missing in {lost.sum()} cells, some with data. Fill it in.")
     return filled(np.where(lost, np.nan, values)[None])[0]
 
@@ -155,40 +162,43 @@ def _along(wind: xr.DataArray, dim: str, wanted: Array, is_circle: bool, what: s
     """Interpolate linearly along an axis, whose labels may fall short by a cell."""
     if dim not in wind.indexes:
         raise ValueError(f"{what} has no labels along {dim!r}. Give it the data's own.")
-    if np.isin(wanted, own := wind[dim].values).all():
+    labels = wind[dim].values
+    if np.isin(wanted, labels).all():
         return wind.sel({dim: wanted})
     if is_circle:
         west = float(wanted[len(wanted) // 2]) - 180
-        own, wanted = ((axis - west) % 360 + west for axis in (own, wanted))
-    slack = np.diff(np.sort(own)).max(initial=0.0)
-    if wanted.min() < own.min() - slack or wanted.max() > own.max() + slack:
+        labels, wanted = ((axis - west) % 360 + west for axis in (labels, wanted))
+    slack = np.diff(np.sort(labels)).max(initial=0.0)
+    low, high = labels.min(), labels.max()
+    if wanted.min() < low - slack or wanted.max() > high + slack:
         raise ValueError(
-            f"{what} covers {dim} from {own.min():g} to {own.max():g}, and the data from "
+            f"{what} covers {dim} from {low:g} to {high:g}, and the data from "
             f"{wanted.min():g} to {wanted.max():g}. Give winds over the whole map."
         )
-    return wind.assign_coords({dim: own}).interp({dim: wanted.clip(own.min(), own.max())})
+    return wind.assign_coords({dim: labels}).interp({dim: wanted.clip(low, high)})
 
 
 def _scale(unit: str | None, what: str, data: Observations) -> float:
-    """Return the lengths per step in one of a unit of speed."""
-    wanted, clock = speed_unit(data), data.clock
+    """Return the factor that converts a unit of speed to the data's lengths per step."""
+    wanted = speed_unit(data)
+    clock = data.clock
     is_dated = clock.times.dtype.kind not in "iuf"
     if unit is None and is_dated:
         warn(f"{what} has no units, and is taken as {wanted}. State them, such as units='m/s'.")
     if unit is None or unit == wanted:
         return 1.0
     time = "s" if is_dated else (clock.unit or "").partition(" since ")[0].strip()
-    each = units.size_in(unit.replace(" per ", "/"), f"{data.length_unit}/{time}")
-    if np.isnan(each) or not time:
+    factor = units.size_in(unit.replace(" per ", "/"), f"{data.length_unit}/{time}")
+    if np.isnan(factor) or not time:
         raise ValueError(
             f"{what} has units {unit!r}, which cannot be converted to {wanted}. Give the data's "
             f"coordinates and times their units, or convert the winds and set units={wanted!r}."
         )
-    return each * clock.step
+    return factor * clock.step
 
 
 def labelled_drift(data: Observations, mean: Array, sd: Array) -> xr.Dataset:
-    """Label a flow and its standard deviation, each of shape (2, ny, nx), in lengths per step."""
+    """Label a velocity field's mean and sd, each of shape (2, ny, nx), in lengths per step."""
     maps = data.label(np.concatenate([mean[::-1], sd[::-1]])[:, None], data.clock.times[:1])
     maps = maps.isel({data.labels.time: 0}, drop=True).assign_attrs(units=speed_unit(data))
     maps = with_mapping_of(data.source, maps)
