@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,9 @@ from ..._core.jit import Array, Mask
 from ..covariates import LOGICAL, is_missing, is_text
 from ..notices import listing
 from .expressions import unquoted
-from .functions import numeric
-from .levels import Dates, categories, crossed
-from .syntax import Syntax
+from .functions import State, numeric
+from .levels import Dates, FactorValue, Vector, categories, crossed
+from .syntax import Products, Syntax
 
 Variables = Mapping[str, Any]  # arrays of one shape, by name
 Where = Callable[[Mask], str]  # names the first of some places, for a message
@@ -34,9 +34,9 @@ class Formula:
     syntax: Syntax
     time: str
     origin: Any
-    state: dict[str, Any] = field(default_factory=dict)  # knots, centres and the like
+    state: dict[str, dict[str, State]] = field(default_factory=dict)  # by factor, then by call
     levels: dict[str, list[str]] = field(default_factory=dict)  # of each factor that has them
-    groups: dict[str, list[str]] = field(default_factory=dict)  # and of each group
+    groups: dict[str, list[str]] = field(default_factory=dict)  # the levels of each random effect
     columns: list[str] = field(default_factory=list)
     spans_intercept: bool = False  # whether the columns can add up to a constant
     logicals: frozenset[str] = frozenset()  # the variables that are true or false
@@ -48,18 +48,20 @@ class Formula:
         """
         shape = (len(self.columns), *needed.shape)
         memory.require(24.0 * np.prod(shape), f"A design of shape {shape}", "Use fewer terms.")
-        design, present = np.full(shape, np.nan), _present(values, needed.shape)
+        design = np.full(shape, np.nan)
+        present = _present(values, needed.shape)
         if not (self.columns and present.any()):
             return design
-        factors, is_known = self._factors(self.syntax.terms, values, present), present.copy()
+        factors = self._factors(self.syntax.terms, values, present)
+        is_known = present.copy()
         for key, levels in self.levels.items():
-            own = _as_factor(factors[key])
-            factors[key] = own.set_categories(levels)
-            new = _spread(factors[key].codes < 0, present)
+            factor = _as_factor(factors[key])
+            factors[key] = recoded = factor.set_categories(levels)
+            new = _spread(recoded.codes < 0, present)
             if (new & strict).any():
                 name = key[2:-1].split(",")[0] if key.startswith("C(") else key
                 raise ValueError(
-                    f"{key} has the level {own[(new & strict)[present]][0]!r} "
+                    f"{key} has the level {factor[(new & strict)[present]][0]!r} "
                     f"{where(new & strict)}, which the fit never saw: it knows "
                     f"{listing([*map(repr, levels)], 8)}. Use one of those, or fit with "
                     f"(1 | {name}) in place of {key}, which allows new levels."
@@ -73,57 +75,64 @@ class Formula:
 
     def members(self, values: Variables, shape: tuple[int, ...]) -> dict[str, pd.Categorical]:
         """Return each place's level in each group, flattened. The fitted levels come first."""
-        present, members = _present(values, shape), {}
-        for name, own in self._groups(values, present).items():
-            levels = [*dict.fromkeys([*self.groups[name], *own.categories])]
+        present = _present(values, shape)
+        members = {}
+        for name, group in self._groups(values, present).items():
+            levels = [*dict.fromkeys([*self.groups[name], *group.categories])]
             codes = np.full(present.size, -1)
-            codes[present.ravel()] = own.set_categories(levels).codes
+            codes[present.ravel()] = group.set_categories(levels).codes
             members[name] = pd.Categorical.from_codes(codes, levels)
         return members
 
     def _groups(self, values: Variables, which: Mask) -> dict[str, pd.Categorical]:
+        """Return the grouping factor of each random effect, over some of the places."""
         factors = self._factors(self.syntax.groups, values, which)
-        each = {
-            ":".join(keys): [categories(factors[k]) for k in keys] for keys in self.syntax.groups
-        }
-        return {name: crossed(own) if len(own) > 1 else own[0] for name, own in each.items()}
+        groups = {}
+        for keys in self.syntax.groups:
+            parts = [categories(factors[key]) for key in keys]
+            groups[":".join(keys)] = crossed(parts) if len(parts) > 1 else parts[0]
+        return groups
 
-    def _factors(self, terms: Any, values: Variables, which: Mask) -> dict[str, Any]:
+    def _factors(self, terms: Products, values: Variables, which: Mask) -> dict[str, FactorValue]:
         """Return the factors of some terms, as vectors over some of the places."""
         keys = tuple(dict.fromkeys(key for term in terms for key in term))
-        vectors = {name: values[name][which] for name in self.syntax.reads(keys)}
-        for name, own in vectors.items():
-            if name == self.time and own.dtype.kind not in "iuf":
-                vectors[name] = Dates(own, self.origin)
-            elif is_text(own):
-                vectors[name] = categories(own)
+        vectors: dict[str, Vector] = {}
+        for name in self.syntax.reads(keys):
+            column = values[name][which]
+            if name == self.time and column.dtype.kind not in "iuf":
+                vectors[name] = Dates(column, self.origin)
+            elif is_text(column):
+                vectors[name] = categories(column)
             elif name in self.logicals:
-                vectors[name] = own != 0
+                vectors[name] = column != 0
+            else:
+                vectors[name] = column
         factors = {key: self.syntax.factors[key](vectors, self.state) for key in keys}
-        for key in filter(lambda key: not self.syntax.factors[key].variables, keys):
-            raise ValueError(f"formula has {key}, which reads no variable. Drop it.")
+        for key in keys:
+            if not self.syntax.factors[key].variables:
+                raise ValueError(f"formula has {key}, which reads no variable. Drop it.")
         return factors
 
-    def _matrix(self, factors: dict[str, Any], count: int) -> pd.DataFrame:
+    def _matrix(self, factors: dict[str, FactorValue], count: int) -> pd.DataFrame:
         """Multiply factors into terms, with contrasts that keep the columns independent."""
         import formulaic
         from formulaic.parser.types import Factor, Term
 
-        def coded(own: Any) -> Any:
-            if isinstance(own, pd.Categorical):
-                return pd.Series(own)
-            return own if isinstance(own, Mapping) else numeric(own)
+        def coded(factor: FactorValue) -> pd.Series | FactorValue:
+            if isinstance(factor, pd.Categorical):
+                return pd.Series(factor)
+            return factor if isinstance(factor, Mapping) else numeric(factor)
 
-        width = sum(math.prod(_width(factors[key]) for key in own) for own in self.syntax.terms)
+        width = sum(math.prod(_width(factors[key]) for key in term) for term in self.syntax.terms)
         if self.syntax.as_in_r:
             limits.check(
                 width, limits.MOST_COLUMNS, f"formula has up to {width:,} columns", _TOO_MANY
             )
         memory.require(24.0 * count * width, "The design", _TOO_MANY)
-        # formulaic would mistake names such as "1" or "a:b" for its own.
+        # formulaic would read names such as "1" or "a:b" as its syntax.
         keys = {f"\0{i}\0": key for i, key in enumerate(factors)}
         aliases = {key: Factor(alias, eval_method="lookup") for alias, key in keys.items()}
-        terms = [Term([Factor("1", eval_method="literal")])] * self.syntax.intercept
+        terms = [Term([Factor("1", eval_method="literal")])] if self.syntax.intercept else []
         terms += [Term([aliases[key] for key in term]) for term in self.syntax.terms]
         context = {alias: coded(factors[key]) for alias, key in keys.items()}
         matrix = formulaic.Formula(terms).get_model_matrix(
@@ -140,28 +149,30 @@ def learn(
 
     ``orders`` has the order of the levels of some variables.
     """
-    syntax, levels, count = blank.syntax, {}, int(seen.sum())
-    blank = replace(blank, logicals=frozenset(n for n, own in orders.items() if own == LOGICAL))
+    syntax = blank.syntax
+    levels = {}
+    count = int(seen.sum())
+    logical_names = frozenset(name for name, order in orders.items() if order == LOGICAL)
+    blank = replace(blank, logicals=logical_names)
     factors = blank._factors(syntax.terms, values, seen)
-    for key, own in factors.items():
-        if isinstance(own, pd.Categorical):
-            if stated := [*own.categories.difference(own.remove_unused_categories().categories)]:
-                raise ValueError(f"formula has {key}, but the data has no level {stated[0]!r}.")
+    for key, factor in factors.items():
+        if isinstance(factor, pd.Categorical):
             name = key[2:-1] if key.startswith("C(") and key not in orders else key
             order = orders.get(unquoted(name) if syntax.as_in_r else name, [])
-            levels[key] = [*dict.fromkeys([n for n in order if n in own] + [*own.categories])]
-            factors[key] = own.set_categories(levels[key])
+            factors[key] = ordered = _in_order(key, factor, order)
+            levels[key] = [*ordered.categories]
             _check_several(key, levels[key])
-    groups = {name: [*own.categories] for name, own in blank._groups(values, seen).items()}
-    for name, own in groups.items():
-        _check_several(f"(1 | {name})", own)
+    groups = {name: [*group.categories] for name, group in blank._groups(values, seen).items()}
+    for name, group_levels in groups.items():
+        _check_several(f"(1 | {name})", group_levels)
     matrix = blank._matrix(factors, count)
     # As in R, a logical is a factor. It stays 0 or 1 where that gives the same columns.
-    logicals = {key: _as_factor(own) for key, own in factors.items() if _is_logical(own)}
+    logicals = {key: _as_factor(factor) for key, factor in factors.items() if _is_logical(factor)}
     if logicals and syntax.as_in_r:
         coded = blank._matrix(factors | logicals, count)
         if coded.shape != matrix.shape or not np.allclose(coded, matrix, equal_nan=True):
-            matrix, levels = coded, levels | dict.fromkeys(logicals, LOGICAL)
+            matrix = coded
+            levels = levels | dict.fromkeys(logicals, LOGICAL)
     for name, column in matrix.items():
         _check_finite(str(name), ~_spread(~np.isfinite(column.to_numpy(float)), seen), where)
     spans = False
@@ -176,15 +187,26 @@ def learn(
     return replace(blank, levels=levels, groups=groups, columns=columns, spans_intercept=spans)
 
 
-def _is_logical(factor: Any) -> bool:
+def _in_order(key: str, factor: pd.Categorical, order: list[str]) -> pd.Categorical:
+    """Put the levels in ``order`` first, and refuse a factor with a level that never occurs."""
+    unused = factor.categories.difference(factor.remove_unused_categories().categories)
+    if len(unused):
+        raise ValueError(f"formula has {key}, but the data has no level {unused[0]!r}.")
+    first = [level for level in order if level in factor]
+    return factor.set_categories([*dict.fromkeys([*first, *factor.categories])])
+
+
+def _is_logical(factor: FactorValue) -> TypeGuard[Mask]:
     return isinstance(factor, np.ndarray) and factor.dtype == bool
 
 
-def _as_factor(factor: Any) -> pd.Categorical:
-    return pd.Categorical.from_codes(factor * 1, LOGICAL) if _is_logical(factor) else factor
+def _as_factor(factor: FactorValue) -> pd.Categorical:
+    if _is_logical(factor):
+        return pd.Categorical.from_codes(factor.astype(int), LOGICAL)
+    return factor
 
 
-def _width(factor: Any) -> int:
+def _width(factor: FactorValue) -> int:
     """Return the most columns that a factor can have."""
     if isinstance(factor, pd.Categorical):
         return len(factor.categories)
@@ -196,7 +218,7 @@ def _present(values: Variables, shape: tuple[int, ...]) -> Mask:
 
 
 def _spread(vector: Mask, among: Mask) -> Mask:
-    """Return a mask of all places, from one of some."""
+    """Return a mask over all places, from a ``vector`` over those that are ``among`` them."""
     whole = among.copy()
     whole[among] = vector
     return whole

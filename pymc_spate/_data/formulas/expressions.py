@@ -3,20 +3,31 @@
 import ast
 import operator
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from ..spelling import spelled
-from .functions import LEARNING, PLAIN, numeric
-from .levels import categories
+from .functions import LEARNING, PLAIN, State, numeric
+from .levels import FactorValue, Vector, categories
 
-_OPERATORS: dict[type, Any] = {
-    **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide},
-    **{ast.Pow: np.power, ast.Mod: np.mod, ast.FloorDiv: np.floor_divide},
-    **{ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge},
-    **{ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.USub: np.negative, ast.UAdd: np.positive},
+_OPERATORS: dict[type[ast.AST], Callable[..., Vector]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.Mod: np.mod,
+    ast.FloorDiv: np.floor_divide,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
 }
 _CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "TRUE": True, "FALSE": False}
 QUOTED = r"""`(?:\\.|[^`\\])+`|'[^']*'|"[^"]*\""""  # a name in backticks, or a string
@@ -36,7 +47,7 @@ def unquoted(name: str) -> str:
 class Expression:
     """One factor of a formula, checked. ``variables`` are the names that it reads.
 
-    Those that it takes as they are for categories are also in ``levelled``. Its ``key`` is its
+    The variables that it passes straight to ``C`` are also in ``levelled``. Its ``key`` is its
     text, with the usual spacing.
     """
 
@@ -50,7 +61,8 @@ class Expression:
         def alias(match: re.Match[str]) -> str:
             if not match[0].startswith("`"):
                 return match[0]
-            quoted[name := f"_quoted_{len(quoted)}"] = match[0]
+            name = f"_quoted_{len(quoted)}"
+            quoted[name] = match[0]
             self._names[name] = unquoted(match[0])
             return name
 
@@ -59,7 +71,7 @@ class Expression:
             raise ValueError("formula has as.factor(x), as in R. Write C(x).")
         try:
             self._tree = ast.parse(code, "", "eval").body
-        except MemoryError:  # of the parser's own stack
+        except MemoryError:  # the parser's stack has overflowed
             raise RecursionError from None
         code = ast.unparse(self._tree)
         self.key = text if is_name else re.sub(r"\w+", lambda m: quoted.get(m[0], m[0]), code)
@@ -81,12 +93,13 @@ class Expression:
             case ast.BinOp(a, op, b) | ast.Compare(a, [op], [b]) if type(op) in _OPERATORS:
                 parts = [a, b]
             case ast.Call(func, args, keywords) if all(_is_public(k.arg) for k in keywords):
-                _check_function(name := ast.unparse(func))
-                parts = [*args, *(own.value for own in keywords)]
-                if name == "C" and args and isinstance(first := args[0], ast.Name):
-                    self.levelled.append(self._names.get(first.id, first.id))
+                name = ast.unparse(func)
+                _check_function(name)
+                parts = [*args, *(keyword.value for keyword in keywords)]
+                if name == "C" and args and isinstance(args[0], ast.Name):
+                    self.levelled.append(self._names.get(args[0].id, args[0].id))
             case _:
-                power = " A power is written **." * ("^" in self.key)
+                power = " A power is written **." if "^" in self.key else ""
                 raise ValueError(
                     f"formula has {ast.unparse(node)!r}, but may hold only variables, numbers, "
                     f"arithmetic and its own functions. Compute that as a column.{power}"
@@ -94,8 +107,10 @@ class Expression:
         for part in parts:
             self._check(part)
 
-    def __call__(self, values: Mapping[str, Any], state: dict[str, Any]) -> Any:
-        """Return its value for some vectors. What the first ones teach stays in ``state``."""
+    def __call__(
+        self, values: Mapping[str, Vector], state: dict[str, dict[str, State]]
+    ) -> FactorValue:
+        """Evaluate the factor. The first call stores knots, centres and the like in ``state``."""
         try:
             with np.errstate(all="ignore"):
                 return self._value(self._tree, values, state.setdefault(self.key, {}))
@@ -103,7 +118,9 @@ class Expression:
             words = re.sub(r"^\S+\(\) ", "it ", str(error)).rstrip(".")
             raise ValueError(f"formula cannot compute {self.key}: {words}.") from None
 
-    def _value(self, node: ast.expr, values: Mapping[str, Any], state: dict[str, Any]) -> Any:
+    def _value(self, node: ast.expr, values: Mapping[str, Vector], state: dict[str, State]) -> Any:
+        """Evaluate a node, which may give a constant, a list, a vector or a basis."""
+
         def of(part: ast.expr) -> Any:
             return self._value(part, values, state)
 
@@ -119,20 +136,29 @@ class Expression:
             case ast.BinOp(a, op, b) | ast.Compare(a, [op], [b]):
                 return _OPERATORS[type(op)](numeric(of(a)), numeric(of(b)))
             case ast.Call(func, args, keywords):
-                name, options = ast.unparse(func), {str(k.arg): of(k.value) for k in keywords}
+                name = ast.unparse(func)
+                options = {str(k.arg): of(k.value) for k in keywords}
                 if name in PLAIN:
                     return PLAIN[name](*map(of, args), **options)
                 if self.sorts_knots and "knots" in options:
                     options["knots"] = np.sort(np.ravel(options["knots"])).tolist()
-                own = state.setdefault(ast.unparse(node), {})
-                return _learnt(LEARNING[name], own, *map(of, args), **options)
+                learnt = state.setdefault(ast.unparse(node), {})
+                return _learnt(LEARNING[name], learnt, *map(of, args), **options)
         name = ast.unparse(node)
         return _CONSTANTS[name] if name in _CONSTANTS else values[self._names.get(name, name)]
 
 
-def _learnt(function: Any, state: dict[str, Any], x: Any, /, *args: Any, **options: Any) -> Any:
+def _learnt(
+    function: Callable[..., FactorValue],
+    state: State,
+    x: object,
+    /,
+    *args: object,
+    **options: object,
+) -> FactorValue:
     """Call a function that learns. It does so from the finite values, and gives NaN for others."""
-    is_finite = np.isfinite(x := numeric(x))
+    x = numeric(x)
+    is_finite = np.isfinite(x)
     if not state:
         function(x[is_finite], *args, **options, _state=state)
     return function(np.where(is_finite, x, np.nan), *args, **options, _state=state)
@@ -144,6 +170,6 @@ def _is_public(keyword: str | None) -> bool:
 
 def _check_function(name: str) -> None:
     if name not in PLAIN and name not in LEARNING:
-        known = ", ".join(own for own in (*LEARNING, *PLAIN) if "." not in own)
+        known = ", ".join(function for function in (*LEARNING, *PLAIN) if "." not in function)
         fix = _INSTEAD.get(name, f"compute it as a column, or use one of {known}")
         raise ValueError(f"formula calls {name}, which is not among its functions. Instead, {fix}.")

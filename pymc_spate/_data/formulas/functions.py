@@ -1,6 +1,7 @@
 """All that a formula may call.
 
-A function with a ``_state`` learns from the fitted data, and keeps there what codes new data alike.
+A function with a ``_state`` learns from the fitted data. It stores there what it needs to code new
+data in the same way.
 """
 
 from collections.abc import Callable
@@ -13,12 +14,14 @@ import pandas as pd
 from ..._core.arguments import check_count
 from ..._core.jit import Array
 from ..spelling import spelled
-from .levels import Dates, categories
+from .levels import Basis, Dates, FactorValue, Vector, categories
+
+State = dict[str, object]  # what one call has learnt, such as its knots or its centre
 
 _MOST_COLUMNS = 500  # of one basis
 
 
-def numeric(x: Any) -> Any:
+def numeric(x: object) -> Array:
     """Return a value as numbers."""
     if isinstance(x, Dates):
         return x.days()
@@ -27,13 +30,14 @@ def numeric(x: Any) -> Any:
     return np.asarray(x, dtype=float)
 
 
-def _size(name: str, count: Any, least: int = 1) -> int:
-    if check_count(name, count, least=least) > _MOST_COLUMNS:
+def _size(name: str, count: object, least: int = 1) -> int:
+    size = check_count(name, count, least=least)
+    if size > _MOST_COLUMNS:
         raise ValueError(f"{name} must be at most {_MOST_COLUMNS}")
-    return int(count)
+    return size
 
 
-def _basis(columns: Any, spans_intercept: bool = False) -> Any:
+def _basis(columns: Basis, spans_intercept: bool = False) -> Basis:
     """Mark columns by name as one factor. If they add up to one, the first may be dropped."""
     from formulaic import FactorValues
 
@@ -41,14 +45,16 @@ def _basis(columns: Any, spans_intercept: bool = False) -> Any:
     return FactorValues(columns, drop_field=next(iter(columns)), **about)
 
 
-def _library(name: str) -> Any:
+def _library(name: str) -> Callable[..., Any]:
     from formulaic.transforms import TRANSFORMS  # slow to load, and needed only for a formula
 
     return TRANSFORMS[name]
 
 
-def _spline(kind: str, x: Any, df: int | None = None, *, _state: Any, **options: Any) -> Any:
-    """Return ``df`` columns beside an intercept. A B-spline is level beyond its ends."""
+def _spline(
+    kind: str, x: object, df: int | None = None, *, _state: State, **options: object
+) -> Basis:
+    """Return ``df`` columns beside an intercept. A B-spline is constant beyond its ends."""
     known = {"knots", "lower_bound", "upper_bound", "extrapolation"}
     known |= {"degree", "include_intercept"} if kind == "bs" else {"constraints"}
     if unknown := sorted(options.keys() - known):
@@ -56,50 +62,62 @@ def _spline(kind: str, x: Any, df: int | None = None, *, _state: Any, **options:
     if df is None and "knots" not in options:
         raise ValueError("give its size, as in df=4")
     _size("degree", options.get("degree", 3), least=0)
-    spans = (
-        options.get("include_intercept", False) if kind == "bs" else "constraints" not in options
-    )
-    df = None if df is None else _size("df", df) + (spans and kind != "bs")
+    if kind == "bs":
+        spans = bool(options.get("include_intercept", False))
+    else:
+        spans = "constraints" not in options
+    if df is not None:
+        df = _size("df", df)
+        if spans and kind != "bs":  # one column is dropped beside the intercept
+            df += 1
     options = {"extrapolation": "clip" if kind == "bs" else "extend"} | options
     columns = dict(_library(kind)(numeric(x), df=df, _state=_state, **options))
-    return _basis(dict(enumerate(columns.values(), int(not spans))), spans)
+    return _basis(dict(enumerate(columns.values(), 0 if spans else 1)), spans)
 
 
-def _poly(x: Any, degree: int = 1, raw: bool = False, *, _state: Any) -> Any:
+def _poly(x: object, degree: int = 1, raw: bool = False, *, _state: State) -> Basis:
     columns = _library("poly")(numeric(x), _size("degree", degree), raw, _state=_state)
     return _basis(dict(enumerate(np.asarray(columns).T, 1)))
 
 
-def _scale(x: Any, center: Any = True, scale: Any = True, *, _state: Any) -> Array:
+def _scale(
+    x: object, center: bool | float = True, scale: bool | float = True, *, _state: State
+) -> Array:
     return _library("scale")(numeric(x), center, scale, _state=_state)
 
 
-def _season(x: Any, harmonics: int = 1, period: float | None = None) -> Any:
+def _season(x: object, harmonics: int = 1, period: float | None = None) -> Basis:
     """Return sines and cosines, of the calendar's year unless a ``period`` is given."""
-    if period is None and not isinstance(x, Dates):
-        raise ValueError("its times are not dates, so give their period, as in period=12")
-    if period is not None and not period > 0:
+    if period is None:
+        if not isinstance(x, Dates):
+            raise ValueError("its times are not dates, so give their period, as in period=12")
+        cycles = x.field("decimal_year") % 1
+    elif period > 0:
+        cycles = numeric(x) / period
+    else:
         raise ValueError("period must be positive")
-    angle = 2 * np.pi * (x.field("decimal_year") % 1 if period is None else numeric(x) / period)
+    angle = 2 * np.pi * cycles
     orders = range(1, _size("harmonics", harmonics) + 1)
     return _basis({f"{f.__name__}{k}": f(k * angle) for k in orders for f in (np.sin, np.cos)})
 
 
-def _factor(x: Any, levels: list[Any] | None = None) -> pd.Categorical:
+def _factor(x: Vector, levels: list[object] | None = None) -> pd.Categorical:
     """Mark a category. Any ``levels`` come first, and the very first is the reference."""
-    own, first = categories(x), [*map(spelled, levels or ())]
-    return own.set_categories([*dict.fromkeys([*first, *own.categories])])
+    factor = categories(x)
+    first = [*map(spelled, levels or ())]
+    return factor.set_categories([*dict.fromkeys([*first, *factor.categories])])
 
 
-def _of_date(name: str, x: Any) -> Array:
+def _of_date(name: str, x: object) -> Array:
     if not isinstance(x, Dates):
         raise ValueError("it needs the data's time, as dates")
     return x.field(name)
 
 
-def _of_numbers(function: np.ufunc, *arguments: Any) -> Array:
+def _of_numbers(function: np.ufunc, *arguments: object) -> Array:
     if len(arguments) != function.nin:
-        raise ValueError(f"it takes {function.nin} argument" + "s" * (function.nin > 1))
+        noun = "arguments" if function.nin > 1 else "argument"
+        raise ValueError(f"it takes {function.nin} {noun}")
     return function(*map(numeric, arguments))
 
 
@@ -107,7 +125,7 @@ _UFUNCS = (
     *("log", "log1p", "log2", "log10", "exp", "expm1", "sqrt", "abs", "floor", "ceil"),
     *("sin", "cos", "tan", "tanh", "arcsinh", "minimum", "maximum", "power", "hypot"),
 )
-PLAIN: dict[str, Callable[..., Any]] = {
+PLAIN: dict[str, Callable[..., object]] = {
     "C": _factor,
     "c": lambda *entries: list(entries),
     "I": lambda x: x,
@@ -115,7 +133,7 @@ PLAIN: dict[str, Callable[..., Any]] = {
     **{name: partial(_of_date, name) for name in ("year", "month", "dayofyear", "hour")},
     **{at + n: partial(_of_numbers, getattr(np, n)) for at in ("", "np.") for n in _UFUNCS},
 }
-LEARNING: dict[str, Callable[..., Any]] = {
+LEARNING: dict[str, Callable[..., FactorValue]] = {
     **{kind: partial(_spline, kind) for kind in ("bs", "cr", "cc")},
     "poly": _poly,
     "scale": _scale,

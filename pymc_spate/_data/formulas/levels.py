@@ -1,14 +1,15 @@
 """The levels of a category, and the dates that a formula reads."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
-from ..._core.jit import Array
+from ..._core.jit import Array, Indices, Mask
+from ..aliases import Column, Times
 from ..spelling import spelled
 from ..times.clock import elapsed
 
@@ -17,10 +18,10 @@ from ..times.clock import elapsed
 class Dates:
     """Dates or durations. As a number, each is the days since ``origin``."""
 
-    values: NDArray[Any]
+    values: Times
     origin: Any
 
-    def __getitem__(self, which: Any) -> "Dates":
+    def __getitem__(self, which: Indices | Mask | slice) -> "Dates":
         return Dates(self.values[which], self.origin)
 
     def days(self) -> Array:
@@ -36,7 +37,12 @@ class Dates:
         return getattr(xr.DataArray(distinct).dt, name).values.astype(float)[which]
 
 
-def categories(values: Any) -> pd.Categorical:
+Vector: TypeAlias = Column | Dates | pd.Categorical  # a variable, with one entry for each place
+Basis = Mapping[int, Array] | Mapping[str, Array]  # the columns of one factor, by name
+FactorValue: TypeAlias = Vector | Basis
+
+
+def categories(values: Vector) -> pd.Categorical:
     """Return a vector as named levels. Numbers and dates ascend, and text is sorted."""
     if isinstance(values, pd.Categorical):
         return values
@@ -49,8 +55,8 @@ def categories(values: Any) -> pd.Categorical:
     return pd.Categorical.from_codes(np.append(levels.get_indexer(names), -1)[which], levels)
 
 
-def crossed(each: list[pd.Categorical]) -> pd.Categorical:
+def crossed(factors: list[pd.Categorical]) -> pd.Categorical:
     """Return the combinations of some categories that occur, named as in ``a:b``."""
-    distinct, which = np.unique([own.codes for own in each], axis=1, return_inverse=True)
-    parts = [own.categories[codes] for own, codes in zip(each, distinct, strict=True)]
+    distinct, which = np.unique([factor.codes for factor in factors], axis=1, return_inverse=True)
+    parts = [factor.categories[codes] for factor, codes in zip(factors, distinct, strict=True)]
     return pd.Categorical.from_codes(which.ravel(), [*map(":".join, zip(*parts, strict=True))])

@@ -4,15 +4,14 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 from ..._core import limits
 from .expressions import QUOTED, Expression, unquoted
 
 _TOKEN = re.compile(rf"{QUOTED}|%\w*%|\*\*|[\w.]+|\S", re.DOTALL)
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "^": 6, "**": 6}
-_OF_A_SIGN = 5
-_GROUP = ""  # the first factor of a term that is a group effect
+_OF_A_SIGN = 5  # the precedence of a unary + or -
+_GROUP = ""  # the first factor of a term that is a random effect
 _EXAMPLE = "'~ bs(depth, df=4) + C(gear) + (1 | vessel)'"
 _FEWER = "Name the terms that you need, or pass many slopes as covariates= with no formula."
 
@@ -24,7 +23,7 @@ Products = tuple[Term, ...]
 class Syntax:
     """What the ``text`` of a formula says. ``response`` is its left-hand side, if any.
 
-    That of a fit saved before format 9 is not ``as_in_r``: it keeps the columns that were fitted.
+    ``as_in_r`` is false for a fit saved before format 9, which keeps the columns that were fitted.
     """
 
     text: str
@@ -38,32 +37,36 @@ class Syntax:
     @property
     def variables(self) -> list[str]:
         """The names that it reads."""
-        return [*dict.fromkeys(name for own in self.factors.values() for name in own.variables)]
+        names = (name for factor in self.factors.values() for name in factor.variables)
+        return [*dict.fromkeys(names)]
 
     @property
     def in_factors(self) -> set[str]:
         """The variables that ``C`` marks as categories."""
-        return {name for own in self.factors.values() for name in own.levelled}
+        return {name for factor in self.factors.values() for name in factor.levelled}
 
     @property
     def levelled(self) -> set[str]:
         """The variables whose values name levels, even if they are numbers."""
-        return self.in_factors | ({key for own in self.groups for key in own} & {*self.variables})
+        grouping = {key for group in self.groups for key in group}
+        return self.in_factors | (grouping & {*self.variables})
 
     def reads(self, keys: tuple[str, ...]) -> set[str]:
         """Return the variables of a term."""
         return {name for key in keys for name in self.factors[key].variables}
 
 
-def parse(text: Any) -> Syntax:
+def parse(text: str) -> Syntax:
     """Check a formula. Nothing in it is run."""
     if not isinstance(text, str):
         raise TypeError(f"formula must be text such as {_EXAMPLE}, not {type(text).__name__}.")
     limits.check(len(text), limits.MOST_CHARACTERS, f"formula has {len(text):,} characters", _FEWER)
-    tokens, response = [*_TOKEN.finditer(text)], ""
+    tokens = [*_TOKEN.finditer(text)]
+    response = ""
     for i, token in enumerate(tokens):
         if token[0] == "~":
-            response, tokens = unquoted(text[: token.start()].strip()), tokens[i + 1 :]
+            response = unquoted(text[: token.start()].strip())
+            tokens = tokens[i + 1 :]
             break
     parser = _Parser(tokens)
     try:
@@ -81,8 +84,11 @@ class _Parser:
     """Read tokens into lists of terms. A 0 or a 1 sets the intercept, wherever it stands."""
 
     def __init__(self, tokens: list[re.Match[str]]) -> None:
-        self.tokens, self.at, self.summands = tokens, 0, 1
-        self.intercept, self.is_removing = True, False
+        self.tokens = tokens
+        self.at = 0
+        self.summands = 1
+        self.intercept = True
+        self.is_removing = False
         self.factors: dict[str, Expression] = {}
 
     def _peek(self, ahead: int = 0) -> str:
@@ -94,7 +100,8 @@ class _Parser:
 
     def sum_until(self, end: str) -> list[Term]:
         terms = self._operation(1)
-        if (token := self._take()) == "|":
+        token = self._take()
+        if token == "|":
             raise SyntaxError(
                 "a group's effect can only be a level: write (1 | group) as a term of its own. "
                 "For a slope in each group, write x:C(group)"
@@ -114,7 +121,8 @@ class _Parser:
                 removed = {*map(frozenset, self._removed(_PRECEDENCE["-"] + 1))}
                 terms = [term for term in terms if frozenset(term) not in removed]
             else:
-                self.summands += operator == "+"
+                if operator == "+":
+                    self.summands += 1
                 _check_count(self.summands)
                 terms = _combined(operator, terms, self._operation(_PRECEDENCE[operator] + 1))
         return terms
@@ -145,17 +153,23 @@ class _Parser:
         if not re.fullmatch(r"`.+`|(?![\d.]+$)[\w.]+", token, re.DOTALL):
             fix = "is no variable. Put arithmetic within I(), and an odd name within backticks"
             raise SyntaxError(f"{token!r} {fix}" if token else "a term is missing at its end")
-        factor = Expression(self._call(), False) if self._peek() == "(" else None
-        factor = factor or Expression(unquoted(token), True)
+        if self._peek() == "(":
+            factor = Expression(self._call(), is_name=False)
+        else:
+            factor = Expression(unquoted(token), is_name=True)
         if self.factors.setdefault(factor.key, factor).variables != factor.variables:
             raise SyntaxError(f"{factor.key} is both a name and a call. Rename that variable")
         return factor.key
 
     def _call(self) -> str:
         """Return the text of the call whose name was just taken."""
-        name, depth = self.tokens[self.at - 1], 0
+        name = self.tokens[self.at - 1]
+        depth = 0
         while token := self._take():
-            depth += (token == "(") - (token == ")")
+            if token == "(":
+                depth += 1
+            elif token == ")":
+                depth -= 1
             if not depth:
                 return name.string[name.start() : self.tokens[self.at - 1].end()]
         raise SyntaxError("a bracket is left open")
@@ -173,7 +187,9 @@ def _combined(operator: str, left: list[Term], right: list[Term]) -> list[Term]:
         return _distinct(left + _interactions([sum(left, ())], right))
     if operator == "%in%":
         return _interactions(left, [sum(right, ())])
-    return _distinct((left + right if operator == "*" else []) + _interactions(left, right))
+    if operator == "*":
+        return _distinct(left + right + _interactions(left, right))
+    return _interactions(left, right)
 
 
 def _power(terms: list[Term], exponent: str) -> list[Term]:
@@ -194,9 +210,9 @@ def _distinct(terms: Iterable[Term]) -> list[Term]:
     """Keep the first of the terms that have the same factors, and refuse too many."""
     kept: dict[frozenset[str], Term] = {}
     for term in terms:
-        _check_count(len(kept) + (frozenset(term) not in kept))
-        limits.check(len(term), limits.MOST_FACTORS, "formula has a term of many factors", _FEWER)
         kept.setdefault(frozenset(term), term)
+        _check_count(len(kept))
+        limits.check(len(term), limits.MOST_FACTORS, "formula has a term of many factors", _FEWER)
     return [*kept.values()]
 
 

@@ -1,7 +1,7 @@
 """One quick look at data before it is used, for whatever would wreck the result.
 
-A fault that is beyond doubt is refused, and any other gives a warning. Each message gives the place
-and the fix.
+A fault that is certain is refused, and any other gives a warning. Each message gives the place and
+the fix.
 """
 
 from .copies import counted_once

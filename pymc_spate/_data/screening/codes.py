@@ -30,7 +30,9 @@ def gap_codes(numbers: Array) -> list[float]:
     others = distinct[~is_code]
     if not others.size or (np.abs(others).max() > HUGE / 1e6):  # the data itself is huge
         return []
-    low, high, span = others[0], others[-1], np.ptp(others)
+    low = others[0]
+    high = others[-1]
+    span = np.ptp(others)
     # Skewed data, such as rain, have real values far above the rest but none far below.
     is_far = (distinct < min(low - span / 4, 0)) | (distinct > high + span)
     is_far |= (distinct < 0) & (low >= 0)

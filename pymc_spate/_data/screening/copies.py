@@ -1,21 +1,20 @@
 """Rows, stations and frames that are in the data twice, so that the noise seems to vanish."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from ..._core.jit import Array, Indices, Mask
+from ..aliases import Column
 from ..notices import listing, selection, warn
 from ..observations import Observations
 from .strays import spelled
 from .values import verdict
 
 
-def _single(values: Array) -> NDArray[Any]:
+def _single(values: Array) -> Column:
     """Round to single precision, as a copy may have been, unless that would merge the values."""
     is_enough = 1e-5 * np.nanmax(np.abs(values)) < np.nanstd(values) < 1e30
     return values.astype(np.float32) if is_enough and np.nanstd(values) > 1e-30 else values
@@ -31,9 +30,11 @@ def counted_once(data: Observations, may_tie: bool) -> Observations:
         return data
     x, y = (data.ordered[name].values for name in (data.labels.x, data.labels.y))
     rows = pd.DataFrame({"x": _single(x), "y": _single(y), "value": _single(data.values)})
-    telling = np.flatnonzero(rows["value"] > rows["value"].min())  # a floor, such as dry, ties
-    rows = rows.assign(frame=data.frame).iloc[telling]
-    is_copy, tie = rows.duplicated(), rows["value"].value_counts(normalize=True).max()
+    # Values at a floor, such as dry, tie by nature.
+    informative = np.flatnonzero(rows["value"] > rows["value"].min())
+    rows = rows.assign(frame=data.frame).iloc[informative]
+    is_copy = rows.duplicated()
+    tie = rows["value"].value_counts(normalize=True).max()
     if not is_copy.any():
         return data
     is_doubled = rows.duplicated(keep=False).groupby(rows["frame"]).transform("all")
@@ -43,7 +44,7 @@ def counted_once(data: Observations, may_tie: bool) -> Observations:
     share = is_copy.sum() / rows.duplicated(["x", "y", "frame"]).sum()
     if not (is_pasted or (share > 0.8 and not (may_tie and tie ** is_copy.sum() > 1e-4))):
         return data
-    labels = data.places[data.labels.space[0]][telling[is_copy]]
+    labels = data.places[data.labels.space[0]][informative[is_copy]]
     columns = [data.labels.time, data.labels.x, data.labels.y, data.source.name]
     message = (
         f"Row {listing([*map(spelled, labels)], 3)} of data repeats the place, time and value of "
@@ -55,14 +56,16 @@ def counted_once(data: Observations, may_tie: bool) -> Observations:
         warn(verdict(message, data.source, is_pasted))
         return data
     warn(f"{message} Here they count as gaps.")
-    is_gap = np.isin(np.arange(len(data.values)), telling[is_copy])
+    is_gap = np.isin(np.arange(len(data.values)), informative[is_copy])
     return data.with_values(lambda values: np.where(is_gap, np.nan, values))
 
 
 def of_stations(data: Observations) -> Iterator[str]:
     """Look for stations whose series is that of another at nearly the same position."""
-    places, values = np.column_stack([data.x, data.y]), _single(data.values)
-    floor, copies = np.nanmin(values), {}
+    places = np.column_stack([data.x, data.y])
+    values = _single(data.values)
+    floor = np.nanmin(values)
+    copies = {}
     for first, second in sorted(KDTree(places).query_pairs(1e-4 * np.ptp(places, axis=0).max())):
         one, other = values[:, first], values[:, second]
         shared = one[(np.fmax(one, other) > floor) & ~np.isnan(one + other)]
@@ -70,9 +73,8 @@ def of_stations(data: Observations) -> Iterator[str]:
             copies[second] = first
     if copies:
         names = data.places[data.labels.space[0]]
-        twins, originals = (
-            listing([*map(spelled, names[[*x]])], 3) for x in (copies, copies.values())
-        )
+        twins = listing([spelled(names[i]) for i in copies], 3)
+        originals = listing([spelled(names[i]) for i in copies.values()], 3)
         message = (
             f"Station {twins} of data repeats the position and the values of {originals}, which "
             "makes the noise seem to vanish. Drop it with "
@@ -83,23 +85,25 @@ def of_stations(data: Observations) -> Iterator[str]:
 
 def repeated_frames(frames: Array) -> tuple[Mask, bool]:
     """Say which frames equal an earlier one beyond chance, and whether that surely wrecks a fit."""
-    telling = frames > np.nanmin(frames)
+    informative = frames > np.nanmin(frames)
     first: dict[int, int] = {}
     earlier: Indices = np.array(
         [first.setdefault(hash(x.tobytes()), i) for i, x in enumerate(frames)]
     )
     is_copy = earlier < np.arange(len(frames))
     # The frame before may have other gaps, or have been stored in single precision.
-    both, differs = ~np.isnan(frames[1:] + frames[:-1]), np.abs(np.diff(frames, axis=0))
+    both = ~np.isnan(frames[1:] + frames[:-1])
+    differs = np.abs(np.diff(frames, axis=0))
     is_close = ~(differs > 2e-7 * np.abs(frames[1:])).any(axis=1)
-    is_copy[1:] |= is_close & (2 * (both & telling[1:]).sum(axis=1) > telling[1:].sum(axis=1))
+    overlap = (both & informative[1:]).sum(axis=1)
+    is_copy[1:] |= is_close & (2 * overlap > informative[1:].sum(axis=1))
     is_copy &= np.nanmin(frames, axis=1) < np.nanmax(frames, axis=1)
     if not is_copy.any():
         return is_copy, False
     others = np.flatnonzero(~is_copy[1:]) + 1
-    same = ((frames[others] == frames[others - 1]) & telling[others]).sum()
-    chance = (same + 1) / (telling[others].sum() + 2)
-    chances = np.where(is_copy, chance ** telling.sum(axis=1) * len(frames) ** 2, np.inf)
+    same = ((frames[others] == frames[others - 1]) & informative[others]).sum()
+    chance = (same + 1) / (informative[others].sum() + 2)
+    chances = np.where(is_copy, chance ** informative.sum(axis=1) * len(frames) ** 2, np.inf)
     # One among hundreds does no harm, unless it follows its original.
     matters = (chances < 1e-3).mean() >= 0.01 or (is_copy[1:] & is_close).any()
     return (chances < 1e-3) & matters, bool((chances < 1e-9).mean() >= 0.02)

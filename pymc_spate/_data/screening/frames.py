@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._core.jit import Array, Mask
+from ..._core.jit import Array, Indices, Mask
 from ..notices import listing, selection
 from ..observations import Observations
 from .copies import of_stations, repeated_frames
@@ -12,7 +12,7 @@ from .static import harmful_share
 from .strays import beyond, spelled
 from .values import SURE, find_codes, is_showery, of_wild, place_of, verdict
 
-_LEEWAY = 8.0  # times as far out a value or a frame may lie, where its family has a long tail
+_LEEWAY = 8.0  # a value or a frame may lie this many times further out under a long-tailed family
 
 
 def is_frozen(values: Array) -> bool:
@@ -30,22 +30,24 @@ def of_frames(
 ) -> Iterator[str]:
     """Yield what may be wrong with the values and the frames, and refuse what surely is.
 
-    ``residuals`` gives the data less its trend, if that is to be searched for a standing pattern.
+    ``residuals`` gives the data less its fixed effects, to be searched for a static field.
     Data is ``scattered`` if its family has long tails or ties, as counts and catches have. Values
     that are ``censored`` may lie as far below the rest as they like.
     """
-    leeway, array = _LEEWAY if scattered else 1.0, data.ordered
-    found, coded = find_codes(array, "data")
+    leeway = _LEEWAY if scattered else 1.0
+    array = data.ordered
+    messages, coded = find_codes(array, "data")
     flagged = coded.copy()
     outliers = [*of_wild(array, flagged, leeway)]
     if censored is not None and (flagged & censored).any():
         outliers = [(message, False) for message, _ in outliers]
     is_wild = _wholly(flagged & ~coded, data.seen & ~coded)
     is_far = is_wild.any() and any(is_certain for _, is_certain in outliers)
-    if is_wild.any():  # which is a matter of frames
-        flagged, outliers = coded, []
-    found += [verdict(message, array, is_certain) for message, is_certain in outliers]
-    yield from found
+    if is_wild.any():  # whole frames are reported below
+        flagged = coded
+        outliers = []
+    messages += [verdict(message, array, is_certain) for message, is_certain in outliers]
+    yield from messages
     if data.labels.rows:  # which have no frames
         return
     if not data.on_grid:
@@ -54,7 +56,9 @@ def of_frames(
     kept = np.flatnonzero((~np.isnan(frames)).sum(axis=1) >= 4)
     if len(kept) < 3:
         return
-    frames, times, time = frames[kept], data.clock.times[kept], data.labels.time
+    frames = frames[kept]
+    times = data.clock.times[kept]
+    time = data.labels.time
     blank = _blank(frames, data.on_grid)
     wild = (is_wild[kept] if is_wild.any() else _wild(frames, leeway) | _apart(frames)) & ~blank
     repeats, is_copied = repeated_frames(frames)
@@ -73,20 +77,29 @@ def of_frames(
                 "NaN: a gap is fitted exactly."
             )
             yield verdict(message, array, bool(is_certain))
-    if not data.on_grid and (stuck := _stuck(frames)).any():
-        names = [spelled(name) for name in data.ordered[data.labels.station].values[stuck]]
-        yield f"Station {listing(names, 3)} of data is stuck at one value. Drop it."
-    if residuals is not None and not found:
-        usable, left = kept[~(blank | wild | repeats)], residuals()
-        if usable.size and (share := harmful_share(left[usable])):
-            mean = data.ordered.copy(data=left).mean(time)
-            where = place_of(mean, int(np.nanargmax(np.abs(mean.values))))
-            yield (
-                f"data has a standing pattern: {share:.0%} of its variance over space stays put, "
-                f"most strongly at {where}. That pulls the drift toward zero. Subtract "
-                f"data.mean({time!r}), give that map as a covariate, or fit one drift with "
-                "static=True."
-            )
+    if not data.on_grid:
+        stuck = _stuck(frames)
+        if stuck.any():
+            names = [spelled(name) for name in data.ordered[data.labels.station].values[stuck]]
+            yield f"Station {listing(names, 3)} of data is stuck at one value. Drop it."
+    if residuals is not None and not messages:
+        yield from _of_static_field(data, residuals(), kept[~(blank | wild | repeats)])
+
+
+def _of_static_field(data: Observations, residuals: Array, usable: Indices) -> Iterator[str]:
+    """Yield a warning if the ``usable`` frames share a static field that would bias the drift."""
+    share = harmful_share(residuals[usable]) if usable.size else None
+    if not share:
+        return
+    time = data.labels.time
+    mean = data.ordered.copy(data=residuals).mean(time)
+    where = place_of(mean, int(np.nanargmax(np.abs(mean.values))))
+    yield (
+        f"data has a standing pattern: {share:.0%} of its variance over space stays put, "
+        f"most strongly at {where}. That pulls the drift toward zero. Subtract "
+        f"data.mean({time!r}), give that map as a covariate, or fit one drift with "
+        "static=True."
+    )
 
 
 def _wholly(wild: Mask, usable: Mask) -> Mask:
@@ -101,7 +114,8 @@ def _is_outage(frames: Array, blank: Mask) -> bool:
 
     A first frame may be a state of rest that the field starts from.
     """
-    levels, (low, high) = np.nanmin(frames, axis=1), np.nanquantile(frames[~blank], [0.05, 0.95])
+    levels = np.nanmin(frames, axis=1)
+    low, high = np.nanquantile(frames[~blank], [0.05, 0.95])
     is_large = np.isfinite(frames).sum(axis=1) >= 10
     return bool((blank & is_large & (low < levels) & (levels < high))[1:].any())
 
@@ -112,11 +126,13 @@ def _is_other_unit(frames: Array, wild: Mask) -> bool:
 
 def _blank(frames: Array, on_grid: bool) -> Mask:
     """Say which frames are constant, where that is not just a dry spell."""
-    level, counts = np.nanmin(frames, axis=1), (~np.isnan(frames)).sum(axis=1)
+    level = np.nanmin(frames, axis=1)
+    counts = (~np.isnan(frames)).sum(axis=1)
     is_flat = level == np.nanmax(frames, axis=1)
     if is_flat.all() or not is_flat.any():
         return np.zeros(len(frames), dtype=bool)
-    varied, usual = frames[~is_flat], np.flatnonzero(~is_flat)
+    varied = frames[~is_flat]
+    usual = np.flatnonzero(~is_flat)
     # Coarse values at a few stations may agree by chance.
     ties = (np.diff(np.sort(varied, axis=1)) == 0).sum() / (counts[usual] - 1).sum()
     is_blank = is_flat & (ties ** (counts - 1) * len(frames) < 1e-3)
@@ -160,11 +176,14 @@ def _wild(frames: Array, leeway: float) -> Mask:
 
 def _apart(frames: Array, leeway: float = 1.0) -> Mask:
     """Say which frames are the smaller of two groups that are far apart in level or in spread."""
-    apart, spread = np.zeros(len(frames), dtype=bool), np.nanstd(frames, axis=1)
-    showery, wet = is_showery(frames), (frames > np.nanmin(frames)).sum(axis=1)
+    apart = np.zeros(len(frames), dtype=bool)
+    spread = np.nanstd(frames, axis=1)
+    showery = is_showery(frames)
+    wet = (frames > np.nanmin(frames)).sum(axis=1)
     # Among frames of rain, only those with much the same wet area can be compared.
-    varied = np.flatnonzero((spread > 0) & (wet >= showery * max(wet.max() / 2, 50)))
-    if len(varied) < 4 - showery:
+    least_wet = max(wet.max() / 2, 50) if showery else 0
+    varied = np.flatnonzero((spread > 0) & (wet >= least_wet))
+    if len(varied) < (3 if showery else 4):
         return apart
     levels = np.nanmean(frames, axis=1)[varied]
     by_spread = np.log(spread[varied]), np.log((15 if showery else 30) * leeway)
@@ -181,7 +200,8 @@ def _apart(frames: Array, leeway: float = 1.0) -> Mask:
 
 def _stuck(frames: Array) -> Mask:
     """Say which stations never change, where the others seldom repeat a value."""
-    changes, counts = np.diff(frames, axis=0), (~np.isnan(frames)).sum(axis=0)
+    changes = np.diff(frames, axis=0)
+    counts = (~np.isnan(frames)).sum(axis=0)
     is_still = (np.fmin.reduce(frames) == np.fmax.reduce(frames)) & (counts >= 10)
     if not is_still.any() or is_still.all() or is_showery(frames[:, ~is_still]):
         return np.zeros_like(is_still)

@@ -14,8 +14,11 @@ from . import strays
 
 def of_layout(data: Observations, with_map: bool = True) -> Iterator[str]:
     """Yield what is wrong with the times and the places, and with the map that they are on."""
-    labels, times, ordered = data.labels, data.clock.times, data.ordered
-    if (which := strays.among_times(times)).size:
+    labels = data.labels
+    times = data.clock.times
+    ordered = data.ordered
+    which = strays.among_times(times)
+    if which.size:
         yield strays.of_times(times, which, "data")
     if times.dtype.kind in "iuf" and len(times) > 2 and is_bare(ordered, labels.time):
         for name in along(ordered, [labels.time]):
@@ -29,21 +32,28 @@ def of_layout(data: Observations, with_map: bool = True) -> Iterator[str]:
     x, y = (ordered[name].values.astype(float) for name in (labels.x, labels.y))
     if not data.on_grid:
         first = np.unique(data.site, return_index=True)[1] if labels.rows else slice(None)
-        x, y, names = x[first], y[first], ordered[labels.station].values[first]
-        if (which := strays.among_places(x, y, labels.geographic)).size:
+        x = x[first]
+        y = y[first]
+        names = ordered[labels.station].values[first]
+        which = strays.among_places(x, y, labels.geographic)
+        if which.size:
             yield strays.of_places(names, x, y, which, "data", "Row" if labels.rows else "Station")
             return
     if not with_map:
         return
-    if data.projection is not None and (doubt := projection.doubt(data.projection, x, y)):
-        yield doubt
-    if labels.geographic and (unit := written(unit_of(ordered[labels.y]))) in ("m", "km"):
+    if data.projection is not None:
+        distortion = projection.distortion_warning(data.projection, x, y)
+        if distortion:
+            yield distortion
+    unit = written(unit_of(ordered[labels.y]))
+    if labels.geographic and unit in ("m", "km"):
         yield (
             f"data has {labels.x!r} and {labels.y!r}, which are taken as degrees, but their unit "
             f"is {unit}. Rename them x and y if they are lengths, or else correct the unit."
         )
     is_counted = data.length_unit == "side" or all(is_bare(data.source, d) for d in labels.space)
-    if data.on_grid and is_counted and (maps := curvilinear(ordered)):
+    maps = curvilinear(ordered) if data.on_grid and is_counted else []
+    if maps:
         yield (
             f"data is on a curvilinear grid: its {maps} vary along both dimensions. It is fitted "
             f"as square cells, so lengths are not in km, and drift is not east and north. {REGRID}"

@@ -1,21 +1,24 @@
-"""How much of the data stays put, where the model expects everything to move or fade."""
+"""Detect a static field in the data, where the model expects everything to move or decay."""
 
 import numpy as np
 from scipy import fft
 
 from ..._core.jit import Array
 
-_MOST_FRAMES, _MOST_VALUES = 200, 2_000_000  # that are looked at
+# Only the first frames are examined, up to these limits.
+_MOST_FRAMES = 200
+_MOST_VALUES = 2_000_000
 
 
 def harmful_share(values: Array) -> float | None:
-    """Return the share of the variance over space that stays put, if that would spoil the drift.
+    """Return the share of the variance over space that is static, if that would bias the drift.
 
-    ``values`` is over (time, y, x) or (time, station). Few frames share some by chance, so they
-    need more. So do stations, which always differ by their sites.
+    ``values`` is over (time, y, x) or (time, station). The threshold is higher for few frames,
+    which are alike by chance, and for stations, which always differ by their sites.
     """
     values = values[: int(np.clip(_MOST_VALUES // values[0].size, 12, _MOST_FRAMES))]
-    if (count := len(values)) < 4:
+    count = len(values)
+    if count < 4:
         return None
     share = _shared(values.reshape(count, -1))
     if values.ndim == 2:
@@ -29,7 +32,7 @@ def harmful_share(values: Array) -> float | None:
 
 
 def stands(values: Array) -> bool:
-    """Say whether the frames that have data have a `harmful_share`."""
+    """Say whether the frames that have data hold a static field with a `harmful_share`."""
     has_data = ~np.isnan(values).reshape(len(values), -1).all(axis=1)
     return harmful_share(values if has_data.all() else values[has_data]) is not None
 
@@ -42,9 +45,11 @@ def _anomalies(values: Array, axis: int) -> Array:
 def _shared(frames: Array) -> float:
     """Return the correlation over space between frames far apart in time.
 
-    A slow field has some too, but goes on losing it. So the loss is carried on to twice the lag.
+    A slowly changing field is correlated too, but its correlation goes on decaying. So the decay
+    is extrapolated to twice the lag.
     """
-    frames, shares = _anomalies(frames, 1), []
+    frames = _anomalies(frames, 1)
+    shares = []
     for lag in (len(frames) // 4, len(frames) // 2):
         both = ~np.isnan(frames[:-lag] + frames[lag:])
         early, late = frames[:-lag][both], frames[lag:][both]

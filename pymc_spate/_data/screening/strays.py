@@ -1,11 +1,9 @@
 """Find the few values, dates or stations that lie far beyond all the rest."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._core.jit import Array, Indices
+from ..aliases import Column, Times
 from ..notices import listing
 from ..projection import Projection
 from ..times.clock import elapsed
@@ -23,27 +21,28 @@ def beyond(ascending: Array, factor: float, most: int, least: float = 0.0) -> in
     return len(edges) - int(is_parted.argmax()) if is_parted.any() else 0
 
 
-def among_times(times: NDArray[Any]) -> Indices:
+def among_times(times: Times) -> Indices:
     """Return which of some ascending times are strays."""
     if len(times) < 3:
         return np.empty(0, np.int64)
-    since, most = elapsed(times, times[0]), max(2 if len(times) > 5 else 1, len(times) // 50)
+    since = elapsed(times, times[0])
+    most = max(2 if len(times) > 5 else 1, len(times) // 50)
     step = float(np.quantile(np.diff(since), 0.5, method="lower"))
     early, late = (beyond(side, 1.0, most, 40 * step) for side in (-since[::-1], since))
     return np.r_[:early, len(times) - late : len(times)]
 
 
-def of_times(times: NDArray[Any], which: Indices, where: str) -> str:
+def of_times(times: Times, which: Indices, where: str) -> str:
     """Word the warning on stray times."""
-    rest = np.delete(times, which)
+    others = np.delete(times, which)
     return (
         f"The time {listing([spelled(time) for time in times[which]], 3)} in {where} lies far from "
-        f"the others, which run from {spelled(rest[0])} to {spelled(rest[-1])}. Correct it if it "
-        "is a slip or stands for an unknown date, or drop it."
+        f"the others, which run from {spelled(others[0])} to {spelled(others[-1])}. Correct it if "
+        "it is a slip or stands for an unknown date, or drop it."
     )
 
 
-def spelled(label: Any) -> str:
+def spelled(label: object) -> str:
     """Return a label as short text."""
     if isinstance(label, np.datetime64):
         return np.datetime_as_string(label, "auto").replace("T", " ")
@@ -56,17 +55,18 @@ def among_places(x: Array, y: Array, wraps: bool) -> Indices:
         return np.empty(0, np.int64)
     east = Projection.around(x, y).offset(x) if wraps and np.ptp(x) <= 360 else x
     distance = np.hypot(east - np.median(east), y - np.median(y))
-    order, most = np.argsort(distance), max(2 if len(x) > 7 else 1, len(x) // 50)
+    order = np.argsort(distance)
+    most = max(2 if len(x) > 7 else 1, len(x) // 50)
     from_centre = np.r_[np.zeros(2 * most + 1), distance[order]]
-    found = order[len(x) - beyond(from_centre, 4.0 if len(x) > 7 else 8.0, most) :]
+    strays = order[len(x) - beyond(from_centre, 4.0 if len(x) > 7 else 8.0, most) :]
     is_null = (x == 0) & (y == 0)  # which stands for an unknown position
     if 0 < is_null.sum() < len(x) - 2 and distance[is_null][0] > 2.5 * distance[~is_null].max():
-        found = np.union1d(found, np.flatnonzero(is_null))
-    return np.sort(found)
+        strays = np.union1d(strays, np.flatnonzero(is_null))
+    return np.sort(strays)
 
 
 def of_places(
-    names: NDArray[Any], x: Array, y: Array, which: Indices, where: str, noun: str = "Station"
+    names: Column, x: Array, y: Array, which: Indices, where: str, noun: str = "Station"
 ) -> str:
     """Word the warning on stray stations."""
     strays = [f"{names[i]} at ({x[i]:g}, {y[i]:g})" for i in which]

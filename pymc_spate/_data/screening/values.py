@@ -11,7 +11,7 @@ from ..packing import HUGE, equals
 from .codes import gap_codes, is_sure
 from .strays import beyond, spelled
 
-SURE = 10.0  # times as far out as gives a warning, a fault is beyond doubt
+SURE = 10.0  # a fault is certain if it lies this many times further out than gives a warning
 
 
 def verdict(message: str, array: xr.DataArray, is_certain: bool) -> str:
@@ -29,7 +29,8 @@ def place_of(array: xr.DataArray, flat: int) -> str:
 
 def _places(array: xr.DataArray, where: Mask) -> str:
     more = int(where.sum()) - 1
-    return place_of(array, int(where.argmax())) + f" and {more:,} more places" * (more > 0)
+    first = place_of(array, int(where.argmax()))
+    return f"{first} and {more:,} more places" if more > 0 else first
 
 
 def find_codes(array: xr.DataArray, what: str, repeats: bool = False) -> tuple[list[str], Mask]:
@@ -37,9 +38,11 @@ def find_codes(array: xr.DataArray, what: str, repeats: bool = False) -> tuple[l
 
     An array that ``repeats`` its values by nature, as a station's height does, may repeat a code's.
     """
-    messages, coded = [], np.zeros(array.shape, dtype=bool)
+    messages = []
+    coded = np.zeros(array.shape, dtype=bool)
     for code in gap_codes(array.values):
-        coded |= (where := equals(array.values, code))
+        where = equals(array.values, code)
+        coded |= where
         message = (
             f"{what} has {code:g} at {_places(array, where)}, which looks like a fill value for "
             f"missing data. Mask it with .where(~np.isclose({what}, {code:g}))."
@@ -67,8 +70,10 @@ def of_wild(array: xr.DataArray, flagged: Mask, leeway: float) -> Iterator[tuple
     for sign in (1, -1):
         side = sign * ascending[::sign]
         if count := _outliers(side, leeway):
-            flagged |= (where := ~flagged & (sign * values >= side[-count]))
-            edge, word = sign * side[-count - 1], "above" if sign > 0 else "below"
+            where = ~flagged & (sign * values >= side[-count])
+            flagged |= where
+            edge = sign * side[-count - 1]
+            word = "above" if sign > 0 else "below"
             between = sign * side[-count - 1 :][:2].mean()
             message = (
                 f"data has wild values, such as {values[where][0]:g}, at {_places(array, where)}. "
@@ -81,14 +86,15 @@ def of_wild(array: xr.DataArray, flagged: Mask, leeway: float) -> Iterator[tuple
 
 def _are_sure(ascending: Array, count: int) -> bool:
     """Say whether the greatest values are too far out for the tail of any of the rest."""
-    rest, gap = ascending[:-count], ascending[-count] - ascending[-count - 1]
+    bulk = ascending[:-count]
+    gap = ascending[-count] - ascending[-count - 1]
+    span = np.ptp(bulk)
     if count >= 5 and ascending[-count] == ascending[-1]:  # one value that fills many cells
-        return bool(gap > SURE / 2 * np.ptp(rest))
-    span = np.ptp(rest)
-    if span < 100 and np.abs(ascending[-count:] - 273.15 - np.median(rest)).max() < span:
+        return bool(gap > SURE / 2 * span)
+    if span < 100 and np.abs(ascending[-count:] - 273.15 - np.median(bulk)).max() < span:
         return True  # kelvin among degrees Celsius
-    is_tail = _is_skewed(rest) or count > max(len(rest) // 50, 2)  # or a group that a term explains
-    return bool(ascending[-1] - rest[-1] > SURE * span * (50 if is_tail else 1))
+    is_tail = _is_skewed(bulk) or count > max(len(bulk) // 50, 2)  # or a group that a term explains
+    return bool(ascending[-1] - bulk[-1] > SURE * span * (50 if is_tail else 1))
 
 
 def _is_skewed(ascending: Array) -> bool:
@@ -103,13 +109,13 @@ def _outliers(ascending: Array, leeway: float) -> int:
     tied = len(ascending) - int(np.searchsorted(ascending, ascending[-1]))
     most = max(len(ascending) // 100, 2)
     if most < tied < 0.8 * len(ascending):
-        rest = ascending[:-tied]
-        is_varied = np.count_nonzero(np.diff(rest)) >= 10
+        bulk = ascending[:-tied]
+        is_varied = np.count_nonzero(np.diff(bulk)) >= 10
         # Zero is a measurement of rain, but not of the sea's temperature in kelvin.
-        return tied if is_varied and ascending[-1] - rest[-1] > 2 * leeway * np.ptp(rest) else 0
-    rest, group = np.split(ascending, [np.diff(ascending).argmax() + 1])
-    is_apart = group[0] - rest[-1] > 2 * leeway * max(np.ptp(rest), np.ptp(group))
-    if is_apart and most < len(group) <= len(rest) and np.count_nonzero(np.diff(rest)) >= 10:
+        return tied if is_varied and ascending[-1] - bulk[-1] > 2 * leeway * np.ptp(bulk) else 0
+    bulk, group = np.split(ascending, [np.diff(ascending).argmax() + 1])
+    is_apart = group[0] - bulk[-1] > 2 * leeway * max(np.ptp(bulk), np.ptp(group))
+    if is_apart and most < len(group) <= len(bulk) and np.count_nonzero(np.diff(bulk)) >= 10:
         return len(group)
     low, middle, high = ascending[(len(ascending) * np.array([0.1, 0.5, 0.9])).astype(int)]
     if len(ascending) >= 100 and high - middle < 2 * (middle - low):
@@ -131,15 +137,18 @@ def is_showery(values: Array) -> bool:
 def of_new_values(array: xr.DataArray, fitted: Array) -> Iterator[str]:
     """Yield a warning if new frames are on another scale than the fitted ones, or refuse them."""
     new = array.values
-    low, high, least, most = (end(x) for x in (fitted, new) for end in (np.nanmin, np.nanmax))
-    span, showery = high - low, is_showery(fitted)
+    low, high = np.nanmin(fitted), np.nanmax(fitted)
+    least, most = np.nanmin(new), np.nanmax(new)
+    span = high - low
+    showery = is_showery(fitted)
     is_shifted = least > high + span or most < low - span / 2
     is_larger = most - least > (100 if showery else 20) * span
     if showery:
         is_smaller = low < most < low + (fitted[fitted > low].min(initial=high) - low) / 2
     else:
         is_smaller = np.isfinite(new).sum() >= 10 and most - least < span / 200
-    below, above = (new < low - 5 * span).sum(), (new > high + 5 * span).sum() * (not showery)
+    below = (new < low - 5 * span).sum()
+    above = 0 if showery else (new > high + 5 * span).sum()
     is_certain = bool(max(below, above) > 0.1 * np.isfinite(new).sum() and not min(below, above))
     if span > 0 and (is_shifted or is_larger or is_smaller or is_certain):
         message = (

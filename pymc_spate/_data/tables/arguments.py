@@ -44,7 +44,8 @@ def covariate(
     table: Table, name: Hashable, numerals: Numerals
 ) -> tuple[NDArray[np.float64], dict[str, str]]:
     """Read a covariate's numbers, and the attributes that mark it as logical if it is."""
-    if (truths := logical(table.column(name, "covariates"))) is not None:
+    truths = logical(table.column(name, "covariates"))
+    if truths is not None:
         return from_column(truths)
     return numbers(table, name, "covariates", numerals), {}
 

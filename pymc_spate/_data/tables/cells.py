@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from ..aliases import Column
 from ..notices import listing, warn
 from ..packing import equals
 from ..screening.codes import gap_codes, is_sure
-from ..spelling import factorize, spelled, text_of, tidy
+from ..spelling import factorize, spell_name, spelled, text_of, tidy
 from .files import Table
 
 Missing: TypeAlias = float | str | Sequence[float | str] | None
@@ -52,8 +53,10 @@ class Numerals:
     @property
     def codes(self) -> list[str]:
         """The declared codes for a gap."""
-        given = list(self.missing) if isinstance(self.missing, set | frozenset) else self.missing
-        return [*map(_spell, np.ravel(np.array([] if given is None else given, dtype=object)))]
+        if self.missing is None:
+            return []
+        codes = list(self.missing) if isinstance(self.missing, set | frozenset) else self.missing
+        return [*map(_spell, np.ravel(np.array(codes, dtype=object)))]
 
     def amounts(self, text: pd.Series) -> pd.Series:
         """Return the value of each cell that is a trace, and NaN for the others."""
@@ -79,14 +82,13 @@ def read_numbers(table: Table, columns: Sequence[int], numerals: Numerals) -> ND
     if np.isinf(numbers).any():
         where = _name_cells(table, block, np.isinf(numbers))
         raise ValueError(f"{where} is not finite. Mend it, or leave the cell empty for a gap.")
-    if (numerals.missing is None or declared) and (found := gap_codes(numbers)):
-        codes = [*map(repr, numerals.codes), *(f"{code:.10g}" for code in found)]
+    suspects = gap_codes(numbers) if numerals.missing is None or declared else []
+    if suspects:
+        codes = [*map(repr, numerals.codes), *(f"{code:.10g}" for code in suspects)]
         wanted = codes[0] if len(codes) == 1 else f"[{', '.join(codes)}]"
-        message = (
-            f"{_name_cells(table, block, equals(numbers, found[0]))} looks like a code for a gap. "
-            f"Pass missing={wanted} if it is"
-        )
-        if not declared and any(map(is_sure, found)):
+        where = _name_cells(table, block, equals(numbers, suspects[0]))
+        message = f"{where} looks like a code for a gap. Pass missing={wanted} if it is"
+        if not declared and any(map(is_sure, suspects)):
             raise ValueError(f"{message}, or missing=[] if it is a real value.")
         warn(f"{message}. It is kept as a value.")
     return numbers
@@ -107,15 +109,18 @@ def _parse(table: Table, block: pd.DataFrame, numerals: Numerals) -> NDArray[np.
     """Text cells as numbers. Each distinct spelling is read once."""
     cells = block.astype(object).to_numpy(object, na_value="").ravel()
     index, distinct = factorize(pd.Series(cells, dtype=object))
-    index, decimal = index.reshape(block.shape), numerals.decimal
-    if decimal != "," and (numbers := _plain(distinct, decimal)) is not None:
+    index = index.reshape(block.shape)
+    decimal = numerals.decimal
+    numbers = None if decimal == "," else _plain(distinct, decimal)
+    if numbers is not None:
         return numbers[index]
     text = pd.Series([_spell(cell) for cell in distinct], dtype=object)
     is_gap = text.isin(_GAPS | {*numerals.codes})
     amounts = numerals.amounts(text).mask(is_gap)
     is_settled = is_gap | amounts.notna()
     text = text.mask(is_settled, "0")
-    if (is_trace := text.str.fullmatch(_TRACE)).any():
+    is_trace = text.str.fullmatch(_TRACE)
+    if is_trace.any():
         raise ValueError(
             f"{_name_cells(table, block, is_trace.to_numpy()[index])} is a trace, or below a limit "
             "of detection. Give its value: traces=0.05, or traces={'T': 0.05, '<0.5': 0.25}. To "
@@ -149,22 +154,22 @@ def _plain(cells: pd.Index, decimal: str | None) -> NDArray[np.float64] | None:
     text = [*map(str, cells.tolist())]
     if not all(map(re.compile(f"(?:{_PLAIN})?").fullmatch, text)):
         return None
-    is_doubtful = re.compile(_THOUSANDS_OR_DECIMAL).fullmatch
-    pointed = (cell for cell in text if "." in cell)
-    if decimal is None and any("." in cell for cell in text) and all(map(is_doubtful, pointed)):
+    is_ambiguous = re.compile(_THOUSANDS_OR_DECIMAL).fullmatch
+    pointed = [cell for cell in text if "." in cell]
+    if decimal is None and pointed and all(map(is_ambiguous, pointed)):
         return None
     return np.array([cell or "nan" for cell in text], dtype=object).astype(float)
 
 
 def _decimal_mark(table: Table, text: pd.Series) -> str:
-    """The mark that these cells show beyond doubt, or failing that the rest of the table."""
-    doubtful = text.str.fullmatch(_THOUSANDS_OR_DECIMAL)
-    if (text.str.fullmatch(_DECIMAL_COMMA) & ~doubtful).any():
+    """The decimal mark that these cells show clearly, or else the one that the table shows."""
+    ambiguous = text.str.fullmatch(_THOUSANDS_OR_DECIMAL)
+    if (text.str.fullmatch(_DECIMAL_COMMA) & ~ambiguous).any():
         return ","
-    if not doubtful.any() or text[~doubtful].str.contains(".", regex=False).any():
+    if not ambiguous.any() or text[~ambiguous].str.contains(".", regex=False).any():
         return "."
-    rest = pd.Series([_spell(cell) for cell in table.frame.head(1000).to_numpy().ravel()])
-    is_clear = rest.str.fullmatch(_DECIMAL_COMMA) & ~rest.str.fullmatch(_THOUSANDS_OR_DECIMAL)
+    sample = pd.Series([_spell(cell) for cell in table.frame.head(1000).to_numpy().ravel()])
+    is_clear = sample.str.fullmatch(_DECIMAL_COMMA) & ~sample.str.fullmatch(_THOUSANDS_OR_DECIMAL)
     return "," if is_clear.any() else "."
 
 
@@ -194,12 +199,15 @@ def holds_words(column: pd.Series, numerals: Numerals) -> bool:
     is_number = text.str.fullmatch(r"[-+]?[\d.,' ]*\d\.?(?:e[-+]?\d+)?")
     is_number |= numerals.amounts(text).notna() | text.str.startswith(("<", "\u2264"))
     is_filled = ~text.isin(_GAPS | {*numerals.codes})
-    words, filled = (own.to_numpy(bool)[index].sum() for own in (~is_number & is_filled, is_filled))
+    words = (is_filled & ~is_number).to_numpy(bool)[index].sum()
+    filled = is_filled.to_numpy(bool)[index].sum()
     return bool(2 * words > filled)
 
 
 def _mention_encoding(table: Table, names: list[str]) -> None:
-    if table.guessed_encoding and (foreign := [repr(n) for n in names if not n.isascii()]):
+    if not table.guessed_encoding:
+        return
+    if foreign := [repr(name) for name in names if not name.isascii()]:
         message = (
             f"{table.origin} is not all UTF-8 and was read as cp1252, which gives the names "
             f"{listing(foreign, 3)}. Pass encoding= to confirm or change that."
@@ -215,15 +223,10 @@ def read_words(table: Table, name: Hashable, numerals: Numerals) -> NDArray[np.o
     gaps = (_GAPS - {"none"}) | {*numerals.codes}
     names = ["" if pd.isna(cell) is True else spelled(cell) for cell in distinct]
     _mention_encoding(table, names)
-    return np.array([np.nan if _spell(own) in gaps else own for own in names], object)[index]
+    return np.array([np.nan if _spell(word) in gaps else word for word in names], object)[index]
 
 
-def spell_name(cell: object) -> str:
-    """A station's name as text. A whole number loses the `.0` that a spreadsheet may add."""
-    return re.sub(r"^(\d+)\.0$", r"\1", tidy(cell))
-
-
-def read_names(table: Table, column: Hashable) -> tuple[NDArray, NDArray[np.intp]]:
+def read_names(table: Table, column: Hashable) -> tuple[Column, NDArray[np.intp]]:
     """The sorted station names, integers if all are plainly so, and each row's among them."""
     index, distinct = factorize(table.column(column, "station"))
     names = [spell_name(cell) for cell in text_of(distinct)]

@@ -42,12 +42,12 @@ class Table:
 
     def locate(self, name: Hashable, argument: str) -> int:
         """The position of the column that `argument` names."""
-        found = self.find(name)
-        if len(found) == 1:
-            return found[0]
-        if found:
+        matches = self.find(name)
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
             raise ValueError(
-                f"{argument}={name!r} matches {len(found)} columns of {self.origin}. "
+                f"{argument}={name!r} matches {len(matches)} columns of {self.origin}. "
                 "Give each column its own name."
             )
         raise ValueError(
@@ -64,7 +64,9 @@ class Table:
     def where(self, rows: ArrayLike) -> str:
         """Name rows, given by position, as the user would look them up."""
         labels = [str(label) for label in self.frame.index[np.unique(rows)]]
-        noun = ("line" if self.is_file else "row") + "s" * (len(labels) > 1)
+        noun = "line" if self.is_file else "row"
+        if len(labels) > 1:
+            noun += "s"
         return f"{noun} {listing(labels)} of {self.origin}"
 
 
@@ -130,7 +132,8 @@ def _flatten(frame: pd.DataFrame, argument: str) -> pd.DataFrame:
 
 def _decode(path: Path, encoding: str | None) -> tuple[str, bool]:
     """A file's text, and whether its encoding is a guess."""
-    raw, advice = path.read_bytes(), "Read a spreadsheet or a compressed file with pandas first."
+    raw = path.read_bytes()
+    advice = "Read a spreadsheet or a compressed file with pandas first."
     if encoding is not None:
         try:
             return raw.decode(encoding), False
@@ -147,6 +150,6 @@ def _decode(path: Path, encoding: str | None) -> tuple[str, bool]:
 
 
 def _as_a_table(match: CharsetMatch) -> tuple[bool, ...]:
-    """Rank a reading. The library's own order takes some valid UTF-8 for cp1252."""
+    """Rank a decoding. charset-normalizer's ranking takes some valid UTF-8 for cp1252."""
     text = str(match)
     return "\n" in text or "\r" in text, "\0" not in text, match.encoding == "utf_8"

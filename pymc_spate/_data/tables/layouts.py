@@ -10,10 +10,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ..notices import listing
-from ..spelling import factorize, fold
+from ..spelling import factorize, fold, spell_name
 from . import records
 from .arguments import Columns, as_list, check_names, covariate, numbers
-from .cells import Missing, Numerals, Traces, has_numbers, read_numbers, spell_name
+from .cells import Missing, Numerals, Traces, has_numbers, read_numbers
 from .files import Source, Table, open_table
 from .time_columns import read_headers, read_time_columns
 
@@ -92,13 +92,17 @@ def from_long(
     DataWarning
         If a date or a station lies far from the rest, or jitter is taken out of the times.
     """
-    time_columns, extra = as_list(time), as_list(covariates)
+    time_columns = as_list(time)
+    extra = as_list(covariates)
     check_names(x, y, value, extra, _DIMENSIONS)
     numerals = Numerals(decimal, missing, traces)
     source = open_table(table, [*time_columns, x, y, value, *as_list(station)], encoding)
     if source.locate(value, "value") in (source.locate(x, "x"), source.locate(y, "y")):
         raise ValueError(f"value={value!r} is also a position. Name the column of measurements.")
-    _check_tracks(source, time_columns, *((x, "x") if station is None else (station, "station")))
+    if station is None:
+        _check_tracks(source, time_columns, x, "x")
+    else:
+        _check_tracks(source, time_columns, station, "station")
     row_times = read_time_columns(source, time_columns, time_format, first_year)
     times, step = np.unique(row_times, return_inverse=True)
     positions = records.read_positions(source, x, y, numerals)
@@ -186,14 +190,17 @@ def from_time_wide(
     positions = records.read_positions(source, x, y, numerals)
     along = {name: covariate(source, name, numerals) for name in extra}
     if station is None:
-        sites = records.stations_by_row(positions, values, *(own for own, _ in along.values()))
+        contents = [column for column, _ in along.values()]
+        sites = records.stations_by_row(positions, values, *contents)
     else:
         sites = records.named_stations(source, station, positions)
 
     def by_station(rows: NDArray[np.float64]) -> NDArray[np.float64]:
         return records.arrange(source, sites.of_row, sites.names.size, rows, "station")
 
-    coords = {n: ("station", by_station(own), attrs) for n, (own, attrs) in along.items()}
+    coords = {
+        name: ("station", by_station(column), attrs) for name, (column, attrs) in along.items()
+    }
     records.mention_strays(source, times, None, source, sites)
     data = records.label(by_station(values).T.copy(), times, sites, (x, y, value), coords)
     return records.with_value_attrs(data, source, numerals)
@@ -246,7 +253,8 @@ def from_space_wide(
     DataArray, shape (time, station)
         As from `from_long`.
     """
-    time_columns, extra = as_list(time), as_list(covariates)
+    time_columns = as_list(time)
+    extra = as_list(covariates)
     check_names(x, y, value, extra, _DIMENSIONS)
     numerals = Numerals(decimal, missing, traces)
     source = open_table(table, time_columns, encoding)
@@ -278,8 +286,9 @@ def from_space_wide(
 
 
 def _check_tracks(table: Table, time: list[Hashable], place: str, argument: str) -> None:
-    """Refuse too many rows with each its own place and time, before any cell is read."""
-    if (places := len(factorize(table.column(place, argument))[1])) > len(table.frame) / 2:
+    """Refuse too many rows that share few places and times, before any cell is read."""
+    places = len(factorize(table.column(place, argument))[1])
+    if places > len(table.frame) / 2:
         times = [len(factorize(table.column(name, "time"))[1]) for name in time]
         records.check_size(table, max(times, default=0), places)
 
@@ -295,8 +304,9 @@ def _match_stations(
     for column in columns:
         header = spell_name(source.frame.columns[column])
         rows = np.flatnonzero(names == header if header in names else folded == fold(header))
-        if not rows.size:  # a column of remarks is no station
-            unknown += [repr(header)] * has_numbers(source.frame.iloc[:, column])
+        if not rows.size:
+            if has_numbers(source.frame.iloc[:, column]):  # a column of remarks is no station
+                unknown.append(repr(header))
         elif (column_of_row[rows] >= 0).any() or np.unique(names[rows]).size > 1:
             raise ValueError(
                 f"Column {header!r} of {source.origin} and {register.where(rows)} do not match "
@@ -309,7 +319,8 @@ def _match_stations(
             f"under station={station!r} in {register.origin}. Add them there, or list them in "
             "ignore= to leave them out."
         )
-    if not (used := column_of_row >= 0).any():
+    used = column_of_row >= 0
+    if not used.any():
         raise ValueError(f"{source.origin} has no columns of stations.")
     return replace(register, frame=register.frame[used]), column_of_row[used]
 

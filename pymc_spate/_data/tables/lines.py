@@ -1,20 +1,25 @@
 """Split text into a header and rows, so that no line is lost to a stray quote."""
 
+from __future__ import annotations
+
 import csv
 import re
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ..spelling import fold, tidy
 
+if TYPE_CHECKING:
+    from _csv import Reader
+
 _HEADER_SEARCH = 200  # lines
 
 
-def _reader(lines: list[str], start: int, stop: int, separator: str) -> Any:
+def _reader(lines: list[str], start: int, stop: int, separator: str) -> Reader:
     text = (lines[i] + "\n" for i in range(start, min(stop, len(lines))))
     return csv.reader(text, delimiter=separator, skipinitialspace=True)
 
@@ -74,12 +79,15 @@ def _rows(
     def is_whole(cells: list[str]) -> bool:
         return len(cells) == width or (len(cells) > width and not "".join(cells[width:]).strip())
 
-    stray, blank = -2, f' \t"\xa0{separator}'
+    stray = -2
+    blank = f' \t"\xa0{separator}'
     while at < len(lines):
-        reader, start = _reader(lines, at, len(lines), separator), at
+        reader = _reader(lines, at, len(lines), separator)
+        start = at
         with suppress(csv.Error):  # that of a quote that never ends
             for cells in reader:
-                end, is_empty = start + reader.line_num, not lines[at].strip(blank)
+                end = start + reader.line_num
+                is_empty = not lines[at].strip(blank)
                 swallows = (
                     end > at + 1 and sum(len(literal(i)) >= width for i in range(at, end)) > 1
                 )
@@ -88,16 +96,21 @@ def _rows(
                 if not is_empty or end > at + 1:
                     yield end, tuple(cells[:width])  # which the garbage collector passes over
                 at = end
-        if at < len(lines) and not is_whole(cells := literal(at)):
+        if at >= len(lines):
+            return
+        cells = literal(at)
+        if not is_whole(cells):
             problem = f"has {len(cells)} fields where the header has {width}"
             if stray == at - 1 or lines[at].count('"') % 2:
-                at, problem = at - (stray == at - 1), "opens a quote that takes in later lines"
+                problem = "opens a quote that takes in later lines"
+            if stray == at - 1:
+                at = stray
             raise ValueError(
                 f"Line {at + 1} of {origin} {problem}: {lines[at][:60]!r}. Mend or remove the line."
             )
-        if at < len(lines):
-            yield at + 1, tuple(cells[:width])
-            stray, at = at, at + 1
+        yield at + 1, tuple(cells[:width])
+        stray = at
+        at += 1
 
 
 def _check_preamble(lines: list[str], separator: str, width: int, origin: str) -> None:

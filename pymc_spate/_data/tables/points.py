@@ -1,14 +1,13 @@
-"""Tables whose rows each have their own place and time."""
+"""Tables with a place and a time for each row."""
 
 import json
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
+from ..aliases import Column, Times
 from ..covariates import from_column
 from ..labels import candidates
 from ..times.dates import may_be_dates
@@ -70,7 +69,8 @@ def from_points(
         If a cell is unreadable or ambiguous, or a row has no time or no position. The message
         names the rows.
     """
-    columns, extra = as_list(time), as_list(covariates)
+    columns = as_list(time)
+    extra = as_list(covariates)
     name = str(columns[0]) if len(columns) == 1 else "time"
     check_names(x, y, value, extra, {"row": "the row dimension", name: "the time"})
     numerals = Numerals(decimal, missing, traces)
@@ -79,16 +79,20 @@ def from_points(
         raise ValueError(f"value={value!r} is also a position. Name the column of measurements.")
     times = read_time_columns(source, columns, time_format, first_year)
     attrs = {"axis": "T", _READ_FROM: json.dumps([[*map(str, columns)], time_format, first_year])}
-    attrs |= {"calendar": "none"} if may_be_dates(np.unique(times)) else {}
-    coords: dict[Hashable, Any] = {"row": row_labels(source), name: ("row", times, attrs)}
-    axes = records.read_positions(source, x, y, numerals).T, records.axis_attrs(x, y)
-    coords |= {own: ("row", *axis) for own, *axis in zip((x, y), *axes, strict=True)}
-    coords |= {own: ("row", *_covariate(source, own, numerals)) for own in extra}
+    if may_be_dates(np.unique(times)):
+        attrs["calendar"] = "none"
+    coords: dict[Hashable, object] = {"row": row_labels(source), name: ("row", times, attrs)}
+    positions = records.read_positions(source, x, y, numerals)
+    x_attrs, y_attrs = records.axis_attrs(x, y)
+    coords[x] = ("row", positions[:, 0], x_attrs)
+    coords[y] = ("row", positions[:, 1], y_attrs)
+    for column in extra:
+        coords[column] = ("row", *_covariate(source, column, numerals))
     data = xr.DataArray(numbers(source, value, "value", numerals), coords, "row", value)
     return records.with_value_attrs(data, source, numerals)
 
 
-def _covariate(table: Table, name: Hashable, numerals: Numerals) -> tuple[Any, dict[str, str]]:
+def _covariate(table: Table, name: Hashable, numerals: Numerals) -> tuple[Column, dict[str, str]]:
     """Return a column's numbers or words, and its attributes."""
     column = table.column(name, "covariates")
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -98,32 +102,37 @@ def _covariate(table: Table, name: Hashable, numerals: Numerals) -> tuple[Any, d
     return covariate(table, name, numerals)
 
 
-def row_labels(table: Table) -> NDArray[Any]:
-    """Return a DataFrame's own labels if they tell its rows apart, or else count the rows."""
+def row_labels(table: Table) -> Column:
+    """Return a DataFrame's index if it tells the rows apart, or else number the rows."""
     index = table.frame.index
-    is_own = not table.is_file and index.is_unique and index.inferred_type in ("integer", "string")
-    return index.to_numpy() if is_own else np.arange(len(index))
+    if not table.is_file and index.is_unique and index.inferred_type in ("integer", "string"):
+        return index.to_numpy()
+    return np.arange(len(index))
 
 
-def _how_read(like: xr.DataArray) -> Any:
-    return json.loads(like.attrs.get(_READ_FROM, "[[], null, null]"))
+def _how_read(like: xr.DataArray) -> tuple[list[Hashable], str | None, int | None]:
+    """Return the columns, the ``time_format`` and the ``first_year`` that gave some times."""
+    columns, time_format, first_year = json.loads(like.attrs.get(_READ_FROM, "[[], null, null]"))
+    return columns, time_format, first_year
 
 
-def time_columns(table: Table, like: xr.DataArray) -> list[Any]:
+def time_columns(table: Table, like: xr.DataArray) -> list[Hashable]:
     """Return the columns that hold times such as ``like``, if the table has any."""
-    if (columns := _how_read(like)[0]) and all(map(table.find, columns)):
+    columns = _how_read(like)[0]
+    if columns and all(map(table.find, columns)):
         return columns
     if table.find(like.name):
         return [like.name]
-    empty = xr.Dataset(coords={str(n): ("row", c.to_numpy()[:1]) for n, c in table.frame.items()})
-    others: Any = candidates(empty, "T", empty.coords)  # type: ignore[arg-type]
-    return others if len(others) == 1 else []
+    head = xr.Dataset(coords={str(n): ("row", c.to_numpy()[:1]) for n, c in table.frame.items()})
+    others = candidates(head, "T", head.coords)
+    return [others[0]] if len(others) == 1 else []
 
 
-def times_like(table: Table, like: xr.DataArray) -> NDArray[Any]:
+def times_like(table: Table, like: xr.DataArray) -> Times:
     """Read some rows' times as the times ``like`` were read, or from a column of their name."""
     _, time_format, first_year = _how_read(like)
-    if not (columns := time_columns(table, like)):
+    columns = time_columns(table, like)
+    if not columns:
         raise ValueError(f"rows needs the data's time {like.name!r}, but has {[*table.frame]}.")
     first = table.column(columns[0], "time")
     if len(columns) == 1 and pd.api.types.is_timedelta64_dtype(first):

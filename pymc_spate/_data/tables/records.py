@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ..._core import limits, memory
+from ..aliases import Column, Times
 from ..conventions import check_size as check_shape
 from ..labels import degrees_named, reversed_as
 from ..notices import warn
@@ -26,17 +27,19 @@ from .files import Table
 _LIMITS = {"X": ("longitude", 360), "Y": ("latitude", 90)}
 # Two spellings of a position are one place only within this share of the network's extent.
 _SAME_PLACE = 0.025
-# Two stamps are one time only within this share of a step, and so many seconds.
-_SAME_TIME, _MOST_MOVED = 0.04, 600
-# An array with more slots than the first must be filled to the second share.
-_MOST_SPARSE, _LEAST_FILLED = 100_000_000, 0.01
+# Two stamps are one time only within this share of a step, and within this many seconds.
+_SAME_TIME = 0.04
+_MOST_MOVED = 600
+# An array with more than this many slots must be filled to this share.
+_MOST_SPARSE = 100_000_000
+_LEAST_FILLED = 0.01
 
 
 @dataclass(frozen=True)
 class Stations:
     """Stations in sorted order, and the station of each row of their table."""
 
-    names: NDArray
+    names: Column
     positions: NDArray[np.float64]  # (station, 2), x then y
     of_row: NDArray[np.intp]
 
@@ -58,7 +61,8 @@ def read_positions(
                 f"{table.where(np.flatnonzero(absent))}. Fill it in, or remove the station."
             )
         kind, limit = _LIMITS.get(degrees_named(name) or "", ("length", np.inf))
-        if (beyond := np.flatnonzero(np.abs(numbers) > limit)).size:
+        beyond = np.flatnonzero(np.abs(numbers) > limit)
+        if beyond.size:
             raise ValueError(
                 f"{argument}={name!r} is a {kind} beyond {limit} degrees "
                 f"({numbers[beyond[0]]:g}) in {table.where(beyond)}. Check for swapped "
@@ -75,7 +79,8 @@ def named_stations(table: Table, station: Hashable, positions: NDArray[np.float6
     names, of_row = read_names(table, station)
     if disagreement(of_row, positions).size:
         positions = np.column_stack([_unrounded(axis, of_row, positions) for axis in positions.T])
-    if (rows := disagreement(of_row, positions)).size:
+    rows = disagreement(of_row, positions)
+    if rows.size:
         places = " and ".join(str(tuple(place.tolist())) for place in positions[rows[:2]])
         raise ValueError(
             f"Station {str(names[of_row[rows[0]]])!r} moves: it is at {places} in "
@@ -121,14 +126,15 @@ def stations_by_row(positions: NDArray[np.float64], *contents: NDArray[np.float6
 
 
 def merge_rounds(
-    table: Table, times: NDArray, step: NDArray[np.intp], stations: Stations
-) -> tuple[NDArray, NDArray[np.intp]]:
+    table: Table, times: Times, step: NDArray[np.intp], stations: Stations
+) -> tuple[Times, NDArray[np.intp]]:
     """Give one time to stamps that differ only as the stations' clocks do. Return each row's."""
     group = rounds(times, step, stations.of_row, _SAME_TIME)
     if group is None:
         return times, step
     merged = nominal(times, group, _SAME_TIME)
-    if (moved := np.abs(seconds(merged[group] - times)).max()) > _MOST_MOVED:
+    moved = np.abs(seconds(merged[group] - times)).max()
+    if moved > _MOST_MOVED:
         return times, step
     warn(
         f"The stations of {table.origin} report at slightly different times. These are moved by up "
@@ -139,21 +145,24 @@ def merge_rounds(
 
 
 def mention_strays(
-    table: Table, times: NDArray, step: NDArray[np.intp] | None, register: Table, sites: Stations
+    table: Table, times: Times, step: NDArray[np.intp] | None, register: Table, sites: Stations
 ) -> None:
     """Warn of dates and stations that lie far from the rest. ``step`` is each row's time."""
-    if (which := strays.among_times(times)).size:
+    which = strays.among_times(times)
+    if which.size:
         rows = table.origin if step is None else table.where(np.flatnonzero(np.isin(step, which)))
         warn(strays.of_times(times, which, rows))
     x, y = sites.positions.T
-    if (which := strays.among_places(x, y, wraps=bool(np.abs(y).max() <= 90))).size:
+    which = strays.among_places(x, y, wraps=bool(np.abs(y).max() <= 90))
+    if which.size:
         rows = register.where(np.flatnonzero(np.isin(sites.of_row, which)))
         warn(strays.of_places(sites.names, x, y, which, rows))
 
 
 def check_size(table: Table, n_times: int, n_places: int) -> None:
     """Refuse to lay rows out over so many times and places."""
-    rows, slots = len(table.frame), n_times * n_places
+    rows = len(table.frame)
+    slots = n_times * n_places
     what = f"{table.origin} has {rows:,} rows at {n_times:,} times and {n_places:,} places"
     advice = (
         "Read it with from_points, where each row has its own place and time. Or round the times "
@@ -183,7 +192,8 @@ def arrange(
     table: Table, slots: NDArray[np.intp], size: int, values: NDArray[np.float64], subject: str
 ) -> NDArray[np.float64]:
     """Put each row's values in its slot. Rows that share a slot must agree."""
-    if (rows := disagreement(slots, values)).size:
+    rows = disagreement(slots, values)
+    if rows.size:
         raise ValueError(
             f"Conflicting duplicates: {table.where(rows)} give different values for the same "
             f"{subject}. Keep one of them, average them first, or keep all with from_points."
@@ -196,9 +206,10 @@ def arrange(
 def with_value_attrs(data: xr.DataArray, table: Table, numerals: Numerals) -> xr.DataArray:
     """Give data the unit of its column. Codes that the user has called values are then no fault."""
     columns = table.find(data.name)
-    if columns and (unit := table.units.get(columns[0])):
+    unit = table.units.get(columns[0]) if columns else None
+    if unit:
         data.attrs["units"] = unit
-    arrays = [own.values for own in (data, *data.coords.values()) if own.dtype.kind == "f"]
+    arrays = [array.values for array in (data, *data.coords.values()) if array.dtype.kind == "f"]
     if numerals.missing is not None and not numerals.codes and any(map(gap_codes, arrays)):
         data.attrs["screening"] = "warn"
     return data
@@ -214,7 +225,7 @@ def axis_attrs(x: Hashable, y: Hashable) -> tuple[dict[str, str], dict[str, str]
 
 def label(
     values: NDArray[np.float64],
-    times: NDArray,
+    times: Times,
     stations: Stations,
     names: tuple[Hashable, Hashable, Hashable],
     covariates: dict[Hashable, tuple],
@@ -232,7 +243,8 @@ def label(
 
 def to_grid(data: xr.DataArray, x: Hashable, y: Hashable) -> xr.DataArray:
     """Stations on a lattice as a (time, y, x) array, with NaN in the cells that have none."""
-    (column, xs), (row, ys) = _lattice(data[x], "x"), _lattice(data[y], "y")
+    column, xs = _lattice(data[x], "x")
+    row, ys = _lattice(data[y], "y")
     if xs.size * ys.size > 20 * row.size:
         raise ValueError(
             f"grid=True, but the {row.size} positions fill under 5% of the {ys.size} x {xs.size} "

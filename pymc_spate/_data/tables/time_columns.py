@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from ..._core.jit import Mask
+from ..aliases import Times
 from ..notices import listing, warn
 from ..spelling import factorize, month_of, plain, text_of
 from ..times.dates import Spellings, in_century, read_times
@@ -29,12 +29,13 @@ _HEADERS = {
 }
 _ORDER = ("year", "month", "day", "hour", "minute", "second")
 _DATES = (("month",), ("month", "day"), ("quarter",), ("week",), ("day of the year",))
-_CLOCK, _LARGEST = _ORDER[3:], {"year": 9999, "hour": 24, "minute": 59, "second": 60}
+_CLOCK = _ORDER[3:]
+_LARGEST = {"year": 9999, "hour": 24, "minute": 59, "second": 60}
 
 
 def read_time_columns(
     table: Table, time: Sequence[Hashable], time_format: str | None, first_year: int | None
-) -> NDArray:
+) -> Times:
     """Each row's time: from one column, or from several that are read by their headers."""
     columns = [table.column(name, "time") for name in time]
     if not 1 <= len(columns) <= len(_ORDER):
@@ -103,9 +104,10 @@ def _next_in_order(roles: dict[str, pd.Series], text: pd.Series, count: int) -> 
 
 def _from_parts(
     time: Sequence[Hashable], cells: list[pd.Series], spellings: Spellings, first_year: int | None
-) -> NDArray:
+) -> Times:
     roles = _roles(time, cells)
-    clock, parts = [part for part in _CLOCK if part in roles], ", ".join(roles)
+    clock = [part for part in _CLOCK if part in roles]
+    parts = ", ".join(roles)
     date = {*roles} - {"clock", "zone", *clock}
     is_day = bool(date & {"date", "day", "day of the year"})
     is_date = date == {"date"} or any(date == {"year", *parts} for parts in _DATES)
@@ -127,13 +129,13 @@ def _from_parts(
         years = in_century(roles["year"].astype(int), spellings, first_year)
         roles["date"] = years.astype(str).astype(object) + "-" + _within_year(roles)
     if clock:
-        hour, *rest = (roles[part].str.zfill(4 if has_minutes else 2) for part in clock)
-        roles["clock"] = sum(rest, hour)
+        hour, *finer = (roles[part].str.zfill(4 if has_minutes else 2) for part in clock)
+        roles["clock"] = sum(finer, hour)
     spellings.refuse(roles.get("clock", cells[0]) == "", "has no clock time. Every row needs one.")
     text = roles["date"].str.replace(r"[ T]0?0:00(?::00)?$", "", regex=True)
     text = text.str.cat([roles[part] for part in ("clock", "zone") if part in roles], " ")
     times = read_times(text, lambda bad: f"{spellings.place(bad)}, read as {parts}", None, None)
-    spellings.refuse([times.dtype.kind != "M"] * len(text), "is not a date.")
+    spellings.refuse(np.full(len(text), times.dtype.kind != "M"), "is not a date.")
     return times
 
 
@@ -150,7 +152,7 @@ def _within_year(roles: dict[str, pd.Series]) -> pd.Series:
 
 def read_headers(
     table: Table, others: list[int], time_format: str | None, first_year: int | None
-) -> tuple[NDArray, list[int]]:
+) -> tuple[Times, list[int]]:
     """Return the ascending times among the headers of some columns, and the column of each."""
     headers = table.frame.columns
     columns = [i for i in others if re.search(r"\d", str(headers[i])) or month_of(headers[i])]
