@@ -3,6 +3,9 @@
 A frame's ``K`` coefficients are the cosines of its ``M`` modes, then the sines of those that have
 one. The lone modes, which have no sine, come first, and the very first is the constant. So the
 sine of mode ``j`` is at ``K - M + j``, and there are ``2 M - K`` lone modes.
+
+On ``N`` cells at ``s``, measured from the first, the functions are ``sqrt(2 / N) cos(k . s)`` and
+``sqrt(2 / N) sin(k . s)``, or ``cos(k . s) / sqrt(N)`` for a lone mode. They are orthonormal.
 """
 
 from __future__ import annotations
@@ -118,6 +121,9 @@ def make_basis(
 @kernel
 def analyse(field: Array, slots: Indices, coefs: Array) -> Array:
     """Write the coefficients of each frame to ``coefs``.
+
+    With ``F`` a frame's FFT, ``cosine + i sine = sqrt(2 / N) conj(F[k])``, and a lone mode has
+    ``F[k] / sqrt(N)``. ``field`` has shape (T, ny, nx), and ``coefs`` (T, K).
 
     The caller allocates, because NumPy maps large arrays much faster than Numba does.
     """

@@ -80,7 +80,7 @@ def add_step_gradient(work: Array, d_step: Array, lo: int, n: int) -> None:
 
 @inlined
 def predict(work: Array, state: Array, m: int) -> tuple[float, float, float]:
-    """Return the mean and variance of a mode one step after a filtered state."""
+    """Return the mean ``g x`` and the variance ``|g|^2 P + q``, a step after a filtered state."""
     g_re, g_im = work[G_RE + m], work[G_IM + m]
     x_re, x_im = state[RE + m], state[IM + m]
     variance = (g_re * g_re + g_im * g_im) * state[VAR + m] + work[Q + m]

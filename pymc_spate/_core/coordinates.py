@@ -1,6 +1,18 @@
-"""From unconstrained coordinates to parameters, with their log prior.
+"""From unconstrained coordinates ``z`` to parameters ``x``, with their log prior.
 
-`_model/coordinates.py` describes the transforms, and builds the ``table`` that these kernels read.
+A ``table`` has a row for each parameter, with its prior's kind, two constants ``a`` and ``b``, its
+bounds, and a centre and a scale. The first transform that fits applies:
+
+    circular        x = z, wrapped to [-pi, pi)
+    two bounds      x = lower + (upper - lower) / (1 + exp(-z))
+    `is_squared`    x = scale z^2
+    lower bound     x = lower + scale exp(z)
+    upper bound     x = upper - scale exp(z)
+    no bound        x = centre + scale z
+
+A parameter marked ``PER_ROOT`` is also multiplied by ``exp(z_next / 2)``. The log prior of ``z`` is
+that of ``x`` plus ``log |dx / dz|``, up to a constant. `decode` has the anisotropy's transforms.
+`_model/coordinates.py` gives the reasons for them all, and builds the table.
 """
 
 import math
@@ -56,7 +68,11 @@ def _constrain(z: float, row: Array, squared: bool) -> tuple[float, float]:
 
 @kernel
 def _unbounded_log_density(x: float, kind: float, a: float, b: float) -> float:
-    """Return a `Prior`'s log density within its bounds, up to a constant. A user's counts as 0."""
+    """Return a `Prior`'s log density within its bounds, up to a constant. A user's counts as 0.
+
+    The normal kinds have ``x ~ N(a, b^2)``, and "lognormal" has ``log(x) ~ N(a, b^2)``. Under
+    "half_normal_sd", ``sqrt(x)`` is half-normal with scale ``b``. "power" has the density ``x^a``.
+    """
     if kind in (NORMAL, HALF_NORMAL):
         return -0.5 * ((x - a) / b) ** 2
     if kind == LOGNORMAL:
@@ -74,6 +90,7 @@ def _log_density(x: float, row: Array) -> float:
 
 @inner_kernel
 def is_squared(table: Array, slot: int) -> bool:
+    """Say whether a parameter is the square of its coordinate, unless it has two bounds."""
     kind = table[slot, _KIND]
     return (
         (slot == TAU2 and kind != CUSTOM) or (slot == ZETA and kind == POWER) or kind == HALF_NORMAL
@@ -85,6 +102,20 @@ def decode(z: Array, table: Array, anisotropy: int, stated: Array, lo: int, hi: 
     """Write the values from slot ``lo`` to ``hi``, in the form that their priors are stated on.
 
     ``z`` starts at the first of their coordinates. Returns the log prior of those.
+
+    Unless they are separate, ``gamma`` and ``alpha`` share two coordinates ``(a, b)``, at the
+    ``angle = atan2(b, a) / 2``. For "log_matrix", those have a normal prior about zero, and
+
+        gamma = exp(sqrt(a^2 + b^2)),    alpha = angle
+
+    If ``rho1`` is marked ``RELATIVE``, its coordinate gives ``rho1 / sqrt(gamma)``, the geometric
+    mean of the two axes. For "spate", with ``level`` the coordinate of ``rho1``,
+
+        gamma = exp(a^2 + b^2),     alpha = angle             if angle >= 0
+        gamma = exp(-a^2 - b^2),    alpha = angle + pi / 2    otherwise
+        rho1  = scale exp(level) / root_mean_square(gamma)
+
+    whose Jacobian is ``rho1 gamma``, up to a constant.
     """
     logp, i, level, a, b = 0.0, 0, 0.0, 0.0, 0.0
     anisotropy = anisotropy if lo <= GAMMA < hi else _SEPARATE
@@ -110,7 +141,7 @@ def decode(z: Array, table: Array, anisotropy: int, stated: Array, lo: int, hi: 
         logp -= 0.5 * (a * a + b * b) / table[GAMMA, _B] ** 2
     elif anisotropy == _SPATE:
         # With the squared radius as log gamma, a prior that is flat in that and in alpha is flat
-        # in the plane. The lower half-plane is spate's gamma < 1.
+        # in (a, b). The lower half-plane is spate's gamma < 1.
         angle = 0.5 * math.atan2(b, a)
         stated[GAMMA] = math.exp((a * a + b * b) * (1.0 if angle >= 0 else -1.0))
         stated[ALPHA] = angle if angle >= 0 else angle + 0.5 * math.pi
@@ -123,7 +154,12 @@ def decode(z: Array, table: Array, anisotropy: int, stated: Array, lo: int, hi: 
 
 @inner_kernel
 def convert(stated: Array, unit: float, table: Array, out: Array) -> None:
-    """Write the natural and the working values to the rows of ``out``."""
+    """Write the natural and the working values to the rows of ``out``.
+
+    They are related by ``working = natural / unit^degree + shift``. The ``shift`` is zero but for
+    the intercept, where it is the sum of the working coefficients times their covariates' averages.
+    ``stated`` is the working value if the row is marked ``RELATIVE``, or else the natural one.
+    """
     offset = 0.0
     for slot in range(len(table) - 1, -1, -1):  # the coefficients come after the intercept
         degree = table[slot, DEGREE]

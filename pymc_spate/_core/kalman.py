@@ -1,8 +1,28 @@
 """The spectral Kalman filter: one real variance and one complex mean per mode.
 
-Every function takes coefficients of shape (T, K) as laid out in `basis`, and ``dynamics`` and
-``rows`` as laid out in `spectrum`. ``seen`` (T,) marks the times that have data. Coefficients with
-a single row stand for the same frame at every time.
+A mode's data ``y`` is its cosine coefficient plus ``i`` times its sine coefficient. With ``g`` and
+``q`` from ``dynamics[rows[t]]``, the state-space model is
+
+    state[t] = g state[t - 1] + innovation     variance q in each part
+    y[t]     = level[t] + state[t] + noise     variance tau2 (the nugget) in each part
+
+Only the constant mode has a ``level``. The filtered mean ``x`` and variance ``P`` start at zero:
+
+    a        = g x                             the predicted mean
+    variance = |g|^2 P + q                     and its variance
+    v        = y - level - a                   the one-step error
+    total    = variance + tau2                 and its variance
+    gain     = variance / total
+    x        = a + gain v
+    P        = variance tau2 / total
+
+    loglik   = -1/2 sum over times and modes of |v|^2 / total + c log(2 pi total)
+
+Here ``c = 1 + PAIR`` counts the mode's coefficients. A time with no data has no gain and no term.
+
+Every function takes coefficients of shape (T, K) as laid out in `basis`, and ``dynamics``
+(S + 1, 3, M) and ``rows`` (T,) as laid out in `spectrum`. ``seen`` (T,) marks the times that have
+data. Coefficients with a single row stand for the same frame at every time.
 """
 
 import numpy as np
@@ -177,10 +197,20 @@ def loglik_gradient(
 def _reverse_step(
     work: Array, old: Array, y_re: Array, y_im: Array, level: float, tau2: float, on: float
 ) -> None:
-    """Carry the gradient in the filtered state one time back.
+    """Carry the gradient in the filtered state one time back: the adjoint of `_step`.
 
-    That in the mean is ``r``. That in the variance is ``|r|^2 / 2 + R_VAR``, whose second part does
-    not depend on the data.
+    The gradient in the filtered mean is ``r``. That in the filtered variance is
+    ``|r|^2 / 2 + r_var``, whose second part does not depend on the data. With ``x`` and ``P`` the
+    ``old`` state, ``rest = 1 - gain``, ``e = v / total`` and ``d_log_det = -c / (2 total)``,
+
+        out        = gain r - e                    the gradient in y
+        d          = rest r + e                    in the predicted mean
+        free       = d_log_det + rest^2 r_var
+        d_variance = |d|^2 / 2 + free              in the predicted variance, and so in q
+        d_g        = d conj(x) + 2 g P d_variance
+        d_tau2     = |out|^2 / 2 + d_log_det + gain^2 r_var
+
+    The time before then has ``r = conj(g) d`` and ``r_var = |g|^2 free``.
     """
     for m in range(len(y_re)):
         a_re, a_im, variance = predict(work, old, m)
@@ -191,10 +221,12 @@ def _reverse_step(
         r_re, r_im, r_var = work[R_RE + m], work[R_IM + m], work[R_VAR + m]
         out_re, out_im = gain * r_re - e_re, gain * r_im - e_im
         d_re, d_im = rest * r_re + e_re, rest * r_im + e_im
-        own = -0.5 * (1.0 + work[PAIR + m]) * inverse
-        free = own + rest * rest * r_var
+        d_log_det = -0.5 * (1.0 + work[PAIR + m]) * inverse
+        free = d_log_det + rest * rest * r_var
         d_variance = 0.5 * (d_re * d_re + d_im * d_im) + free
-        work[D_TAU2 + m] += 0.5 * (out_re * out_re + out_im * out_im) + own + gain * gain * r_var
+        work[D_TAU2 + m] += (
+            0.5 * (out_re * out_re + out_im * out_im) + d_log_det + gain * gain * r_var
+        )
         work[OUT_RE + m], work[OUT_IM + m] = out_re, out_im
         g_re, g_im = work[G_RE + m], work[G_IM + m]
         through_variance = 2.0 * old[VAR + m] * d_variance
@@ -232,6 +264,9 @@ def innovations(
 def from_innovations(z: Array, dynamics: Array, rows: Indices, tau2: float, seen: Mask) -> Array:
     """Return the data whose standardised one-step-ahead errors are ``z``: a draw, if it is normal.
 
+    This inverts the filter: with ``sd = sqrt(variance + tau2)``, the data is ``a + sd z`` and the
+    filtered mean is ``a + z variance / sd``.
+
     ``tau2`` may be negative, as long as the covariance stays positive definite.
     """
     n_times, n_modes = len(rows), dynamics.shape[2]
@@ -261,7 +296,14 @@ def from_innovations(z: Array, dynamics: Array, rows: Indices, tau2: float, seen
 
 @kernel
 def covariance_product(coefs: Array, dynamics: Array, rows: Indices, tau2: float) -> Array:
-    """Multiply by the data's covariance, in place, by a recursion each way in time."""
+    """Multiply by the data's covariance, in place, by a recursion each way in time.
+
+    With ``y`` the coefficients, and ``g[t]`` and ``q[t]`` the step into time ``t``,
+
+        b[t]   = y[t] + conj(g[t + 1]) b[t + 1]    backward
+        x[t]   = g[t] x[t - 1] + q[t] b[t]         forward
+        out[t] = x[t] + tau2 y[t]
+    """
     n_times, n_modes = len(rows), dynamics.shape[2]
     n_lone = 2 * n_modes - coefs.shape[1]
     work, sums = workspace(n_times)

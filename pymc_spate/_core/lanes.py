@@ -6,12 +6,17 @@ loaded from. In arithmetic, a number or a narrower vector is repeated to fill th
 """
 
 import operator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
 from numba.extending import intrinsic, models, overload, register_model
+
+from .jit import Array
 
 _FUSED = ("contract",)
 # Three rounds of these pairs of shuffles transpose eight vectors of eight, as AVX does it.
@@ -23,33 +28,41 @@ _TRANSPOSITION = (
 
 
 class Lanes(types.Type):
-    """So many floats, side by side."""
+    """So many floats, side by side. A kernel's annotations name this Numba type for them."""
 
-    def __init__(self, width: int, dtype: Any) -> None:
+    def __init__(self, width: int, dtype: types.Float) -> None:
         self.width, self.dtype = width, dtype
         super().__init__(f"Lanes({width}, {dtype})")
 
 
 @register_model(Lanes)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Lanes) -> None:
+    def __init__(self, manager: DataModelManager, kind: Lanes) -> None:
         number = manager.lookup(kind.dtype).get_value_type()
         super().__init__(manager, kind, ir.VectorType(number, kind.width))
 
 
-def _address(context: Any, builder: Any, array: Any, arguments: Any, width: int) -> Any:
+def _address(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    array: types.Array,
+    arguments: Iterable[ir.Value],
+    width: int,
+) -> ir.Value:
     value, start = arguments
     data = context.make_array(array)(context, builder, value).data
     pointer = context.get_value_type(Lanes(width, array.dtype)).as_pointer()
     return builder.bitcast(builder.gep(data, [start]), pointer)
 
 
-def _shuffled(builder: Any, left: Any, right: Any, order: Any) -> Any:
+def _shuffled(
+    builder: ir.IRBuilder, left: ir.Value, right: ir.Value, order: Iterable[int]
+) -> ir.Value:
     order = list(order)
     return builder.shuffle_vector(left, right, ir.VectorType(cgutils.int32_t, len(order))(order))
 
 
-def loader(width: int) -> Any:
+def loader(width: int) -> Callable[[Array, int], Lanes]:
     """Return ``load(array, start)``, which reads from a contiguous array as if it were flat."""
 
     @intrinsic
@@ -97,7 +110,7 @@ def root(typing_context: Any, lanes: Any) -> Any:
     return lanes(lanes), emit
 
 
-def _of_complex(swap: bool) -> Any:
+def _of_complex(swap: bool) -> Callable[[Lanes], Lanes]:
     """Return a function of complex numbers, whose real parts fill the first half of the lanes."""
 
     @intrinsic
@@ -129,14 +142,14 @@ def transpose(typing_context: Any, source: Any, start: Any, target: Any, to: Any
             for gap, *orders in _TRANSPOSITION:
                 for i in (i for i in range(8) if not i & gap):
                     pair = rows[i], rows[i + gap]
-                    rows[i], rows[i + gap] = (_shuffled(builder, *pair, own) for own in orders)
+                    rows[i], rows[i + gap] = (_shuffled(builder, *pair, order) for order in orders)
             for at, row in zip(offsets, (0, 2, 1, 3, 4, 6, 5, 7), strict=True):
                 builder.store(rows[row], builder.gep(outward, at), align=4)
 
     return types.void(source, types.int64, target, types.int64), emit
 
 
-def _spread(builder: Any, value: Any, width: int) -> Any:
+def _spread(builder: ir.IRBuilder, value: ir.Value, width: int) -> ir.Value:
     if not isinstance(value.type, ir.VectorType):
         empty = ir.Constant(ir.VectorType(value.type, 1), ir.Undefined)
         value = builder.insert_element(empty, value, cgutils.int32_t(0))
@@ -145,7 +158,7 @@ def _spread(builder: Any, value: Any, width: int) -> Any:
     return value if count == width else _shuffled(builder, value, value, order)
 
 
-def _define(instruction: str, *operators: Any) -> None:
+def _define(instruction: str, *operators: Callable[..., object]) -> None:
     """Give lanes an operation with other lanes, or with a number on either side."""
 
     @intrinsic

@@ -1,14 +1,15 @@
 """The Gaussian likelihood, with the field integrated out, on a grid or at stations.
 
 *Values* are residuals from the mean where the data lie: shape (T, ny, nx) or (T, n). *Data* is
-the same in the form that a filter takes. Both filters are driven only through these classes.
+the same in the form that a filter takes: Fourier coefficients, shape (T, K), for the spectral
+filter, and the values themselves for the low-rank filter.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,7 +40,11 @@ class Gradient(NamedTuple):
 
 @kernel
 def _bounds(dynamics: Array, n_times: int) -> tuple[float, float]:
-    """Return a bound under the field's least eigenvalue, and about a cell's greatest variance."""
+    """Return a bound under the field's least eigenvalue, and about a cell's greatest variance.
+
+    A mode's precision in time is tridiagonal. By Gershgorin's theorem its eigenvalues are at most
+    ``into + out_of``: the greatest ``(1 + |g|) / q`` plus the greatest ``|g| (1 + |g|) / q``.
+    """
     least, total = np.inf, 0.0
     for m in range(dynamics.shape[2]):
         into = out_of = variance = 0.0
@@ -135,9 +140,10 @@ class SpectralGaussian:
     @lazy
     def static_modes(self) -> StaticModes | None:
         """The static field, if there is one."""
+        if self.static is None:
+            return None
         spde, seen = self.likelihood.spde, self.likelihood.seen
-        rest = spde.basis, self.dynamics, spde.rows, self.tau2, seen
-        return None if self.static is None else StaticModes(self.static, *rest)
+        return StaticModes(self.static, spde.basis, self.dynamics, spde.rows, self.tau2, seen)
 
     @property
     def _usual_row(self) -> int:
@@ -149,7 +155,10 @@ class SpectralGaussian:
         return self.dynamics[self._usual_row, :3]
 
     def power(self, cos: Array, sin: Array) -> Array:
-        """Return the modes' spectra in time over such steps, at a frequency's cosine and sine."""
+        """Return the modes' spectra in time over such steps, at a frequency's cosine and sine.
+
+        In the first order, at the frequency ``w``, that is ``q / |1 - g exp(-i w)|^2 + tau2``.
+        """
         g_re, g_im, q = self.usual_step
         kept, along = g_re**2 + g_im**2, g_re * cos + g_im * sin
         if order_of(self.dynamics) == 1:
@@ -172,7 +181,7 @@ class SpectralGaussian:
     def floor(self) -> float:
         """A variance of white noise that the covariance is sure to contain.
 
-        This is ``tau2``, and nearly all of a bound on the field's least eigenvalue.
+        This is the nugget ``tau2``, and nearly all of a bound on the field's least eigenvalue.
         """
         return self.tau2 + 0.98 * self._bounds[0]
 
@@ -182,8 +191,9 @@ class SpectralGaussian:
         seen = self.likelihood.seen
         if self.static_modes:
             data -= self.static_modes.mean(data)
-        rest = self.dynamics, spde.rows, self.tau2, seen
-        filter_of(self.dynamics).loglik_gradient(data, np.zeros(1), *rest, data)
+        filter_of(self.dynamics).loglik_gradient(
+            data, np.zeros(1), self.dynamics, spde.rows, self.tau2, seen, data
+        )
         return spde.basis.synthesise_in_place(data)
 
     def draw(self, rng: np.random.Generator) -> Array:
@@ -197,30 +207,33 @@ class SpectralGaussian:
             coefs += self.static_modes.draw(None, rng)
         return spde.basis.synthesise_in_place(coefs)
 
-    def fields(self, values: Array, z: Array, rng: np.random.Generator) -> tuple[Array, Any]:
+    def fields(
+        self, values: Array, z: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array | float]:
         """Draw the coefficients of the moving and the static field, given complete values.
 
         The first come from the normals ``z``: by FFBS, or in the second order as a prior draw that
-        is corrected by smoothing.
+        is corrected by smoothing, ``free + E[field | data - free - noise]`` (Matheron's rule).
         """
         data, rows = self.likelihood.to_data(values), self.likelihood.spde.rows
         static = self.static_modes.draw(data, rng) if self.static_modes else 0.0
         data -= static
-        rest = self.dynamics, rows, self.tau2, self.likelihood.seen
+        seen = self.likelihood.seen
         if order_of(self.dynamics) == 1:
-            return smoother.ffbs(data, z, *rest)[0], static
-        free, seen = propagate(z, self.dynamics, rows), self.likelihood.seen
+            return smoother.ffbs(data, z, self.dynamics, rows, self.tau2, seen)[0], static
+        free = propagate(z, self.dynamics, rows)
         data -= free
         data[seen] -= math.sqrt(self.tau2) * normals(rng, (int(seen.sum()), data.shape[1]))
-        free += smooth(data, *rest)
+        free += smooth(data, self.dynamics, rows, self.tau2, seen)
         return free, static
 
     def innovations(self, values: Array) -> tuple[Array, Array]:
         """Return standardised one-step errors, shape (T, K), and each time's log-likelihood."""
         data, spde = self.likelihood.to_data(values), self.likelihood.spde
         seen = self.likelihood.seen
-        rest = self.dynamics, spde.rows, self.tau2, seen
-        errors, variances = filter_of(self.dynamics).innovations(data, *rest)
+        errors, variances = filter_of(self.dynamics).innovations(
+            data, self.dynamics, spde.rows, self.tau2, seen
+        )
         if self.static_modes:
             errors, variances = self.static_modes.innovations(errors, variances)
         variances = variances[:, spde.basis.mode_of]
@@ -231,7 +244,7 @@ class SpectralGaussian:
 
 @dataclass(frozen=True, eq=False)
 class LowRankLikelihood:
-    """Stations where the basis is ``functions``, shape (n, K), reporting as ``network`` says."""
+    """Stations under the low-rank filter. ``functions``, shape (n, K), is the basis at them."""
 
     spde: SPDE
     functions: Array
@@ -243,7 +256,7 @@ class LowRankLikelihood:
         return cls(spde, functions, low_rank.make_network(functions, seen))
 
     def to_data(self, values: Array) -> Array:
-        """Return the values, which the dense filter takes as they are."""
+        """Return the values, which the low-rank filter takes as they are."""
         return values
 
     to_values = to_data
@@ -272,14 +285,14 @@ class LowRankGaussian:
     likelihood: LowRankLikelihood
     dynamics: Array
     tau2: float
-    factors: tuple
+    factors: low_rank.Factors
 
     @property
     def floor(self) -> float:
         """A variance of white noise that the covariance is sure to contain."""
         return self.tau2
 
-    def solve(self, values: Array) -> tuple:
+    def solve(self, values: Array) -> tuple[Array, Array, Array, Array, float]:
         """Return what `low_rank.solve` does."""
         rows, network = self.likelihood.spde.rows, self.likelihood.network
         return low_rank.solve(values, self.dynamics, rows, self.tau2, network, self.factors)
@@ -307,8 +320,14 @@ class LowRankGaussian:
         z = rng.standard_normal((len(spde.rows), spde.basis.size))
         return self._observe(prior_draw(z, self.dynamics, spde.rows), self.tau2 - less, rng)
 
-    def fields(self, values: Array, z: Array, rng: np.random.Generator) -> tuple[Array, Any]:
-        """Draw the field's coefficients given the values: a prior draw, corrected by smoothing."""
+    def fields(
+        self, values: Array, z: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array | float]:
+        """Draw the field's coefficients given the values, by Matheron's rule.
+
+        A prior draw ``coefs`` gains ``Cov(coefs, values) Cov(values)^-1 (values - simulated)``,
+        where ``simulated`` is that draw at the stations, with noise.
+        """
         coefs = prior_draw(z, self.dynamics, self.likelihood.spde.rows)
         weights = self.solve(values - self._observe(coefs, self.tau2, rng))[1]
         return coefs + self._field_covariance(weights), 0.0

@@ -1,9 +1,18 @@
-"""The Kalman filter at stations, where the modes no longer separate.
+"""The low-rank Kalman filter: at stations, where the modes no longer separate.
 
-The state is the ``K`` coefficients of a reduced basis, with the same ``dynamics`` as on a grid.
-The stations that report at one time form a *pattern*. A QR factorisation per pattern collapses
-their values to at most ``K`` numbers plus pure noise, which drops missing values exactly. While
-the pattern and the step hold, the covariance recursions settle, and are then skipped.
+The state ``x`` is the ``K`` coefficients of a reduced basis, with the same ``dynamics`` as on a
+grid. The propagator ``G`` turns each mode by its ``g``, and ``Q`` has each ``q`` on its diagonal:
+
+    x[t]      = G x[t - 1] + N(0, Q)
+    values[t] = functions x[t] + N(0, tau2 I)
+
+The stations that report at one time form a *pattern*. A QR factorisation per pattern,
+``functions[reporting] = collapse' design``, collapses their values to at most ``K`` numbers,
+
+    collapse values[t] = design x[t] + N(0, tau2 I),
+
+plus pure noise, which drops missing values exactly. While the pattern and the step hold, the
+covariance recursions settle, and are then skipped.
 """
 
 from typing import NamedTuple
@@ -12,6 +21,8 @@ import numpy as np
 
 from . import limits, memory
 from .jit import LOG_2PI, Array, Indices, Mask, kernel, summing_kernel
+
+Factors = tuple[Indices, Array, Array, Array, Array]  # the results of `factorise`
 
 
 class Network(NamedTuple):
@@ -80,6 +91,7 @@ def _turn_rows(step: Array, sign: float, x: Array) -> Array:
 
 @kernel
 def _sandwich(step: Array, sign: float, symmetric: Array) -> Array:
+    """Return ``G S G'`` (``sign`` 1) or ``G' S G`` (-1), for a symmetric ``S``."""
     return _turn_rows(step, sign, np.ascontiguousarray(_turn_rows(step, sign, symmetric).T))
 
 
@@ -120,12 +132,20 @@ def _unchanged(old: Array, new: Array) -> bool:
 
 
 @kernel
-def factorise(dynamics: Array, rows: Indices, tau2: float, network: Network) -> tuple:
+def factorise(dynamics: Array, rows: Indices, tau2: float, network: Network) -> Factors:
     """Run the covariance recursion, which does not involve the data.
 
-    Returns which of the distinct steps each time takes, and for each distinct step the inverse
-    factor of the innovation covariance, its log-determinant, the whitened gain and the filtered
-    covariance.
+    With ``before`` the filtered covariance of the time before, which starts at zero,
+
+        predicted = G before G' + Q
+        total     = design predicted design' + tau2 I = L L'
+        inverses  = L^-1                                        (r, r)
+        log_dets  = log |total|
+        gains     = L^-1 design predicted                       (r, K)
+        filtered  = predicted - gains' gains                    (K, K)
+
+    Returns which of the distinct steps each time takes, shape (T,), and then the last four for each
+    distinct step.
     """
     n_times, (_, rank, size) = len(rows), network.design.shape
     shift = size - dynamics.shape[2]
@@ -155,9 +175,25 @@ def factorise(dynamics: Array, rows: Indices, tau2: float, network: Network) -> 
 
 @kernel
 def solve(
-    values: Array, dynamics: Array, rows: Indices, tau2: float, network: Network, factors: tuple
+    values: Array, dynamics: Array, rows: Indices, tau2: float, network: Network, factors: Factors
 ) -> tuple[Array, Array, Array, Array, float]:
     """Run the mean recursions for ``values`` (T, n), which must be finite even where missing.
+
+    Forward in time, for ``count`` reporting stations,
+
+        collapsed = collapse values
+        noise     = reporting values - collapse' collapsed
+        errors    = inverses (collapsed - design G mean)
+        mean      = G mean + gains' errors
+        square    = |errors|^2 + |noise|^2 / tau2
+        terms     = -(square + log_dets + (count - rank) log(tau2) + count log(2 pi)) / 2
+
+    and then backward, from ``back = 0``,
+
+        weights = inverses' (errors - gains back)
+        product = noise / tau2 + collapse' weights
+        scores  = back + design' weights
+        back    = G' scores
 
     Returns the log-likelihood of each time given the earlier ones, the precision times the
     values, the filtered means, the gradient in the predicted means, and the sum of squares.
@@ -191,7 +227,11 @@ def solve(
 
 @kernel
 def _curvature_terms(step: Array, information: Array, before: Array) -> Array:
-    """Return the part of the gradient in one step that does not involve the data."""
+    """Return the part of the gradient in one step that does not involve the data.
+
+    It is ``information G before`` for ``G`` and ``information / 2`` for ``Q``, gathered by mode,
+    shape (3, M). The caller subtracts it.
+    """
     n_modes, shift = step.shape[1], len(before) - step.shape[1]
     moved = np.ascontiguousarray(_turn_rows(step, 1.0, before).T)
     terms = np.zeros(step.shape)
@@ -209,7 +249,18 @@ def _curvature_terms(step: Array, information: Array, before: Array) -> Array:
 def loglik_gradient(
     values: Array, dynamics: Array, rows: Indices, tau2: float, network: Network
 ) -> tuple[float, Array, Array, float]:
-    """Return the log-likelihood and its gradients in the values, the dynamics and ``tau2``."""
+    """Return the log-likelihood and its gradients in the values, the dynamics and ``tau2``.
+
+    ``score`` is the gradient in a predicted mean, and ``information`` is minus the Hessian there.
+    With ``D = inverses design``, and ``later = G' information G`` of the next time,
+
+        information = D' D + (I - gains' D)' later (I - gains' D)
+        smoothed    = means[t - 1] + before G' score
+        d_G         = score smoothed' - information G before
+        d_Q         = (score score' - information) / 2
+
+    Scaling all variances gives ``tau2 d_tau2 + sum q d_q = (squares - count) / 2``.
+    """
     factors = factorise(dynamics, rows, tau2, network)
     which, inverses, _, gains, filtered = factors
     terms, product, means, scores, squares = solve(values, dynamics, rows, tau2, network, factors)

@@ -4,9 +4,9 @@ import math
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .jit import Array, to_cache_line
 from .limits import SizeError
@@ -42,7 +42,7 @@ def keep_freed_pages() -> None:
     np.empty(32_000_000, np.uint8)
 
 
-def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Return an empty array that starts on a cache line."""
     raw = np.empty(math.prod(shape) + 16, dtype)
     skip = to_cache_line(raw)

@@ -1,6 +1,6 @@
-"""Which filter some dynamics call for. Those of `spectrum` have three parts, and `second`'s six."""
+"""Which filter some dynamics call for. The first order has three parts, and the second six."""
 
-from typing import Any
+from types import ModuleType
 
 from . import kalman
 from .jit import Array
@@ -13,6 +13,6 @@ def order_of(dynamics: Array) -> int:
     return 2 if dynamics.shape[-2] == PARTS else 1
 
 
-def filter_of(dynamics: Array) -> Any:
+def filter_of(dynamics: Array) -> ModuleType:
     """Return the module with ``loglik``, ``loglik_gradient``, ``innovations`` and their inverse."""
     return second_kalman if order_of(dynamics) == 2 else kalman

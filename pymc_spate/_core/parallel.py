@@ -8,32 +8,37 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ContextDecorator, contextmanager
 from dataclasses import fields
 from functools import cached_property
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 from .arguments import check_count
 
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
 _T = TypeVar("_T")
+_Result = TypeVar("_Result")
 
 
 class Portable:
     """A dataclass that is pickled, as for a worker, without what it has cached."""
 
-    def __getstate__(self: Any) -> dict[str, Any]:
-        return {own.name: getattr(self, own.name) for own in fields(self)}
+    def __getstate__(self: Any) -> dict[str, object]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
 class lazy(cached_property[_T]):
     """A cached property for which threads do not wait on each other, as they do in Python 3.11."""
 
-    def __get__(self, instance: Any, owner: Any = None) -> Any:
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
         if instance is None:
             return self
         return vars(instance).setdefault(self.attrname, self.func(instance))
 
 
-def optional(module: str, extra: str) -> Any:
+def optional(module: str, extra: str) -> ModuleType:
     """Import a module that an extra provides, or name the extra."""
     try:
         return importlib.import_module(module)
@@ -52,7 +57,7 @@ def count_cores(cores: int | None) -> int:
     return min(usable or 1, 4)
 
 
-def check_client(client: Any) -> None:
+def check_client(client: object) -> None:
     """Refuse anything but None or a Dask client."""
     if client is not None and not isinstance(client, optional("distributed", "dask").Client):
         raise TypeError(f"client must be a dask.distributed.Client or None, not {client!r}.")
@@ -90,7 +95,7 @@ def serial_blas() -> _SerialBlas:
 
 
 class _Share(threading.local):
-    """What a thread may use within its own work, and the sign that nobody awaits it any more."""
+    """What a thread may use within its work, and the sign that nobody awaits it any more."""
 
     cores, stop = 1, threading.Event()
 
@@ -124,7 +129,7 @@ def count_parts(cells: int) -> int:
     return max(1, min(_SHARE.cores, cells // _LEAST_PART))
 
 
-def in_parts(work: Callable[..., Any], shared: tuple, rooms: list[Any], count: int) -> None:
+def in_parts(work: Callable[..., None], shared: tuple, rooms: Sequence[object], count: int) -> None:
     """Call ``work(*shared, room, lo, hi)`` at once for each room, on its share of a range."""
     if _SHARE.stop.is_set():
         raise CancelledError
@@ -132,14 +137,14 @@ def in_parts(work: Callable[..., Any], shared: tuple, rooms: list[Any], count: i
         work(*shared, rooms[0], 0, count)
         return
     edges = [count * i // len(rooms) for i in range(len(rooms) + 1)]
-    own, *others = zip(rooms, edges, edges[1:], strict=False)
+    first, *others = zip(rooms, edges, edges[1:], strict=False)
     futures = [_SHARE.helpers.submit(work, *shared, *part) for part in others]
-    work(*shared, *own)
+    work(*shared, *first)
     for future in futures:
         future.result()
 
 
-def in_threads(function: Callable[[Any], Any], items: Sequence[Any], cores: int) -> list[Any]:
+def in_threads(function: Callable[[_T], _Result], items: Sequence[_T], cores: int) -> list[_Result]:
     """Map a function over items, each with its share of the cores.
 
     The kernels release the GIL, so threads need no copies or fork. After an error or Ctrl-C, the
@@ -147,7 +152,7 @@ def in_threads(function: Callable[[Any], Any], items: Sequence[Any], cores: int)
     """
     threads, stop = min(cores, len(items)), threading.Event()
 
-    def run(item: Any) -> Any:
+    def run(item: _T) -> _Result:
         with using(cores // threads, stop):
             return function(item)
 
@@ -161,6 +166,6 @@ def in_threads(function: Callable[[Any], Any], items: Sequence[Any], cores: int)
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def share(client: Any, value: Any) -> Any:
+def share(client: "Client", value: object) -> "Future":
     """Put a value on a cluster. Unlike scattered data, it survives the loss of its worker."""
     return client.submit(lambda same: same, value, pure=False)

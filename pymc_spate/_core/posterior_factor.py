@@ -1,9 +1,9 @@
 """An approximate Cholesky factor of a grid's posterior covariance.
 
 The posterior is that of the field given pseudo-observations of one precision ``h`` in every cell.
-The factor ``T``, with ``T T' ~ (Q + h I)^-1``, is the backward pass of FFBS. It leaves out any
-static field, and takes each mode for an autoregression of the first order: a change of variables
-need only be close.
+With ``Q`` the prior precision, the factor ``T`` has ``T T' ~ (Q + h I)^-1``, and is the backward
+pass of FFBS. It leaves out any static field, and takes each mode for an autoregression of the first
+order: a change of variables need only be close.
 """
 
 import numpy as np
@@ -63,7 +63,7 @@ def with_nugget(g: Array, q: Array, tau2: Array | float) -> tuple[Array, Array]:
 
 
 class SpectralPosteriorFactor:
-    """The factor on Fourier coefficients. ``spde`` has only the times that have data."""
+    """The posterior Cholesky factor on Fourier coefficients. ``spde`` has only times with data."""
 
     def __init__(
         self, likelihood: SpectralLikelihood, spde: SPDE, theta: Array, precision: float
@@ -75,7 +75,7 @@ class SpectralPosteriorFactor:
         exact = self._stages_with_data[0]
         self._g, self._q = autoregression(exact, order_of(exact))
         dynamics = np.concatenate(with_nugget(self._g, self._q, theta[TAU2]), axis=1)
-        self._filter = dynamics, spde.rows, 1 / precision
+        self._filter = dynamics, spde.rows, 1 / precision  # as `smoother` takes them
         self._log_det = np.nan
 
     @property
@@ -126,9 +126,12 @@ class SpectralPosteriorFactor:
         prior, tau2 = self._prior_gradient(data, False), self.theta[TAU2]
         d_filter, d_variance = np.zeros(self._filter[0].shape), 0.0
         for i, (d_data, whitened) in enumerate(pairs):
-            forward = self._by_frame(whitened), self.colour(whitened)[self._frames], *self._filter
+            z = self._by_frame(whitened)
+            field = self.colour(whitened)[self._frames]
             d_log_det = float(i == 0)
-            _, d_dynamics, d_noise = smoother.colour_vjp(*forward, d_data[self._frames], d_log_det)
+            _, d_dynamics, d_noise = smoother.colour_vjp(
+                z, field, *self._filter, d_data[self._frames], d_log_det
+            )
             d_filter += d_dynamics
             d_variance += d_noise
 

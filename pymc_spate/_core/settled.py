@@ -1,7 +1,16 @@
-"""The filter's steps once its variances have stopped changing.
+"""The steady-state Kalman filter: the steps of `kalman` once its variances have stopped changing.
 
-The gain is then a constant, and what is left is a few multiplications per number. They take less
-time than moving the state to memory and back, so each pass over a block covers `GROUP` times.
+With ``variance`` the predicted one, ``inverse = 1 / (variance + tau2)``, ``gain = variance
+inverse`` and ``rest = 1 - gain`` are then constants. For ``w = y - level``, a step is
+
+    v = w - g x       the one-step error
+    x = w - rest v    the filtered mean
+
+and a run of ``n`` steps adds ``inverse sum |v|^2 - n c log(inverse)`` to minus twice the
+log-likelihood, where ``c`` counts the mode's coefficients.
+
+These few multiplications take less time than moving the state to memory and back, so each pass over
+a block covers `GROUP` times.
 """
 
 # isort: off
@@ -113,8 +122,17 @@ def last_state(work: Array, state: Array, n: int) -> None:
 def _reverse_group(work: Array, errors: Array, n: int) -> None:
     """Go back through `GROUP` times, and replace their errors by the gradient in the data.
 
-    The gradient in ``g`` needs the filtered means, which are sums of past errors. So it is gathered
-    from the errors, with weights ``h`` that are sums of later gradients.
+    This is `kalman._reverse_step` with constant gains. The gradient in ``g`` needs the filtered
+    means, which are sums of past errors. So it is gathered from the errors, with weights ``h`` that
+    are sums of later gradients. From the last time to the first,
+
+        d   = rest r + inverse v    the gradient in the predicted mean
+        out = r - d                 in the data
+        s   = s + h conj(v)
+        h   = d + conj(g) h
+        r   = conj(g) d
+
+    Then ``sum d[t] conj(x[t - 1]) = gain s + h conj(x)``, with ``x`` the mean before the run.
     """
     for m in range(min(n, BLOCK)):
         g_re, g_im = work[G_RE + m], work[G_IM + m]
@@ -135,9 +153,9 @@ def _reverse_group(work: Array, errors: Array, n: int) -> None:
         work[R_RE + m], work[R_IM + m], work[H_RE + m], work[H_IM + m] = r_re, r_im, h_re, h_im
         work[M_RE + m], work[M_IM + m], work[SUM + m], work[SUM_OUT + m] = s_re, s_im, inner, outer
         squared, free, total = g_re * g_re + g_im * g_im, work[R_VAR + m], work[SUM_VAR + m]
-        own, ratio = -0.5 * (1.0 + work[PAIR + m]) * inverse * squared, rest * rest * squared
+        increment, ratio = -0.5 * (1.0 + work[PAIR + m]) * inverse * squared, rest * rest * squared
         for _ in range(GROUP):
-            total, free = total + free, own + ratio * free
+            total, free = total + free, increment + ratio * free
         work[R_VAR + m], work[SUM_VAR + m] = free, total
 
 
@@ -166,10 +184,10 @@ def reverse_run(
                 scatter(errors[t * ERRORS :], d_coefs, t, n_modes, lo, n)
     for m in range(n):
         g_re, g_im, gain, rest = work[G_RE + m], work[G_IM + m], work[GAIN + m], work[REST + m]
-        own = -0.5 * (1.0 + work[PAIR + m]) * work[INVERSE + m] * (stop - start)
-        d_variance = 0.5 * work[SUM + m] + own + rest * rest * work[SUM_VAR + m]
+        d_log_det = -0.5 * (1.0 + work[PAIR + m]) * work[INVERSE + m] * (stop - start)
+        d_variance = 0.5 * work[SUM + m] + d_log_det + rest * rest * work[SUM_VAR + m]
         work[D_Q + m] += d_variance
-        work[D_TAU2 + m] += 0.5 * work[SUM_OUT + m] + own + gain * gain * work[SUM_VAR + m]
+        work[D_TAU2 + m] += 0.5 * work[SUM_OUT + m] + d_log_det + gain * gain * work[SUM_VAR + m]
         h_re, h_im, x_re, x_im = work[H_RE + m], work[H_IM + m], state[RE + m], state[IM + m]
         through = 2.0 * work[FILTERED + m] * d_variance
         work[D_RE + m] += gain * work[M_RE + m] + h_re * x_re + h_im * x_im + g_re * through

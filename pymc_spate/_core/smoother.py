@@ -1,8 +1,16 @@
-"""The backward pass after the filter: smoothing, FFBS, and FFBS as a change of variables.
+"""Forward filtering, backward sampling (FFBS): smoothing, draws, and a change of variables.
 
-Given the state at ``t + 1``, the state at ``t`` has mean ``m + conj(g) h (x - g m)`` and variance
-``h q``. Here ``m`` is the filtered mean and ``h`` the ratio of the filtered variance to the next
-predicted one. The last time fits the same formula with ``g = 0`` and ``q = 1``.
+The method is that of Carter and Kohn (1994) and Frühwirth-Schnatter (1994). Let ``m`` and ``P`` be
+a mode's filtered mean and variance at time ``t``, and ``g`` and ``q`` the step out of that time.
+From the last time to the first, standard normals ``z`` give the field ``x``:
+
+    h    = P / (|g|^2 P + q)
+    sd   = sqrt(h q)
+    x[t] = m + conj(g) h (x[t + 1] - g m) + sd z[t]
+
+The last time fits the same formula with ``g = 0`` and ``q = 1``. The map from ``z`` to ``x`` is
+triangular, so its log-determinant is the sum of ``log(sd)`` over all coefficients and times.
+Shapes are as in `kalman`.
 """
 
 import numpy as np
@@ -57,7 +65,7 @@ def ffbs(
 ) -> tuple[Array, float]:
     """Return the field's coefficients given the data, and the log-determinant of their map from z.
 
-    Standard normal ``z`` (T, K) gives a draw, and zeros give the smoothed mean. With nothing seen,
+    Standard normal ``z`` (T, K) gives a draw, and zeros give the smoothed mean. With no data,
     it is a draw from the prior.
     """
     n_times, n_modes = len(rows), dynamics.shape[2]
@@ -83,7 +91,11 @@ def ffbs(
 
 @kernel
 def colour(z: Array, dynamics: Array, rows: Indices, s2: float) -> tuple[Array, float]:
-    """Return `ffbs` for all-zero data with noise variance ``s2``: the partly centred transform."""
+    """Return `ffbs` for pseudo-observations of zero with variance ``s2``: partial non-centring.
+
+    The result is ``T z`` and ``log |T|``, where ``T T' = (Q + I / s2)^-1`` for the field's prior
+    precision ``Q``.
+    """
     return ffbs(np.zeros((1, z.shape[1])), z, dynamics, rows, s2, np.ones(len(rows), np.bool_))
 
 
@@ -97,7 +109,7 @@ def _filter_zeros(
 
 @kernel
 def whiten(field: Array, dynamics: Array, rows: Indices, s2: float) -> Array:
-    """Return the ``z`` that `colour` turns into these coefficients."""
+    """Undo `colour`: return ``z[t] = (x[t] - conj(g) h x[t + 1]) / sd`` for a field ``x``."""
     n_times, n_modes = len(rows), dynamics.shape[2]
     (work, states), z = workspace(n_times + 1), np.empty(field.shape)
     for lo in range(0, n_modes, BLOCK):

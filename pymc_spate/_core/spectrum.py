@@ -30,7 +30,15 @@ STATIC_NU = 0.5  # at which the Matérn correlation is exponential
 def matern(theta: Array, nu: float, waves: Array, n_cells: int) -> tuple[Array, Array]:
     """Return the decay rate and the forcing variance of each mode; NaN if a parameter is invalid.
 
-    ``theta`` starts with ``rho0, sigma2, zeta, rho1, gamma, alpha``; ``waves`` is `Basis.waves`.
+    For the wave vector ``k = (kx, ky)``,
+
+        rate    = zeta + rho1^2 (kx cos alpha + ky sin alpha)^2
+                       + rho1^2 (ky cos alpha - kx sin alpha)^2 / gamma^2
+        forcing = scale share (1 + rho0^2 |k|^2)^-(nu + 1)
+
+    where ``scale`` makes the forcing of all coefficients sum to ``sigma2 n_cells``. Both have shape
+    (M,). ``theta`` starts with ``rho0, sigma2, zeta, rho1, gamma, alpha``; ``waves`` is
+    `Basis.waves`.
     """
     rho0, sigma2, zeta, rho1, gamma, alpha = theta[:6]
     kx, ky, share = waves[0], waves[1], waves[2]
@@ -112,6 +120,14 @@ def discretise(
     rate: Array, rotation: Array, forcing: Array, dt: Array, init: int, n_lone: int
 ) -> Array:
     """Return the ``dynamics`` of S steps of lengths ``dt``; NaN where an input is invalid.
+
+    The solution over a step is exact:
+
+        g = exp(-rate dt + i rotation dt)
+        q = forcing (1 - exp(-2 rate dt)) / (2 rate)
+
+    The first ``n_lone`` modes do not rotate. The initial variance is ``forcing / (2 rate)`` for
+    "stationary", ``q (1 + |g|^2)`` for "spate", and ``q`` for "innovation".
 
     ``rotation`` is in radians per unit time, with shape (1, M) or (S, M). ``init`` is a position
     in `INITS`, and the first step sets the initial variance where that depends on one.
@@ -201,6 +217,7 @@ def step_rows(dt: Array, first: float | None = None) -> tuple[Array, Indices]:
 
 @kernel
 def _forward(theta: Array, nu: float, settings: tuple) -> tuple[Array, Array, Array, Array]:
+    """Return the dynamics, then the rate, the rotation ``mu . k`` and the forcing."""
     waves, n_cells, dt, init, n_lone = settings
     rate, forcing = matern(theta, nu, waves, n_cells)
     rotation = (theta[6] * waves[0] + theta[7] * waves[1]).reshape(1, -1)
@@ -211,7 +228,10 @@ def _forward(theta: Array, nu: float, settings: tuple) -> tuple[Array, Array, Ar
 def _backward(
     theta: Array, nu: float, settings: tuple, stages: tuple, d_dynamics: Array, direct: Array
 ) -> tuple[Array, float]:
-    """Undo `_forward`. ``direct`` may have two rows: more gradient in the rate and the forcing."""
+    """Pull a gradient in the dynamics back through `_forward`, to ``theta`` and ``nu``.
+
+    ``direct``, shape (2, M) or (2, 0), is more gradient in the rate and the forcing.
+    """
     waves, _, dt, init, _ = settings
     dynamics, rate, rotation, forcing = stages
     d_rate, d_rotation, d_forcing, _ = discretise_vjp(
@@ -260,7 +280,8 @@ class SPDE:
 
     def stages(self, theta: Array) -> tuple[Array, ...]:
         """Return the dynamics, and the first-order ones, rate, rotation and forcing behind them."""
-        first, rate, _, forcing = stages = _forward(theta, self.smoothness(theta), self._settings)
+        stages = _forward(theta, self.smoothness(theta), self._settings)
+        first, rate, _, forcing = stages
         if self.inertia_at is None:
             return first, *stages
         return deepen(first, rate, forcing, self.dt, theta[self.inertia_at]), *stages
@@ -271,8 +292,8 @@ class SPDE:
 
     def _static_shape(self, reach: float) -> tuple[Array, Array]:
         """Return the arguments of `matern` for ``exp(-2 distance / reach)``, and its variances."""
-        own = np.array([reach / 2, 1.0, 0.0, 0.0, 1.0, 0.0])
-        return own, matern(own, STATIC_NU, self.basis.waves, self.basis.n_cells)[1]
+        arguments = np.array([reach / 2, 1.0, 0.0, 0.0, 1.0, 0.0])
+        return arguments, matern(arguments, STATIC_NU, self.basis.waves, self.basis.n_cells)[1]
 
     def static(self, theta: Array) -> Array | None:
         """Return the static field's variance in each mode, if there is one."""
@@ -285,8 +306,9 @@ class SPDE:
         """Turn gradients in the dynamics and the static variances into one in ``theta``."""
         (_, first, rate, _, forcing), direct = stages, np.empty((2, 0))
         if self.inertia_at is not None:
-            given = first, rate, forcing, self.dt, theta[self.inertia_at], d_dynamics
-            d_dynamics, d_rate, d_forcing, _, d_inertia = deepen_vjp(*given)
+            d_dynamics, d_rate, d_forcing, _, d_inertia = deepen_vjp(
+                first, rate, forcing, self.dt, theta[self.inertia_at], d_dynamics
+            )
             direct = np.array([d_rate, d_forcing])
         nu = self.smoothness(theta)
         d_theta, d_nu = _backward(theta, nu, self._settings, stages[1:], d_dynamics, direct)
@@ -295,9 +317,11 @@ class SPDE:
         if self.nu_at is not None:
             d_theta[self.nu_at] = d_nu
         if (at := self.static_at) is not None and d_static is not None:
-            sd, (own, unit) = theta[at], self._static_shape(theta[at + 1])
-            d_own = matern_vjp(own, STATIC_NU, self.basis.waves, unit, 0 * unit, d_static)[0]
-            d_theta[at : at + 2] = 2 * sd * unit @ d_static, sd**2 * d_own[RHO0] / 2
+            sd, (arguments, unit) = theta[at], self._static_shape(theta[at + 1])
+            d_arguments = matern_vjp(
+                arguments, STATIC_NU, self.basis.waves, unit, 0 * unit, d_static
+            )[0]
+            d_theta[at : at + 2] = 2 * sd * unit @ d_static, sd**2 * d_arguments[RHO0] / 2
         return d_theta
 
 

@@ -1,7 +1,17 @@
-"""A field that stays put, on a grid, integrated out by Woodbury's identity in each mode.
+"""The static field on a grid, integrated out by Woodbury's identity in each mode.
 
-With the moving field's precision ``Q`` over a mode's times, all that the data says of the static
-coefficient is ``b = 1' Q y``, with the information ``a = 1' Q 1``.
+It adds one constant to a mode's data ``y`` at all times, with ``variance`` in each part. Let ``Q``
+be the precision of ``y`` without it, which is that of the moving field plus the nugget. The
+covariance is then ``Q^-1 + variance 1 1'``, and
+
+    a         = 1' Q 1                   the information
+    b         = 1' Q y                   all that the data says of the constant
+    shrinkage = 1 / (1 + variance a)
+
+    constant | y ~ N(variance shrinkage b, variance shrinkage)
+    loglik(y) = loglik_Q(y) + (variance shrinkage |b|^2 + c log(shrinkage)) / 2
+
+Here ``c`` counts the mode's coefficients. Products with ``Q`` are gradients of the Kalman filter.
 """
 
 import math
@@ -34,12 +44,14 @@ class StaticModes:
     def _response(self) -> tuple[Array, Array]:
         """``Q 1``, shape (T, K), and the gradient of ``a`` in the dynamics.
 
-        For data so large, the gradient of the log-determinant is lost to rounding.
+        Both come from the filter's gradient at the data ``size * 1``. For data so large, the
+        gradient of the log-determinant is lost to rounding, and that of ``-size^2 a / 2`` is left.
         """
         size = 1e10 * math.sqrt(self.dynamics[:, 2].max() + self.tau2)
-        weights, rest = np.empty((len(self.rows), self.basis.size)), (self.tau2, self.seen)
-        given = size * self._ones, np.zeros(1), self.dynamics, self.rows, *rest, weights
-        d_dynamics = filter_of(self.dynamics).loglik_gradient(*given)[2]
+        weights = np.empty((len(self.rows), self.basis.size))
+        d_dynamics = filter_of(self.dynamics).loglik_gradient(
+            size * self._ones, np.zeros(1), self.dynamics, self.rows, self.tau2, self.seen, weights
+        )[2]
         weights /= -size
         return weights, -2 * d_dynamics / size**2
 
@@ -78,14 +90,23 @@ class StaticModes:
     def gradient(
         self, data: Array, level: Array, d_data: Array
     ) -> tuple[float, Array, Array, float, Array]:
-        """Return what `kalman.loglik_gradient` does, and then the gradient in the variances."""
+        """Return what `kalman.loglik_gradient` does, and then the gradient in the variances.
+
+        With ``shrunk = shrinkage b``, the filter runs on the data less the constant's mean:
+
+            loglik     = loglik_Q(y - variance shrunk)
+                         + (c log(shrinkage) - variance |shrunk|^2) / 2
+            d_variance = (|shrunk|^2 - c a shrinkage) / 2
+
+        That mean maximises the joint density, so its dependence on the parameters drops out.
+        """
         (weights, d_information), mode_of = self._response, self.basis.mode_of
-        pull = self.shrinkage[mode_of] * self.evidence(data, level[0])
-        moving = data - self.variance[mode_of] * pull
+        shrunk = self.shrinkage[mode_of] * self.evidence(data, level[0])
+        moving = data - self.variance[mode_of] * shrunk
         value, d_level, d_dynamics, d_tau2 = filter_of(self.dynamics).loglik_gradient(
             moving, level, self.dynamics, self.rows, self.tau2, self.seen, d_data
         )
-        counts, squares = np.where(self.basis.lone, 1.0, 2.0), self._by_mode(pull**2)
+        counts, squares = np.where(self.basis.lone, 1.0, 2.0), self._by_mode(shrunk**2)
         value += 0.5 * (counts @ np.log(self.shrinkage) - self.variance @ squares)
         half_spread = 0.5 * counts * self.variance * self.shrinkage
         d_dynamics -= half_spread * d_information
@@ -94,7 +115,14 @@ class StaticModes:
         return value, d_level, d_dynamics, d_tau2, d_variance
 
     def innovations(self, errors: Array, spreads: Array) -> tuple[Array, Array]:
-        """Turn the results of `kalman.innovations` into those with the static field."""
+        """Turn the results of `kalman.innovations` into those with the static field.
+
+        With ``unit`` the one-step errors of a constant 1, and sums over the earlier times,
+
+            left    = variance / (1 + variance sum |unit|^2 / spreads)
+            error   = error - unit left sum conj(unit) error / spreads
+            spreads = spreads + left |unit|^2
+        """
         ones = self._ones.repeat(len(errors), axis=0)
         unit = filter_of(self.dynamics).innovations(
             ones, self.dynamics, self.rows, self.tau2, self.seen
@@ -110,7 +138,7 @@ class StaticModes:
             terms = np.where(self.seen[:, None], terms / spreads, 0.0)
             return np.vstack([0 * terms[:1], terms[:-1].cumsum(axis=0)])
 
-        own, unit = as_complex(errors), as_complex(unit)
+        error, unit = as_complex(errors), as_complex(unit)
         left = self.variance / (1 + self.variance * before(np.abs(unit) ** 2))
-        own -= unit * left * before(unit.conj() * own)
-        return np.hstack([own.real, own.imag[:, pairs]]), spreads + left * np.abs(unit) ** 2
+        error -= unit * left * before(unit.conj() * error)
+        return np.hstack([error.real, error.imag[:, pairs]]), spreads + left * np.abs(unit) ** 2

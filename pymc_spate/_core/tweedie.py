@@ -1,9 +1,22 @@
 """Tweedie's distribution for a power between 1 and 2: a Poisson number of gamma amounts.
 
 At a positive ``y`` its density is Dunn and Smyth's (2005) series over that number ``j``. With
-``alpha = (2 - power) / (power - 1)``, the largest term is near
-``peak = y ** (2 - power) / (phi * (2 - power))``. Each term is divided here by
-``exp((1 + alpha) * peak)``, which keeps the sum of modest size.
+
+    alpha = (2 - power) / (power - 1)
+    peak  = y^(2 - power) / (phi (2 - power))
+
+the largest term is near ``j = peak``. Where the mean is ``y``,
+
+    y density = exp(-(1 + alpha) peak) sum over j >= 1 of
+                peak^j (alpha peak)^(j alpha) / (j! Gamma(j alpha))
+
+The leading factor goes into each term, which keeps the sum of modest size. By Stirling's formula
+with its `remainder`, the logarithm of a term is then exactly
+
+    log(sqrt(alpha) / (2 pi)) - (1 + alpha) distance - remainder(j) - remainder(j alpha)
+
+where ``distance = j log(j / peak) - (j - peak)``. Another mean multiplies the density by
+``exp(-deviance / (2 phi))``, which is left to the caller.
 """
 
 import math
@@ -55,7 +68,10 @@ def _sum_of_terms(peak: float, alpha: float) -> float:
 
 @inner_kernel
 def _sum_by_ratios(log_peak: float, alpha: float, logs: Array, ratios: Array) -> float:
-    """Sum outward likewise, with the gamma functions from a table."""
+    """Sum outward likewise, with the gamma functions from a table.
+
+    Term ``j + 1`` is term ``j`` times ``peak^(1 + alpha) ratios[j]``.
+    """
     peak, factor = math.exp(log_peak), math.exp((1 + alpha) * log_peak)
     first, total, term = max(int(peak + 0.5), 1), 1.0, 1.0
     for j in range(first, _TABLE):
@@ -96,7 +112,7 @@ def log_series(log_peaks: Array, alpha: float) -> Array:
 
 @kernel
 def log_series_each(log_peaks: Array, alphas: Array) -> Array:
-    """Return `log_series` where each peak has an ``alpha`` of its own."""
+    """Return `log_series` with one ``alpha`` for each peak."""
     out, first = np.empty(len(alphas)), 0
     for end in range(1, len(alphas) + 1):
         if end == len(alphas) or alphas[end] != alphas[first]:
@@ -133,7 +149,10 @@ def draw(mu: Array, phi: Array, power: Array, rng: np.random.Generator) -> Array
 
 
 def cdf(y: Array, mu: Array, phi: Array, power: Array) -> Array:
-    """Return the chance of a value at or below each of a vector. ``phi`` and ``power`` are one."""
+    """Return the chance of a value at or below each of a vector. ``phi`` and ``power`` are one.
+
+    It is the sum over ``j`` of ``Poisson(j; count) GammaCDF(y; j shape, scale)``, for `mixture`.
+    """
     count, shape, scale = mixture(mu, phi, power)
     reach = 9 * np.sqrt(count)
     j, last = np.maximum(np.floor(count - reach), 0.0), count + reach + 12

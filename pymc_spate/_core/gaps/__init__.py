@@ -1,1 +1,1 @@
-"""The unseen cells of a grid: fast products with its covariance, and the moves made of them."""
+"""Imputation on a grid: fast products with its covariance, and the moves made of them."""

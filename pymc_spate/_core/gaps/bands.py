@@ -1,10 +1,16 @@
 """A preconditioner for cells that are missing at every time, such as land and padding.
 
-For a very smooth field the covariance is a poor guide to the conditional covariance, and conjugate
+For a very smooth field the covariance says little of the conditional covariance, and conjugate
 gradients need thousands of iterations. But a fixed mask commutes with a cosine transform in time.
 At each frequency, the precision of the masked cells is then one dense matrix, the same for a whole
 band of frequencies to within a small factor. Inverting one matrix per band leaves about a dozen
 iterations.
+
+The precision of mode ``k`` at frequency ``f`` is taken as ``exp(levels[f]) precision[band, k]``.
+Let ``Q_band`` be the circulant matrix over the cells that has a band's ``precision`` as its
+eigenvalues, cut down to the masked cells. With ``D`` the cosine transform, the preconditioner is
+
+    D' blockdiag over f of (exp(-levels[f]) Q_band^-1) D
 """
 
 from __future__ import annotations
@@ -77,7 +83,7 @@ class Bands:
     """The inverse precision of the masked cells for each band of frequencies in time.
 
     ``frames`` and ``cells`` say where those are in the arrays of `GridProducts`, flat after time.
-    Each frequency takes its band's matrix, in `panels`, times its own entry of ``scales``.
+    Each frequency takes its band's matrix, in `panels`, times its entry of ``scales``.
     """
 
     frames: Indices
@@ -94,7 +100,7 @@ class Bands:
         (ny, nx), cells = basis.shape, np.flatnonzero(missing[frames[0]])
         y, x = np.divmod(cells.astype(np.int32), nx)
         lag = (y[:, None] - y) % ny * nx + (x[:, None] - x) % nx
-        # The cosines' own frequencies suit a long memory. With a short one, the ends add to them.
+        # The cosines' frequencies suit a long memory. With a short one, the ends add to them.
         logs = _log_precisions(gaussian, np.pi * (np.arange(len(frames)) + 0.5) / len(frames))
         levels = logs.mean(axis=1)
         shapes = logs - levels[:, None]
@@ -112,27 +118,27 @@ class Bands:
                 np.fill_diagonal(upper, upper.diagonal() * (1 + 6e-7))
             inverses.append(panels.packed(upper + np.triu(upper, 1).T))
         number = np.result_type(*inverses)
-        inverses = [own.astype(number, copy=False) for own in inverses]
+        inverses = [inverse.astype(number, copy=False) for inverse in inverses]
         where, scales = y * padded_width(nx) + x, np.exp(-levels)[:, None].astype(number)
         cost = iteration_cost(len(cells), missing.shape)
         return cls(frames, where.astype(np.int64), edges, inverses, scales, cost)
 
     def on(self, products: GridProducts) -> Callable[[Array], Array]:
         """Return the product with the approximate inverse."""
-        result, where = products.inward(np.zeros(1)), (self.frames, self.cells)
+        result = products.inward(np.zeros(1))
         shape = len(self.frames), panels.whole_panels(len(self.cells))
-        given, solved = np.zeros((2, *shape), self.scales.dtype)
+        masked, solved = np.zeros((2, *shape), self.scales.dtype)
         rooms = [None] * count_parts(result.size)
 
         def multiply(residual: Array) -> Array:
-            _gather(residual.reshape(len(result), -1), *where, given)
-            waves = fft.dct(given, axis=0, norm="ortho", overwrite_x=True)
+            _gather(residual.reshape(len(result), -1), self.frames, self.cells, masked)
+            waves = fft.dct(masked, axis=0, norm="ortho", overwrite_x=True)
             waves *= self.scales
             for (low, high), inverse in zip(pairwise(self.edges), self.inverses, strict=True):
                 shared = waves[low:high], inverse, solved[low:high]
                 in_parts(panels.multiply, shared, rooms, len(inverse))
             values = fft.idct(solved, axis=0, norm="ortho", overwrite_x=True)
-            _scatter(values, *where, result.reshape(len(result), -1))
+            _scatter(values, self.frames, self.cells, result.reshape(len(result), -1))
             return result
 
         return multiply

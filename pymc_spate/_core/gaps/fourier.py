@@ -8,12 +8,12 @@ A spectrum is thus over ``(ky // 8, kx, part, ky % 8)``, for ``ky`` up to ``ny /
 
 import math
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..jit import Array, Indices, inlined, inner_kernel
-from ..lanes import conjugate, loader, store, times_i, transpose
+from ..lanes import Lanes, conjugate, loader, store, times_i, transpose
 
 HALF, BUNDLE = 8, 16
 load = loader(BUNDLE)
@@ -37,7 +37,7 @@ def _factors(n: int) -> list[int]:
 
 
 @lru_cache(maxsize=16)
-def plan_of(shape: tuple[int, int], dtype: Any) -> Plan:
+def plan_of(shape: tuple[int, int], dtype: type[np.floating]) -> Plan:
     """Return the plan for frames of a shape."""
     y, x = (np.exp(-2j * np.pi * np.arange(n) / n).view(float).reshape(n, 2) for n in shape)
     factors_y, factors_x = (np.array(_factors(n)) for n in shape)
@@ -61,7 +61,8 @@ def room_for(ny: int, nx: int) -> int:
 
 
 @inlined
-def _turned(value: Any, roots: Array, k: int) -> Any:
+def _turned(value: Lanes, roots: Array, k: int) -> Lanes:
+    """Multiply by the ``k``-th root of unity, ``exp(-2 pi i k / n)``."""
     return value * roots[k, 0] + times_i(value) * roots[k, 1]
 
 
@@ -159,9 +160,9 @@ def forward(frames: Array, spectra: Array, plan: Plan, room: Array, lo: int, hi:
                 store(first, y * BUNDLE, load(frame, y * width + x))
             _line(first, third, second, plan.factors_y, plan.roots_y)
             for k in range(strips * HALF):
-                own = min(k, ny // 2)
-                a = load(third, own * BUNDLE)
-                b = conjugate(load(third, (ny - own if own else 0) * BUNDLE))
+                ky = min(k, ny // 2)
+                a = load(third, ky * BUNDLE)
+                b = conjugate(load(third, (ny - ky if ky else 0) * BUNDLE))
                 store(first, k * BUNDLE, a + b)
                 store(second, k * BUNDLE, times_i(b - a))
             for strip in range(strips):

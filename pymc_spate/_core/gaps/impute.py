@@ -1,16 +1,25 @@
-"""Draw the unseen values of a Gaussian layer: gaps, padding and censored cells.
+"""Impute the values of a Gaussian layer that are not observed: gaps, padding and censored cells.
 
-``upper`` says what is known of each value: minus infinity if it is seen, infinity if it is
-missing, and its bound if it is censored. Both moves leave the exact conditional invariant.
+``upper`` says what is known of each value: minus infinity if it is observed, infinity if it is
+missing, and its bound if it is censored. Both moves leave the exact conditional invariant. Below,
+``Q`` is the precision of the values, with the nugget, and ``score = -Q values``.
 
 `redraw` is an independent draw of the missing values, by conjugate gradients.
 
-`sweep` also moves censored values. It splits the values into a smooth part and white noise, and
-reflects each in turn through its conditional mean. Drawing each in turn would diffuse, and need
-``n * n`` sweeps to go where ``n`` reflections do. The noise takes all the variance that the
-spectrum's floor allows, so the moves do not stall when ``tau2`` is small. Reflections keep each
-mode's energy, so they forget at most half of a squared value. A sweep therefore has *legs*, with
-fresh noise between them.
+`sweep` also moves censored values. In units in which the spectrum's floor is one, it splits them as
+
+    values = smooth + noise,    noise ~ N(0, I),    smooth ~ N(0, Q^-1 - I)
+
+so that ``noise | values ~ N(Q values, I - Q)``. An over-relaxation step (Adler, 1981) takes a
+variable to the opposite side of its conditional mean, first the noise and then the values:
+
+    noise           = 2 Q values - noise
+    (values, noise) = (values - 2 noise, -noise)    wherever that stays at or under upper
+
+Drawing each in turn would diffuse, and need ``n * n`` sweeps to go where ``n`` such steps do. The
+noise takes all the variance that the floor allows, so the moves do not stall when the nugget is
+small. The steps keep each mode's energy, so they forget at most half of a squared value. A sweep
+therefore has *legs*, with fresh noise between them.
 """
 
 import math
@@ -56,7 +65,7 @@ def _advance(
 
 
 def _left(moves: list[float]) -> float:
-    """Return a generous guess of the squared distance still to go, from the iterations' own."""
+    """Return a generous guess of the squared distance still to go, from the squared moves."""
     if len(moves) >= 4 and (rate := max(b / a for a, b in pairwise(moves[-4:]))) < 0.25:
         return 3 * rate * moves[-1]
     return sum(moves[-max(2, len(moves) // 10) :])
@@ -72,7 +81,20 @@ def krige(
 ) -> tuple[Array, int]:
     """Replace the missing values by their conditional mean, starting from what they hold.
 
-    Returns the values and the number of iterations.
+    With ``m`` the missing cells and ``o`` the others, this solves ``Q_mm x_m = -Q_mo x_o`` by
+    preconditioned conjugate gradients. The ``residual`` is the score at the missing cells, and
+
+        smoothed  = precondition(residual)
+        size      = smoothed . residual
+        direction = smoothed + direction size / previous
+        length    = size / (direction' Q direction)
+        x_m       = x_m + length direction
+        residual  = residual - length Q_mm direction
+
+    A move's squared length in the norm of ``Q_mm`` is ``length size``. The squared error is the sum
+    of all those still to come.
+
+    Returns the values, shape (T, ny, nx), and the number of iterations.
     """
     products, solution = GridProducts(gaussian, values.shape), values.copy()
     precondition, number = (preconditioner or Taper.of(missing)).on(products), products.dtype
@@ -94,9 +116,16 @@ def krige(
             break
         _turn(direction.ravel(), number(size / previous), smoothed.ravel())
         change = products.score(direction)
-        length, previous = -size / float(np.vdot(change, direction)), size
-        flat = (own.ravel() for own in (correction, direction, residual, change))
-        _advance(*flat, number(length), inside)
+        length = -size / float(np.vdot(change, direction))
+        previous = size
+        _advance(
+            correction.ravel(),
+            direction.ravel(),
+            residual.ravel(),
+            change.ravel(),
+            number(length),
+            inside,
+        )
         moves.append(abs(length) * size)
         if moves[-1] < _REFRESH * sum(moves[fresh:]):
             solution += products.outward(correction)
@@ -134,23 +163,30 @@ def redraw(
     preconditioner: Preconditioner | None = None,
     tolerance: float = TOLERANCE,
 ) -> tuple[Array, int]:
-    """Draw the missing values given all the others; also return the solver's iterations."""
+    """Draw the missing values given all the others; also return the solver's iterations.
+
+    By Matheron's rule, that is a ``free`` draw plus the conditional mean for ``values - free``.
+    """
     free = gaussian.draw(rng)
     correction, iterations = krige(gaussian, values - free, missing, preconditioner, tolerance)
     return np.where(missing, free + correction, values), iterations
 
 
 @inner_kernel
-def _reflect(values: Array, noise: Array, upper: Array, score: Array) -> None:
-    """Reflect each unseen value in its smooth part unless that crosses its bound.
+def _over_relax(values: Array, noise: Array, upper: Array, score: Array) -> None:
+    """Take an over-relaxation step: of the noise, and then of each imputed value.
 
-    Before that, the noise is reflected in its own conditional mean, which is minus the score.
+    The noise's conditional mean is minus the score, and a value's is its smooth part. A value that
+    would cross its bound stays.
     """
     for i in range(len(values)):
-        own = -(score[i] + score[i] + noise[i])
-        mirrored = values[i] - (own + own)
+        relaxed = -(score[i] + score[i] + noise[i])
+        mirrored = values[i] - (relaxed + relaxed)
         allowed = mirrored <= upper[i]
-        values[i], noise[i] = (mirrored if allowed else values[i]), (-own if allowed else own)
+        values[i], noise[i] = (
+            (mirrored if allowed else values[i]),
+            (-relaxed if allowed else relaxed),
+        )
 
 
 @inner_kernel
@@ -164,31 +200,33 @@ def _refresh(values: Array, noise: Array, upper: Array, score: Array, fresh: Arr
 
 @inner_kernel
 def _renew(values: Array, noise: Array, upper: Array, score: Array, fresh: Array) -> None:
-    """As `_reflect`, with a proposal of fresh noise in place of the mirror image."""
+    """As `_over_relax`, with a proposal of fresh noise in place of the mirror image."""
     for i in range(len(values)):
-        own = -(score[i] + score[i] + noise[i])
-        moved = values[i] - own + fresh[i]
+        relaxed = -(score[i] + score[i] + noise[i])
+        moved = values[i] - relaxed + fresh[i]
         allowed = moved <= upper[i]
-        values[i], noise[i] = (moved if allowed else values[i]), (fresh[i] if allowed else own)
+        values[i], noise[i] = (moved if allowed else values[i]), (fresh[i] if allowed else relaxed)
 
 
 class _Trajectory:
-    """A draw of the noise given the values, followed by any number of reflections."""
+    """A draw of the noise given the values, followed by any number of over-relaxation steps."""
 
     def __init__(
         self, gaussian: KalmanGaussian, values: Array, upper: Array, rng: np.random.Generator
     ) -> None:
-        self.products = products = products_of(gaussian, values.shape)
+        products = products_of(gaussian, values.shape)
+        self.products = products
         self.values, self.upper = products.inward(values), products.inward(upper, -np.inf).ravel()
+        # Matheron's rule: a free draw of the noise gains Q (values - noise - smooth).
         noise = products.white(rng)
-        rest = self.values - noise
-        rest -= products.smooth(rng)
-        noise -= products.score(rest)
-        # With this score, the first reflection leaves the noise be.
-        self.noise, self.score = noise.ravel(), np.negative(noise, out=rest).ravel()
+        residual = self.values - noise
+        residual -= products.smooth(rng)
+        noise -= products.score(residual)
+        # With this score, the first over-relaxation step leaves the noise be.
+        self.noise, self.score = noise.ravel(), np.negative(noise, out=residual).ravel()
 
     def advance(self) -> None:
-        _reflect(self.values.ravel(), self.noise, self.upper, self.score)
+        _over_relax(self.values.ravel(), self.noise, self.upper, self.score)
         self.score = self.products.score(self.values).ravel()
 
     def renew(self, rng: np.random.Generator) -> None:
@@ -197,9 +235,10 @@ class _Trajectory:
         self.score = self.products.score(self.values).ravel()
 
     def finish(self, rng: np.random.Generator) -> Array:
-        """Give the unseen values fresh noise, within their bounds. The seen ones are spoilt."""
+        """Give the imputed values fresh noise, within their bounds. Observed ones are spoilt."""
         values, fresh = self.values.ravel(), self.products.white(rng).ravel()
         _refresh(values, self.noise, self.upper, self.score, fresh)
+        # A truncated normal, by inversion, for the values whose first proposal crossed its bound.
         if len(over := (fresh > 0).nonzero()[0]):
             room = np.subtract(self.upper[over], values[over], dtype=float)
             values[over] += ndtri_exp(log_ndtr(room) - rng.standard_exponential(len(over)))
@@ -213,7 +252,10 @@ def sweep(
     legs: Sequence[int],
     rng: np.random.Generator,
 ) -> Array:
-    """Move all unseen values, by so many reflections in each leg. None makes a Gibbs sweep."""
+    """Move all imputed values, by so many over-relaxation steps in each leg.
+
+    With no steps, it is a Gibbs sweep.
+    """
     trajectory = _Trajectory(gaussian, values, upper, rng)
     for leg, count in enumerate(legs):
         if leg:
@@ -234,7 +276,7 @@ def relaxations_to_forget(
     limit: int,
     rng: np.random.Generator,
 ) -> int:
-    """Count the reflections after which the watched values no longer recede from their start.
+    """Count the over-relaxation steps after which the watched values stop leaving their start.
 
     That is when doubling the count adds less than half to the squared distance. The distance is
     weighted by the covariance, which stresses the large scales, since those are the slow ones.

@@ -42,8 +42,8 @@ def multiply(rows: Array, panels: Array, out: Array, _: None, lo: int, hi: int) 
             n, o = min(i + 4, last), min(i + 5, last)
             a = b = c = d = e = f = 0.0 * _load(panel, 0)
             for x in range(len(panel)):
-                own = _load(panel, x * WIDTH)
-                a, b, c = a + own * rows[i, x], b + own * rows[j, x], c + own * rows[k, x]
-                d, e, f = d + own * rows[m, x], e + own * rows[n, x], f + own * rows[o, x]
+                strip = _load(panel, x * WIDTH)
+                a, b, c = a + strip * rows[i, x], b + strip * rows[j, x], c + strip * rows[k, x]
+                d, e, f = d + strip * rows[m, x], e + strip * rows[n, x], f + strip * rows[o, x]
             for row, total in ((i, a), (j, b), (k, c), (m, d), (n, e), (o, f)):
                 store(out[row], p * WIDTH, total)

@@ -2,13 +2,13 @@
 
 They are in units in which the Gaussian's ``floor`` is one. On a grid they are in single precision,
 if its rounding is far below that, on frames whose rows are padded for `fourier`. That is four
-times as fast as the Gaussian's own products.
+times as fast as the Gaussian's methods.
 """
 
 import math
 from collections.abc import Callable
 from functools import cached_property, lru_cache
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
@@ -30,10 +30,11 @@ _MOST_FLOORS = 3e6
 class Products:
     """Those of a Gaussian at stations. A product may reuse the array that the last returned."""
 
-    def __init__(self, gaussian: Any, shape: tuple[int, ...]) -> None:
+    def __init__(self, gaussian: KalmanGaussian, shape: tuple[int, ...]) -> None:
         self.gaussian, self.sd = gaussian, math.sqrt(gaussian.floor)
-        self.shape = self.inner = shape
-        self.dtype: Any = np.float64
+        self.shape = shape
+        self.inner = shape  # without the rows' padding
+        self.dtype: type[np.floating] = np.float64
 
     def empty(self) -> Array:
         """Return an array as the products take them."""
@@ -43,10 +44,10 @@ class Products:
         self, values: Array | Mask, beside: float = 0.0, scale: float | None = None
     ) -> Array:
         """Return values as the products take them, with ``beside`` in the rows' padding."""
-        own, width = self.empty(), self.inner[-1]
-        np.multiply(values, scale or 1 / self.sd, out=own[..., :width])
-        own[..., width:] = beside
-        return own
+        scaled, width = self.empty(), self.inner[-1]
+        np.multiply(values, scale or 1 / self.sd, out=scaled[..., :width])
+        scaled[..., width:] = beside
+        return scaled
 
     def outward(self, own: Array) -> Array:
         """Undo `inward`."""
@@ -95,10 +96,10 @@ def _places(basis: Basis) -> tuple[Indices, Array]:
 def _gather(dynamics: Array, modes: Indices, signs: Array, scale: float, steps: Array) -> None:
     for row in range(len(dynamics)):
         for part in range(dynamics.shape[1]):
-            own, factor = dynamics[row, part], scale if 2 <= part <= 4 else 1.0  # for variances
+            source, factor = dynamics[row, part], scale if 2 <= part <= 4 else 1.0  # for variances
             for i in range(len(modes)):
                 for j in range(fourier.HALF):
-                    value = (signs[i, j] if part == 1 else factor) * own[modes[i, j]]
+                    value = (signs[i, j] if part == 1 else factor) * source[modes[i, j]]
                     # Products of the least would be subnormal, and slow.
                     steps[row, i, part, j] = 0.0 if abs(value) < 1e-15 else value
 
@@ -119,9 +120,11 @@ class GridProducts(Products):
         self._plan = fourier.plan_of((ny, nx), self.dtype)
         self._spectra = aligned((n_times, 2 * self._modes.size), self.dtype)
         self._out = self.empty()
-        self._order: Any = recursions if order_of(gaussian.dynamics) == 1 else second_recursions
+        self._order: ModuleType = (
+            recursions if order_of(gaussian.dynamics) == 1 else second_recursions
+        )
         room = max(
-            fourier.room_for(ny, nx), *(x.room_for(n_times) for x in (recursions, self._order))
+            fourier.room_for(ny, nx), recursions.room_for(n_times), self._order.room_for(n_times)
         )
         self._rooms = [aligned((room,), self.dtype) for _ in range(count_parts(self._out.size))]
         self._tau2 = gaussian.tau2 / floor
@@ -134,34 +137,45 @@ class GridProducts(Products):
         return steps.reshape(len(steps), -1)
 
     def _apply(
-        self, own: Array, recursion: Callable, steps: Array, tau2: float, centre: bool = False
+        self, scaled: Array, recursion: Callable, steps: Array, tau2: float, centre: bool = False
     ) -> Array:
+        """Transform to spectra, run a recursion in time on each mode, and transform back.
+
+        With ``centre``, the static field's conditional mean is taken out first.
+        """
         spectra, rooms, count = self._spectra, self._rooms, len(self._modes)
         scale = 0.5 / (self.inner[1] * self.inner[2])
-        in_parts(fourier.forward, (own, spectra, self._plan), rooms, len(own))
+        in_parts(fourier.forward, (scaled, spectra, self._plan), rooms, len(scaled))
         if centre:
             in_parts(recursions.add_weighted_sum, (spectra, self._static_weights), rooms, count)
         in_parts(recursion, (spectra, steps, *self._times, tau2, scale), rooms, count)
-        in_parts(fourier.backward, (spectra, self._out, self._plan), rooms, len(own))
+        in_parts(fourier.backward, (spectra, self._out, self._plan), rooms, len(scaled))
         return self._out
 
     @cached_property
     def _static_weights(self) -> Array:
-        """Those of the sum that is minus the static field's mean."""
+        """Those of the sum that is minus the static field's mean.
+
+        In the terms of `static`, they are ``-variance shrinkage conj(Q 1)``.
+        """
         assert self.gaussian.static is not None
         weights, count = aligned(self._spectra.shape, self.dtype), len(self._modes)
         parts = weights.reshape(len(weights), count, 2, fourier.HALF)
         parts[:] = [[1.0], [0.0]]
-        given = weights, self._steps, *self._times, self._tau2, 1.0
-        in_parts(self._order.score, given, self._rooms, count)
+        in_parts(
+            self._order.score,
+            (weights, self._steps, *self._times, self._tau2, 1.0),
+            self._rooms,
+            count,
+        )
         variance = self.gaussian.static[self._modes] / self.sd**2
         parts *= (variance / (1 - variance * parts[:, :, 0].sum(axis=0, dtype=float)))[:, None]
         weights[np.abs(weights) < 1e-15] = 0.0
         return weights
 
-    def _add_frame(self, own: Array, coefs: Array) -> None:
+    def _add_frame(self, scaled: Array, coefs: Array) -> None:
         frame = self.gaussian.likelihood.to_values(coefs.reshape(1, -1))
-        own[..., : self.inner[-1]] += frame.astype(self.dtype)
+        scaled[..., : self.inner[-1]] += frame.astype(self.dtype)
 
     def score(self, own: Array) -> Array:
         return self._apply(

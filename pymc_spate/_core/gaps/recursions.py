@@ -5,10 +5,8 @@ eight modes side by side. Each kernel works in place on the bundles ``lo`` to ``
 time, and leaves ``scale`` times the conjugates of its result, as `fourier.backward` takes them.
 """
 
-from typing import Any
-
 from ..jit import Array, Indices, Mask, inlined, inner_kernel
-from ..lanes import conjugate, loader, root, store, times_i
+from ..lanes import Lanes, conjugate, loader, root, store, times_i
 from .fourier import BUNDLE, HALF, load
 
 BLOCK = 64
@@ -28,16 +26,16 @@ def _clear(room: Array) -> None:
 
 
 @inlined
-def _step(step: Array, m: int) -> tuple[Any, Any, Any]:
+def _step(step: Array, m: int) -> tuple[Lanes, Lanes, Lanes]:
     at = 3 * HALF * m
     return _load_real(step, at), _load_real(step, at + HALF), _load_real(step, at + 2 * HALF)
 
 
 @inlined
-def _predict(step: Array, m: int, room: Array, own: int) -> tuple[Any, Any]:
-    """Return the mean and the variance one step after the filtered state at ``own``."""
-    (g_re, g_im, q), mean = _step(step, m), load(room, own)
-    variance = (g_re * g_re + g_im * g_im) * _load_real(room, _STATE + own) + q
+def _predict(step: Array, m: int, room: Array, slot: int) -> tuple[Lanes, Lanes]:
+    """Return the mean and the variance one step after the filtered state at ``slot``."""
+    (g_re, g_im, q), mean = _step(step, m), load(room, slot)
+    variance = (g_re * g_re + g_im * g_im) * _load_real(room, _STATE + slot) + q
     return mean * g_re + times_i(mean) * g_im, variance
 
 
@@ -53,30 +51,38 @@ def score(
     lo: int,
     hi: int,
 ) -> None:
-    """Multiply by minus the precision: a Kalman filter, and then its adjoint."""
+    """Multiply by minus the precision: a Kalman filter, and then its adjoint.
+
+    The filter is that of `kalman`, with ``inverse = 1 / (variance + tau2)`` and
+    ``rest = tau2 inverse``. ``later`` is the gradient in the filtered mean. Backward, from zero,
+
+        d_mean = rest later + inverse error    the gradient in the predicted mean
+        result = later - d_mean
+        later  = conj(g) d_mean
+    """
     for first in range(lo, hi, BLOCK):
         _clear(room)
         for t in range(len(rows)):
             frame, step, on = spectra[t], steps[rows[t]], 1.0 * seen[t]
             rests = room[(t + 2) * _STATE :]
             for m in range(first, min(first + BLOCK, hi)):
-                own, value = (m - first) * BUNDLE, load(frame, m * BUNDLE)
-                mean, variance = _predict(step, m, room, own)
+                slot, value = (m - first) * BUNDLE, load(frame, m * BUNDLE)
+                mean, variance = _predict(step, m, room, slot)
                 inverse = on / (variance + tau2)
                 error, rest = value - mean, tau2 * inverse + (1.0 - on)
-                store(room, own, value - rest * error)
-                store(room, _STATE + own, rest * variance)
+                store(room, slot, value - rest * error)
+                store(room, _STATE + slot, rest * variance)
                 store(rests, (m - first) * HALF, rest)
                 store(frame, m * BUNDLE, scale * inverse * error)
         _clear(room)
         for t in range(len(rows) - 1, -1, -1):
             frame, step, rests = spectra[t], steps[rows[t]], room[(t + 2) * _STATE :]
             for m in range(first, min(first + BLOCK, hi)):
-                own, (g_re, g_im, _) = (m - first) * BUNDLE, _step(step, m)
-                later = load(room, own)
-                pull = _load_real(rests, (m - first) * HALF) * later + load(frame, m * BUNDLE)
-                store(frame, m * BUNDLE, conjugate(later - pull))
-                store(room, own, pull * g_re - times_i(pull) * g_im)
+                slot, (g_re, g_im, _) = (m - first) * BUNDLE, _step(step, m)
+                later = load(room, slot)
+                d_mean = _load_real(rests, (m - first) * HALF) * later + load(frame, m * BUNDLE)
+                store(frame, m * BUNDLE, conjugate(later - d_mean))
+                store(room, slot, d_mean * g_re - times_i(d_mean) * g_im)
 
 
 @inner_kernel
@@ -91,23 +97,23 @@ def covariance(
     lo: int,
     hi: int,
 ) -> None:
-    """Multiply by the covariance, by a sum each way in time."""
+    """Multiply by the covariance, by a sum each way in time, as `kalman.covariance_product`."""
     for first in range(lo, hi, BLOCK):
         _clear(room)
         for t in range(len(rows) - 1, -1, -1):
             frame, step, sums = spectra[t], steps[rows[t]], room[(t + 2) * _STATE :]
             for m in range(first, min(first + BLOCK, hi)):
-                own, (g_re, g_im, q) = (m - first) * BUNDLE, _step(step, m)
-                total = load(frame, m * BUNDLE) + load(room, own)
-                store(sums, own, q * total)
-                store(room, own, total * g_re - times_i(total) * g_im)
+                slot, (g_re, g_im, q) = (m - first) * BUNDLE, _step(step, m)
+                total = load(frame, m * BUNDLE) + load(room, slot)
+                store(sums, slot, q * total)
+                store(room, slot, total * g_re - times_i(total) * g_im)
         _clear(room)
         for t in range(len(rows)):
             frame, step, sums = spectra[t], steps[rows[t]], room[(t + 2) * _STATE :]
             for m in range(first, min(first + BLOCK, hi)):
-                own = (m - first) * BUNDLE
-                total = _predict(step, m, room, own)[0] + load(sums, own)
-                store(room, own, total)
+                slot = (m - first) * BUNDLE
+                total = _predict(step, m, room, slot)[0] + load(sums, slot)
+                store(room, slot, total)
                 store(frame, m * BUNDLE, conjugate(total + tau2 * load(frame, m * BUNDLE)) * scale)
 
 
@@ -129,12 +135,12 @@ def colour(
         for t in range(len(rows)):
             frame, step, on = spectra[t], steps[rows[t]], 1.0 * seen[t]
             for m in range(first, min(first + BLOCK, hi)):
-                own = (m - first) * BUNDLE
-                mean, variance = _predict(step, m, room, own)
+                slot = (m - first) * BUNDLE
+                mean, variance = _predict(step, m, room, slot)
                 total = variance + tau2 + 1e-20  # a mode that is left out may have no variance
                 error, inverse = root(total) * load(frame, m * BUNDLE), on / total
-                store(room, own, mean + variance * inverse * error)
-                store(room, _STATE + own, variance * (tau2 * inverse + (1.0 - on)))
+                store(room, slot, mean + variance * inverse * error)
+                store(room, _STATE + slot, variance * (tau2 * inverse + (1.0 - on)))
                 store(frame, m * BUNDLE, conjugate(mean + error) * scale)
 
 
@@ -146,11 +152,11 @@ def add_weighted_sum(spectra: Array, weights: Array, room: Array, lo: int, hi: i
         for t in range(len(spectra)):
             frame, weight = spectra[t], weights[t]
             for at in range(first * BUNDLE, min(first + BLOCK, hi) * BUNDLE, BUNDLE):
-                own, value = at - first * BUNDLE, load(frame, at)
+                slot, value = at - first * BUNDLE, load(frame, at)
                 term = value * _load_real(weight, at) + times_i(value) * _load_real(
                     weight, at + HALF
                 )
-                store(room, own, load(room, own) + term)
+                store(room, slot, load(room, slot) + term)
         for t in range(len(spectra)):
             frame = spectra[t]
             for at in range(first * BUNDLE, min(first + BLOCK, hi) * BUNDLE, BUNDLE):
@@ -169,7 +175,7 @@ def convolve(
     lo: int,
     hi: int,
 ) -> None:
-    """Filter in time. Row ``n`` of the steps is the weight of the value ``n`` times before."""
+    """Filter in time: ``result[t]`` is the sum over lags of ``steps[lag] spectra[t - lag]``."""
     for first in range(lo, hi, BLOCK):
         for t in range(len(spectra) - 1, -1, -1):
             for m in range(first, min(first + BLOCK, hi)):
@@ -182,7 +188,7 @@ def convolve(
 
 @inner_kernel
 def correlate(later: Array, spectra: Array, sums: Array, room: Array, lo: int, hi: int) -> None:
-    """Add to row ``n`` of the sums each of ``later``, conjugated, times the value ``n`` before."""
+    """Add to ``sums[lag]`` the sum over times of ``conj(later[t]) spectra[t - lag]``."""
     for first in range(lo, hi, BLOCK):
         for t in range(len(spectra)):
             for at in range(first * BUNDLE, min(first + BLOCK, hi) * BUNDLE, BUNDLE):

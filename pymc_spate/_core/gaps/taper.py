@@ -1,7 +1,14 @@
-"""A preconditioner for any missing cells: the covariance, faded toward the cells that are seen.
+"""A preconditioner for any missing cells: the covariance, faded toward the observed cells.
 
-Beside a seen cell, a missing one has little of its variance left, and none at large scales. The
-plain covariance overstates those by orders of magnitude, and takes 2 to 6 times the iterations.
+Beside an observed cell, a missing one has little of its variance left, and none at large scales.
+The plain covariance overstates those by orders of magnitude, and takes 2 to 6 times the iterations.
+
+With ``C`` the covariance, whose memory is cut to about the record's length, the preconditioner is
+
+    W C W + 1.5 conditional I,    W = diag(shrink min(depths / fade, 1))
+
+A cell's depth is its distance from the nearest observed one in its frame. ``conditional`` is about
+a cell's variance given all others, and ``fade`` grows as ``sqrt(variance / conditional)``.
 """
 
 from __future__ import annotations
@@ -22,7 +29,7 @@ _SHORTEST = 30  # frames. A shorter record still needs that much memory, for its
 
 
 def _depths(frame: Mask) -> Array:
-    """Return each cell's distance from the nearest that is seen, on a periodic grid."""
+    """Return each cell's distance from the nearest observed one, on a periodic grid."""
     if frame.all() or not frame.any():
         return _DEEPEST * frame.astype("f4")
     reach = _DEEPEST if ndimage.minimum_filter(frame, 7, mode="wrap").any() else 5
@@ -33,10 +40,11 @@ def _depths(frame: Mask) -> Array:
 
 @inner_kernel
 def _weigh(out: Array, weights: Array, values: Array, white: float, residual: Array) -> None:
+    """Write ``weights * values + white * residual``."""
     for t in range(len(out)):
-        own = weights[min(t, len(weights) - 1)]
-        for i in range(len(own)):
-            out[t, i] = own[i] * values[t, i] + white * residual[t, i]
+        weight = weights[min(t, len(weights) - 1)]
+        for i in range(len(weight)):
+            out[t, i] = weight[i] * values[t, i] + white * residual[t, i]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +74,14 @@ class Taper:
         dynamics[1:, :2] *= most / np.maximum(np.sqrt(kept), most)
         settled = forced / (1 - np.minimum(kept, most**2))
         dynamics[0, 2:5] *= settled / np.maximum(dynamics[0, 2], settled + 1e-300)
-        lone = 1 / np.mean((1 + kept) / (q + (1 + kept) * gaussian.tau2))  # given all other cells
+        conditional = 1 / np.mean((1 + kept) / (q + (1 + kept) * gaussian.tau2))
         variance, static, reach = settled.mean() + gaussian.tau2, gaussian.static, 1.5
         if n_times == 1 and static is not None:  # one map has only the sum of the two fields
             dynamics[0, 2] += static
-            variance, static, reach = variance + static.mean(), None, 4.5
-        fade = max(reach * math.sqrt(variance / lone), 3.0)
+            variance = variance + static.mean()
+            static = None
+            reach = 4.5
+        fade = max(reach * math.sqrt(variance / conditional), 3.0)
         weights = np.zeros((len(self.depths), *products.shape[1:]), products.dtype)
         shrink = min(self.depths.max() / fade, 1.0) ** 0.5
         weights[..., : products.inner[-1]] = shrink * np.minimum(self.depths / fade, 1.0)
@@ -79,12 +89,18 @@ class Taper:
         weights, number = weights.reshape(len(weights), -1), products.dtype
 
         def weigh(out: Array, values: Array, white: float, residual: Array) -> Array:
-            flat = (own.reshape(n_times, -1) for own in (out, values, residual))
-            _weigh(next(flat), weights, next(flat), number(white), next(flat))
+            flat = n_times, -1
+            _weigh(
+                out.reshape(flat),
+                weights,
+                values.reshape(flat),
+                number(white),
+                residual.reshape(flat),
+            )
             return out
 
         def multiply(residual: Array) -> Array:
             spread = products.covariance(weigh(faded, residual, 0.0, residual), (steps, static))
-            return weigh(faded, spread, 1.5 * lone / gaussian.floor, residual)
+            return weigh(faded, spread, 1.5 * conditional / gaussian.floor, residual)
 
         return multiply

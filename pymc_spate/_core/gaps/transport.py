@@ -33,6 +33,14 @@ def log_transfer(gaussian: SpectralGaussian) -> Array:
     """Return that logarithm's taps for the short waves, shape (`LAGS` + 1, 2, M).
 
     With its noise, a mode has the transfer function ``sd (1 - h B) / (1 - g B)`` in the lag ``B``.
+    Matching its spectrum gives ``variance = sd^2`` and ``h``, and the taps follow as a series:
+
+        level    = q + tau2 (1 + |g|^2)
+        variance = (level + sqrt(level^2 - 4 tau2^2 |g|^2)) / 2
+        h        = g tau2 / variance
+        taps[0]  = log(sd),    taps[n] = (g^n - h^n) / n
+
+    They are faded toward long waves by ``(1 - exp(-(radians / _SHORT)^2))^2``.
     """
     spde, tau2 = gaussian.likelihood.spde, gaussian.tau2
     g_re, g_im, q = gaussian.usual_step
@@ -64,14 +72,17 @@ class Transport:
 
     @classmethod
     def of(cls, basis: Basis, missing: Mask, slopes: Array) -> "Transport":
-        """Return the flow of some missing cells."""
+        """Return the map for some missing cells."""
         weights, nx = weights_of(missing), basis.shape[1]
         diagonals = slopes[:, 0, 0, basis.mode_of].mean(axis=1)
         traces = diagonals * np.broadcast_to(weights, missing.shape).sum(dtype=float)
         return cls(np.pad(weights, ((0, 0), (0, 0), (0, padded_width(nx) - nx))), slopes, traces)
 
     def change(self, products: GridProducts, own: Array, step: Array) -> Array | None:
-        """Return what a step adds to some values, or None if the step is far too long."""
+        """Return what a step adds to some values, or None if the step is far too long.
+
+        With ``K = step . slopes``, it is the sum over ``n >= 1`` of ``(W K)^n values / n!``.
+        """
         taps = np.tensordot(step, self.slopes, 1)
         if not np.abs(taps).sum(axis=(0, 1)).max() <= _LONGEST:
             return None
@@ -87,6 +98,9 @@ class Transport:
         return total
 
     def pull(self, products: GridProducts, own: Array) -> Array:
-        """Return what the flow adds to the gradient of the log density of some residuals."""
+        """Return what the map adds to the gradient of the log density of some residuals.
+
+        For each coordinate, it is ``trace(W slope) + score' W slope residuals``.
+        """
         d_taps = products.correlated(products.score(own) * self.weights, own, LAGS)
         return self.traces + np.tensordot(self.slopes, d_taps, 3)

@@ -8,6 +8,14 @@ The state is the field and ``u``, the change that past forcing has yet to make. 
 share ``b`` of ``u`` to the field, and multiplies both by ``g``. Both turn alike, so their
 covariance is real. The ``dynamics`` have shape (S + 1, 6, M), with the parts ``g_re, g_im, q11,
 q12, q22, b``, and otherwise the layout of `spectrum`. The start is always stationary.
+
+In symbols, ``b = 1 - exp(-dt / inertia)`` and ``B = [[1, b], [0, 1 - b]]``, and the transition is
+``g B``. The stationary covariance ``P`` and the innovation covariance ``Q`` are
+
+    p11 = forcing / (2 rate)
+    p12 = inertia forcing / 2
+    p22 = p12 (1 + 2 inertia rate)
+    Q   = P - |g|^2 B P B'
 """
 
 import math
@@ -54,19 +62,19 @@ def deepen_vjp(
     d_first, d_dt, d_inertia = np.empty(first.shape), np.zeros(len(dt)), 0.0
     d_rate, d_forcing = np.zeros(len(rate)), np.zeros(len(rate))
     for s in range(len(first)):
-        step, old, own = dt[s - 1] if s else 1.0, first[s], d[s]
+        step, old, d_new = dt[s - 1] if s else 1.0, first[s], d[s]
         (b, c), d_b = _passed(step, inertia), 0.0
         for m in range(len(rate)):
             kept = old[0, m] * old[0, m] + old[1, m] * old[1, m]
             p12, growth = 0.5 * inertia * forcing[m], 1.0 + 2.0 * inertia * rate[m]
-            p22, d11, d12, d22 = p12 * growth, own[2, m], own[3, m], own[4, m]
+            p22, d11, d12, d22 = p12 * growth, d_new[2, m], d_new[3, m], d_new[4, m]
             lost = d11 * b * (2.0 * p12 + b * p22) + d12 * c * (p12 + b * p22) + d22 * c * c * p22
-            d_first[s, 0, m] = own[0, m] - 2.0 * lost * old[0, m]
-            d_first[s, 1, m] = own[1, m] - 2.0 * lost * old[1, m]
+            d_first[s, 0, m] = d_new[0, m] - 2.0 * lost * old[0, m]
+            d_first[s, 1, m] = d_new[1, m] - 2.0 * lost * old[1, m]
             d_first[s, 2, m] = d11
             d_p22 = d22 - kept * (d11 * b * b + d12 * c * b + d22 * c * c)
             d_p12 = d12 - kept * (2.0 * d11 * b + d12 * c) + d_p22 * growth
-            d_b += own[5, m] + kept * (
+            d_b += d_new[5, m] + kept * (
                 (d12 - 2.0 * d11) * (p12 + b * p22) + (2.0 * d22 - d12) * c * p22
             )
             d_forcing[m] += 0.5 * inertia * d_p12
@@ -81,7 +89,9 @@ def deepen_vjp(
 def power(dynamics: Array, row: int, cos: Array | float) -> Array:
     """Return each mode's spectrum in time, over even steps of one ``row``.
 
-    ``cos`` is the cosine of the frequency, counted from the mode's own rotation.
+    ``cos`` is the cosine of the frequency, counted from the mode's rotation. The covariance is a
+    difference of two geometric sequences, so with ``S(r) = (1 - r^2) / (1 + r^2 - 2 r cos)`` the
+    spectrum is ``(p11 + p12) S(|g|) - p12 S(|g| (1 - b))``.
     """
     (p11, p12), (g_re, g_im, *_, b) = dynamics[0, 2:4], dynamics[row]
     slow = np.sqrt(g_re**2 + g_im**2)

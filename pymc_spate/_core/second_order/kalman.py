@@ -1,7 +1,8 @@
 """The functions of the first order's `kalman`, for dynamics of the second.
 
-Each copies a block of modes into the layout of `recursions`, works on it in the cache, and copies
-the result back.
+`recursions` has the equations, and shapes are as in the first order but for the six parts of the
+``dynamics``. Each function copies a block of modes into the layout of `recursions`, works on it in
+the cache, and copies the result back.
 """
 
 import numpy as np
@@ -82,6 +83,7 @@ def _count(n_modes: int, n_lone: int, lo: int, counted: Array) -> None:
 
 @summing_kernel
 def _block_loglik(errors: Array, variances: Array, seen: Mask, counted: Array, count: int) -> float:
+    """Return ``-1/2 sum (error^2 / variance + log(2 pi variance))`` over a block's data."""
     total = 0.0
     for t in range(len(seen)):
         frame, spreads = errors[t], variances[t]
@@ -89,7 +91,7 @@ def _block_loglik(errors: Array, variances: Array, seen: Mask, counted: Array, c
             for i in range(bundle * BUNDLE, bundle * BUNDLE + HALF):
                 variance = spreads[i - bundle * HALF]
                 squares = frame[i] * frame[i] + frame[i + HALF] * frame[i + HALF]
-                # Under this, a variance is only the filter's own guard against zero.
+                # Under this, a variance is only the filter's guard against zero.
                 term = log(variance) + LOG_2PI if 1e-35 < variance < np.inf else np.nan
                 weight = counted[i] + counted[i + HALF]
                 total += squares / variance + (weight * term if weight else 0.0)
@@ -145,8 +147,8 @@ def loglik_gradient(
         recursions.filter_block(values, steps, rows, seen, tau2, room, variances, count)
         total += _block_loglik(values, variances, seen, counted, count)
         d_steps[:], d_noise[:] = 0.0, 0.0
-        given = values, steps, rows, seen, tau2, room
-        recursions.reverse_block(*given, counted, d_steps, d_noise, count)
+        filtered = values, steps, rows, seen, tau2, room
+        recursions.reverse_block(*filtered, counted, d_steps, d_noise, count)
         d_tau2 += 0.5 * d_noise.sum()
         _unload(values, n_modes, lo, 1.0, d_coefs)
         for t in range(len(rows) * (lo == 0)):
@@ -164,15 +166,18 @@ def innovations(
     coefs: Array, dynamics: Array, rows: Indices, tau2: float, seen: Mask
 ) -> tuple[Array, Array]:
     """Return the one-step-ahead errors, shape (T, K), and their variances, shape (T, M)."""
-    (values, steps, own, room), n_modes = _workspace(len(rows), len(dynamics)), dynamics.shape[2]
+    (values, steps, block_variances, room), n_modes = (
+        _workspace(len(rows), len(dynamics)),
+        dynamics.shape[2],
+    )
     errors, variances = np.empty(coefs.shape), np.empty((len(rows), n_modes))
     for lo in range(0, n_modes, _MODES):
         count = _load(coefs, dynamics, lo, values, steps)
-        recursions.filter_block(values, steps, rows, seen, tau2, room, own, count)
+        recursions.filter_block(values, steps, rows, seen, tau2, room, block_variances, count)
         _unload(values, n_modes, lo, 1.0, errors)
         for t in range(len(rows)):
             for m in range(min(_MODES, n_modes - lo)):
-                variances[t, lo + m] = own[t, m]
+                variances[t, lo + m] = block_variances[t, m]
     return errors, variances
 
 
@@ -189,7 +194,10 @@ def from_innovations(z: Array, dynamics: Array, rows: Indices, tau2: float, seen
 
 @kernel
 def smooth(coefs: Array, dynamics: Array, rows: Indices, tau2: float, seen: Mask) -> Array:
-    """Replace the data by the field's mean given them, at every time."""
+    """Replace the data by the field's mean given them, at every time.
+
+    That is the field's covariance, times the data's precision, times the data.
+    """
     values, steps, _, room = _workspace(len(rows), len(dynamics))
     for lo in range(0, dynamics.shape[2], _MODES):
         count = _load(coefs, dynamics, lo, values, steps)

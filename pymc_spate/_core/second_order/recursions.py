@@ -2,13 +2,27 @@
 
 The kernels take what those of `gaps.recursions` do, in either precision, and ``steps`` has six
 parts. A filtered state is two complex means, and the three entries of their covariance.
-"""
 
-from typing import Any
+The means are ``field`` and ``due``, which is the ``u`` of `dynamics`. With ``B`` and ``Q`` as
+there, the prediction is
+
+    (field, due) = g B (field, due)
+    P            = |g|^2 B P B' + Q
+
+Only the field is observed, so the update with a ``value`` is
+
+    error = value - field
+    total = p11 + tau2
+    rest  = tau2 / total
+    gain  = p12 / total
+    field = value - rest error
+    due   = due + gain error
+    P     = (rest p11, rest p12, p22 - gain p12)
+"""
 
 from ..gaps.fourier import BUNDLE, HALF, load
 from ..jit import Array, Indices, Mask, inlined, inner_kernel
-from ..lanes import conjugate, loader, root, store, times_i
+from ..lanes import Lanes, conjugate, loader, root, store, times_i
 from .dynamics import PARTS
 
 BLOCK = 16
@@ -35,36 +49,36 @@ def _clear(room: Array) -> None:
 
 
 @inlined
-def _part(step: Array, m: int, part: int) -> Any:
+def _part(step: Array, m: int, part: int) -> Lanes:
     return _load_real(step, (PARTS * m + part) * HALF)
 
 
 @inlined
-def _means(room: Array, at: int) -> tuple[Any, Any]:
+def _means(room: Array, at: int) -> tuple[Lanes, Lanes]:
     return load(room, at), load(room, at + BUNDLE)
 
 
 @inlined
-def _matrix(room: Array, at: int) -> tuple[Any, Any, Any]:
+def _matrix(room: Array, at: int) -> tuple[Lanes, Lanes, Lanes]:
     at += 2 * BUNDLE
     return _load_real(room, at), _load_real(room, at + HALF), _load_real(room, at + 2 * HALF)
 
 
 @inlined
-def _keep_means(room: Array, at: int, field: Any, due: Any) -> None:
+def _keep_means(room: Array, at: int, field: Lanes, due: Lanes) -> None:
     store(room, at, field)
     store(room, at + BUNDLE, due)
 
 
 @inlined
-def _keep_matrix(room: Array, at: int, p11: Any, p12: Any, p22: Any) -> None:
+def _keep_matrix(room: Array, at: int, p11: Lanes, p12: Lanes, p22: Lanes) -> None:
     store(room, at + 2 * BUNDLE, p11)
     store(room, at + 2 * BUNDLE + HALF, p12)
     store(room, at + 3 * BUNDLE, p22)
 
 
 @inlined
-def _forward(step: Array, m: int, means: tuple[Any, Any]) -> tuple[Any, Any]:
+def _forward(step: Array, m: int, means: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
     """Multiply by the transition."""
     g_re, g_im, passed = _part(step, m, 0), _part(step, m, 1), _part(step, m, 5) * means[1]
     field, due = means[0] + passed, means[1] - passed
@@ -72,7 +86,7 @@ def _forward(step: Array, m: int, means: tuple[Any, Any]) -> tuple[Any, Any]:
 
 
 @inlined
-def _backward(step: Array, m: int, field: Any, due: Any) -> tuple[Any, Any]:
+def _backward(step: Array, m: int, field: Lanes, due: Lanes) -> tuple[Lanes, Lanes]:
     """Multiply by the transition's adjoint."""
     g_re, g_im = _part(step, m, 0), _part(step, m, 1)
     due = due + _part(step, m, 5) * (field - due)
@@ -80,15 +94,17 @@ def _backward(step: Array, m: int, field: Any, due: Any) -> tuple[Any, Any]:
 
 
 @inlined
-def _passed(b: Any, matrix: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-    """Return a covariance after the share ``b`` is passed on."""
+def _passed(b: Lanes, matrix: tuple[Lanes, Lanes, Lanes]) -> tuple[Lanes, Lanes, Lanes]:
+    """Return ``B P B'``: a covariance after the share ``b`` is passed on."""
     (p11, p12, p22), c = matrix, 1.0 - b
     cross = p12 + b * p22
     return p11 + b * (p12 + cross), c * cross, c * c * p22
 
 
 @inlined
-def _predicted(step: Array, m: int, matrix: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+def _predicted(
+    step: Array, m: int, matrix: tuple[Lanes, Lanes, Lanes]
+) -> tuple[Lanes, Lanes, Lanes]:
     g_re, g_im = _part(step, m, 0), _part(step, m, 1)
     kept, (p11, p12, p22) = g_re * g_re + g_im * g_im, _passed(_part(step, m, 5), matrix)
     q11, q12, q22 = _part(step, m, 2), _part(step, m, 3), _part(step, m, 4)
@@ -98,8 +114,8 @@ def _predicted(step: Array, m: int, matrix: tuple[Any, Any, Any]) -> tuple[Any, 
 @inlined
 def _gains(
     step: Array, m: int, room: Array, old: int, new: int, tau2: float, on: float
-) -> tuple[Any, Any, Any, Any]:
-    """Filter the covariance. Return the error's variance and weight, its share left, and a gain."""
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Filter the covariance. Return ``total``, its inverse, ``rest`` and ``gain``."""
     p11, p12, p22 = _predicted(step, m, _matrix(room, old))
     total = p11 + tau2 + 1e-36  # a mode that is left out may have no variance
     inverse = on / total
@@ -120,17 +136,24 @@ def score(
     lo: int,
     hi: int,
 ) -> None:
-    """Multiply by minus the precision: a Kalman filter, and then its adjoint."""
+    """Multiply by minus the precision: a Kalman filter, and then its adjoint.
+
+    ``(later, due)`` is the gradient in the filtered means. Backward in time, from zero,
+
+        d_field      = rest later - gain due + error / total    in the predicted field
+        result       = later - d_field
+        (later, due) = conj(g) B' (d_field, due)
+    """
     for first in range(lo, hi, BLOCK):
         _clear(room)
         for t in range(len(rows)):
             frame, step, on, gains = spectra[t], steps[rows[t]], 1.0 * seen[t], room[_ROW:]
             for m in range(first, min(first + BLOCK, hi)):
-                own, value = (m - first) * STATE, load(frame, m * BUNDLE)
-                _, inverse, rest, gain = _gains(step, m, room, own, own, tau2, on)
-                field, due = _forward(step, m, _means(room, own))
+                slot, value = (m - first) * STATE, load(frame, m * BUNDLE)
+                _, inverse, rest, gain = _gains(step, m, room, slot, slot, tau2, on)
+                field, due = _forward(step, m, _means(room, slot))
                 error, at = value - field, (t * BLOCK + m - first) * BUNDLE
-                _keep_means(room, own, value - rest * error, due + gain * error)
+                _keep_means(room, slot, value - rest * error, due + gain * error)
                 store(gains, at, rest)
                 store(gains, at + HALF, gain)
                 store(frame, m * BUNDLE, scale * inverse * error)
@@ -138,13 +161,13 @@ def score(
         for t in range(len(rows) - 1, -1, -1):
             frame, step, gains = spectra[t], steps[rows[t]], room[_ROW:]
             for m in range(first, min(first + BLOCK, hi)):
-                own, at = (m - first) * STATE, (t * BLOCK + m - first) * BUNDLE
-                later, due = _means(room, own)
-                pull = _load_real(gains, at) * later - _load_real(gains, at + HALF) * due
-                pull += load(frame, m * BUNDLE)
-                store(frame, m * BUNDLE, conjugate(later - pull))
-                later, due = _backward(step, m, pull, due)
-                _keep_means(room, own, later, due)
+                slot, at = (m - first) * STATE, (t * BLOCK + m - first) * BUNDLE
+                later, due = _means(room, slot)
+                d_field = _load_real(gains, at) * later - _load_real(gains, at + HALF) * due
+                d_field += load(frame, m * BUNDLE)
+                store(frame, m * BUNDLE, conjugate(later - d_field))
+                later, due = _backward(step, m, d_field, due)
+                _keep_means(room, slot, later, due)
 
 
 @inner_kernel
@@ -159,27 +182,30 @@ def covariance(
     lo: int,
     hi: int,
 ) -> None:
-    """Multiply by the covariance, by a sum each way in time."""
+    """Multiply by the covariance, by a sum each way in time.
+
+    It is `kalman.covariance_product` with ``g B`` for ``g``, and ``Q`` for ``q``.
+    """
     for first in range(lo, hi, BLOCK):
         _clear(room)
         for t in range(len(rows) - 1, -1, -1):
             frame, step, sums = spectra[t], steps[rows[t]], room[(t + 1) * _ROW :]
             for m in range(first, min(first + BLOCK, hi)):
-                own, q12 = (m - first) * STATE, _part(step, m, 3)
-                field, due = _means(room, own)
+                slot, q12 = (m - first) * STATE, _part(step, m, 3)
+                field, due = _means(room, slot)
                 field += load(frame, m * BUNDLE)
                 pushed = _part(step, m, 2) * field + q12 * due
-                _keep_means(sums, own, pushed, q12 * field + _part(step, m, 4) * due)
+                _keep_means(sums, slot, pushed, q12 * field + _part(step, m, 4) * due)
                 field, due = _backward(step, m, field, due)
-                _keep_means(room, own, field, due)
+                _keep_means(room, slot, field, due)
         _clear(room)
         for t in range(len(rows)):
             frame, step, sums = spectra[t], steps[rows[t]], room[(t + 1) * _ROW :]
             for m in range(first, min(first + BLOCK, hi)):
-                own = (m - first) * STATE
-                (field, due), added = _forward(step, m, _means(room, own)), _means(sums, own)
+                slot = (m - first) * STATE
+                (field, due), added = _forward(step, m, _means(room, slot)), _means(sums, slot)
                 field += added[0]
-                _keep_means(room, own, field, due + added[1])
+                _keep_means(room, slot, field, due + added[1])
                 store(frame, m * BUNDLE, conjugate(field + tau2 * load(frame, m * BUNDLE)) * scale)
 
 
@@ -201,11 +227,11 @@ def colour(
         for t in range(len(rows)):
             frame, step, on = spectra[t], steps[rows[t]], 1.0 * seen[t]
             for m in range(first, min(first + BLOCK, hi)):
-                own = (m - first) * STATE
-                total, _, rest, gain = _gains(step, m, room, own, own, tau2, on)
-                field, due = _forward(step, m, _means(room, own))
+                slot = (m - first) * STATE
+                total, _, rest, gain = _gains(step, m, room, slot, slot, tau2, on)
+                field, due = _forward(step, m, _means(room, slot))
                 error = root(total) * load(frame, m * BUNDLE)
-                _keep_means(room, own, field + (1.0 - rest) * error, due + gain * error)
+                _keep_means(room, slot, field + (1.0 - rest) * error, due + gain * error)
                 store(frame, m * BUNDLE, conjugate(field + error) * scale)
 
 
@@ -238,7 +264,7 @@ def filter_block(
 
 
 @inlined
-def _add(sums: Array, m: int, part: int, term: Any) -> None:
+def _add(sums: Array, m: int, part: int, term: Lanes) -> None:
     at = (PARTS * m + part) * BUNDLE
     store(sums, at, load(sums, at) + term)
 
@@ -261,15 +287,26 @@ def reverse_block(
     Those have a term for the cosine and one for the sine, which is not ``counted`` in a lone mode.
     The gradient in a predicted covariance is half of ``r r' - N``, as Koopman and Shephard (1992)
     have it.
+
+    Here ``r`` is the gradient in the predicted means, and ``N`` is minus the Hessian there. ``s``
+    and ``F`` are the same for the filtered means. With the Kalman gain ``k = (1 - rest, gain)`` and
+    ``e = (1, 0)``, backward in time,
+
+        push     = error / total - k' s                   minus the gradient in the value
+        2 d_tau2 = push^2 - (1 / total + k' F k)          the caller halves the sum
+        r        = s + push e
+        N        = e e' / total + (I - k e')' F (I - k e')
+        s        = conj(g) B' r
+        F        = |g|^2 B' N B
     """
     later = room[(len(rows) + 1) * _ROW :]
     _clear(later)
     for t in range(len(rows) - 1, -1, -1):
         frame, step, sums, on = errors[t], steps[rows[t]], d_steps[rows[t]], 1.0 * seen[t]
         for m in range(count):
-            own, old, weight = m * STATE, t * _ROW + m * STATE, load(counted, m * BUNDLE)
+            slot, old, weight = m * STATE, t * _ROW + m * STATE, load(counted, m * BUNDLE)
             _, inverse, rest, gain = _gains(step, m, room, old, old + _ROW, tau2, on)
-            (s1, r2), (f11, f12, n22), took = _means(later, own), _matrix(later, own), 1.0 - rest
+            (s1, r2), (f11, f12, n22), took = _means(later, slot), _matrix(later, slot), 1.0 - rest
             push = inverse * load(frame, m * BUNDLE) - took * s1 - gain * r2
             store(frame, m * BUNDLE, -1.0 * push)
             spread = inverse + took * (took * f11 + 2.0 * gain * f12) + gain * gain * n22
@@ -292,8 +329,8 @@ def reverse_block(
             shift = (n11 - n12) * (p12 + b * p22) + (n12 - n22) * c * p22
             _add(sums, m, 5, (r1 - r2) * (due * g_re + times_i(due) * g_im) - weight * kept * shift)
 
-            _keep_means(later, own, s1, s2)
+            _keep_means(later, slot, s1, s2)
             f12 = b * n11 + c * n12
             _keep_matrix(
-                later, own, kept * n11, kept * f12, kept * (b * f12 + c * (b * n12 + c * n22))
+                later, slot, kept * n11, kept * f12, kept * (b * f12 + c * (b * n12 + c * n22))
             )

@@ -1,1 +1,1 @@
-"""The SPDE on the whole plane, seen at points: no basis, and a cost linear in the rows."""
+"""The Vecchia approximation of the SPDE at points: no basis, and a cost linear in the rows."""

@@ -39,17 +39,17 @@ def colour_back(blocks: Blocks, weights: Array, d_values: Array) -> Array:
     members, out = blocks.members, d_values.copy()
     for block in range(len(out) - 1, -1, -1):
         kind = _index(blocks.kind[block])
-        own = _load(out, block * DRAWS) * (1 / weights[kind, -1])
+        solved = _load(out, block * DRAWS) * (1 / weights[kind, -1])
         for k in range(members.shape[1] - 1):
             at = members[block, k] * DRAWS
-            store(out, at, _load(out, at) - own * weights[kind, k])
-        store(out, block * DRAWS, own)
+            store(out, at, _load(out, at) - solved * weights[kind, k])
+        store(out, block * DRAWS, solved)
     return out
 
 
 @kernel
 def precision(blocks: Blocks, weights: Array, values: Array) -> Array:
-    """Return the product of the inverse covariance with some values."""
+    """Return ``U' U values``: the product with the precision."""
     members, out = blocks.members, np.zeros(values.shape)
     for block in range(len(members)):
         kind = _index(blocks.kind[block])

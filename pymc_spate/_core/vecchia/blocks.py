@@ -1,7 +1,13 @@
 """Each point with its neighbours is a *block*, whose small covariance matrix gives its weights.
 
 The weights times the block's values are the point's error given its neighbours, in standard
-deviations. Together they are a sparse inverse Cholesky factor (Vecchia, 1988).
+deviations. With ``K = L L'`` the block's covariance, and ``e`` the unit vector of the point, which
+is last, the weights are
+
+    g = L'^-1 e = K^-1 e / sqrt(e' K^-1 e)
+
+So the last weight is one over the point's conditional standard deviation. Together they are the
+rows of a sparse inverse Cholesky factor ``U`` (Vecchia, 1988).
 
 Fixed stations repeat their blocks at every time. So blocks of one *kind* share their weights, and
 each distinct separation in space and time has its covariance computed once.
@@ -57,8 +63,9 @@ class Factor:
         """Turn a gradient in the weights into one in the parameters."""
         blocks, floor = self.blocks, self.covariance.terms.floor
         d_values = _weigh_back(self._values, blocks.entries, floor, self.weights, d_weights)
-        pairs = blocks.first, blocks.second
-        return self.covariance.pull_back(self.points, *pairs, d_values[_CONSTANTS:])
+        return self.covariance.pull_back(
+            self.points, blocks.first, blocks.second, d_values[_CONSTANTS:]
+        )
 
 
 # Repeats are found in a cache that forgets on a collision. One that is missed only costs time.
@@ -98,12 +105,12 @@ def alike(points: Points, members: Rows) -> tuple[Rows, Indices]:
     cache, count = _cache(len(members)), 0
     kind, examples = np.empty(len(members), np.int32), np.empty(len(members), np.int64)
     for block in range(len(members)):
-        own, state = members[block], 0
-        for row in own:
+        rows, state = members[block], 0
+        for row in rows:
             if row >= 0:
-                state = _mixed(state, points.site[row], points.t[own[-1]] - points.t[row])
+                state = _mixed(state, points.site[row], points.t[rows[-1]] - points.t[row])
         slot = state & (len(cache) - 1)
-        if cache[slot] < 0 or not _is_shifted(points, own, members[examples[cache[slot]]]):
+        if cache[slot] < 0 or not _is_shifted(points, rows, members[examples[cache[slot]]]):
             cache[slot], examples[count], count = count, block, count + 1
         kind[block] = cache[slot]
     return kind, examples[:count].copy()
@@ -129,10 +136,10 @@ def _pairs(points: Points, members: Rows) -> tuple[Rows, Rows, Rows]:
     first, second = np.empty(entries.size, np.int32), np.empty(entries.size, np.int32)
     count = 0
     for block in range(n_batches * WIDTH):
-        out, at, own = entries[block // WIDTH], block % WIDTH, members[min(block, n_blocks - 1)]
+        out, at, rows = entries[block // WIDTH], block % WIDTH, members[min(block, n_blocks - 1)]
         for i in range(size):
             for j in range(i + 1):
-                a, b = own[i], own[j]
+                a, b = rows[i], rows[j]
                 if a < 0 or b < 0:
                     out[at], at = _ONE if i == j else _ZERO, at + WIDTH
                     continue
@@ -175,6 +182,7 @@ def _cholesky(values: Array, entries: Rows, floor: float, size: int, lower: Arra
 
 @inner_kernel
 def _solve_upper(lower: Array, size: int, vector: Array) -> None:
+    """Replace a batch of vectors by ``L'^-1`` times them."""
     for i in range(size - 1, -1, -1):
         rest = _load(vector, i * WIDTH)
         for k in range(i + 1, size):
@@ -184,6 +192,7 @@ def _solve_upper(lower: Array, size: int, vector: Array) -> None:
 
 @kernel
 def _weigh(values: Array, entries: Rows, floor: float, weights: Array) -> None:
+    """Write each kind's weights ``g = L'^-1 e``. ``values`` has the covariances of the pairs."""
     size = weights.shape[1]
     lower, vector = scratch(entries.shape[1]), scratch(size * WIDTH)
     for batch in range(len(entries)):
@@ -200,12 +209,20 @@ def _weigh(values: Array, entries: Rows, floor: float, weights: Array) -> None:
 def _weigh_back(
     values: Array, entries: Rows, floor: float, weights: Array, d_weights: Array
 ) -> Array:
-    """Return the gradient in the values. In a block it is ``-(K^-1 - g g' / 2) d g'``."""
+    """Return the gradient in the covariances of the pairs: the adjoint of `_weigh`.
+
+    With ``d`` the gradient in a block's weights ``g``,
+
+        v   = (K^-1 - g g' / 2) d = L'^-1 diag(1, ..., 1, 1/2) L^-1 d
+        d_K = -v g'
+
+    A pair gathers ``d_K`` from both triangles, and from every block that has it.
+    """
     size, d_values = weights.shape[1], np.zeros(len(values))
     lower, v, g = scratch(entries.shape[1]), scratch(size * WIDTH), scratch(size * WIDTH)
     for batch in range(len(entries)):
-        own = entries[batch]
-        _cholesky(values, own, floor, size, lower)
+        pairs = entries[batch]
+        _cholesky(values, pairs, floor, size, lower)
         v[:] = g[:] = 0.0
         for k in range(min(WIDTH, len(weights) - batch * WIDTH)):
             for i in range(size):
@@ -222,6 +239,6 @@ def _weigh_back(
             for j in range(i):
                 store(lower, _at(i, j), v_i * _load(g, j * WIDTH) + g_i * _load(v, j * WIDTH))
             store(lower, _at(i, i), v_i * g_i)
-        for k in range(len(own)):
-            d_values[np.uint32(own[k])] -= lower[k]
+        for k in range(len(pairs)):
+            d_values[np.uint32(pairs[k])] -= lower[k]
     return d_values

@@ -1,9 +1,19 @@
 """Draw the censored values at points, by over-relaxed Gibbs sweeps.
 
-Each value is reflected in its conditional mean, with a little fresh noise, unless that crosses its
-bound. A *smooth* sweep reflects it on the scale where its truncated distribution is standard
-normal. That costs three times as much, but nothing is rejected, so for one seed the result is a
-smooth function of the parameters. The Laplace method takes its curvature from that.
+With ``U`` the Vecchia factor and ``errors = U values``, value ``i`` given the others has
+
+    sd = 1 / |U[:, i]|
+    z  = sd U[:, i] . errors    its distance from its conditional mean, in sds
+
+An over-relaxation step (Adler, 1981) goes to the other side of that mean, with a little fresh
+noise, unless that crosses the value's bound:
+
+    z = -relaxation z + sqrt(1 - relaxation^2) normal
+
+A *smooth* sweep takes that step on ``Phi^-1(Phi(z) / Phi(bound))``, the scale where the truncated
+distribution is standard normal. That costs three times as much, but nothing is rejected, so for one
+seed the result is a smooth function of the parameters. The Laplace method takes its curvature from
+that.
 """
 
 import math
@@ -18,7 +28,7 @@ from .blocks import Blocks
 from .covariance import Rows
 from .likelihood import VecchiaGaussian
 
-_REFLECTION = 0.9
+_RELAXATION = 0.9
 _BETWEEN_OFFSETS = 4  # sweeps from one draw of the static terms to the next
 
 add_symbol("pymc_spate_ndtri", get_cython_function_address("scipy.special.cython_special", "ndtri"))
@@ -31,17 +41,17 @@ def _below(z: float) -> float:
 
 
 @inlined
-def _relaxed(z: float, bound: float, reflection: float, smooth: bool, normal: float) -> float:
+def _relaxed(z: float, bound: float, relaxation: float, smooth: bool, normal: float) -> float:
     """Move a standard normal that is known to be at most a bound."""
     if bound > 8.0 or not smooth:
-        moved = -reflection * z + math.sqrt(1 - reflection**2) * normal
+        moved = -relaxation * z + math.sqrt(1 - relaxation**2) * normal
         return moved if moved <= bound else z
     if bound < -30.0:  # so far out that the distribution is exponential
         return bound - math.log(_below(normal)) / bound
     room = _below(bound)
-    if reflection:
+    if relaxation:
         free = _ndtri(min(max(_below(z) / room, 1e-15), 1 - 1e-15), 0)
-        normal = -reflection * free + math.sqrt(1 - reflection**2) * normal
+        normal = -relaxation * free + math.sqrt(1 - relaxation**2) * normal
     return min(_ndtri(room * _below(normal), 0), bound)
 
 
@@ -57,10 +67,10 @@ def _columns(blocks: Blocks, weights: Array, rows: Indices) -> tuple[Indices, Ro
     within, entries = np.empty(starts[-1], np.int32), np.empty(starts[-1])
     for block in range(len(members)):
         for k in range(members.shape[1]):
-            own = column[members[block, k]] + 1
-            if own > 0:
-                within[starts[own]], entries[starts[own]] = block, weights[blocks.kind[block], k]
-                starts[own] += 1
+            slot = column[members[block, k]] + 1
+            if slot > 0:
+                within[starts[slot]], entries[starts[slot]] = block, weights[blocks.kind[block], k]
+                starts[slot] += 1
     return starts[:-1], within, entries
 
 
@@ -70,20 +80,20 @@ def _sweep(
     values: Array,
     upper: Array,
     errors: Array,
-    reflection: float,
+    relaxation: float,
     smooth: bool,
     rng: np.random.Generator,
 ) -> None:
     """Move each censored value in turn, and keep the blocks' errors up to date."""
     starts, within, entries = columns
     for i in range(len(values)):
-        precision = pull = 0.0
+        precision = product = 0.0
         for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
             precision += entries[k] ** 2
-            pull += entries[k] * errors[np.uint32(within[k])]
+            product += entries[k] * errors[np.uint32(within[k])]
         sd = 1 / math.sqrt(precision)
-        z, room = pull * sd, (upper[i] - values[i]) / sd
-        change = sd * (_relaxed(z, z + room, reflection, smooth, rng.standard_normal()) - z)
+        z, room = product * sd, (upper[i] - values[i]) / sd
+        change = sd * (_relaxed(z, z + room, relaxation, smooth, rng.standard_normal()) - z)
         values[i] = min(values[i] + change, upper[i])
         for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
             errors[np.uint32(within[k])] += entries[k] * change
@@ -103,13 +113,12 @@ def sweep(
     rows = np.flatnonzero(bounds > -np.inf)
     if (key := rows.tobytes()) not in gaussian.kept:
         gaussian.kept[key] = _columns(gaussian.rows.blocks, gaussian.rows.weights, rows)
-    own, bounds, errors = data[rows], bounds[rows], gaussian.whiten(data)
+    imputed, bounds, errors = data[rows], bounds[rows], gaussian.whiten(data)
     for i in range(count + 1):
         if gaussian.apart and i % _BETWEEN_OFFSETS == 0:
             errors = gaussian.whiten(data - gaussian.offsets(data, rng)[gaussian.site])
-        _sweep(
-            gaussian.kept[key], own, bounds, errors, _REFLECTION * (i > 0), smooth or i == 0, rng
-        )
-        data[rows] = own
+        relaxation = _RELAXATION if i > 0 else 0.0
+        _sweep(gaussian.kept[key], imputed, bounds, errors, relaxation, smooth or i == 0, rng)
+        data[rows] = imputed
     likelihood.swept[:] = [gaussian]
     return likelihood.to_values(data)

@@ -1,7 +1,14 @@
 """The covariance of pairs of points, and its gradient.
 
-It is the moving field's, read from a `Table`, plus any of: a static field's, which is exponential;
-an effect for each site; and noise.
+For points ``a`` and ``b`` that are ``h`` apart in space and ``lag`` in time, it is the sum of
+
+    table(|lag|, |p|, |q|)                    the moving field, from a `Table`
+    static_sd^2 exp(-2 |h| / static_range)    the static field
+    station_sd^2                              if they are at the same station
+    sqrt(tau2^2 + least_noise^2)              if a is b: the nugget
+
+where ``p`` and ``q`` are the components of ``h - mu lag`` along and across the direction ``alpha``.
+Any term may be absent. A point that is not noisy has ``tau2 = 0``.
 """
 
 import math
@@ -11,13 +18,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..jit import Array, exp_expm1, inlined, inner_kernel, kernel, log
-from ..lanes import lane, loader, store
+from ..lanes import Lanes, lane, loader, store
 from ..spectrum import ALPHA, MU_X, MU_Y, SIGMA2, TAU2, ZETA
 from .table import NAMES, STATIC_RANGE, STATIC_SD, STATION_SD, Table
 
 Rows = NDArray[np.int32]
 
-# The least noise, as a share of the moving field's variance. With less, the table's error could
+# The least nugget, as a share of the moving field's variance. With less, the table's error could
 # make the covariance of close points indefinite. The two add in quadrature.
 LEAST_NOISE = 1e-4
 # With no moving field, about this share of the static one's variance keeps a place's times apart.
@@ -48,7 +55,7 @@ class Terms(NamedTuple):
 
 
 class Covariance:
-    """Some of the model's terms: the ``moving`` field with the noise, and the ``static`` ones."""
+    """Some of the model's terms: the ``moving`` field with the nugget, and the ``static`` ones."""
 
     def __init__(self, theta: Array, moving: bool = True, static: bool = True) -> None:
         theta = theta.copy()
@@ -56,15 +63,17 @@ class Covariance:
         self.table = Table(theta.copy()) if moving else None
         theta[[STATIC_SD, STATION_SD]] *= static
         coefs, scales, least = np.empty((0, 0, 0)), np.empty(0), 0.0
-        if (table := self.table) is not None:
-            steps = table.lag_step, *(axis.step for axis in table.axes)
+        table = self.table
+        if table is not None:
+            along, across = table.axes
+            steps = table.lag_step, along.step, across.step
             coefs, scales = table.coefs, np.array([table.inner, table.brief, *1 / np.array(steps)])
             least = LEAST_NOISE * table.variance
         self.terms = Terms(theta, coefs, scales, least, least / 4 + 1e-10 * theta[STATIC_SD] ** 2)
 
     @property
     def sd(self) -> float:
-        """The standard deviation of the terms other than the noise."""
+        """The standard deviation of the terms other than the nugget."""
         static = self.terms.theta[[STATIC_SD, STATION_SD]]
         return math.sqrt(self.terms.least_noise / LEAST_NOISE + static @ static)
 
@@ -120,7 +129,7 @@ _POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]])
 
 
 @inlined
-def _taps(at: float):  # type: ignore[no-untyped-def]  # lanes have no Python type
+def _taps(at: float) -> tuple[int, Lanes, Lanes]:
     """Return the first spline that counts at a position, and the values and slopes of the four."""
     first = int(at)
     u, linear, square, cube = at - first, _load(_POWERS, 4), _load(_POWERS, 8), _load(_POWERS, 12)
@@ -129,12 +138,12 @@ def _taps(at: float):  # type: ignore[no-untyped-def]  # lanes have no Python ty
 
 
 @inlined
-def _total(four) -> float:  # type: ignore[no-untyped-def]
+def _total(four: Lanes) -> float:
     return (lane(four, 0) + lane(four, 1)) + (lane(four, 2) + lane(four, 3))
 
 
 @inlined
-def _blend(coefs: Array, start: int, stride: int, weights):  # type: ignore[no-untyped-def]
+def _blend(coefs: Array, start: int, stride: int, weights: Lanes) -> Lanes:
     near = _load(coefs, start) * lane(weights, 0) + _load(coefs, start + stride) * lane(weights, 1)
     far = _load(coefs, start + 2 * stride) * lane(weights, 2)
     return near + (far + _load(coefs, start + 3 * stride) * lane(weights, 3))
@@ -202,8 +211,8 @@ def _moving_back(terms: Terms, work: Array, d: Array, d_theta: Array, d_coefs: A
         line = slope = by_q * 0.0
         for step in range(4):
             start = (h * n_p + i + step) * n_q + j
-            own = _blend(coefs, start, n_p * n_q, by_lag)
-            line, slope = line + own * lane(by_p, step), slope + own * lane(slopes_p, step)
+            blended = _blend(coefs, start, n_p * n_q, by_lag)
+            line, slope = line + blended * lane(by_p, step), slope + blended * lane(slopes_p, step)
             share = by_q * (d[k] * lane(by_p, step))
             for later in range(4):
                 at = start + later * n_p * n_q
@@ -229,6 +238,7 @@ def _pull_back(
     d_theta: Array,
     d_coefs: Array,
 ) -> None:
+    """Add to ``d_theta`` and ``d_coefs``: the adjoint of `of_pairs`."""
     theta, work, d_moving = terms.theta, workspace(), np.empty(BATCH)
     sd, reach, least = theta[STATIC_SD], theta[STATIC_RANGE], terms.least_noise
     for start in range(0, len(first), BATCH):

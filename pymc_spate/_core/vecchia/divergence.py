@@ -1,4 +1,4 @@
-"""How far the likelihood at points is from the exact one, and how many neighbours it needs."""
+"""How far the Vecchia approximation is from the exact likelihood, and the neighbours it needs."""
 
 import numpy as np
 from scipy.linalg import cholesky
@@ -35,7 +35,7 @@ def divergence(likelihood: VecchiaLikelihood, theta: Array) -> float:
 
     It is the mean logarithm of how much wider a row's distribution is given its neighbours than
     given all earlier rows. A sample stands for the rows. Some hundreds stand for the earlier ones,
-    of which the most correlated are found by brute force, and not by the neighbours' own search.
+    of which the most correlated are found by brute force, and not by the search for neighbours.
     """
     points, members = likelihood.points, likelihood.blocks.members
     terms = Covariance(theta, static=not likelihood.rule.apart).terms
@@ -43,8 +43,8 @@ def divergence(likelihood: VecchiaLikelihood, theta: Array) -> float:
     every, wanted = span(0, len(points.x)), sample[:, -1].copy()
     pools = candidates(terms, points, every, wanted, max(_POOL_SIZE, likelihood.rule.count))
     losses = []
-    for row, own, pool in zip(wanted, sample, pools, strict=True):
-        near = own[own != row]
+    for row, block, pool in zip(wanted, sample, pools, strict=True):
+        near = block[block != row]
         others = np.union1d(
             pool[pool >= 0], most_correlated(terms, points, every, row, _CORRELATED)
         )

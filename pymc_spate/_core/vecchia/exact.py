@@ -10,7 +10,11 @@ _NEGLIGIBLE = 1e-4  # a correlation that is within the table's own error
 
 
 def product(covariance: Covariance, points: Points, weights: Array) -> Array:
-    """Return one field's covariance of every point with the first ones, times their weights."""
+    """Return one field's covariance of every point with the first ones, times their weights.
+
+    That is ``out[i] = sum over j of C(i, j) weights[j]``, without the pairs whose correlation is
+    negligible.
+    """
     table = covariance.table
     distance, lag = (np.inf, np.inf) if table is None else table.reach(_NEGLIGIBLE)
     return _product(covariance.terms, points, weights, distance, lag)

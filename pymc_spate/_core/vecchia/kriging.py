@@ -5,9 +5,16 @@ second field, leaves far rows something to say. So each field has a Vecchia fact
 
     K = K_moving + Z (K_static + station_sd^2 I) Z' + tau2 I,
 
-where ``Z`` gives each row its site, is solved by conjugate gradients. The likelihood's own
-precision is the preconditioner. A free draw of each term, plus its covariance times
-``K^-1 (data - their sum)``, is then a draw given the data (Matheron's rule).
+where ``Z`` gives each row its site, is solved by conjugate gradients. The likelihood's
+precision is the preconditioner. Matheron's rule turns a free draw of each term into one given the
+data:
+
+    weights  = K^-1 (data - moving - Z (static + stations) - noise)
+    moving   = moving + K_moving weights
+    static   = static + K_static Z' weights
+    stations = stations + station_sd^2 Z' weights
+
+A field with the factor ``U`` has the covariance ``U^-1 U'^-1``. Arrays have shape (n, `DRAWS`).
 """
 
 import math
@@ -25,7 +32,7 @@ from .blocks import Factor
 from .likelihood import VecchiaGaussian
 from .table import STATION_SD
 
-# What may be left of a row, in standard deviations given the others. A total's own can be a
+# What may be left of a row, in standard deviations given the others. A total's can be a
 # hundredth of a row's.
 _TOLERANCE = 1e-4
 _MOST_ITERATIONS = 2000
@@ -76,7 +83,7 @@ class Kriging:
         """Draw the terms, given a column of data for each draw."""
         free, noise = self.free(normals), math.sqrt(self.noise) * normals(len(data))
         shifts = self.spread(self.solve(data - self._sum(free) - noise))
-        return Fields(*(own + shift for own, shift in zip(free, shifts, strict=True)))
+        return Fields(*(term + shift for term, shift in zip(free, shifts, strict=True)))
 
     def spread(self, weights: Array) -> Fields:
         """Return each term's covariance with the data, times some weights."""
@@ -90,16 +97,20 @@ class Kriging:
         return fields.moving[self.n_knots :] + lasting.take(self.site, axis=0)
 
     def _precondition(self, values: Array) -> Array:
+        """Multiply by the likelihood's precision.
+
+        That is ``P = U' U``, or ``P - P Z A^-1 Z' P`` with static terms apart, as in `likelihood`.
+        """
         rows = self.near.rows
         out = batches.precision(rows.blocks, rows.weights, values)
         if self.near.apart:  # by Woodbury's identity
-            pull = batches.by_site(self.site, out, self.n_sites)
-            offsets = cho_solve((self.near.root, True), pull, check_finite=False)
+            natural_mean = batches.by_site(self.site, out, self.n_sites)
+            offsets = cho_solve((self.near.root, True), natural_mean, check_finite=False)
             out -= batches.precision(rows.blocks, rows.weights, offsets.take(self.site, axis=0))
         return out
 
     def solve(self, data: Array) -> Array:
-        """Return ``K^-1 data``."""
+        """Return ``K^-1 data``, by preconditioned conjugate gradients on each column."""
         weights, residual = np.zeros(data.shape), data.copy()
         direction = self._precondition(residual)
         size = np.einsum("ij,ij->j", residual, direction)

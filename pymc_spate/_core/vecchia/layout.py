@@ -1,8 +1,9 @@
 """The order in which a prediction draws each field, and the neighbours of each point in it.
 
-The moving field is drawn at any knots, at the data's rows, and then at the targets. The static one
-is drawn at the data's sites, and then at the new ones. Among targets, those at the coarsest places
-come first and have more neighbours: they carry the large scales, which decide a total's spread.
+The moving field is drawn at any knots, at the data's rows, and then at the prediction locations.
+The static one is drawn at the data's sites, and then at the new ones. Among prediction locations,
+the coarsest come first and have more neighbours: they carry the large scales, which decide a
+total's spread.
 """
 
 import math
@@ -20,10 +21,10 @@ from .table import STATIC_SD, STATION_SD
 
 # A place is a known station within this share of the network's size: the rounding of a position.
 _SAME_PLACE = 5e-7
-# Numbers of neighbours. Coarse targets have twice as many as fine ones, and at least the fewest.
+# Numbers of neighbours. Coarse locations have twice as many as fine ones, and at least the fewest.
 _AT_DATA, _MORE_WITH_KNOTS, _FEWEST_AT_COARSE = 30, 10, 60
-_AT_FINE = {3000: 60, 20_000: 30, math.inf: 20}  # by the most targets that each serves
-_AT_SCATTERED, _MAP = 30, 64  # for fewer targets at a time than a map has
+_AT_FINE = {3000: 60, 20_000: 30, math.inf: 20}  # by the most locations that each serves
+_AT_SCATTERED, _MAP = 30, 64  # for fewer locations at a time than a map has
 _COARSE_SHARE, _FEWEST_COARSE, _MOST_COARSE = 1 / 16, 64, 1000
 _KNOTS_A_SIDE, _ROWS_FOR_EACH_LATTICE = 4, 32
 
@@ -39,7 +40,7 @@ def static_field(theta: Array) -> Covariance:
 
 
 class Layout:
-    """Targets at ``where``, shape (3, n), after a likelihood's rows if those are ``given``.
+    """Prediction locations ``where``, shape (3, n), after a likelihood's rows if ``given``.
 
     Neighbours are chosen at ``theta``. Each list of blocks is drawn in order.
     """
@@ -58,7 +59,7 @@ class Layout:
         self.at_data = (
             _at_data(moving, self.points, len(before[0].x), self.first) if given else None
         )
-        self.at_targets = _stages(moving, self.points, self.first)
+        self.at_locations = _stages(moving, self.points, self.first)
         self.at_known_sites, self.at_new_sites = None, []
         if theta[STATIC_SD] > 0:
             self.at_known_sites = _at_data(static_field(theta), self.sites, 0, self.n_known)
@@ -99,18 +100,21 @@ def _knots(rows: Points, first_site: int) -> Points:
     times = times[np.linspace(0, len(times) - 1, count).round().astype(int)]
     middles = (np.arange(_KNOTS_A_SIDE) + 0.5) / _KNOTS_A_SIDE
     axes = (axis.min() + np.ptp(axis) * middles for axis in (rows.x, rows.y))
-    t, x, y = (own.ravel() for own in np.meshgrid(times, *axes, indexing="ij"))
+    t, x, y = (axis_values.ravel() for axis_values in np.meshgrid(times, *axes, indexing="ij"))
     return Points(x, y, t, first_site + span(0, len(t)) % _KNOTS_A_SIDE**2, 0, 0)
 
 
 def _joined(*groups: Points) -> Points:
     """Put points one after another, with no noise and no station effects."""
-    x, y, t, site = (np.concatenate(own) for own in zip(*(own[:4] for own in groups), strict=True))
+    x = np.concatenate([group.x for group in groups])
+    y = np.concatenate([group.y for group in groups])
+    t = np.concatenate([group.t for group in groups])
+    site = np.concatenate([group.site for group in groups])
     return Points(x, y, t, site, 0, 0)
 
 
 def _at_data(covariance: Covariance, points: Points, n_knots: int, stop: int) -> Blocks:
-    """Return the blocks of any knots, and of the data's own points."""
+    """Return the blocks of any knots, and of the data's points."""
     groups = [(span(0, n_knots), _AT_DATA // 2)] if n_knots else []
     groups.append((span(n_knots, stop), _AT_DATA * 2 // 3))
     count = _AT_DATA + (_MORE_WITH_KNOTS if n_knots else 0)

@@ -1,8 +1,20 @@
 """The Gaussian likelihood at points, with the moving and the static terms integrated out.
 
-Each row is conditioned on a few earlier ones. A station's lasting offset shows only over many
-times, so where the sites are few enough the static terms are kept ``apart``: their sum at the sites
-is one vector, which is integrated out exactly. Otherwise they join the covariance of the blocks.
+Each row is conditioned on a few earlier ones (Vecchia, 1988). The weights of `blocks` make a sparse
+lower triangular ``U``, the precision is taken as ``U' U``, and for ``n`` rows of data ``y``
+
+    loglik = log |U| - |U y|^2 / 2 - n log(2 pi) / 2
+
+A station's lasting offset shows only over many times, so where the sites are few enough the static
+terms are kept ``apart``: their sum at the sites is one vector, which is integrated out exactly. Let
+``V`` be its factor, and let ``Z`` give each row its site. By Woodbury's identity,
+
+    A       = Z' U' U Z + V' V = root root'    the vector's precision given the data
+    offsets = A^-1 Z' U' U y                   and its mean
+    loglik  = log |U| + log |V| - log |root| - n log(2 pi) / 2
+              - |U (y - Z offsets)|^2 / 2 - |V offsets|^2 / 2
+
+Otherwise the static terms join the covariance of the blocks.
 """
 
 from __future__ import annotations
@@ -42,7 +54,7 @@ def has_static(theta: Array) -> bool:
 
 
 def tempered(reference: Array, points: Points) -> Array:
-    """Give a guide some memory, so that its neighbours can tell whether the field has any."""
+    """Give reference parameters some memory, so that their neighbours can detect the field's."""
     theta = reference.copy()
     theta[ZETA] = min(theta[ZETA], 1 / sampling_interval(points.t, points.site))
     return theta
@@ -86,7 +98,8 @@ class VecchiaLikelihood:
     @cached_property
     def blocks(self) -> Blocks:
         """The blocks of the rows."""
-        every = wanted = span(0, len(self.cells))
+        every = span(0, len(self.cells))
+        wanted = every
         if self.rule.most is not None and self.rule.most < len(every):
             wanted = np.sort(np.random.default_rng(0).choice(every, self.rule.most, replace=False))
         reference = tempered(self.rule.reference, self.points)
@@ -112,9 +125,9 @@ class VecchiaLikelihood:
 
     @cached_property
     def sites_of_weights(self) -> tuple[Rows, Rows]:
-        """The site of each weight of the rows' blocks, and of the sites' own."""
-        rows, own = self.blocks, self.site_blocks
-        return self.points.site[rows.members[rows.examples]], own.members[own.examples]
+        """The site of each weight of the rows' blocks, and of the sites' blocks."""
+        rows, sites = self.blocks, self.site_blocks
+        return self.points.site[rows.members[rows.examples]], sites.members[sites.examples]
 
     def to_data(self, values: Array) -> Array:
         """Take the values at the points from the array."""
@@ -128,7 +141,7 @@ class VecchiaLikelihood:
 
     def at(self, theta: Array) -> VecchiaGaussian:
         """Fix the values of `NAMES`."""
-        same = [own for own in self.swept[:] if np.array_equal(own.theta, theta)]
+        same = [gaussian for gaussian in self.swept[:] if np.array_equal(gaussian.theta, theta)]
         return same[0] if same else VecchiaGaussian(self, theta)
 
     def evaluate(
@@ -156,7 +169,7 @@ class VecchiaGaussian:
     def __init__(self, likelihood: VecchiaLikelihood, theta: Array) -> None:
         self.likelihood, self.theta, self.site = likelihood, theta, likelihood.points.site
         self.apart = likelihood.rule.apart and has_static(theta)
-        self.kept: dict[Any, Any] = {}  # what draws at these parameters share
+        self.kept: dict[object, Any] = {}  # what draws at these parameters share
 
     @lazy
     def covariance(self) -> Covariance:
@@ -195,8 +208,8 @@ class VecchiaGaussian:
 
     def offsets(self, data: Array, rng: np.random.Generator | None = None) -> Array:
         """Draw the static terms at the sites given the data. With no generator, their mean."""
-        pull = np.bincount(self.site, self._whiten_back(self.whiten(data)))
-        half = solve_triangular(self.root, pull, lower=True, check_finite=False)
+        natural_mean = np.bincount(self.site, self._whiten_back(self.whiten(data)))
+        half = solve_triangular(self.root, natural_mean, lower=True, check_finite=False)
         half += 0.0 if rng is None else rng.standard_normal(len(half))
         return solve_triangular(self.root, half, lower=True, trans="T", check_finite=False)
 
@@ -217,15 +230,23 @@ class VecchiaGaussian:
         return -self._whiten_back(self.whiten(data))
 
     def evaluate(self, data: Array, slopes: bool = True) -> tuple[float, Array, Array]:
-        """As `VecchiaLikelihood.evaluate`. Without ``slopes``, the gradients are zero."""
+        """As `VecchiaLikelihood.evaluate`. Without ``slopes``, the gradients are zero.
+
+        With ``x = y - Z offsets``, the gradient in the entries of ``U`` is
+
+            diag(1 / U_ii) - (U x) x' - U Z A^-1 Z'
+
+        and likewise for ``V``, with ``x = offsets`` and ``Z = I``. Unless the static terms are
+        apart, ``x = y`` and the last term is absent.
+        """
         value, terms = -0.5 * LOG_2PI * len(self.rows.blocks.kind), [(self.rows, data)]
         if self.apart:
             offsets = self.offsets(data)
             terms = [(self.rows, data - offsets[self.site]), (self.static, offsets)]
             value -= np.log(self.root.diagonal()).sum()
         errors = [sparse.whiten(factor.blocks, factor.weights, x) for factor, x in terms]
-        for (factor, _), own in zip(terms, errors, strict=True):
-            value += factor.blocks.counts @ np.log(factor.weights[:, -1]) - 0.5 * own @ own
+        for (factor, _), error in zip(terms, errors, strict=True):
+            value += factor.blocks.counts @ np.log(factor.weights[:, -1]) - 0.5 * error @ error
         d_theta = np.zeros(len(NAMES))
         if not slopes:
             return value, np.zeros(len(data)), d_theta
@@ -244,7 +265,11 @@ class VecchiaGaussian:
         return value, -self._whiten_back(errors[0]), d_theta
 
     def innovations(self, values: Array) -> tuple[Array, Array]:
-        """Return each value's standardised error given all earlier ones, and its log density."""
+        """Return each value's standardised error given all earlier ones, and its log density.
+
+        With static terms ``s`` apart, the whitened rows are ``U y = U Z s + N(0, I)``, and a chunk
+        of ``U Z`` is the ``design`` of a Kalman update of ``s``.
+        """
         blocks, errors = self.rows.blocks, self.whiten(self.likelihood.to_data(values))
         log_widths = -np.log(self.rows.weights[blocks.kind, -1])
         if self.apart:  # a Kalman filter, whose state is the static terms
@@ -257,12 +282,12 @@ class VecchiaGaussian:
                     self.site[blocks.members[chunk]],
                     self.rows.weights[blocks.kind[chunk]],
                 )
-                seen = np.zeros((len(sites), len(mean)))
-                np.add.at(seen, (np.arange(len(sites))[:, None], sites), weights)
-                shared = seen @ spread
-                root = cholesky(shared @ seen.T + np.eye(len(seen)), lower=True)
+                design = np.zeros((len(sites), len(mean)))
+                np.add.at(design, (np.arange(len(sites))[:, None], sites), weights)
+                shared = design @ spread
+                root = cholesky(shared @ design.T + np.eye(len(design)), lower=True)
                 gain = solve_triangular(root, shared, lower=True)
-                errors[chunk] = solve_triangular(root, errors[chunk] - seen @ mean, lower=True)
+                errors[chunk] = solve_triangular(root, errors[chunk] - design @ mean, lower=True)
                 log_widths[chunk] += np.log(root.diagonal())
                 mean, spread = mean + errors[chunk] @ gain, spread - gain.T @ gain
         terms = -0.5 * (errors**2 + LOG_2PI) - log_widths

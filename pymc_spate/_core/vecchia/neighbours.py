@@ -148,10 +148,18 @@ def _of_many(
 
 @summing_kernel
 def _pick(terms: Terms, points: Points, pools: Rows, count: int) -> Rows:
-    """Return positions in each pool, whose last entry is the point itself, by partial Cholesky."""
+    """Return positions in each pool, whose last entry is the point itself, by partial Cholesky.
+
+    Given those picked so far, each candidate has a ``variance``, and a ``covariance`` with the
+    point. The ``best`` has the greatest ``covariance^2 / variance``, by which the point's variance
+    then falls. With ``column`` each one's conditional covariance with it, over its conditional sd,
+
+        variance   = variance - column^2
+        covariance = covariance - column covariance[best] / sqrt(variance[best])
+    """
     slots, width = np.full((len(pools), count), -1, np.int32), pools.shape[1]
     work, other, factor = workspace(), np.empty(width, np.int32), np.empty((count, width))
-    variance, shared = np.empty(width), np.empty(width)
+    variance, covariance = np.empty(width), np.empty(width)
     for i in range(len(pools)):
         skipped = 0
         while pools[i, skipped] < 0:
@@ -159,25 +167,25 @@ def _pick(terms: Terms, points: Points, pools: Rows, count: int) -> Rows:
         pool, size = pools[i, skipped:], width - skipped
         other[:] = pool[-1]
         _of_many(terms, points, pool, pool, work, variance)
-        _of_many(terms, points, pool, other[:size], work, shared)
+        _of_many(terms, points, pool, other[:size], work, covariance)
         for picked in range(count):
             best, most = -1, -1.0
             for k in range(size - 1):
-                if variance[k] > terms.floor and shared[k] ** 2 >= most * variance[k]:
-                    best, most = k, shared[k] ** 2 / variance[k]
+                if variance[k] > terms.floor and covariance[k] ** 2 >= most * variance[k]:
+                    best, most = k, covariance[k] ** 2 / variance[k]
             if best < 0:
                 break
             slots[i, picked], column, other[:] = skipped + best, factor[picked], pool[best]
             _of_many(terms, points, pool, other[:size], work, column)
             for earlier in range(picked):
-                own, weight = factor[earlier], factor[earlier, best]
+                previous, weight = factor[earlier], factor[earlier, best]
                 for k in range(size):
-                    column[k] -= weight * own[k]
+                    column[k] -= weight * previous[k]
             scale = 1 / math.sqrt(variance[best])
-            explained = shared[best] * scale
+            explained = covariance[best] * scale
             for k in range(size):
                 column[k] *= scale
                 variance[k] -= column[k] ** 2
-                shared[k] -= column[k] * explained
+                covariance[k] -= column[k] * explained
             variance[best] = 0.0
     return slots

@@ -1,7 +1,15 @@
-"""A sparse factor of the precision at points, once data has added to its diagonal.
+"""An approximate posterior Cholesky factor at points, given pseudo-observations.
 
-It is the incomplete Cholesky factor on the neighbours' own pattern. The rows are taken from last to
-first, and each passes what is known of it back to its neighbours.
+With ``U`` the prior's Vecchia factor, it is the incomplete Cholesky factor ``R``, on the same
+pattern, for which ``R' R ~ U' U + diag(precisions)``. The rows are taken from last to first, and
+each passes what is known of it back to its neighbours, in sums ``S`` that start at zero:
+
+    R[i, i]  = sqrt(U[i, i]^2 + max(S[i, i] + precisions[i], 0))
+    R[i, j]  = (U[i, i] U[i, j] + damping S[i, j]) / R[i, i]
+    S[j, m] += U[i, j] U[i, m] - R[i, j] R[i, m]
+
+Here ``j`` and ``m`` are neighbours of ``i``. The last line is dropped unless ``m`` is ``j`` or one
+of its neighbours. With a full pattern and a damping of 1, the factor would be exact.
 """
 
 import math
@@ -25,11 +33,14 @@ _PROBES = 4
 
 
 @inlined
-def _lay_out(members: Rows, prior: Array, own: Array, dense: Array, on: float) -> None:
+def _lay_out(members: Rows, prior: Array, posterior: Array, dense: Array, on: float) -> None:
     """Put a row's two sets of weights at its neighbours' places, or take them away."""
     for k in range(len(members) - 1):
         if members[k] != members[-1]:
-            dense[_index(members[k]), 0], dense[_index(members[k]), 1] = on * prior[k], on * own[k]
+            dense[_index(members[k]), 0], dense[_index(members[k]), 1] = (
+                on * prior[k],
+                on * posterior[k],
+            )
 
 
 @kernel
@@ -38,23 +49,23 @@ def _factorise(blocks: Blocks, weights: Array, precisions: Array, damping: float
     members, last = blocks.members, blocks.members.shape[1] - 1
     out, dense = np.zeros(members.shape), np.zeros((len(members), 2))
     for i in range(len(members) - 1, -1, -1):
-        prior, own = weights[blocks.kind[i]], out[i]
-        own[last] = math.sqrt(prior[last] ** 2 + max(own[last] + precisions[i], 0.0))
+        prior, posterior = weights[blocks.kind[i]], out[i]
+        posterior[last] = math.sqrt(prior[last] ** 2 + max(posterior[last] + precisions[i], 0.0))
         for k in range(last):
-            own[k] = (
-                (prior[last] * prior[k] + damping * own[k]) / own[last]
+            posterior[k] = (
+                (prior[last] * prior[k] + damping * posterior[k]) / posterior[last]
                 if members[i, k] != i
                 else 0.0
             )
-        _lay_out(members[i], prior, own, dense, 1.0)
+        _lay_out(members[i], prior, posterior, dense, 1.0)
         for k in range(last):
             j = _index(members[i, k])
             if j != i:
-                a, b = prior[k], own[k]
+                a, b = prior[k], posterior[k]
                 for m in range(last + 1):
                     at = _index(members[j, m])
                     out[j, m] += a * dense[at, 0] - b * dense[at, 1]
-        _lay_out(members[i], prior, own, dense, 0.0)
+        _lay_out(members[i], prior, posterior, dense, 0.0)
     return out
 
 
@@ -62,7 +73,7 @@ def _factorise(blocks: Blocks, weights: Array, precisions: Array, damping: float
 def _factorise_back(
     blocks: Blocks, weights: Array, out: Array, d_out: Array, d_weights: Array, damping: float
 ) -> Array:
-    """Add a gradient in `_factorise` to that in the weights. Return the one in the hints.
+    """Add the adjoint of `_factorise` to ``d_weights``. Return the gradient in the precisions.
 
     ``d_out`` becomes the gradient in what each row was passed.
     """
@@ -70,13 +81,13 @@ def _factorise_back(
     dense, d_dense = np.zeros((len(members), 2)), np.zeros((len(members), 2))
     for i in range(len(members)):
         prior, d_prior = weights[blocks.kind[i]], d_weights[blocks.kind[i]]
-        own, d_own = out[i], d_out[i]
-        _lay_out(members[i], prior, own, dense, 1.0)
-        _lay_out(members[i], prior, own, d_dense, 0.0)
+        posterior, d_posterior = out[i], d_out[i]
+        _lay_out(members[i], prior, posterior, dense, 1.0)
+        _lay_out(members[i], prior, posterior, d_dense, 0.0)
         for k in range(last):
             j = _index(members[i, k])
             if j != i:
-                a, b, d_a, d_b = prior[k], own[k], 0.0, 0.0
+                a, b, d_a, d_b = prior[k], posterior[k], 0.0, 0.0
                 for m in range(last + 1):
                     at, d = _index(members[j, m]), d_out[j, m]
                     d_a, d_b = d_a + d * dense[at, 0], d_b + d * dense[at, 1]
@@ -86,19 +97,22 @@ def _factorise_back(
                 d_dense[j, 1] += d_b
         for k in range(last):
             j = _index(members[i, k])
-            d_own[k] = (d_own[k] - d_dense[j, 1]) / own[last] if j != i else 0.0
-            d_own[last] -= d_own[k] * own[k]
-            d_prior[k] += d_own[k] * prior[last] + d_dense[j, 0] * (j != i)
-            d_prior[last] += d_own[k] * prior[k]
-            d_own[k] *= damping
-        d_prior[last] += d_own[last] * prior[last] / own[last]
-        d_own[last] *= 0.5 / own[last] * (own[last] > prior[last])
-        _lay_out(members[i], prior, own, dense, 0.0)
+            d_posterior[k] = (d_posterior[k] - d_dense[j, 1]) / posterior[last] if j != i else 0.0
+            d_posterior[last] -= d_posterior[k] * posterior[k]
+            d_prior[k] += d_posterior[k] * prior[last] + d_dense[j, 0] * (j != i)
+            d_prior[last] += d_posterior[k] * prior[k]
+            d_posterior[k] *= damping
+        d_prior[last] += d_posterior[last] * prior[last] / posterior[last]
+        d_posterior[last] *= 0.5 / posterior[last] * (posterior[last] > prior[last])
+        _lay_out(members[i], prior, posterior, dense, 0.0)
     return d_out[:, last].copy()
 
 
 class VecchiaPosteriorFactor:
-    """The factor under a precision ``precisions`` for each point. The static terms are in the blocks."""
+    """The factor, given each point's pseudo-observation precision.
+
+    The static terms must be in the blocks of the rows.
+    """
 
     def __init__(self, gaussian: VecchiaGaussian, precisions: Array, damping: float) -> None:
         assert not gaussian.apart
@@ -108,7 +122,7 @@ class VecchiaPosteriorFactor:
         self.damping = damping
 
     def colour(self, normals: Array) -> Array:
-        """Return the data that some normals give."""
+        """Return ``R^-1 normals``: the data that some whitened variables give."""
         return sparse.colour(self.blocks, self.weights, normals, np.empty(0))
 
     def colour_back(self, d_data: Array) -> Array:
@@ -166,15 +180,18 @@ class VecchiaPosteriorFactor:
 
 
 def best_damping(gaussian: VecchiaGaussian, precisions: Array) -> float:
-    """Raise the damping while the next would still bring the factor closer."""
+    """Raise the damping while the next would still bring the factor closer.
+
+    The error is ``|R'^-1 (U' U + diag(precisions)) R^-1 probe - probe|^2``, over normal probes.
+    """
     normals = np.random.default_rng(0).standard_normal((_PROBES, len(precisions)))
 
     def error(damping: float) -> float:
-        informed, total = VecchiaPosteriorFactor(gaussian, precisions, damping), 0.0
-        for own in normals:
-            data = informed.colour(own)
-            product = informed.colour_back(precisions * data - informed.prior(data)[1])
-            total += np.square(product - own).sum()
+        factor, total = VecchiaPosteriorFactor(gaussian, precisions, damping), 0.0
+        for probe in normals:
+            data = factor.colour(probe)
+            product = factor.colour_back(precisions * data - factor.prior(data)[1])
+            total += np.square(product - probe).sum()
         return total
 
     with np.errstate(all="ignore"):

@@ -1,10 +1,13 @@
-"""Joint draws at new places and times.
+"""Joint draws at new places and times: the prediction locations.
 
-`Kriging` draws each field at the data's points. The targets are put after those, and each is drawn
-given its neighbours among them and the targets before it.
+`Kriging` draws each field at the data's points. The prediction locations are put after those, and
+each is drawn given its neighbours among them and the locations before it. With ``g`` its weights,
 
-What the neighbours miss of the mean is small at any one target, but it adds up in a total. So it is
-measured once, at typical parameters and with every pair's own covariance, and added to each draw.
+    value = (normal - sum over neighbours of g[k] values[k]) / g[-1]
+
+What the neighbours miss of the mean is small at any one location, but it adds up in a total. So it
+is measured once, at typical parameters and with every pair's exact covariance, and added to each
+draw.
 """
 
 from collections.abc import Sequence
@@ -25,13 +28,13 @@ from .likelihood import VecchiaGaussian, VecchiaLikelihood, has_static, keeps_ap
 from .table import STATIC_SD, STATION_SD
 
 _WILD = 20.0  # times the largest value that could be expected
-# The exact mean takes some seconds for so many pairs of a row with a row or a target. Steps
-# that refine it may take the spare ones.
+# The exact mean takes some seconds for so many pairs of a row with a row or a prediction location.
+# Steps that refine it may take the spare ones.
 _MOST_PAIRS, _SPARE_PAIRS, _MOST_STEPS = 1e9, 5e6, 6
 
 
 def _with_static_apart(likelihood: VecchiaLikelihood) -> VecchiaLikelihood:
-    """Return the likelihood that preconditions best, which a linked family's own may not be."""
+    """Return the likelihood that preconditions best, which a non-Gaussian model's may not be."""
     rule, points = likelihood.rule, likelihood.points
     apart = has_static(rule.reference) and keeps_apart(len(points.x), points.n_stations)
     if rule.apart or not apart:
@@ -43,7 +46,7 @@ class _Factors(NamedTuple):
     """What draws at one set of parameters share."""
 
     kriging: Kriging | None  # unless draws are free
-    moving: list[Factor]  # at the targets
+    moving: list[Factor]  # at the prediction locations
     static: list[Factor]  # at the new sites
     static_at_known: Factor | None
 
@@ -58,7 +61,8 @@ class VecchiaPredictor:
     def __init__(
         self, likelihood: VecchiaLikelihood, where: Array, theta: Array, data: Array | None
     ) -> None:
-        self.layout = layout = Layout(likelihood, where, theta, data is not None)
+        layout = Layout(likelihood, where, theta, data is not None)
+        self.layout = layout
         self._near = _with_static_apart(likelihood).at(theta)
         self._correction = np.zeros(len(layout.which))
         pairs = layout.first * (len(layout.points.x) - layout.first / 2)
@@ -76,12 +80,12 @@ class VecchiaPredictor:
             if layout.at_data is not None:
                 at_data = Factor(moving, layout.points, layout.at_data)
                 kriging = Kriging(theta, at_data, known, self._near)
-            at_targets = [Factor(moving, layout.points, blocks) for blocks in layout.at_targets]
-            gaussian.kept[self] = _Factors(kriging, at_targets, new, known)
+            at_locations = [Factor(moving, layout.points, blocks) for blocks in layout.at_locations]
+            gaussian.kept[self] = _Factors(kriging, at_locations, new, known)
         return gaussian.kept[self]
 
     def _follow(self, factors: _Factors, fields: Fields, normals: Normals) -> Array:
-        """Draw the sum of the terms at the targets, given the terms at the data."""
+        """Draw the sum of the terms at the prediction locations, given the terms at the data."""
         layout = self.layout
         static = np.zeros((len(layout.sites.x), batches.DRAWS))
         static[: layout.n_known] = fields.static + fields.stations
@@ -91,9 +95,9 @@ class VecchiaPredictor:
         return moving.take(layout.which, axis=0) + static.take(layout.site, axis=0)
 
     def _missed(self, data: Array) -> Array:
-        """Return the exact mean at the targets, less the one that the neighbours give.
+        """Return the exact mean at the prediction locations, less what the neighbours give.
 
-        For any weights ``a``, the exact mean is ``K(targets, data) a`` plus the kriging of
+        For any weights ``a``, the exact mean is ``K(locations, data) a`` plus the kriging of
         ``data - K a``. Conjugate gradients make that remainder small, as far as there is time, and
         the neighbours serve for what is left.
         """
@@ -118,7 +122,8 @@ class VecchiaPredictor:
             size = np.abs(values).max() / self._near.covariance.sd or 1.0  # for a tight tolerance
             return kriging.solve(_columns([values / size]))[:, 0] * size
 
-        weights = rough = solve(data)
+        rough = solve(data)
+        weights = rough
         if steps := min(int(_SPARE_PAIRS / (len(data) ** 2 / 2)), _MOST_STEPS):
             shape = len(data), len(data)
             product = LinearOperator(
@@ -139,10 +144,10 @@ class VecchiaPredictor:
         observed: bool,
         rngs: Sequence[np.random.Generator],
     ) -> Array:
-        """Draw the terms other than the noise, shape (draw, target), for up to `DRAWS` generators.
+        """Draw the terms other than the noise, shape (draw, location), for up to `DRAWS` draws.
 
-        Each has its own data, unless draws are free. A known station has its own effect. A new
-        place has one only if it is to be ``observed``.
+        Each has a generator, and its data unless draws are free. A known station keeps its effect.
+        A new place has one only if it is to be ``observed``.
         """
 
         def normals(count: int) -> Array:
@@ -161,7 +166,7 @@ class VecchiaPredictor:
             fields = Fields(nothing, static, station_sd * normals(layout.n_known))
         values = self._follow(factors, fields, normals)
         expected = (
-            max(np.abs(own).max(initial=0) for own in fields) + factors.moving[0].covariance.sd
+            max(np.abs(term).max(initial=0) for term in fields) + factors.moving[0].covariance.sd
         )
         if not np.abs(values).max() <= _WILD * (expected + gaussian.theta[STATIC_SD]):
             raise SolverError(

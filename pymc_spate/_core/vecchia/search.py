@@ -38,18 +38,18 @@ def _build(where: Array, rows: Rows) -> tuple[Array, Rows]:
     spans[1, 1] = len(rows)
     for node in range(1, count):
         start, end, widest, width = spans[node, 0], spans[node, 1], 0, 0.0
-        own = rows[start:end]
-        spans[node, 2] = own.min()
+        members = rows[start:end]
+        spans[node, 2] = members.min()
         for axis in range(3):
             low, high = np.inf, -np.inf
-            for row in own:
+            for row in members:
                 low, high = min(low, where[axis, row]), max(high, where[axis, row])
             boxes[node, 0, axis], boxes[node, 1, axis] = low, high
             if high - low > width:
                 widest, width = axis, high - low
         if 2 * node < count:
-            half = len(own) // 2
-            _split(where[widest], own, half)
+            half = len(members) // 2
+            _split(where[widest], members, half)
             spans[2 * node, 0], spans[2 * node, 1] = start, start + half
             spans[2 * node + 1, 0], spans[2 * node + 1, 1] = start + half, end
     return boxes, spans
@@ -92,14 +92,14 @@ def nearest_before(where: Array, among: Rows, wanted: Rows, count: int) -> Rows:
                 continue
             for at in range(spans[node, 0], spans[node, 1]):
                 exact = (x[at] - point[0]) ** 2 + (y[at] - point[1]) ** 2 + (z[at] - point[2]) ** 2
-                own = np.float32(exact) * (1.0 - 1e-15 * rows[at])
-                if rows[at] >= row or (size == count and own >= distances[-1]):
+                distance = np.float32(exact) * (1.0 - 1e-15 * rows[at])
+                if rows[at] >= row or (size == count and distance >= distances[-1]):
                     continue
                 slot, size = min(size, count - 1), min(size + 1, count)
-                while slot and distances[slot - 1] > own:
+                while slot and distances[slot - 1] > distance:
                     distances[slot], found[i, slot] = distances[slot - 1], found[i, slot - 1]
                     slot -= 1
-                distances[slot], found[i, slot] = own, rows[at]
+                distances[slot], found[i, slot] = distance, rows[at]
                 if size == count:
                     worst = distances[-1] * (1.0 + 2e-15 * where.shape[1])
     return found

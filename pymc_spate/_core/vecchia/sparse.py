@@ -1,4 +1,9 @@
-"""Products with, and solves by, the sparse factor that the weights of blocks make up."""
+"""Products with, and solves by, the sparse factor that the weights of blocks make up.
+
+That factor ``U`` has ``U[block, members[block, k]] = weights[kind[block], k]``. So `whiten`
+multiplies by ``U``, `whiten_back` by ``U'``, `colour` by ``U^-1`` and `colour_back` by ``U'^-1``.
+Vectors have one entry for each point, and ``weights`` has shape (kind, m + 1).
+"""
 
 import numpy as np
 
@@ -50,9 +55,9 @@ def colour_back(blocks: Blocks, weights: Array, d_values: Array) -> Array:
     members, out = blocks.members, d_values.copy()
     for block in range(len(out) - 1, -1, -1):
         kind = _index(blocks.kind[block])
-        own = out[block] = out[block] / weights[kind, -1]
+        solved = out[block] = out[block] / weights[kind, -1]
         for k in range(members.shape[1] - 1):
-            out[_index(members[block, k])] -= weights[kind, k] * own
+            out[_index(members[block, k])] -= weights[kind, k] * solved
     return out
 
 
@@ -72,7 +77,8 @@ def products(blocks: Blocks, errors: Array, values: Array) -> Array:
 def add_precision(sites: Rows, counts: Array, weights: Array, matrix: Array) -> None:
     """Add the precision of values that are the same within a site, less its transpose.
 
-    ``sites`` has the site of each weight.
+    ``sites`` has the site of each weight. If ``Z`` gives each row its site, what is added and its
+    transpose sum to ``Z' U' U Z``.
     """
     for kind in range(len(weights)):
         for i in range(weights.shape[1]):

@@ -43,7 +43,14 @@ def is_valid(theta: Array) -> bool:
 
 
 def unit_variance(rho0: Any, zeta: Any, rho1: Any, gamma: Any, nu: Any) -> Any:
-    """Return the moving field's variance at ``sigma2 = 1``, for tensors or columns of numbers."""
+    """Return the moving field's variance at ``sigma2 = 1``, for tensors or columns of numbers.
+
+    With ``u = rho0^2 |k|^2`` and ``decay = (rho1 / rho0)^2 u``, it is the integral in ``u`` of
+
+        nu (1 + u)^-(nu + 1) / (2 sqrt((zeta + decay) (zeta + decay / gamma^2)))
+
+    by the trapezoid rule in ``log(u)``.
+    """
     squares = np.exp(np.arange(-30, 50, 0.4))  # of wavenumbers, in units of 1 / rho0
     decay, density = (rho1 / rho0) ** 2 * squares, nu * squares * (1 / (1 + squares)) ** (nu + 1)
     return 0.4 * (density / ((zeta + decay) * (zeta + decay / gamma**2)) ** 0.5).sum(axis=-1) / 2
@@ -131,7 +138,8 @@ class Table:
         self.inner = _snapped(rho0 * 0.02**sharp, _SPACE_STEP)
         self.brief = _snapped(0.05**sharp / (zeta + max(diffusions) / rho0**2), _LAG_STEP)
         knots, self.lag_step = _knots(math.log1p(_TAIL / zeta / self.brief), _LAG_STEP)
-        self._ages = ages = self.brief * np.expm1(knots)[:, None]
+        ages = self.brief * np.expm1(knots)[:, None]
+        self._ages = ages
         self._mixing, weights = _gamma_nodes(nu)
         self.axes = []
         for diffusion in diffusions:
@@ -154,7 +162,7 @@ class Table:
     def reach(self, correlation: float) -> tuple[float, float]:
         """Return the distance from the drift's path, and the lag, at which a correlation fades."""
         counts = np.abs(self.coefs) > correlation * self.variance
-        lag, p, q = (float(own.max()) for own in np.nonzero(counts))
+        lag, p, q = (float(indices.max()) for indices in np.nonzero(counts))
         knot = max(p * self.axes[0].step, q * self.axes[1].step)
         return self.inner * math.sinh(knot), self.brief * math.expm1(lag * self.lag_step)
 

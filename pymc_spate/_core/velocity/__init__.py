@@ -1,1 +1,1 @@
-"""A drift that varies over the map, in cells and steps, with ``y`` before ``x``."""
+"""A velocity field: a drift that varies over the map, in cells and steps, ``y`` before ``x``."""

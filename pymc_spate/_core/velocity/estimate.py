@@ -1,10 +1,16 @@
-"""Estimate a flow, from how well it carries each frame onto a later one.
+"""Estimate a velocity field, from how well it carries each frame onto a later one.
 
-The likelihood is that of the differences along the flow, after a band-pass filter has taken out the
-cells' noise and the growth of whole systems. The flow is a sum of cosines with a Matérn prior about
-a constant drift. That prior's size maximises the evidence, so a flow that does not vary is
-shrunk to a constant. Gauss-Newton steps go from coarse filters to fine, and then from short lags to
-longer ones, which say more of where the field is going.
+The likelihood is that of the differences along its paths, after a band-pass filter has taken out
+the cells' noise and the growth of whole systems. For two frames that are ``gap`` steps apart,
+``before`` and ``after`` are their values half a gap back and forward along the path through a cell:
+
+    loglik = -sum over pairs and cells of weight (after - before)^2 / (2 inflation)
+
+``weight`` is one over a local variance, and ``inflation`` allows for correlated errors. The
+velocity is a sum of cosines with a Matérn prior about a constant drift. That prior's size maximises
+the evidence, so a velocity that does not vary is shrunk to a constant. Gauss-Newton steps go from
+coarse filters to fine, and then from short lags to longer ones, which say more of where the field
+is going.
 """
 
 import math
@@ -32,8 +38,8 @@ _TILE = 16  # cells. The errors of different tiles are taken as independent
 class _Match(NamedTuple):
     """The gradient and the curvature in each cell's velocity, and the frames' correlation."""
 
-    pull: Array
-    information: Array
+    gradient: Array  # (2, ny, nx)
+    information: Array  # (2, 2, ny, nx)
     correlation: float
 
 
@@ -64,13 +70,28 @@ class _Frames:
         for i in fit[np.unique(np.linspace(0, len(fit) - 1, _MOST_PAIRS).round().astype(int))]:
             yield earlier[i], later[i]
 
-    def match(self, flow: Array, lag: int) -> _Match:
-        """Compare pairs of frames half way along the flow."""
-        shape, ends = flow.shape[1:], {}
-        pull, information, sums = np.zeros(flow.shape), np.zeros((2, *flow.shape)), np.zeros(4)
+    def match(self, velocity: Array, lag: int) -> _Match:
+        """Compare pairs of frames half way along the paths of a velocity field.
+
+        ``slope``, the derivative of ``after - before`` in a cell's velocity, is taken as ``gap``
+        times the mean of the two frames' spatial gradients. Summed over pairs,
+
+            gradient    = -sum weight (after - before) slope
+            information = share sum weight slope slope'
+
+        where ``share``, at least 0.3, is the part of the squared slopes that both frames have.
+        """
+        shape, ends = velocity.shape[1:], {}
+        gradient, information, sums = (
+            np.zeros(velocity.shape),
+            np.zeros((2, *velocity.shape)),
+            np.zeros(4),
+        )
         for first, second in self._pairs(lag):
             if (gap := self.steps[second] - self.steps[first]) not in ends:
-                ends = {gap: [traced(flow, cells_of(shape), side * gap / 2) for side in (-1, 1)]}
+                ends = {
+                    gap: [traced(velocity, cells_of(shape), side * gap / 2) for side in (-1, 1)]
+                }
             surfaces = zip((first, second), ends[gap], strict=True)
             before, after = (self._surface(t).at(at).reshape(shape) for t, at in surfaces)
             slopes = gap * np.array([np.gradient(before), np.gradient(after)])
@@ -80,15 +101,17 @@ class _Frames:
             if not (total := squares.sum()):
                 continue
             # Errors are large where the field is active, as in a storm, and next to none elsewhere.
-            near, count = (_blurred(own, 4 * self.width) for own in (squares, 1.0 * usable))
+            near = _blurred(squares, 4 * self.width)
+            count = _blurred(1.0 * usable, 4 * self.width)
             weight = 1 / (near / np.maximum(count, 1e-3) + 0.1 * np.vdot(squares, squares) / total)
-            pull -= weight * (after - before) * slope
+            gradient -= weight * (after - before) * slope
             information += weight * slope * slope[:, None]
-            shared, own = (np.vdot(weight * a, b) for a, b in (slopes, (slope, slope)))
-            sums += shared, own, 2 * np.vdot(before, after), np.sum(before**2 + after**2)
-        # Only the slopes that both frames have tell of the flow.
+            shared = np.vdot(weight * slopes[0], slopes[1])
+            overall = np.vdot(weight * slope, slope)
+            sums += shared, overall, 2 * np.vdot(before, after), np.sum(before**2 + after**2)
+        # Only the slopes that both frames have tell of the velocity.
         share, correlation = sums[::2] / np.maximum(sums[1::2], 1e-300)
-        return _Match(pull, information * max(share, 0.3), correlation)
+        return _Match(gradient, information * max(share, 0.3), correlation)
 
 
 def _blurred(frame: Array, width: float) -> Array:
@@ -111,18 +134,21 @@ class _Posterior:
     """The Gaussian of the cosines' coefficients, shape (2, ky, kx), which each match renews."""
 
     def __init__(self, shape: tuple[int, ...], drift: Array) -> None:
-        (self.rows, self._ky), (self.columns, self._kx) = (
-            cosines(min(_COSINES, n), n) for n in shape
-        )
+        ny, nx = shape
+        self.rows, self._ky = cosines(min(_COSINES, ny), ny)
+        self.columns, self._kx = cosines(min(_COSINES, nx), nx)
         self.shape, self.coefs = shape, np.zeros((2, len(self._ky), len(self._kx)))
         self.coefs[:, 0, 0], self.root = drift, np.eye(self.coefs.size)
 
     @property
-    def flow(self) -> Array:
+    def velocity(self) -> Array:
         return self.rows @ self.coefs @ self.columns.T
 
     def _prior(self, size: float) -> Array:
-        """Return the coefficients' variances, for a flow that varies by so many cells a step."""
+        """Return the coefficients' variances, if the velocity varies by so many cells a step.
+
+        They fall as ``(1 + |k|^2 range^2)^-3``. The constant has a wide prior of fixed size.
+        """
         squares = np.add.outer(self._ky**2, self._kx**2) * (_RANGE * max(self.shape)) ** 2
         variances = (1 + squares) ** -3.0
         variances *= 4 * size**2 / variances.ravel()[1:].sum()
@@ -130,39 +156,61 @@ class _Posterior:
         return np.tile(variances.ravel(), 2)
 
     def _solve(self, curvature: Array, target: Array) -> None:
+        """Set the posterior, under the size of prior that has the greatest evidence.
+
+        For prior ``variances``, and up to a constant in the last line,
+
+            root' root     = curvature + diag(1 / variances)
+            mean           = (root' root)^-1 target
+            2 log evidence = mean . target - log |root' root| - sum log(variances)
+        """
+
         def under(variances: Array) -> tuple[float, Array, Array]:
             root = linalg.cholesky(curvature + np.diag(1 / variances), check_finite=False)
             mean = linalg.cho_solve((root, False), target, check_finite=False)
             return mean @ target - np.log(root.diagonal() ** 2 * variances).sum(), mean, root
 
-        _, mean, self.root = max(map(under, map(self._prior, _SIZES)), key=lambda found: found[0])
+        fits = (under(self._prior(size)) for size in _SIZES)
+        _, mean, self.root = max(fits, key=lambda fit: fit[0])
         self.coefs = mean.reshape(self.coefs.shape)
 
     def update(self, match: _Match, inflation: float) -> float:
-        """Take a step, with the variances times an ``inflation``. Return that which is left."""
+        """Take a Gauss-Newton step, with the variances times an ``inflation``. Return the next one.
+
+        With ``B`` the cosines at the cells, ``curvature = B' information B`` and
+        ``target = B' gradient + curvature coefs``. The gradient that is ``left`` after the step is
+        summed over tiles. The next inflation is the squares of those sums, over what the
+        information predicts for independent cells, and is at least 1.
+        """
         yy, xx = (
             np.einsum("ia,ib->iab", f, f).reshape(len(f), -1) for f in (self.rows, self.columns)
         )
-        (_, ky, kx), size, before = self.coefs.shape, self.coefs.size, self.flow
+        (_, ky, kx), size, before = self.coefs.shape, self.coefs.size, self.velocity
         blocks = (yy.T @ match.information @ xx).reshape(2, 2, ky, ky, kx, kx)
         curvature = blocks.transpose(0, 2, 4, 1, 3, 5).reshape(size, size)
-        target = (self.rows.T @ match.pull @ self.columns).ravel() + curvature @ self.coefs.ravel()
+        target = (
+            self.rows.T @ match.gradient @ self.columns
+        ).ravel() + curvature @ self.coefs.ravel()
         self._solve(curvature / inflation, target / inflation)
-        left = match.pull - np.einsum("abyx,byx->ayx", match.information, self.flow - before)
+        left = match.gradient - np.einsum(
+            "abyx,byx->ayx", match.information, self.velocity - before
+        )
         tiles, sizes = _by_tile(left), _by_tile(np.trace(match.information)) + 1e-150
         # The step has taken up some of the tiles' errors: as many as it has degrees of freedom.
         fitted = np.trace(linalg.cho_solve((self.root, False), curvature)) / inflation
         free = max(1 - fitted * np.sum(sizes**2) / (2 * sizes.sum() ** 2), 0.2)
         return max(float(np.sum(tiles**2) / sizes.sum() / free), 1.0)
 
-    def current(self, match: _Match) -> VelocityField:
+    def velocity_field(self, match: _Match) -> VelocityField:
         factor = linalg.solve_triangular(self.root, np.eye(len(self.root))).T
         weights = np.trace(match.information) + 1e-300
-        return VelocityField.of(self.flow, weights, factor=factor.reshape(-1, *self.coefs.shape))
+        return VelocityField.of(
+            self.velocity, weights, factor=factor.reshape(-1, *self.coefs.shape)
+        )
 
 
 def estimate(values: Array, steps: Array) -> VelocityField:
-    """Return the flow of frames, shape (T, ny, nx), with NaN in gaps, at some ascending steps."""
+    """Return the velocity field of frames (T, ny, nx), with NaN in gaps, at ascending steps."""
     used = ~np.isnan(values).all(axis=(1, 2))
     values, steps, shape = values[used], steps[used], values.shape[1:]
     halvings = max(round(math.log2(min(shape) / 32)), 1)
@@ -172,17 +220,20 @@ def estimate(values: Array, steps: Array) -> VelocityField:
     best = int(np.argmax([match.correlation for match in tried]))
     posterior = _Posterior(shape, drifts[best])
     inflation = posterior.update(tried[best], 8 * coarse.width**2)
-    inflation = posterior.update(coarse.match(posterior.flow, 1), inflation)
+    inflation = posterior.update(coarse.match(posterior.velocity, 1), inflation)
     for frames in levels:
-        inflation = posterior.update(match := frames.match(posterior.flow, 1), inflation)
+        match = frames.match(posterior.velocity, 1)
+        inflation = posterior.update(match, inflation)
     lag, longest = 1, min(_LONGEST_LAG, (steps[-1] - steps[0] + 1) / 2)
     while lag + 1 <= longest:
-        if (match := frames.match(posterior.flow, lag + 1)).correlation < _LEAST_MATCH:
+        match = frames.match(posterior.velocity, lag + 1)
+        if match.correlation < _LEAST_MATCH:
             break
         lag, inflation = lag + 1, posterior.update(match, inflation)
     for _ in range(3):
-        inflation = posterior.update(match := frames.match(posterior.flow, lag), inflation)
-    if coarse.match(posterior.flow, 1).correlation < _LEAST_MATCH:  # nothing could be followed
+        match = frames.match(posterior.velocity, lag)
+        inflation = posterior.update(match, inflation)
+    if coarse.match(posterior.velocity, 1).correlation < _LEAST_MATCH:  # nothing could be followed
         unknown = np.eye(2).reshape(2, 2, 1, 1) * _UNKNOWN
         return VelocityField.of(np.zeros((2, *shape)), np.ones(shape), factor=unknown)
-    return posterior.current(match)
+    return posterior.velocity_field(match)

@@ -1,8 +1,14 @@
-"""A steady flow, and the frame of reference that follows it.
+"""A steady velocity field, and its Lagrangian frame.
 
-The field has a constant drift in a frame that the rest of the flow carries along. That frame lies
-on the map at an *anchor* time, and is strained more the further one goes from it. So a long record
-is cut into runs, each anchored at its end, which the model takes as independent.
+The field has a constant drift, ``mean``, in a frame that the rest of the velocity carries along.
+With ``X(s, t)`` the position after a time ``t`` of the parcel that starts at ``s``, and ``lag`` the
+time until an *anchor*,
+
+    on the map   = X(in the frame + lag mean, -lag)
+    in the frame = X(on the map, lag) - lag mean
+
+The frame lies on the map at the anchor, and is strained more the further one goes from it. So a
+long record is cut into runs, each anchored at its end, which the model takes as independent.
 """
 
 import math
@@ -21,7 +27,7 @@ _OF_A_PERIOD = 0.6  # the map's share of the longest cosine's half period
 def cosines(count: int, size: int) -> tuple[Array, Array]:
     """Return smooth functions along an axis, shape (size, count), and their radians a cell.
 
-    They lie on a longer interval, so that a flow may have any slope at the edges.
+    They lie on a longer interval, so that a velocity may have any slope at the edges.
     """
     radians = np.pi * _OF_A_PERIOD / size * np.arange(count, dtype=float)
     positions = np.arange(size) + 0.5 + size * (1 / _OF_A_PERIOD - 1) / 2
@@ -30,11 +36,12 @@ def cosines(count: int, size: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class VelocityField:
-    """A flow, shape (2, ny, nx), in cells per step.
+    """A velocity field, shape (2, ny, nx), in cells per step.
 
-    ``mean`` is the constant drift that the field keeps, and ``span`` the steps in a run. The flow's
-    error is ``factor``, shape (r, 2, ky, kx), times standard normals, on the `cosines` of each
-    axis. In a forecast, the drift also has an error of ``wander`` times its speed along each axis.
+    ``mean`` is the constant drift that the field keeps, and ``span`` the steps in a run. The
+    velocity's error is ``factor``, shape (r, 2, ky, kx), times standard normals, on the `cosines`
+    of each axis. In a forecast, the drift also has an error of ``wander`` times its speed along
+    each axis.
     """
 
     velocity: Array
@@ -45,11 +52,11 @@ class VelocityField:
 
     @classmethod
     def of(cls, velocity: Array, weights: Array, **rest: Any) -> "VelocityField":
-        """Return that of a flow. The ``weights``, shape (ny, nx), say where it matters."""
+        """Find the mean and the span. ``weights``, shape (ny, nx), say where velocity matters."""
         weights = weights / weights.sum()
         mean = np.tensordot(velocity, weights)
         strain = math.sqrt(np.sum(np.square(np.gradient(velocity, axis=(1, 2))) * weights))
-        # A frame keeps the map's outline, so what the flow takes across that is lost to it.
+        # A frame keeps the map's outline, so what is carried across that is lost to it.
         sides = np.array(weights.shape)[:, None, None]
         lost = 4 * math.sqrt(np.sum(((velocity - mean[:, None, None]) / sides) ** 2 * weights))
         span = _MOST_STRAIN / max(strain, lost, _MOST_STRAIN / _LONGEST_RUN)
@@ -63,8 +70,8 @@ class VelocityField:
 
     @property
     def sd(self) -> Array:
-        """The flow's standard error, shape (2, ny, nx)."""
-        return np.sqrt(sum((self.on_cells(own) ** 2 for own in self.factor), 0 * self.velocity))
+        """The velocity's standard error, shape (2, ny, nx)."""
+        return np.sqrt(sum((self.on_cells(coefs) ** 2 for coefs in self.factor), 0 * self.velocity))
 
     @property
     def wander_sd(self) -> float:
@@ -72,7 +79,7 @@ class VelocityField:
         return self.wander * float(np.hypot(*self.mean))
 
     def draw(self, rng: np.random.Generator) -> Array:
-        """Draw a flow to forecast with."""
+        """Draw a velocity field to forecast with."""
         coefs = np.tensordot(rng.standard_normal(len(self.factor)), self.factor, 1)
         return self.velocity + self.on_cells(coefs) + rng.normal(0, self.wander_sd, (2, 1, 1))
 

@@ -10,6 +10,13 @@ def of_frames(residuals: Array, steps: Array, static: bool) -> Array:
     """Return drifts of a grid in cells per step: none, and the peaks of the cross-correlation.
 
     Beside a ``static`` field, that is of what each cell's mean leaves.
+
+    With ``before`` and ``after`` the FFTs of two frames that are the median ``gap`` apart,
+
+        cross = sum over pairs of after conj(before)
+        shift = argmax of inverse FFT(cross weight), divided by gap
+
+    for three choices of ``weight``. The result has shape (n, 2), without near repeats.
     """
     if static:
         counts = np.maximum((~np.isnan(residuals)).sum(axis=0), 1)

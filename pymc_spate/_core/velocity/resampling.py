@@ -1,4 +1,4 @@
-"""Follow a flow from some positions, and read frames between their cells.
+"""Follow a velocity field from some positions, and read frames between their cells.
 
 Positions have shape (2, n).
 """
@@ -21,17 +21,28 @@ def _between(position: float, count: int) -> tuple[int, int, float]:
 
 
 @inlined
-def _velocity(flow: Array, y: float, x: float) -> tuple[float, float]:
-    """Interpolate linearly. Beyond the map, the flow is that of the nearest edge."""
-    (i, k, up), (j, m, right) = _between(y, flow.shape[1]), _between(x, flow.shape[2])
+def _velocity(velocity: Array, y: float, x: float) -> tuple[float, float]:
+    """Interpolate linearly. Beyond the map, the velocity is that of the nearest edge."""
+    (i, k, up), (j, m, right) = _between(y, velocity.shape[1]), _between(x, velocity.shape[2])
     a, b, c, d = (1 - up) * (1 - right), (1 - up) * right, up * (1 - right), up * right
-    north = a * flow[0, i, j] + b * flow[0, i, m] + c * flow[0, k, j] + d * flow[0, k, m]
-    return north, a * flow[1, i, j] + b * flow[1, i, m] + c * flow[1, k, j] + d * flow[1, k, m]
+    north = (
+        a * velocity[0, i, j]
+        + b * velocity[0, i, m]
+        + c * velocity[0, k, j]
+        + d * velocity[0, k, m]
+    )
+    return north, a * velocity[1, i, j] + b * velocity[1, i, m] + c * velocity[
+        1, k, j
+    ] + d * velocity[1, k, m]
 
 
 @kernel
 def traced(flow: Array, positions: Array, time: float) -> Array:
-    """Return where parcels are after a time, which may be negative, by the midpoint rule."""
+    """Return where parcels are after a time, which may be negative, by the midpoint rule.
+
+    ``flow`` is the velocity field ``v``, shape (2, ny, nx). A stride takes a position ``s`` to
+    ``s + stride v(s + stride v(s) / 2)``.
+    """
     moved, count = positions.copy(), math.ceil(abs(time) / _LONGEST_STRIDE)
     for _ in range(count):
         stride = time / count
@@ -75,12 +86,12 @@ def spline_at(weights: Array, positions: Array) -> Array:
 
 @kernel
 def splines_at(weights: Array, positions: Array) -> Array:
-    """Return `spline_at` for each of some frames, which have their own positions."""
+    """Return `spline_at` for each of some frames, at positions of shape (T, 2, n)."""
     values = np.empty((len(weights), positions.shape[2]))
     for t in range(len(weights)):
-        own = spline_at(weights[t], positions[t])
-        for i in range(len(own)):
-            values[t, i] = own[i]
+        frame = spline_at(weights[t], positions[t])
+        for i in range(len(frame)):
+            values[t, i] = frame[i]
     return values
 
 
