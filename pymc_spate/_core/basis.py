@@ -56,7 +56,8 @@ class Basis:
     @cached_property
     def waves(self) -> Array:
         """Rows ``kx``, ``ky`` and the share of the forcing (1; 1/2 if lone; 0 if left out)."""
-        (ny, nx), (dy, dx) = self.shape, self.spacing
+        ny, nx = self.shape
+        dy, dx = self.spacing
         share = np.where(self.lone, 0.5, 1.0) * self.kept
         return np.stack([2 * np.pi * self.i / (nx * dx), 2 * np.pi * self.j / (ny * dy), share])
 
@@ -83,7 +84,7 @@ class Basis:
         return synthesise(coefs, self.slots, np.empty((len(coefs), *self.shape)))
 
     def synthesise_in_place(self, coefs: Array) -> Array:
-        """As `synthesise`, over the coefficients' own memory. The basis must be complete."""
+        """As `synthesise`, over the coefficients' memory. The basis must be complete."""
         return synthesise(coefs, self.slots, coefs.reshape(len(coefs), *self.shape))
 
     def at(self, x: Array, y: Array) -> Array:
@@ -105,8 +106,10 @@ def make_basis(
 ) -> Basis:
     """Return all modes of a grid, with the ``n_modes`` longest waves and their ties marked kept."""
     ny, nx = shape
-    rows, width = np.arange(ny), nx // 2 + 1
-    j, i = np.repeat(np.where(rows > ny // 2, rows - ny, rows), width), np.tile(range(width), ny)
+    rows = np.arange(ny)
+    width = nx // 2 + 1
+    j = np.repeat(np.where(rows > ny // 2, rows - ny, rows), width)
+    i = np.tile(range(width), ny)
     edge = 2 * i % nx == 0
     lone = edge & (2 * j % ny == 0)
     order = np.concatenate([np.flatnonzero(lone), np.flatnonzero(~lone & ~(edge & (j < 0)))])

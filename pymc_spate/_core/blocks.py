@@ -12,7 +12,8 @@ PITCH = BLOCK + 8  # not a power of two, so that the parts fall in different cac
 # Offsets in the working set. PAIR is 1 for a mode that has a sine, and CONSTANT for the first mode.
 G_RE, G_IM, Q, PAIR, CONSTANT, SQUARES, MANTISSA, EXPONENT = range(0, 8 * PITCH, PITCH)
 R_RE, R_IM, R_VAR, D_RE, D_IM, D_Q, D_TAU2, OUT_RE = range(8 * PITCH, 16 * PITCH, PITCH)
-OUT_IM, SETTLED = 16 * PITCH, 17 * PITCH
+OUT_IM = 16 * PITCH
+SETTLED = 17 * PITCH
 WORK = SETTLED + 11 * PITCH
 # Offsets in one time's filtered state.
 RE, IM, VAR, STATE = range(0, 4 * PITCH, PITCH)

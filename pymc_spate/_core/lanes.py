@@ -7,7 +7,7 @@ loaded from. In arithmetic, a number or a narrower vector is repeated to fill th
 
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Protocol
 
 from llvmlite import ir
 from numba import types
@@ -27,11 +27,25 @@ _TRANSPOSITION = (
 )
 
 
+class Vector(Protocol):
+    """A value of the Numba type `Lanes`, as a kernel's annotations name it."""
+
+    def __add__(self, other: "Vector | float") -> "Vector": ...
+    def __radd__(self, other: "Vector | float") -> "Vector": ...
+    def __sub__(self, other: "Vector | float") -> "Vector": ...
+    def __rsub__(self, other: "Vector | float") -> "Vector": ...
+    def __mul__(self, other: "Vector | float") -> "Vector": ...
+    def __rmul__(self, other: "Vector | float") -> "Vector": ...
+    def __truediv__(self, other: "Vector | float") -> "Vector": ...
+    def __rtruediv__(self, other: "Vector | float") -> "Vector": ...
+
+
 class Lanes(types.Type):
-    """So many floats, side by side. A kernel's annotations name this Numba type for them."""
+    """So many floats, side by side."""
 
     def __init__(self, width: int, dtype: types.Float) -> None:
-        self.width, self.dtype = width, dtype
+        self.width = width
+        self.dtype = dtype
         super().__init__(f"Lanes({width}, {dtype})")
 
 
@@ -62,7 +76,7 @@ def _shuffled(
     return builder.shuffle_vector(left, right, ir.VectorType(cgutils.int32_t, len(order))(order))
 
 
-def loader(width: int) -> Callable[[Array, int], Lanes]:
+def loader(width: int) -> Callable[[Array, int], Vector]:
     """Return ``load(array, start)``, which reads from a contiguous array as if it were flat."""
 
     @intrinsic
@@ -110,7 +124,7 @@ def root(typing_context: Any, lanes: Any) -> Any:
     return lanes(lanes), emit
 
 
-def _of_complex(swap: bool) -> Callable[[Lanes], Lanes]:
+def _of_complex(swap: bool) -> Callable[[Vector], Vector]:
     """Return a function of complex numbers, whose real parts fill the first half of the lanes."""
 
     @intrinsic

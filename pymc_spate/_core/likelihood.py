@@ -107,7 +107,8 @@ class SpectralLikelihood:
 
         The gradient in the data may be empty unless ``in_data``.
         """
-        root, d_static = math.sqrt(self.spde.basis.n_cells), None
+        root = math.sqrt(self.spde.basis.n_cells)
+        d_static = None
         d_data = np.empty((len(data) if in_data else 0, data.shape[1]))
         levels = np.array([root * level])
         if static is None:
@@ -142,7 +143,8 @@ class SpectralGaussian:
         """The static field, if there is one."""
         if self.static is None:
             return None
-        spde, seen = self.likelihood.spde, self.likelihood.seen
+        spde = self.likelihood.spde
+        seen = self.likelihood.seen
         return StaticModes(self.static, spde.basis, self.dynamics, spde.rows, self.tau2, seen)
 
     @property
@@ -160,7 +162,8 @@ class SpectralGaussian:
         In the first order, at the frequency ``w``, that is ``q / |1 - g exp(-i w)|^2 + tau2``.
         """
         g_re, g_im, q = self.usual_step
-        kept, along = g_re**2 + g_im**2, g_re * cos + g_im * sin
+        kept = g_re**2 + g_im**2
+        along = g_re * cos + g_im * sin
         if order_of(self.dynamics) == 1:
             return q / np.maximum(1 + kept - 2 * along, 1e-12) + self.tau2
         along /= np.sqrt(kept) + 1e-300
@@ -187,7 +190,8 @@ class SpectralGaussian:
 
     def score(self, values: Array) -> Array:
         """Return minus the precision times ``values``."""
-        data, spde = self.likelihood.to_data(values), self.likelihood.spde
+        data = self.likelihood.to_data(values)
+        spde = self.likelihood.spde
         seen = self.likelihood.seen
         if self.static_modes:
             data -= self.static_modes.mean(data)
@@ -215,7 +219,8 @@ class SpectralGaussian:
         The first come from the normals ``z``: by FFBS, or in the second order as a prior draw that
         is corrected by smoothing, ``free + E[field | data - free - noise]`` (Matheron's rule).
         """
-        data, rows = self.likelihood.to_data(values), self.likelihood.spde.rows
+        data = self.likelihood.to_data(values)
+        rows = self.likelihood.spde.rows
         static = self.static_modes.draw(data, rng) if self.static_modes else 0.0
         data -= static
         seen = self.likelihood.seen
@@ -229,7 +234,8 @@ class SpectralGaussian:
 
     def innovations(self, values: Array) -> tuple[Array, Array]:
         """Return standardised one-step errors, shape (T, K), and each time's log-likelihood."""
-        data, spde = self.likelihood.to_data(values), self.likelihood.spde
+        data = self.likelihood.to_data(values)
+        spde = self.likelihood.spde
         seen = self.likelihood.seen
         errors, variances = filter_of(self.dynamics).innovations(
             data, self.dynamics, spde.rows, self.tau2, seen
@@ -294,7 +300,8 @@ class LowRankGaussian:
 
     def solve(self, values: Array) -> tuple[Array, Array, Array, Array, float]:
         """Return what `low_rank.solve` does."""
-        rows, network = self.likelihood.spde.rows, self.likelihood.network
+        rows = self.likelihood.spde.rows
+        network = self.likelihood.network
         return low_rank.solve(values, self.dynamics, rows, self.tau2, network, self.factors)
 
     def score(self, values: Array) -> Array:
@@ -334,9 +341,11 @@ class LowRankGaussian:
 
     def standardised_errors(self, values: Array) -> Array:
         """Return one-step errors times the symmetric inverse root of their covariance."""
-        network, functions = self.likelihood.network, self.likelihood.functions
+        network = self.likelihood.network
+        functions = self.likelihood.functions
         which, inverses = self.factors[:2]
-        means, white = self.solve(values)[2], np.empty(values.shape)
+        means = self.solve(values)[2]
+        white = np.empty(values.shape)
         for t, pattern in enumerate(network.pattern):
             if t == 0 or which[t] != which[t - 1]:
                 _, sizes, axes = np.linalg.svd(inverses[which[t]])

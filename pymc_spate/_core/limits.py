@@ -9,7 +9,10 @@ MOST_STEPS = 100_000
 MOST_DRAWS = 10_000_000
 MOST_MODES = 5000  # at stations
 # Of a formula: its text, its terms, the factors in one of them, and all their columns.
-MOST_CHARACTERS, MOST_TERMS, MOST_FACTORS, MOST_COLUMNS = 20_000, 500, 8, 5000
+MOST_CHARACTERS = 20_000
+MOST_TERMS = 500
+MOST_FACTORS = 8
+MOST_COLUMNS = 5000
 
 _AGAIN = "Call again with another seed for more."
 # Arguments that are counts, with their limits and the way round each.
@@ -44,5 +47,6 @@ def check_argument(name: str, count: int) -> None:
 def check_values(what: str, shape: Iterable[int], advice: str) -> None:
     """Refuse an array of too many values."""
     lengths = [int(length) for length in shape]
-    count, sides = math.prod(lengths), " x ".join(f"{length:,}" for length in lengths)
+    count = math.prod(lengths)
+    sides = " x ".join(f"{length:,}" for length in lengths)
     check(count, MOST_VALUES, f"{what} has {sides} = {count:,} values", advice)

@@ -39,16 +39,19 @@ def make_network(functions: Array, seen: Mask) -> Network:
     n_stations, size = functions.shape
     masks, pattern = np.unique(seen, axis=0, return_inverse=True)
     rank = min(n_stations, size)
-    collapse, design = np.zeros((len(masks), rank, n_stations)), np.zeros((len(masks), rank, size))
+    collapse = np.zeros((len(masks), rank, n_stations))
+    design = np.zeros((len(masks), rank, size))
     for p, mask in enumerate(masks):
         q, r = np.linalg.qr(functions[mask])
-        collapse[p][: len(r), mask], design[p, : len(r)] = q.T, r
+        collapse[p][: len(r), mask] = q.T
+        design[p, : len(r)] = r
     return Network(pattern.ravel().astype(np.int64), masks.astype(float), collapse, design)
 
 
 def check_memory(seen: Mask, size: int) -> None:
     """Refuse a basis whose matrices, for two chains at once, cannot fit; name one that would."""
-    (n_times, n_stations), n_patterns = seen.shape, len(np.unique(seen, axis=0))
+    n_times, n_stations = seen.shape
+    n_patterns = len(np.unique(seen, axis=0))
     sizes = np.arange(1.0, size + 1)
     ranks = np.minimum(n_stations, sizes)
     needed = 8 * (n_patterns * ranks * (n_stations + sizes) + 2 * n_times * (sizes + ranks) ** 2)

@@ -32,7 +32,7 @@ class Portable:
 class lazy(cached_property[_T]):
     """A cached property for which threads do not wait on each other, as they do in Python 3.11."""
 
-    def __get__(self, instance: object, owner: type | None = None) -> Any:
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
         if instance is None:
             return self
         return vars(instance).setdefault(self.attrname, self.func(instance))
@@ -67,7 +67,8 @@ class _SerialBlas(ContextDecorator):
     """The limit is process-wide, so the first thread in sets it and the last out lifts it."""
 
     def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
+        self.lock = threading.Lock()
+        self.users = 0
 
     @cached_property
     def controller(self) -> ThreadpoolController:
@@ -97,7 +98,8 @@ def serial_blas() -> _SerialBlas:
 class _Share(threading.local):
     """What a thread may use within its work, and the sign that nobody awaits it any more."""
 
-    cores, stop = 1, threading.Event()
+    cores = 1
+    stop = threading.Event()
 
     @lazy
     def helpers(self) -> ThreadPoolExecutor:
@@ -114,7 +116,8 @@ def using(cores: int, stop: threading.Event | None = None) -> Iterator[None]:
     """Let this thread's `in_parts` use so many cores."""
     before = dict(vars(_SHARE))
     vars(_SHARE).pop("helpers", None)
-    _SHARE.cores, _SHARE.stop = cores, stop or _SHARE.stop
+    _SHARE.cores = cores
+    _SHARE.stop = stop or _SHARE.stop
     try:
         yield
     finally:
@@ -150,7 +153,8 @@ def in_threads(function: Callable[[_T], _Result], items: Sequence[_T], cores: in
     The kernels release the GIL, so threads need no copies or fork. After an error or Ctrl-C, the
     others give up at their next `in_parts`.
     """
-    threads, stop = min(cores, len(items)), threading.Event()
+    threads = min(cores, len(items))
+    stop = threading.Event()
 
     def run(item: _T) -> _Result:
         with using(cores // threads, stop):

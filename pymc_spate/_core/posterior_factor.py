@@ -36,13 +36,16 @@ def autoregression(dynamics: Array, order: int) -> tuple[Array, Array]:
 def _autoregression_vjp(dynamics: Array, d_g: Array, d_q: Array) -> Array:
     """Turn gradients in the results of `autoregression` into one in the dynamics."""
     d_dynamics = np.zeros(dynamics.shape)
-    d_dynamics[:, :2], d_dynamics[:, 2:3] = d_g, d_q
+    d_dynamics[:, :2] = d_g
+    d_dynamics[:, 2:3] = d_q
     if order_of(dynamics) == 1:
         return d_dynamics
-    g, b = dynamics[:, :2], dynamics[:, 5:]
+    g = dynamics[:, :2]
+    b = dynamics[:, 5:]
     p11, p12 = dynamics[:1, 2:3] + 1e-300, dynamics[:1, 3:4]
     ratio = p12 / p11
-    kept, unknown = (g**2).sum(axis=1, keepdims=True), p12 * (1 + ratio)
+    kept = (g**2).sum(axis=1, keepdims=True)
+    unknown = p12 * (1 + ratio)
     along_g = (d_g * g).sum(axis=1, keepdims=True)
     d_dynamics[:, :2] = d_g * (1 + b * ratio) + 2 * d_q * g * b**2 * unknown
     d_dynamics[:, 5:] = along_g * ratio + 2 * d_q * kept * b * unknown
@@ -68,9 +71,13 @@ class SpectralPosteriorFactor:
     def __init__(
         self, likelihood: SpectralLikelihood, spde: SPDE, theta: Array, precision: float
     ) -> None:
-        self.likelihood, self.spde, self.theta, self.precision = likelihood, spde, theta, precision
+        self.likelihood = likelihood
+        self.spde = spde
+        self.theta = theta
+        self.precision = precision
         self._frames = slice(None) if likelihood.seen.all() else likelihood.seen
-        self._stages, self._stages_with_data = likelihood.spde.stages(theta), spde.stages(theta)
+        self._stages = likelihood.spde.stages(theta)
+        self._stages_with_data = spde.stages(theta)
         self._static = likelihood.spde.static(theta)
         exact = self._stages_with_data[0]
         self._g, self._q = autoregression(exact, order_of(exact))
@@ -108,7 +115,8 @@ class SpectralPosteriorFactor:
         return smoother.whiten(data[self._frames], *self._filter).ravel()
 
     def _prior_gradient(self, data: Array, in_data: bool) -> Gradient:
-        dynamics, tau2 = self._stages[0], self.theta[TAU2]
+        dynamics = self._stages[0]
+        tau2 = self.theta[TAU2]
         return self.likelihood.gradient(data, 0.0, dynamics, tau2, self._static, in_data)
 
     def prior(self, data: Array) -> tuple[float, Array]:
@@ -123,8 +131,10 @@ class SpectralPosteriorFactor:
 
         It is `prior` at some data, plus ``d_data @ colour(whitened)`` for each pair of those two.
         """
-        prior, tau2 = self._prior_gradient(data, False), self.theta[TAU2]
-        d_filter, d_variance = np.zeros(self._filter[0].shape), 0.0
+        prior = self._prior_gradient(data, False)
+        tau2 = self.theta[TAU2]
+        d_filter = np.zeros(self._filter[0].shape)
+        d_variance = 0.0
         for i, (d_data, whitened) in enumerate(pairs):
             z = self._by_frame(whitened)
             field = self.colour(whitened)[self._frames]

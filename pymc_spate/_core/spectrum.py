@@ -304,7 +304,8 @@ class SPDE:
         self, theta: Array, stages: tuple, d_dynamics: Array, d_static: Array | None = None
     ) -> Array:
         """Turn gradients in the dynamics and the static variances into one in ``theta``."""
-        (_, first, rate, _, forcing), direct = stages, np.empty((2, 0))
+        _, first, rate, _, forcing = stages
+        direct = np.empty((2, 0))
         if self.inertia_at is not None:
             d_dynamics, d_rate, d_forcing, _, d_inertia = deepen_vjp(
                 first, rate, forcing, self.dt, theta[self.inertia_at], d_dynamics
@@ -317,7 +318,8 @@ class SPDE:
         if self.nu_at is not None:
             d_theta[self.nu_at] = d_nu
         if (at := self.static_at) is not None and d_static is not None:
-            sd, (arguments, unit) = theta[at], self._static_shape(theta[at + 1])
+            sd = theta[at]
+            arguments, unit = self._static_shape(theta[at + 1])
             d_arguments = matern_vjp(
                 arguments, STATIC_NU, self.basis.waves, unit, 0 * unit, d_static
             )[0]

@@ -70,7 +70,8 @@ class StaticModes:
 
     def evidence(self, data: Array, level: float = 0.0) -> Array:
         """Return ``b``, shape (K,), where ``level`` is the constant mode's mean."""
-        weights, count = self._response[0], len(self.variance)
+        weights = self._response[0]
+        count = len(self.variance)
         cos, sin = slice(2 * count - self.basis.size, count), slice(count, None)
         same = self._by_mode(np.einsum("tk,tk->k", weights, data))
         same[0] -= level * self.information[0]
@@ -100,13 +101,15 @@ class StaticModes:
 
         That mean maximises the joint density, so its dependence on the parameters drops out.
         """
-        (weights, d_information), mode_of = self._response, self.basis.mode_of
+        weights, d_information = self._response
+        mode_of = self.basis.mode_of
         shrunk = self.shrinkage[mode_of] * self.evidence(data, level[0])
         moving = data - self.variance[mode_of] * shrunk
         value, d_level, d_dynamics, d_tau2 = filter_of(self.dynamics).loglik_gradient(
             moving, level, self.dynamics, self.rows, self.tau2, self.seen, d_data
         )
-        counts, squares = np.where(self.basis.lone, 1.0, 2.0), self._by_mode(shrunk**2)
+        counts = np.where(self.basis.lone, 1.0, 2.0)
+        squares = self._by_mode(shrunk**2)
         value += 0.5 * (counts @ np.log(self.shrinkage) - self.variance @ squares)
         half_spread = 0.5 * counts * self.variance * self.shrinkage
         d_dynamics -= half_spread * d_information
@@ -127,7 +130,8 @@ class StaticModes:
         unit = filter_of(self.dynamics).innovations(
             ones, self.dynamics, self.rows, self.tau2, self.seen
         )[0]
-        count, pairs = len(self.variance), ~self.basis.lone
+        count = len(self.variance)
+        pairs = ~self.basis.lone
 
         def as_complex(coefs: Array) -> Array:
             values = coefs[:, :count].astype(complex)
@@ -138,7 +142,8 @@ class StaticModes:
             terms = np.where(self.seen[:, None], terms / spreads, 0.0)
             return np.vstack([0 * terms[:1], terms[:-1].cumsum(axis=0)])
 
-        error, unit = as_complex(errors), as_complex(unit)
+        error = as_complex(errors)
+        unit = as_complex(unit)
         left = self.variance / (1 + self.variance * before(np.abs(unit) ** 2))
         error -= unit * left * before(unit.conj() * error)
         return np.hstack([error.real, error.imag[:, pairs]]), spreads + left * np.abs(unit) ** 2

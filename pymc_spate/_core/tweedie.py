@@ -29,7 +29,9 @@ from .stirling import remainder
 
 _NEGLIGIBLE = 1e-17
 # Up to this peak and this alpha, the terms that matter are in the table and their ratios finite.
-_TABLED_PEAK, _TABLED_ALPHA, _TABLE = 64.0, 100.0, 200
+_TABLED_PEAK = 64.0
+_TABLED_ALPHA = 100.0
+_TABLE = 200
 MOST_COUNT = 1e15  # beyond which a Poisson draw is as good as its mean
 
 
@@ -155,12 +157,14 @@ def cdf(y: Array, mu: Array, phi: Array, power: Array) -> Array:
     """
     count, shape, scale = mixture(mu, phi, power)
     reach = 9 * np.sqrt(count)
-    j, last = np.maximum(np.floor(count - reach), 0.0), count + reach + 12
+    j = np.maximum(np.floor(count - reach), 0.0)
+    last = count + reach + 12
     step = np.where(j > 0, np.maximum(np.floor(np.sqrt(count / (1 + shape)) / 2), 1.0), 1.0)
     below, total = np.zeros(len(y)), np.zeros(len(y))
     left = np.flatnonzero((y > 0) & (count < MOST_COUNT))
     while len(left):
-        n, mean = j[left], count[left]
+        n = j[left]
+        mean = count[left]
         weight = np.exp(special.xlogy(n, mean) - mean - special.gammaln(n + 1))
         below[left] += weight * special.gammainc(n * shape, y[left] / scale[left])
         total[left] += weight

@@ -31,7 +31,8 @@ from .products import GridProducts
 
 MAX_CELLS = 4000
 # A band ends where the precision of some mode has changed by this factor against the others'.
-_SPREAD, _MOST_BANDS = 2.0, 7
+_SPREAD = 2.0
+_MOST_BANDS = 7
 
 
 def iteration_cost(count: int, shape: tuple[int, ...]) -> float:
@@ -96,15 +97,19 @@ class Bands:
     @classmethod
     def of(cls, gaussian: SpectralGaussian, missing: Mask) -> Bands:
         """Factorise at some parameters. The result serves for all that are near them."""
-        basis, frames = gaussian.likelihood.spde.basis, np.flatnonzero(gaussian.likelihood.seen)
-        (ny, nx), cells = basis.shape, np.flatnonzero(missing[frames[0]])
+        basis = gaussian.likelihood.spde.basis
+        frames = np.flatnonzero(gaussian.likelihood.seen)
+        ny, nx = basis.shape
+        cells = np.flatnonzero(missing[frames[0]])
         y, x = np.divmod(cells.astype(np.int32), nx)
         lag = (y[:, None] - y) % ny * nx + (x[:, None] - x) % nx
         # The cosines' frequencies suit a long memory. With a short one, the ends add to them.
         logs = _log_precisions(gaussian, np.pi * (np.arange(len(frames)) + 0.5) / len(frames))
         levels = logs.mean(axis=1)
         shapes = logs - levels[:, None]
-        edges, inverses, impulse = _edges(shapes), [], np.zeros((1, ny, nx))
+        edges = _edges(shapes)
+        inverses = []
+        impulse = np.zeros((1, ny, nx))
         impulse[0, 0, 0] = 1.0
         for low, high in pairwise(edges):
             precision = np.exp((shapes[low] + shapes[high - 1]) / 2)
@@ -119,7 +124,8 @@ class Bands:
             inverses.append(panels.packed(upper + np.triu(upper, 1).T))
         number = np.result_type(*inverses)
         inverses = [inverse.astype(number, copy=False) for inverse in inverses]
-        where, scales = y * padded_width(nx) + x, np.exp(-levels)[:, None].astype(number)
+        where = y * padded_width(nx) + x
+        scales = np.exp(-levels)[:, None].astype(number)
         cost = iteration_cost(len(cells), missing.shape)
         return cls(frames, where.astype(np.int64), edges, inverses, scales, cost)
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..jit import Array, Indices, inlined, inner_kernel
-from ..lanes import Lanes, conjugate, loader, store, times_i, transpose
+from ..lanes import Vector, conjugate, loader, store, times_i, transpose
 
 HALF, BUNDLE = 8, 16
 load = loader(BUNDLE)
@@ -37,7 +37,7 @@ def _factors(n: int) -> list[int]:
 
 
 @lru_cache(maxsize=16)
-def plan_of(shape: tuple[int, int], dtype: type[np.floating]) -> Plan:
+def plan_of(shape: tuple[int, int], dtype: type) -> Plan:
     """Return the plan for frames of a shape."""
     y, x = (np.exp(-2j * np.pi * np.arange(n) / n).view(float).reshape(n, 2) for n in shape)
     factors_y, factors_x = (np.array(_factors(n)) for n in shape)
@@ -61,7 +61,7 @@ def room_for(ny: int, nx: int) -> int:
 
 
 @inlined
-def _turned(value: Lanes, roots: Array, k: int) -> Lanes:
+def _turned(value: Vector, roots: Array, k: int) -> Vector:
     """Multiply by the ``k``-th root of unity, ``exp(-2 pi i k / n)``."""
     return value * roots[k, 0] + times_i(value) * roots[k, 1]
 

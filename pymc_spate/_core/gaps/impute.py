@@ -96,8 +96,10 @@ def krige(
 
     Returns the values, shape (T, ny, nx), and the number of iterations.
     """
-    products, solution = GridProducts(gaussian, values.shape), values.copy()
-    precondition, number = (preconditioner or Taper.of(missing)).on(products), products.dtype
+    products = GridProducts(gaussian, values.shape)
+    solution = values.copy()
+    precondition = (preconditioner or Taper.of(missing)).on(products)
+    number = products.dtype
     inside = products.inward(missing, scale=1.0).ravel()
 
     def true_residual() -> Array:
@@ -105,8 +107,12 @@ def krige(
             return products.score(products.inward(solution)) * inside.reshape(products.shape)
         return products.inward(gaussian.score(solution) * missing, scale=products.sd)
 
-    residual, previous, moves, fresh = true_residual(), 1.0, [], 0
-    direction, correction = products.inward(np.zeros(1)), products.inward(np.zeros(1))
+    residual = true_residual()
+    previous = 1.0
+    moves = []
+    fresh = 0
+    direction = products.inward(np.zeros(1))
+    correction = products.inward(np.zeros(1))
     for iteration in range(1, (limit or MAX_ITERATIONS) + 1):
         smoothed = precondition(residual)
         size = float(np.vdot(smoothed, residual))
@@ -129,7 +135,9 @@ def krige(
         moves.append(abs(length) * size)
         if moves[-1] < _REFRESH * sum(moves[fresh:]):
             solution += products.outward(correction)
-            residual, correction[:], fresh = true_residual(), 0.0, iteration
+            residual = true_residual()
+            correction[:] = 0.0
+            fresh = iteration
         elif _left(moves) < tolerance**2:
             return solution + products.outward(correction), iteration
     raise SolverError(
@@ -141,7 +149,8 @@ def krige(
 
 def choose(gaussian: SpectralGaussian, missing: Mask) -> Preconditioner:
     """Return the taper, unless bands apply and a trial solve with it takes longer than theirs."""
-    frames, taper = missing[gaussian.likelihood.seen], Taper.of(missing)
+    frames = missing[gaussian.likelihood.seen]
+    taper = Taper.of(missing)
     count = int(frames[0].sum())
     if not (0 < count <= bands.MAX_CELLS and (frames == frames[0]).all()):
         return taper
@@ -216,14 +225,16 @@ class _Trajectory:
     ) -> None:
         products = products_of(gaussian, values.shape)
         self.products = products
-        self.values, self.upper = products.inward(values), products.inward(upper, -np.inf).ravel()
+        self.values = products.inward(values)
+        self.upper = products.inward(upper, -np.inf).ravel()
         # Matheron's rule: a free draw of the noise gains Q (values - noise - smooth).
         noise = products.white(rng)
         residual = self.values - noise
         residual -= products.smooth(rng)
         noise -= products.score(residual)
         # With this score, the first over-relaxation step leaves the noise be.
-        self.noise, self.score = noise.ravel(), np.negative(noise, out=residual).ravel()
+        self.noise = noise.ravel()
+        self.score = np.negative(noise, out=residual).ravel()
 
     def advance(self) -> None:
         _over_relax(self.values.ravel(), self.noise, self.upper, self.score)
@@ -236,7 +247,8 @@ class _Trajectory:
 
     def finish(self, rng: np.random.Generator) -> Array:
         """Give the imputed values fresh noise, within their bounds. Observed ones are spoilt."""
-        values, fresh = self.values.ravel(), self.products.white(rng).ravel()
+        values = self.values.ravel()
+        fresh = self.products.white(rng).ravel()
         _refresh(values, self.noise, self.upper, self.score, fresh)
         # A truncated normal, by inversion, for the values whose first proposal crossed its bound.
         if len(over := (fresh > 0).nonzero()[0]):
@@ -282,15 +294,20 @@ def relaxations_to_forget(
     weighted by the covariance, which stresses the large scales, since those are the slow ones.
     """
     trajectory = _Trajectory(gaussian, values, upper, rng)
-    products, start = trajectory.products, trajectory.values.copy()
-    done, distances, weights = 0, {0: 0.0}, products.inward(watched, scale=1.0)
+    products = trajectory.products
+    start = trajectory.values.copy()
+    done = 0
+    distances = {0: 0.0}
+    weights = products.inward(watched, scale=1.0)
     for count in sorted(n * 2**k for n in (2, 3) for k in range(12)):
         if count > 2 * limit:
             break
         for _ in range(count - done):
             trajectory.advance()
-        change, trajectory.score = (trajectory.values - start) * weights, trajectory.score.copy()
-        done, distances[count] = count, float(np.vdot(change, products.covariance(change)))
+        change = (trajectory.values - start) * weights
+        trajectory.score = trajectory.score.copy()
+        done = count
+        distances[count] = float(np.vdot(change, products.covariance(change)))
         if count >= 4 and distances[count] <= 1.5 * distances[count // 2]:
             return count // 2
     return limit

@@ -6,6 +6,7 @@ times as fast as the Gaussian's methods.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, lru_cache
 from types import ModuleType
@@ -14,7 +15,7 @@ import numpy as np
 
 from ..basis import Basis
 from ..jit import Array, Indices, Mask, inner_kernel
-from ..likelihood import KalmanGaussian, SpectralGaussian
+from ..likelihood import KalmanGaussian, LowRankGaussian, SpectralGaussian
 from ..memory import aligned
 from ..noise import fill_normal
 from ..orders import order_of
@@ -27,14 +28,15 @@ from . import fourier, recursions
 _MOST_FLOORS = 3e6
 
 
-class Products:
-    """Those of a Gaussian at stations. A product may reuse the array that the last returned."""
+class Products(ABC):
+    """Those of some Gaussian. A product may reuse the array that the last returned."""
 
     def __init__(self, gaussian: KalmanGaussian, shape: tuple[int, ...]) -> None:
-        self.gaussian, self.sd = gaussian, math.sqrt(gaussian.floor)
+        self.gaussian = gaussian
+        self.sd = math.sqrt(gaussian.floor)
         self.shape = shape
         self.inner = shape  # without the rows' padding
-        self.dtype: type[np.floating] = np.float64
+        self.dtype: type = np.float64
 
     def empty(self) -> Array:
         """Return an array as the products take them."""
@@ -44,7 +46,8 @@ class Products:
         self, values: Array | Mask, beside: float = 0.0, scale: float | None = None
     ) -> Array:
         """Return values as the products take them, with ``beside`` in the rows' padding."""
-        scaled, width = self.empty(), self.inner[-1]
+        scaled = self.empty()
+        width = self.inner[-1]
         np.multiply(values, scale or 1 / self.sd, out=scaled[..., :width])
         scaled[..., width:] = beside
         return scaled
@@ -57,27 +60,45 @@ class Products:
         """Draw standard normals."""
         return fill_normal(rng, self.empty())
 
+    @abstractmethod
     def score(self, own: Array) -> Array:
         """Multiply by minus the precision."""
+
+    @abstractmethod
+    def covariance(self, own: Array) -> Array:
+        """Multiply by the covariance."""
+
+    @abstractmethod
+    def smooth(self, rng: np.random.Generator) -> Array:
+        """Draw values, less white noise of the floor's variance."""
+
+
+class LowRankProducts(Products):
+    """Those of the low-rank filter at stations."""
+
+    gaussian: LowRankGaussian
+
+    def score(self, own: Array) -> Array:
         return self.gaussian.score(own) * self.sd**2
 
     def covariance(self, own: Array) -> Array:
-        """Multiply by the covariance."""
         return self.gaussian.covariance(own) / self.sd**2
 
     def smooth(self, rng: np.random.Generator) -> Array:
-        """Draw values, less white noise of the floor's variance."""
         return self.gaussian.draw(rng, less=self.gaussian.floor) / self.sd
 
 
 @lru_cache(maxsize=16)
 def _layout(basis: Basis) -> tuple[Indices, Array]:
     """Return the mode at each place of a spectrum, shape (L, 8), and the sign of its rotation."""
-    (ny, nx), count = basis.shape, len(basis.i)
-    modes, signs = np.empty((ny, nx), np.int64), np.empty((ny, nx))
+    ny, nx = basis.shape
+    count = len(basis.i)
+    modes = np.empty((ny, nx), np.int64)
+    signs = np.empty((ny, nx))
     for sign in (-1, 1):  # a mode's cosine and sine are the conjugate of its FFT
         at = sign * basis.j, sign * basis.i
-        modes[at], signs[at] = np.arange(count), -sign
+        modes[at] = np.arange(count)
+        signs[at] = -sign
     ky = np.minimum(np.arange(fourier.count_strips(ny) * fourier.HALF), ny // 2)
     order = ky.reshape(-1, 1, fourier.HALF), np.arange(nx)[:, None]
     return modes[order].reshape(-1, fourier.HALF), signs[order].reshape(-1, fourier.HALF)
@@ -88,7 +109,8 @@ def _places(basis: Basis) -> tuple[Indices, Array]:
     """Return where each mode's two parts are in a spectrum, and their weights in a gradient."""
     modes, signs = _layout(basis)
     first = np.unique(modes, return_index=True)[1]
-    at, counts = first + first // fourier.HALF * fourier.HALF, np.where(basis.lone, 1.0, 2.0)
+    at = first + first // fourier.HALF * fourier.HALF
+    counts = np.where(basis.lone, 1.0, 2.0)
     return np.array([at, at + fourier.HALF]), np.array([counts, -counts * signs.ravel()[first]])
 
 
@@ -111,7 +133,9 @@ class GridProducts(Products):
 
     def __init__(self, gaussian: SpectralGaussian, shape: tuple[int, ...]) -> None:
         super().__init__(gaussian, shape)
-        spde, floor, (n_times, ny, nx) = gaussian.likelihood.spde, gaussian.floor, shape
+        spde = gaussian.likelihood.spde
+        floor = gaussian.floor
+        n_times, ny, nx = shape
         self.shape = n_times, ny, fourier.padded_width(nx)
         self.dtype = np.float32 if gaussian.variance < _MOST_FLOORS * floor else np.float64
         self._modes, self._signs = _layout(spde.basis)
@@ -132,7 +156,7 @@ class GridProducts(Products):
     def steps_of(self, dynamics: Array) -> Array:
         """Return dynamics, or complex taps of shape (n, 2, M), as the recursions take them."""
         parts = max(dynamics.shape[1], 3)
-        steps = np.empty((len(dynamics), len(self._modes), parts, fourier.HALF), self.dtype)
+        steps: Array = np.empty((len(dynamics), len(self._modes), parts, fourier.HALF), self.dtype)
         _gather(dynamics, self._modes, self._signs, self.sd**-2, steps)
         return steps.reshape(len(steps), -1)
 
@@ -143,7 +167,9 @@ class GridProducts(Products):
 
         With ``centre``, the static field's conditional mean is taken out first.
         """
-        spectra, rooms, count = self._spectra, self._rooms, len(self._modes)
+        spectra = self._spectra
+        rooms = self._rooms
+        count = len(self._modes)
         scale = 0.5 / (self.inner[1] * self.inner[2])
         in_parts(fourier.forward, (scaled, spectra, self._plan), rooms, len(scaled))
         if centre:
@@ -159,7 +185,8 @@ class GridProducts(Products):
         In the terms of `static`, they are ``-variance shrinkage conj(Q 1)``.
         """
         assert self.gaussian.static is not None
-        weights, count = aligned(self._spectra.shape, self.dtype), len(self._modes)
+        weights = aligned(self._spectra.shape, self.dtype)
+        count = len(self._modes)
         parts = weights.reshape(len(weights), count, 2, fourier.HALF)
         parts[:] = [[1.0], [0.0]]
         in_parts(
@@ -192,16 +219,17 @@ class GridProducts(Products):
             self._add_frame(result, total * static[likelihood.spde.basis.mode_of] / self.sd**2)
         return result
 
-    def convolved(self, own: Array, taps: Array) -> Array:
+    def convolved(self, scaled: Array, taps: Array) -> Array:
         """Filter each mode in time, with the `steps_of` some taps."""
-        return self._apply(own, recursions.convolve, taps, 0.0)
+        return self._apply(scaled, recursions.convolve, taps, 0.0)
 
-    def correlated(self, left: Array, own: Array, lags: int) -> Array:
-        """Return the gradient of ``left . convolved(own)`` in the taps, shape (lags + 1, 2, M)."""
-        later, (_, ny, nx) = aligned(self._spectra.shape, self.dtype), self.inner
-        for values, spectra in ((left, later), (own, self._spectra)):
-            in_parts(fourier.forward, (values, spectra, self._plan), self._rooms, len(own))
-        sums = np.zeros((lags + 1, later.shape[1]), self.dtype)
+    def correlated(self, left: Array, right: Array, lags: int) -> Array:
+        """Return the gradient of ``left . convolved(right)`` in the taps, (lags + 1, 2, M)."""
+        later = aligned(self._spectra.shape, self.dtype)
+        _, ny, nx = self.inner
+        for values, spectra in ((left, later), (right, self._spectra)):
+            in_parts(fourier.forward, (values, spectra, self._plan), self._rooms, len(right))
+        sums: Array = np.zeros((lags + 1, later.shape[1]), self.dtype)
         in_parts(recursions.correlate, (later, self._spectra, sums), self._rooms, len(self._modes))
         places, signs = _places(self.gaussian.likelihood.spde.basis)
         return sums[:, places] * (signs / (4 * ny * nx))
@@ -217,4 +245,4 @@ def products_of(gaussian: KalmanGaussian, shape: tuple[int, ...]) -> Products:
     """Return the fastest products for values of a shape."""
     if isinstance(gaussian, SpectralGaussian):
         return GridProducts(gaussian, shape)
-    return Products(gaussian, shape)
+    return LowRankProducts(gaussian, shape)

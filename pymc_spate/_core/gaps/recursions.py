@@ -6,7 +6,7 @@ time, and leaves ``scale`` times the conjugates of its result, as `fourier.backw
 """
 
 from ..jit import Array, Indices, Mask, inlined, inner_kernel
-from ..lanes import Lanes, conjugate, loader, root, store, times_i
+from ..lanes import Vector, conjugate, loader, root, store, times_i
 from .fourier import BUNDLE, HALF, load
 
 BLOCK = 64
@@ -26,13 +26,13 @@ def _clear(room: Array) -> None:
 
 
 @inlined
-def _step(step: Array, m: int) -> tuple[Lanes, Lanes, Lanes]:
+def _step(step: Array, m: int) -> tuple[Vector, Vector, Vector]:
     at = 3 * HALF * m
     return _load_real(step, at), _load_real(step, at + HALF), _load_real(step, at + 2 * HALF)
 
 
 @inlined
-def _predict(step: Array, m: int, room: Array, slot: int) -> tuple[Lanes, Lanes]:
+def _predict(step: Array, m: int, room: Array, slot: int) -> tuple[Vector, Vector]:
     """Return the mean and the variance one step after the filtered state at ``slot``."""
     (g_re, g_im, q), mean = _step(step, m), load(room, slot)
     variance = (g_re * g_re + g_im * g_im) * _load_real(room, _STATE + slot) + q

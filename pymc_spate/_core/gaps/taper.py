@@ -33,7 +33,8 @@ def _depths(frame: Mask) -> Array:
     if frame.all() or not frame.any():
         return _DEEPEST * frame.astype("f4")
     reach = _DEEPEST if ndimage.minimum_filter(frame, 7, mode="wrap").any() else 5
-    (ny, nx), (dy, dx) = frame.shape, (min(n // 2 + 1, reach) for n in frame.shape)
+    ny, nx = frame.shape
+    dy, dx = (min(n // 2 + 1, reach) for n in frame.shape)
     depths = ndimage.distance_transform_edt(np.pad(frame, ((dy, dy), (dx, dx)), "wrap"))
     return depths[dy : dy + ny, dx : dx + nx].clip(max=_DEEPEST).astype(np.float32)
 
@@ -65,9 +66,11 @@ class Taper:
 
     def on(self, products: GridProducts) -> Callable[[Array], Array]:
         """Return the product with it. Its constants are those that did best on varied masks."""
-        gaussian, n_times = products.gaussian, products.shape[0]
+        gaussian = products.gaussian
+        n_times = products.shape[0]
         # Memory beyond the record's length cannot show in the missing cells.
-        dynamics, most = gaussian.dynamics.copy(), math.exp(-0.7 / max(n_times, _SHORTEST))
+        dynamics = gaussian.dynamics.copy()
+        most = math.exp(-0.7 / max(n_times, _SHORTEST))
         g_re, g_im, q = gaussian.usual_step
         kept = g_re**2 + g_im**2
         forced = q if order_of(dynamics) == 1 else dynamics[0, 2] * (1 - kept)
@@ -75,18 +78,22 @@ class Taper:
         settled = forced / (1 - np.minimum(kept, most**2))
         dynamics[0, 2:5] *= settled / np.maximum(dynamics[0, 2], settled + 1e-300)
         conditional = 1 / np.mean((1 + kept) / (q + (1 + kept) * gaussian.tau2))
-        variance, static, reach = settled.mean() + gaussian.tau2, gaussian.static, 1.5
+        variance = settled.mean() + gaussian.tau2
+        static = gaussian.static
+        reach = 1.5
         if n_times == 1 and static is not None:  # one map has only the sum of the two fields
             dynamics[0, 2] += static
             variance = variance + static.mean()
             static = None
             reach = 4.5
         fade = max(reach * math.sqrt(variance / conditional), 3.0)
-        weights = np.zeros((len(self.depths), *products.shape[1:]), products.dtype)
+        weights: Array = np.zeros((len(self.depths), *products.shape[1:]), products.dtype)
         shrink = min(self.depths.max() / fade, 1.0) ** 0.5
         weights[..., : products.inner[-1]] = shrink * np.minimum(self.depths / fade, 1.0)
-        steps, faded = products.steps_of(dynamics), products.empty()
-        weights, number = weights.reshape(len(weights), -1), products.dtype
+        steps = products.steps_of(dynamics)
+        faded = products.empty()
+        weights = weights.reshape(len(weights), -1)
+        number = products.dtype
 
         def weigh(out: Array, values: Array, white: float, residual: Array) -> Array:
             flat = n_times, -1

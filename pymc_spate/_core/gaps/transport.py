@@ -26,7 +26,8 @@ _SHORT = 0.4  # radians a cell. Longer waves are held by the data, and are left 
 # The series ends once its next term could change a log density by no more than this.
 _NEGLIGIBLE = 1e-3
 # A bound on the norm of ``K``, under which so many terms are always enough.
-_LONGEST, _MOST_TERMS = 3.0, 40
+_LONGEST = 3.0
+_MOST_TERMS = 40
 
 
 def log_transfer(gaussian: SpectralGaussian) -> Array:
@@ -42,9 +43,11 @@ def log_transfer(gaussian: SpectralGaussian) -> Array:
 
     They are faded toward long waves by ``(1 - exp(-(radians / _SHORT)^2))^2``.
     """
-    spde, tau2 = gaussian.likelihood.spde, gaussian.tau2
+    spde = gaussian.likelihood.spde
+    tau2 = gaussian.tau2
     g_re, g_im, q = gaussian.usual_step
-    g, lags = g_re + 1j * g_im, np.arange(1, LAGS + 1)[:, None]
+    g = g_re + 1j * g_im
+    lags = np.arange(1, LAGS + 1)[:, None]
     level = q + tau2 * (1 + abs(g) ** 2)
     variance = (level + np.sqrt(np.maximum(level**2 - 4 * (tau2 * abs(g)) ** 2, 0.0))) / 2
     taps = np.vstack([np.log(variance) / 2, g**lags * (1 - (tau2 / variance) ** lags) / lags])
@@ -73,7 +76,8 @@ class Transport:
     @classmethod
     def of(cls, basis: Basis, missing: Mask, slopes: Array) -> "Transport":
         """Return the map for some missing cells."""
-        weights, nx = weights_of(missing), basis.shape[1]
+        weights = weights_of(missing)
+        nx = basis.shape[1]
         diagonals = slopes[:, 0, 0, basis.mode_of].mean(axis=1)
         traces = diagonals * np.broadcast_to(weights, missing.shape).sum(dtype=float)
         return cls(np.pad(weights, ((0, 0), (0, 0), (0, padded_width(nx) - nx))), slopes, traces)
@@ -86,13 +90,17 @@ class Transport:
         taps = np.tensordot(step, self.slopes, 1)
         if not np.abs(taps).sum(axis=(0, 1)).max() <= _LONGEST:
             return None
-        steps, total, term, size = products.steps_of(taps), np.zeros_like(own), own, 0.0
+        steps = products.steps_of(taps)
+        total = np.zeros_like(own)
+        term = own
+        size = 0.0
         for order in range(1, _MOST_TERMS):
             term = products.convolved(term, steps)
             term *= self.weights
             term /= order
             total += term
-            before, size = size, math.sqrt(np.vdot(term, term))
+            before = size
+            size = math.sqrt(np.vdot(term, term))
             if size**2 * math.sqrt(own.size) <= _NEGLIGIBLE * before:
                 break
         return total

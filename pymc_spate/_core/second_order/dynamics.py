@@ -93,7 +93,8 @@ def power(dynamics: Array, row: int, cos: Array | float) -> Array:
     difference of two geometric sequences, so with ``S(r) = (1 - r^2) / (1 + r^2 - 2 r cos)`` the
     spectrum is ``(p11 + p12) S(|g|) - p12 S(|g| (1 - b))``.
     """
-    (p11, p12), (g_re, g_im, *_, b) = dynamics[0, 2:4], dynamics[row]
+    p11, p12 = dynamics[0, 2:4]
+    g_re, g_im, *_, b = dynamics[row]
     slow = np.sqrt(g_re**2 + g_im**2)
 
     def of_decay(kept: Array) -> Array:

@@ -22,7 +22,7 @@ Only the field is observed, so the update with a ``value`` is
 
 from ..gaps.fourier import BUNDLE, HALF, load
 from ..jit import Array, Indices, Mask, inlined, inner_kernel
-from ..lanes import Lanes, conjugate, loader, root, store, times_i
+from ..lanes import Vector, conjugate, loader, root, store, times_i
 from .dynamics import PARTS
 
 BLOCK = 16
@@ -49,36 +49,36 @@ def _clear(room: Array) -> None:
 
 
 @inlined
-def _part(step: Array, m: int, part: int) -> Lanes:
+def _part(step: Array, m: int, part: int) -> Vector:
     return _load_real(step, (PARTS * m + part) * HALF)
 
 
 @inlined
-def _means(room: Array, at: int) -> tuple[Lanes, Lanes]:
+def _means(room: Array, at: int) -> tuple[Vector, Vector]:
     return load(room, at), load(room, at + BUNDLE)
 
 
 @inlined
-def _matrix(room: Array, at: int) -> tuple[Lanes, Lanes, Lanes]:
+def _matrix(room: Array, at: int) -> tuple[Vector, Vector, Vector]:
     at += 2 * BUNDLE
     return _load_real(room, at), _load_real(room, at + HALF), _load_real(room, at + 2 * HALF)
 
 
 @inlined
-def _keep_means(room: Array, at: int, field: Lanes, due: Lanes) -> None:
+def _keep_means(room: Array, at: int, field: Vector, due: Vector) -> None:
     store(room, at, field)
     store(room, at + BUNDLE, due)
 
 
 @inlined
-def _keep_matrix(room: Array, at: int, p11: Lanes, p12: Lanes, p22: Lanes) -> None:
+def _keep_matrix(room: Array, at: int, p11: Vector, p12: Vector, p22: Vector) -> None:
     store(room, at + 2 * BUNDLE, p11)
     store(room, at + 2 * BUNDLE + HALF, p12)
     store(room, at + 3 * BUNDLE, p22)
 
 
 @inlined
-def _forward(step: Array, m: int, means: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
+def _forward(step: Array, m: int, means: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
     """Multiply by the transition."""
     g_re, g_im, passed = _part(step, m, 0), _part(step, m, 1), _part(step, m, 5) * means[1]
     field, due = means[0] + passed, means[1] - passed
@@ -86,7 +86,7 @@ def _forward(step: Array, m: int, means: tuple[Lanes, Lanes]) -> tuple[Lanes, La
 
 
 @inlined
-def _backward(step: Array, m: int, field: Lanes, due: Lanes) -> tuple[Lanes, Lanes]:
+def _backward(step: Array, m: int, field: Vector, due: Vector) -> tuple[Vector, Vector]:
     """Multiply by the transition's adjoint."""
     g_re, g_im = _part(step, m, 0), _part(step, m, 1)
     due = due + _part(step, m, 5) * (field - due)
@@ -94,7 +94,7 @@ def _backward(step: Array, m: int, field: Lanes, due: Lanes) -> tuple[Lanes, Lan
 
 
 @inlined
-def _passed(b: Lanes, matrix: tuple[Lanes, Lanes, Lanes]) -> tuple[Lanes, Lanes, Lanes]:
+def _passed(b: Vector, matrix: tuple[Vector, Vector, Vector]) -> tuple[Vector, Vector, Vector]:
     """Return ``B P B'``: a covariance after the share ``b`` is passed on."""
     (p11, p12, p22), c = matrix, 1.0 - b
     cross = p12 + b * p22
@@ -103,8 +103,8 @@ def _passed(b: Lanes, matrix: tuple[Lanes, Lanes, Lanes]) -> tuple[Lanes, Lanes,
 
 @inlined
 def _predicted(
-    step: Array, m: int, matrix: tuple[Lanes, Lanes, Lanes]
-) -> tuple[Lanes, Lanes, Lanes]:
+    step: Array, m: int, matrix: tuple[Vector, Vector, Vector]
+) -> tuple[Vector, Vector, Vector]:
     g_re, g_im = _part(step, m, 0), _part(step, m, 1)
     kept, (p11, p12, p22) = g_re * g_re + g_im * g_im, _passed(_part(step, m, 5), matrix)
     q11, q12, q22 = _part(step, m, 2), _part(step, m, 3), _part(step, m, 4)
@@ -114,7 +114,7 @@ def _predicted(
 @inlined
 def _gains(
     step: Array, m: int, room: Array, old: int, new: int, tau2: float, on: float
-) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+) -> tuple[Vector, Vector, Vector, Vector]:
     """Filter the covariance. Return ``total``, its inverse, ``rest`` and ``gain``."""
     p11, p12, p22 = _predicted(step, m, _matrix(room, old))
     total = p11 + tau2 + 1e-36  # a mode that is left out may have no variance
@@ -264,7 +264,7 @@ def filter_block(
 
 
 @inlined
-def _add(sums: Array, m: int, part: int, term: Lanes) -> None:
+def _add(sums: Array, m: int, part: int, term: Vector) -> None:
     at = (PARTS * m + part) * BUNDLE
     store(sums, at, load(sums, at) + term)
 

@@ -52,7 +52,9 @@ class Factor:
     """The ``weights`` of some blocks under a covariance, shape (kind, m + 1)."""
 
     def __init__(self, covariance: Covariance, points: Points, blocks: Blocks) -> None:
-        self.covariance, self.points, self.blocks = covariance, points, blocks
+        self.covariance = covariance
+        self.points = points
+        self.blocks = blocks
         self._values = np.empty(_CONSTANTS + len(blocks.first))
         self._values[[_ZERO, _ONE]] = 0.0, 1.0 + 4 * covariance.terms.floor
         of_pairs(covariance.terms, points, blocks.first, blocks.second, self._values[_CONSTANTS:])
@@ -61,7 +63,8 @@ class Factor:
 
     def pull_back(self, d_weights: Array) -> Array:
         """Turn a gradient in the weights into one in the parameters."""
-        blocks, floor = self.blocks, self.covariance.terms.floor
+        blocks = self.blocks
+        floor = self.covariance.terms.floor
         d_values = _weigh_back(self._values, blocks.entries, floor, self.weights, d_weights)
         return self.covariance.pull_back(
             self.points, blocks.first, blocks.second, d_values[_CONSTANTS:]

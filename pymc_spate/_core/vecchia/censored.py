@@ -109,11 +109,14 @@ def sweep(
 ) -> Array:
     """As `impute.sweep`: a plain Gibbs sweep, and then ``count`` that are over-relaxed."""
     likelihood = gaussian.likelihood
-    data, bounds = likelihood.to_data(values), likelihood.to_data(upper)
+    data = likelihood.to_data(values)
+    bounds = likelihood.to_data(upper)
     rows = np.flatnonzero(bounds > -np.inf)
     if (key := rows.tobytes()) not in gaussian.kept:
         gaussian.kept[key] = _columns(gaussian.rows.blocks, gaussian.rows.weights, rows)
-    imputed, bounds, errors = data[rows], bounds[rows], gaussian.whiten(data)
+    imputed = data[rows]
+    bounds = bounds[rows]
+    errors = gaussian.whiten(data)
     for i in range(count + 1):
         if gaussian.apart and i % _BETWEEN_OFFSETS == 0:
             errors = gaussian.whiten(data - gaussian.offsets(data, rng)[gaussian.site])

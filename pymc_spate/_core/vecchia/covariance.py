@@ -8,7 +8,7 @@ For points ``a`` and ``b`` that are ``h`` apart in space and ``lag`` in time, it
     sqrt(tau2^2 + least_noise^2)              if a is b: the nugget
 
 where ``p`` and ``q`` are the components of ``h - mu lag`` along and across the direction ``alpha``.
-Any term may be absent. A point that is not noisy has ``tau2 = 0``.
+Some terms may be absent. A point that is not noisy has ``tau2 = 0``.
 """
 
 import math
@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..jit import Array, exp_expm1, inlined, inner_kernel, kernel, log
-from ..lanes import Lanes, lane, loader, store
+from ..lanes import Vector, lane, loader, store
 from ..spectrum import ALPHA, MU_X, MU_Y, SIGMA2, TAU2, ZETA
 from .table import NAMES, STATIC_RANGE, STATIC_SD, STATION_SD, Table
 
@@ -62,12 +62,15 @@ class Covariance:
         theta[SIGMA2] = theta[SIGMA2] or _TRACE * theta[ZETA] * theta[STATIC_SD] ** 2
         self.table = Table(theta.copy()) if moving else None
         theta[[STATIC_SD, STATION_SD]] *= static
-        coefs, scales, least = np.empty((0, 0, 0)), np.empty(0), 0.0
+        coefs = np.empty((0, 0, 0))
+        scales = np.empty(0)
+        least = 0.0
         table = self.table
         if table is not None:
             along, across = table.axes
             steps = table.lag_step, along.step, across.step
-            coefs, scales = table.coefs, np.array([table.inner, table.brief, *1 / np.array(steps)])
+            coefs = table.coefs
+            scales = np.array([table.inner, table.brief, *1 / np.array(steps)])
             least = LEAST_NOISE * table.variance
         self.terms = Terms(theta, coefs, scales, least, least / 4 + 1e-10 * theta[STATIC_SD] ** 2)
 
@@ -79,7 +82,8 @@ class Covariance:
 
     def pull_back(self, points: Points, first: Rows, second: Rows, d_values: Array) -> Array:
         """Turn a gradient in the covariances of pairs into one in the values of `NAMES`."""
-        d_theta, d_coefs = np.zeros(len(NAMES)), np.zeros(self.terms.coefs.shape)
+        d_theta = np.zeros(len(NAMES))
+        d_coefs = np.zeros(self.terms.coefs.shape)
         _pull_back(self.terms, points, first, second, d_values, d_theta, d_coefs)
         if self.table is not None:
             self.table.pull_back(d_coefs, d_theta)
@@ -129,7 +133,7 @@ _POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]])
 
 
 @inlined
-def _taps(at: float) -> tuple[int, Lanes, Lanes]:
+def _taps(at: float) -> tuple[int, Vector, Vector]:
     """Return the first spline that counts at a position, and the values and slopes of the four."""
     first = int(at)
     u, linear, square, cube = at - first, _load(_POWERS, 4), _load(_POWERS, 8), _load(_POWERS, 12)
@@ -138,12 +142,12 @@ def _taps(at: float) -> tuple[int, Lanes, Lanes]:
 
 
 @inlined
-def _total(four: Lanes) -> float:
+def _total(four: Vector) -> float:
     return (lane(four, 0) + lane(four, 1)) + (lane(four, 2) + lane(four, 3))
 
 
 @inlined
-def _blend(coefs: Array, start: int, stride: int, weights: Lanes) -> Lanes:
+def _blend(coefs: Array, start: int, stride: int, weights: Vector) -> Vector:
     near = _load(coefs, start) * lane(weights, 0) + _load(coefs, start + stride) * lane(weights, 1)
     far = _load(coefs, start + 2 * stride) * lane(weights, 2)
     return near + (far + _load(coefs, start + 3 * stride) * lane(weights, 3))

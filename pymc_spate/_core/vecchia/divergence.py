@@ -14,14 +14,17 @@ _SMALL_DIVERGENCE = 0.02
 # Beyond this, a fit warns. It is enough for a latent field, as the data's noise hides most of it.
 MOST_DIVERGENCE = 0.05
 _MOST_NEIGHBOURS = 81  # that are chosen unasked
-_SAMPLE, _CORRELATED, _POOL_SIZE = 48, 100, 24
+_SAMPLE = 48
+_CORRELATED = 100
+_POOL_SIZE = 24
 
 
 def _log_sds(terms: Terms, points: Points, row: int, near: Rows, far: Rows) -> tuple[float, float]:
     """Return the logarithm of a row's sd given some ``near`` rows, and given ``far`` ones too."""
     rows = np.concatenate([near, far, [row]]).astype(np.int32)
     lower = np.tril_indices(len(rows))
-    values, matrix = np.empty(len(lower[0])), np.zeros((len(rows), len(rows)))
+    values = np.empty(len(lower[0]))
+    matrix = np.zeros((len(rows), len(rows)))
     of_pairs(terms, points, rows[lower[0]], rows[lower[1]], values)
     matrix[lower] = values
     # The table's error adds up over so many rows. The floor is below the noise, and above that.
@@ -37,10 +40,12 @@ def divergence(likelihood: VecchiaLikelihood, theta: Array) -> float:
     given all earlier rows. A sample stands for the rows. Some hundreds stand for the earlier ones,
     of which the most correlated are found by brute force, and not by the search for neighbours.
     """
-    points, members = likelihood.points, likelihood.blocks.members
+    points = likelihood.points
+    members = likelihood.blocks.members
     terms = Covariance(theta, static=not likelihood.rule.apart).terms
     sample = members[np.random.default_rng(0).permutation(len(members))[:_SAMPLE]]
-    every, wanted = span(0, len(points.x)), sample[:, -1].copy()
+    every = span(0, len(points.x))
+    wanted = sample[:, -1].copy()
     pools = candidates(terms, points, every, wanted, max(_POOL_SIZE, likelihood.rule.count))
     losses = []
     for row, block, pool in zip(wanted, sample, pools, strict=True):

@@ -6,7 +6,7 @@ from ..jit import Array, kernel
 from ..spectrum import MU_X, MU_Y
 from .covariance import Covariance, Points, Terms, of_pairs
 
-_NEGLIGIBLE = 1e-4  # a correlation that is within the table's own error
+_NEGLIGIBLE = 1e-4  # a correlation that is within the table's error
 
 
 def product(covariance: Covariance, points: Points, weights: Array) -> Array:

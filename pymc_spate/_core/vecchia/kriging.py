@@ -63,8 +63,11 @@ class Kriging:
     def __init__(
         self, theta: Array, moving: Factor, static: Factor | None, near: VecchiaGaussian
     ) -> None:
-        self.moving, self.static, self.near = moving, static, near
-        self.site, self.n_sites = near.site, near.likelihood.points.n_stations
+        self.moving = moving
+        self.static = static
+        self.near = near
+        self.site = near.site
+        self.n_sites = near.likelihood.points.n_stations
         self.station_sd = theta[STATION_SD]
         self.n_knots = len(moving.blocks.kind) - len(self.site)
         self._at_knots = np.zeros((self.n_knots, batches.DRAWS))
@@ -81,7 +84,8 @@ class Kriging:
 
     def given(self, data: Array, normals: Normals) -> Fields:
         """Draw the terms, given a column of data for each draw."""
-        free, noise = self.free(normals), math.sqrt(self.noise) * normals(len(data))
+        free = self.free(normals)
+        noise = math.sqrt(self.noise) * normals(len(data))
         shifts = self.spread(self.solve(data - self._sum(free) - noise))
         return Fields(*(term + shift for term, shift in zip(free, shifts, strict=True)))
 
@@ -111,7 +115,8 @@ class Kriging:
 
     def solve(self, data: Array) -> Array:
         """Return ``K^-1 data``, by preconditioned conjugate gradients on each column."""
-        weights, residual = np.zeros(data.shape), data.copy()
+        weights = np.zeros(data.shape)
+        residual = data.copy()
         direction = self._precondition(residual)
         size = np.einsum("ij,ij->j", residual, direction)
         for _ in range(_MOST_ITERATIONS):
@@ -122,7 +127,8 @@ class Kriging:
             step = _ratio(size, np.einsum("ij,ij->j", direction, product), is_open)
             weights += step * direction
             residual -= step * product
-            rough, before = self._precondition(residual), size
+            rough = self._precondition(residual)
+            before = size
             size = np.einsum("ij,ij->j", residual, rough)
             direction = rough + _ratio(size, before, is_open) * direction
         raise SolverError(

@@ -22,11 +22,17 @@ from .table import STATIC_SD, STATION_SD
 # A place is a known station within this share of the network's size: the rounding of a position.
 _SAME_PLACE = 5e-7
 # Numbers of neighbours. Coarse locations have twice as many as fine ones, and at least the fewest.
-_AT_DATA, _MORE_WITH_KNOTS, _FEWEST_AT_COARSE = 30, 10, 60
+_AT_DATA = 30
+_MORE_WITH_KNOTS = 10
+_FEWEST_AT_COARSE = 60
 _AT_FINE = {3000: 60, 20_000: 30, math.inf: 20}  # by the most locations that each serves
-_AT_SCATTERED, _MAP = 30, 64  # for fewer locations at a time than a map has
-_COARSE_SHARE, _FEWEST_COARSE, _MOST_COARSE = 1 / 16, 64, 1000
-_KNOTS_A_SIDE, _ROWS_FOR_EACH_LATTICE = 4, 32
+_AT_SCATTERED = 30  # for fewer locations at a time than a map has
+_MAP = 64  # locations
+_COARSE_SHARE = 1 / 16
+_FEWEST_COARSE = 64
+_MOST_COARSE = 1000
+_KNOTS_A_SIDE = 4
+_ROWS_FOR_EACH_LATTICE = 32
 
 
 def moving_field(theta: Array) -> Covariance:
@@ -48,19 +54,22 @@ class Layout:
     def __init__(
         self, likelihood: VecchiaLikelihood, where: Array, theta: Array, given: bool
     ) -> None:
-        rows, self.n_known = likelihood.points, len(likelihood.sites.x)
+        rows = likelihood.points
+        self.n_known = len(likelihood.sites.x)
         self.site, self.sites = _sites_of(likelihood.sites, where[0], where[1])
         t, site, self.which = _in_order(where[2], self.site)
         before = [_knots(rows, len(self.sites.x)), rows] if given else []
         self.points = _joined(
             *before, Points(self.sites.x[site], self.sites.y[site], t, site, 0, 0)
         )
-        moving, self.first = moving_field(tempered(theta, rows)), len(self.points.x) - len(t)
+        moving = moving_field(tempered(theta, rows))
+        self.first = len(self.points.x) - len(t)
         self.at_data = (
             _at_data(moving, self.points, len(before[0].x), self.first) if given else None
         )
         self.at_locations = _stages(moving, self.points, self.first)
-        self.at_known_sites, self.at_new_sites = None, []
+        self.at_known_sites = None
+        self.at_new_sites = []
         if theta[STATIC_SD] > 0:
             self.at_known_sites = _at_data(static_field(theta), self.sites, 0, self.n_known)
             self.at_new_sites = _stages(static_field(theta), self.sites, self.n_known)
@@ -68,7 +77,8 @@ class Layout:
 
 def _sites_of(known: Points, x: Array, y: Array) -> tuple[Rows, Points]:
     """Return the site of each place, and the known sites followed by the new ones."""
-    size, count = max(np.ptp(known.x), np.ptp(known.y)), len(known.x)
+    size = max(np.ptp(known.x), np.ptp(known.y))
+    count = len(known.x)
     tree = KDTree(np.column_stack([known.x, known.y]))
     site = tree.query(np.column_stack([x, y]), distance_upper_bound=_SAME_PLACE * size)[1]
     if not (is_new := site == count).any():
@@ -127,7 +137,8 @@ def _count_coarse(total: int) -> int:
 
 def _stages(covariance: Covariance, points: Points, first: int) -> list[Blocks]:
     """Return the blocks of the points from ``first`` on: the coarse ones, and then any others."""
-    stop, stages = len(points.x), []
+    stop = len(points.x)
+    stages = []
     middle = first + _count_coarse(stop - first)
     fine = next(count for most, count in _AT_FINE.items() if stop - first <= most)
     if stop - first < _MAP * len(np.unique(points.t[first:])):

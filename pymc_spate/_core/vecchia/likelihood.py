@@ -119,14 +119,16 @@ class VecchiaLikelihood:
     @cached_property
     def site_blocks(self) -> Blocks:
         """The blocks of the static terms, if those are apart."""
-        terms, every = Covariance(self.rule.reference, moving=False).terms, self.sites.site
+        terms = Covariance(self.rule.reference, moving=False).terms
+        every = self.sites.site
         members = neighbours(terms, self.sites, [(every, self.rule.count)], every, self.rule.count)
         return make_blocks(self.sites, members)
 
     @cached_property
     def sites_of_weights(self) -> tuple[Rows, Rows]:
         """The site of each weight of the rows' blocks, and of the sites' blocks."""
-        rows, sites = self.blocks, self.site_blocks
+        rows = self.blocks
+        sites = self.site_blocks
         return self.points.site[rows.members[rows.examples]], sites.members[sites.examples]
 
     def to_data(self, values: Array) -> Array:
@@ -167,7 +169,9 @@ class VecchiaGaussian:
     """The distribution of the data at points. ``root`` factorises the static terms' posterior."""
 
     def __init__(self, likelihood: VecchiaLikelihood, theta: Array) -> None:
-        self.likelihood, self.theta, self.site = likelihood, theta, likelihood.points.site
+        self.likelihood = likelihood
+        self.theta = theta
+        self.site = likelihood.points.site
         self.apart = likelihood.rule.apart and has_static(theta)
         self.kept: dict[object, Any] = {}  # what draws at these parameters share
 
@@ -215,7 +219,8 @@ class VecchiaGaussian:
 
     def colour(self, normals: Array) -> Array:
         """Return the data that standard normals give: one for each row, then one for each site."""
-        count, nothing = len(self.site), np.empty(0)
+        count = len(self.site)
+        nothing = np.empty(0)
         data = sparse.colour(self.rows.blocks, self.rows.weights, normals[:count], nothing)
         if self.apart:
             static = self.static
@@ -239,7 +244,8 @@ class VecchiaGaussian:
         and likewise for ``V``, with ``x = offsets`` and ``Z = I``. Unless the static terms are
         apart, ``x = y`` and the last term is absent.
         """
-        value, terms = -0.5 * LOG_2PI * len(self.rows.blocks.kind), [(self.rows, data)]
+        value = -0.5 * LOG_2PI * len(self.rows.blocks.kind)
+        terms = [(self.rows, data)]
         if self.apart:
             offsets = self.offsets(data)
             terms = [(self.rows, data - offsets[self.site]), (self.static, offsets)]
@@ -255,7 +261,8 @@ class VecchiaGaussian:
             spread = lapack.dpotri(self.root, lower=True)[0].T
             spread = spread + np.triu(spread, 1).T
         for i, (factor, x) in enumerate(terms):
-            counts, weights = factor.blocks.counts, factor.weights
+            counts = factor.blocks.counts
+            weights = factor.weights
             d_weights = sparse.products(factor.blocks, -errors[i], x)
             d_weights[:, -1] += counts / weights[:, -1]
             if self.apart:
@@ -270,7 +277,8 @@ class VecchiaGaussian:
         With static terms ``s`` apart, the whitened rows are ``U y = U Z s + N(0, I)``, and a chunk
         of ``U Z`` is the ``design`` of a Kalman update of ``s``.
         """
-        blocks, errors = self.rows.blocks, self.whiten(self.likelihood.to_data(values))
+        blocks = self.rows.blocks
+        errors = self.whiten(self.likelihood.to_data(values))
         log_widths = -np.log(self.rows.weights[blocks.kind, -1])
         if self.apart:  # a Kalman filter, whose state is the static terms
             prior = self._precision((self.static, self.likelihood.sites_of_weights[1]))
@@ -278,10 +286,8 @@ class VecchiaGaussian:
             mean = np.zeros(len(prior))
             for start in range(0, len(errors), _CHUNK):
                 chunk = slice(start, start + _CHUNK)
-                sites, weights = (
-                    self.site[blocks.members[chunk]],
-                    self.rows.weights[blocks.kind[chunk]],
-                )
+                sites = self.site[blocks.members[chunk]]
+                weights = self.rows.weights[blocks.kind[chunk]]
                 design = np.zeros((len(sites), len(mean)))
                 np.add.at(design, (np.arange(len(sites))[:, None], sites), weights)
                 shared = design @ spread
@@ -289,6 +295,7 @@ class VecchiaGaussian:
                 gain = solve_triangular(root, shared, lower=True)
                 errors[chunk] = solve_triangular(root, errors[chunk] - design @ mean, lower=True)
                 log_widths[chunk] += np.log(root.diagonal())
-                mean, spread = mean + errors[chunk] @ gain, spread - gain.T @ gain
+                mean = mean + errors[chunk] @ gain
+                spread = spread - gain.T @ gain
         terms = -0.5 * (errors**2 + LOG_2PI) - log_widths
         return self.likelihood.to_values(errors), self.likelihood.to_values(terms)

@@ -28,7 +28,8 @@ def number_sites(x: Array, y: Array) -> tuple[Rows, Indices]:
     A place comes as early as the largest square of a quadtree in which it is the first.
     """
     _, first, inverse = np.unique(x + 1j * y, return_index=True, return_inverse=True)
-    side, code = max(np.ptp(x), np.ptp(y)) or 1.0, np.zeros(len(first), np.int64)
+    side = max(np.ptp(x), np.ptp(y)) or 1.0
+    code = np.zeros(len(first), np.int64)
     for shift, axis in enumerate((x[first], y[first])):
         cell = ((axis - axis.min()) / side * (2**24 - 1)).astype(np.int64)
         for bit in range(24):
@@ -76,7 +77,9 @@ def _model_speed(terms: Terms, points: Points, among: Rows, wanted: Rows, size: 
     """
     theta = terms.theta.copy()
     theta[[STATIC_SD, STATION_SD]] = 0.0
-    moving, distances, lags = terms._replace(theta=theta), 0.0, 0.0
+    moving = terms._replace(theta=theta)
+    distances = 0.0
+    lags = 0.0
     for row in wanted[np.linspace(len(wanted) // 8, len(wanted) - 1, _PROBES).astype(int)]:
         best = most_correlated(moving, points, among, row, size)
         lag = points.t[row] - points.t[best]
@@ -91,8 +94,10 @@ def candidates(terms: Terms, points: Points, among: Rows, wanted: Rows, size: in
     """Return up to five times ``size`` earlier rows for each wanted one, with repeats and -1."""
     if len(among) <= 4 * size:
         return np.where(among < wanted[:, None], among, np.int32(-1))
-    (even, close), sites = _spacings(points, among), points.site[among]
-    coarse, theta = among[sites <= np.quantile(sites, 1 / 8)], terms.theta
+    even, close = _spacings(points, among)
+    sites = points.site[among]
+    coarse = among[sites <= np.quantile(sites, 1 / 8)]
+    theta = terms.theta
     still = points.x, points.y
     carried = points.x - theta[MU_X] * points.t, points.y - theta[MU_Y] * points.t
     history = size if theta[STATIC_SD] > 0 else size // 2

@@ -116,7 +116,9 @@ class VecchiaPosteriorFactor:
 
     def __init__(self, gaussian: VecchiaGaussian, precisions: Array, damping: float) -> None:
         assert not gaussian.apart
-        self.gaussian, self.rows, count = gaussian, gaussian.rows, len(precisions)
+        self.gaussian = gaussian
+        self.rows = gaussian.rows
+        count = len(precisions)
         self.blocks = self.rows.blocks._replace(kind=span(0, count), counts=np.ones(count))
         self.weights = _factorise(self.rows.blocks, self.rows.weights, precisions, damping)
         self.damping = damping
@@ -135,7 +137,8 @@ class VecchiaPosteriorFactor:
 
     def prior(self, data: Array) -> tuple[float, Array]:
         """Return the field's log density, with the log-determinant of `colour`, and its score."""
-        blocks, weights = self.rows.blocks, self.rows.weights
+        blocks = self.rows.blocks
+        weights = self.rows.weights
         errors = sparse.whiten(blocks, weights, data)
         score = -sparse.whiten_back(blocks, weights, errors, len(data))
         return self._constant - 0.5 * errors @ errors, score
@@ -155,7 +158,8 @@ class VecchiaPosteriorFactor:
 
         It is `prior` at some data, plus ``d_data @ colour(whitened)`` for each pair of those two.
         """
-        blocks, weights = self.rows.blocks, self.rows.weights
+        blocks = self.rows.blocks
+        weights = self.rows.weights
         d_prior = sparse.products(blocks, -self.gaussian.whiten(data), data)
         d_prior[:, -1] += blocks.counts / weights[:, -1]
         return self._pull_back(d_prior, pairs, 1.0)
@@ -171,7 +175,8 @@ class VecchiaPosteriorFactor:
         d_factor = np.zeros(self.weights.shape)
         d_factor[:, -1] = -d_log_det / self.weights[:, -1]
         for d_data, whitened in pairs:
-            d_whitened, data = self.colour_back(d_data), self.colour(whitened)
+            d_whitened = self.colour_back(d_data)
+            data = self.colour(whitened)
             d_factor -= sparse.products(self.blocks, d_whitened, data)
         d_precisions = _factorise_back(
             self.rows.blocks, self.rows.weights, self.weights, d_factor, d_prior, self.damping
@@ -187,7 +192,8 @@ def best_damping(gaussian: VecchiaGaussian, precisions: Array) -> float:
     normals = np.random.default_rng(0).standard_normal((_PROBES, len(precisions)))
 
     def error(damping: float) -> float:
-        factor, total = VecchiaPosteriorFactor(gaussian, precisions, damping), 0.0
+        factor = VecchiaPosteriorFactor(gaussian, precisions, damping)
+        total = 0.0
         for probe in normals:
             data = factor.colour(probe)
             product = factor.colour_back(precisions * data - factor.prior(data)[1])

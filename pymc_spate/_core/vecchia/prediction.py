@@ -30,12 +30,15 @@ from .table import STATIC_SD, STATION_SD
 _WILD = 20.0  # times the largest value that could be expected
 # The exact mean takes some seconds for so many pairs of a row with a row or a prediction location.
 # Steps that refine it may take the spare ones.
-_MOST_PAIRS, _SPARE_PAIRS, _MOST_STEPS = 1e9, 5e6, 6
+_MOST_PAIRS = 1e9
+_SPARE_PAIRS = 5e6
+_MOST_STEPS = 6
 
 
 def _with_static_apart(likelihood: VecchiaLikelihood) -> VecchiaLikelihood:
     """Return the likelihood that preconditions best, which a non-Gaussian model's may not be."""
-    rule, points = likelihood.rule, likelihood.points
+    rule = likelihood.rule
+    points = likelihood.points
     apart = has_static(rule.reference) and keeps_apart(len(points.x), points.n_stations)
     if rule.apart or not apart:
         return likelihood
@@ -71,9 +74,13 @@ class VecchiaPredictor:
 
     def _factors(self, gaussian: VecchiaGaussian) -> _Factors:
         if self not in gaussian.kept:
-            theta, layout = gaussian.theta, self.layout
-            moving, static = moving_field(theta), static_field(theta)
-            kriging, known, new = None, None, []
+            theta = gaussian.theta
+            layout = self.layout
+            moving = moving_field(theta)
+            static = static_field(theta)
+            kriging = None
+            known = None
+            new = []
             if layout.at_known_sites is not None and theta[STATIC_SD] > 0:
                 known = Factor(static, layout.sites, layout.at_known_sites)
                 new = [Factor(static, layout.sites, blocks) for blocks in layout.at_new_sites]
@@ -101,8 +108,11 @@ class VecchiaPredictor:
         ``data - K a``. Conjugate gradients make that remainder small, as far as there is time, and
         the neighbours serve for what is left.
         """
-        layout, factors, site = self.layout, self._factors(self._near), self._near.site
-        kriging, static = factors.kriging, Covariance(self._near.theta, moving=False)
+        layout = self.layout
+        factors = self._factors(self._near)
+        site = self._near.site
+        kriging = factors.kriging
+        static = Covariance(self._near.theta, moving=False)
         assert kriging is not None
 
         def covariances(weights: Array, count: int) -> tuple[Array, Array]:
@@ -153,15 +163,14 @@ class VecchiaPredictor:
         def normals(count: int) -> Array:
             return _columns([rng.standard_normal(count) for rng in rngs])
 
-        layout, factors, station_sd = (
-            self.layout,
-            self._factors(gaussian),
-            gaussian.theta[STATION_SD],
-        )
+        layout = self.layout
+        factors = self._factors(gaussian)
+        station_sd = gaussian.theta[STATION_SD]
         if factors.kriging is not None:
             fields = factors.kriging.given(_columns(data), normals)
         else:
-            known, nothing = factors.static_at_known, _zeros(0)
+            known = factors.static_at_known
+            nothing = _zeros(0)
             static = _zeros(layout.n_known) if known is None else _after([known], nothing, normals)
             fields = Fields(nothing, static, station_sd * normals(layout.n_known))
         values = self._follow(factors, fields, normals)

@@ -52,7 +52,8 @@ def unit_variance(rho0: Any, zeta: Any, rho1: Any, gamma: Any, nu: Any) -> Any:
     by the trapezoid rule in ``log(u)``.
     """
     squares = np.exp(np.arange(-30, 50, 0.4))  # of wavenumbers, in units of 1 / rho0
-    decay, density = (rho1 / rho0) ** 2 * squares, nu * squares * (1 / (1 + squares)) ** (nu + 1)
+    decay = (rho1 / rho0) ** 2 * squares
+    density = nu * squares * (1 / (1 + squares)) ** (nu + 1)
     return 0.4 * (density / ((zeta + decay) * (zeta + decay / gamma**2)) ** 0.5).sum(axis=-1) / 2
 
 
@@ -114,7 +115,8 @@ class _Axis:
 
     def __init__(self, spreads: Array, inner: float, span: float) -> None:
         knots, self.step = _knots(span, _SPACE_STEP)
-        self.spreads, self.squares = spreads, (inner * np.sinh(knots)) ** 2
+        self.spreads = spreads
+        self.squares = (inner * np.sinh(knots)) ** 2
         self._map = _to_coefficients(len(knots), True)
         self._bells = _bells(spreads.ravel(), self.squares)
         self.splines = (self._bells @ self._map.T).reshape(*spreads.shape, -1)
@@ -133,7 +135,9 @@ class Table:
 
     def __init__(self, theta: Array) -> None:
         rho0, sigma2, zeta, rho1, gamma = theta[:ALPHA]
-        self.theta, nu, diffusions = theta, theta[NU], (rho1**2, (rho1 / gamma) ** 2)
+        self.theta = theta
+        nu = theta[NU]
+        diffusions = rho1**2, (rho1 / gamma) ** 2
         sharp = 1 / min(max(nu, 0.4), 1.0)  # a rough field needs knots closer to zero
         self.inner = _snapped(rho0 * 0.02**sharp, _SPACE_STEP)
         self.brief = _snapped(0.05**sharp / (zeta + max(diffusions) / rho0**2), _LAG_STEP)
@@ -168,8 +172,11 @@ class Table:
 
     def pull_back(self, d_coefs: Array, d_theta: Array) -> None:
         """Add what a gradient in the coefficients gives to that in the parameters."""
-        (along, across), ages, mixing = self.axes, self._ages, self._mixing
-        (rho0, sigma2, _, rho1, gamma), nu = self.theta[:ALPHA], self.theta[NU]
+        along, across = self.axes
+        ages = self._ages
+        mixing = self._mixing
+        rho0, sigma2, _, rho1, gamma = self.theta[:ALPHA]
+        nu = self.theta[NU]
         d_by_age = np.tensordot(_to_remainders(len(ages)).T, d_coefs, 1)
         d_log, d_along = along.pull_back(across.splines @ d_by_age.mT * self._weights)
         d_across = across.pull_back(along.splines @ d_by_age * self._weights)[1]

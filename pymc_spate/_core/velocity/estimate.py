@@ -25,13 +25,15 @@ from .field import VelocityField, cosines
 from .peaks import of_frames
 from .resampling import Surface, cells_of, filled, traced
 
-_COSINES, _MOST_PAIRS = 8, 24
+_COSINES = 8
+_MOST_PAIRS = 24
 _SIZES = np.geomspace(0.002, 10, 16)  # of the prior, in cells a step
 _RANGE = 0.4  # as a share of the map. A shorter one follows single storms, and forecasts worse
 _FASTEST = 0.1  # the prior sd of the constant drift, as a share of the map
 _UNKNOWN = 1.0  # cells a step: the error of a drift that is taken as zero, for want of features
 _BAND = 3.0  # the ratio of the filter's two widths
-_LONGEST_LAG, _LEAST_MATCH = 3, 0.3  # a lag is of use while the frames correlate so well
+_LONGEST_LAG = 3  # steps
+_LEAST_MATCH = 0.3  # a lag is of use while the frames correlate so well
 _TILE = 16  # cells. The errors of different tiles are taken as independent
 
 
@@ -47,12 +49,15 @@ class _Frames:
     """Frames through the filter of one width, in cells."""
 
     def __init__(self, values: Array, steps: Array, width: float) -> None:
-        self.values, self.steps, self.width = values, steps, width
+        self.values = values
+        self.steps = steps
+        self.width = width
         self._surfaces: dict[int, Surface] = {}
 
     def _surface(self, t: int) -> Surface:
         if t not in self._surfaces:
-            whole, gaps = filled(self.values[t : t + 1])[0], np.isnan(self.values[t])
+            whole = filled(self.values[t : t + 1])[0]
+            gaps = np.isnan(self.values[t])
             band = _blurred(whole, self.width) - _blurred(whole, _BAND * self.width)
             # Small gaps are bridged. Beside an edge or a mask, the filter would make it seem still.
             masked = ndimage.binary_opening(gaps, np.ones((2, 2)))
@@ -63,7 +68,8 @@ class _Frames:
 
     def _pairs(self, lag: int) -> Iterator[tuple[int, int]]:
         """Pair frames with the earlier ones that are nearest to so many steps before."""
-        steps, later = self.steps, np.arange(1, len(self.steps))
+        steps = self.steps
+        later = np.arange(1, len(self.steps))
         earlier = np.minimum(np.searchsorted(steps, steps[later] - lag - 0.5), later - 1)
         misses = np.abs(steps[later] - steps[earlier] - lag)
         fit = np.flatnonzero(misses <= misses.min() + 0.5)
@@ -81,12 +87,11 @@ class _Frames:
 
         where ``share``, at least 0.3, is the part of the squared slopes that both frames have.
         """
-        shape, ends = velocity.shape[1:], {}
-        gradient, information, sums = (
-            np.zeros(velocity.shape),
-            np.zeros((2, *velocity.shape)),
-            np.zeros(4),
-        )
+        shape = velocity.shape[1:]
+        ends = {}
+        gradient = np.zeros(velocity.shape)
+        information = np.zeros((2, *velocity.shape))
+        sums = np.zeros(4)
         for first, second in self._pairs(lag):
             if (gap := self.steps[second] - self.steps[first]) not in ends:
                 ends = {
@@ -97,7 +102,8 @@ class _Frames:
             slopes = gap * np.array([np.gradient(before), np.gradient(after)])
             usable = np.isfinite(before + after + slopes.sum(axis=(0, 1)))
             before, after, slopes = (np.where(usable, x, 0.0) for x in (before, after, slopes))
-            squares, slope = (after - before) ** 2, slopes.mean(axis=0)
+            squares = (after - before) ** 2
+            slope = slopes.mean(axis=0)
             if not (total := squares.sum()):
                 continue
             # Errors are large where the field is active, as in a storm, and next to none elsewhere.
@@ -137,8 +143,10 @@ class _Posterior:
         ny, nx = shape
         self.rows, self._ky = cosines(min(_COSINES, ny), ny)
         self.columns, self._kx = cosines(min(_COSINES, nx), nx)
-        self.shape, self.coefs = shape, np.zeros((2, len(self._ky), len(self._kx)))
-        self.coefs[:, 0, 0], self.root = drift, np.eye(self.coefs.size)
+        self.shape = shape
+        self.coefs = np.zeros((2, len(self._ky), len(self._kx)))
+        self.coefs[:, 0, 0] = drift
+        self.root = np.eye(self.coefs.size)
 
     @property
     def velocity(self) -> Array:
@@ -185,7 +193,9 @@ class _Posterior:
         yy, xx = (
             np.einsum("ia,ib->iab", f, f).reshape(len(f), -1) for f in (self.rows, self.columns)
         )
-        (_, ky, kx), size, before = self.coefs.shape, self.coefs.size, self.velocity
+        _, ky, kx = self.coefs.shape
+        size = self.coefs.size
+        before = self.velocity
         blocks = (yy.T @ match.information @ xx).reshape(2, 2, ky, ky, kx, kx)
         curvature = blocks.transpose(0, 2, 4, 1, 3, 5).reshape(size, size)
         target = (
@@ -195,7 +205,8 @@ class _Posterior:
         left = match.gradient - np.einsum(
             "abyx,byx->ayx", match.information, self.velocity - before
         )
-        tiles, sizes = _by_tile(left), _by_tile(np.trace(match.information)) + 1e-150
+        tiles = _by_tile(left)
+        sizes = _by_tile(np.trace(match.information)) + 1e-150
         # The step has taken up some of the tiles' errors: as many as it has degrees of freedom.
         fitted = np.trace(linalg.cho_solve((self.root, False), curvature)) / inflation
         free = max(1 - fitted * np.sum(sizes**2) / (2 * sizes.sum() ** 2), 0.2)
@@ -212,10 +223,12 @@ class _Posterior:
 def estimate(values: Array, steps: Array) -> VelocityField:
     """Return the velocity field of frames (T, ny, nx), with NaN in gaps, at ascending steps."""
     used = ~np.isnan(values).all(axis=(1, 2))
-    values, steps, shape = values[used], steps[used], values.shape[1:]
+    values, steps = values[used], steps[used]
+    shape = values.shape[1:]
     halvings = max(round(math.log2(min(shape) / 32)), 1)
     levels = (_Frames(values, steps, 2.0**power) for power in range(halvings, -1, -1))
-    coarse, drifts = next(levels), of_frames(values, steps, False)
+    coarse = next(levels)
+    drifts = of_frames(values, steps, False)
     tried = [coarse.match(drift[:, None, None] + np.zeros(shape), 1) for drift in drifts]
     best = int(np.argmax([match.correlation for match in tried]))
     posterior = _Posterior(shape, drifts[best])
@@ -224,12 +237,14 @@ def estimate(values: Array, steps: Array) -> VelocityField:
     for frames in levels:
         match = frames.match(posterior.velocity, 1)
         inflation = posterior.update(match, inflation)
-    lag, longest = 1, min(_LONGEST_LAG, (steps[-1] - steps[0] + 1) / 2)
+    lag = 1
+    longest = min(_LONGEST_LAG, (steps[-1] - steps[0] + 1) / 2)
     while lag + 1 <= longest:
         match = frames.match(posterior.velocity, lag + 1)
         if match.correlation < _LEAST_MATCH:
             break
-        lag, inflation = lag + 1, posterior.update(match, inflation)
+        lag = lag + 1
+        inflation = posterior.update(match, inflation)
     for _ in range(3):
         match = frames.match(posterior.velocity, lag)
         inflation = posterior.update(match, inflation)

@@ -20,7 +20,9 @@ import numpy as np
 from ..jit import Array
 from .resampling import traced
 
-_MOST_STRAIN, _SHORTEST_RUN, _LONGEST_RUN = 0.5, 5, 50
+_MOST_STRAIN = 0.5
+_SHORTEST_RUN = 5
+_LONGEST_RUN = 50
 _OF_A_PERIOD = 0.6  # the map's share of the longest cosine's half period
 
 

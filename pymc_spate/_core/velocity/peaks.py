@@ -22,7 +22,8 @@ def of_frames(residuals: Array, steps: Array, static: bool) -> Array:
         counts = np.maximum((~np.isnan(residuals)).sum(axis=0), 1)
         residuals = residuals - np.nansum(residuals, axis=0) / counts
     frames = np.flatnonzero(~np.isnan(residuals).all(axis=(1, 2)))
-    gaps, shape = np.diff(steps[frames]), residuals.shape[1:]
+    gaps = np.diff(steps[frames])
+    shape = residuals.shape[1:]
     if not len(gaps):
         return np.zeros((1, 2))
     gap = np.sort(gaps)[(len(gaps) - 1) // 2]
@@ -36,7 +37,8 @@ def of_frames(residuals: Array, steps: Array, static: bool) -> Array:
     # The plain correlation follows the large features and the whitened one the small.
     power = np.asarray(power) + 1e-300
     coherence = np.abs(cross) / power
-    fine, shifts = [n * (4 if n < 128 else 1) for n in shape], [np.zeros(2)]
+    fine = [n * (4 if n < 128 else 1) for n in shape]
+    shifts = [np.zeros(2)]
     for weight in (1.0, power**-0.5, coherence**2 / power):
         spectrum = np.zeros((fine[0], fine[1] // 2 + 1), dtype=complex)
         rows = np.fft.fftfreq(shape[0], 1 / shape[0]).astype(int)
