@@ -15,14 +15,13 @@ from ._data.tables import from_long, from_points, from_space_wide, from_time_wid
 from ._defaults import default_parameters
 from ._model.simulation import simulate
 from ._nowcast import nowcast
-from ._pymc import steps as _steps  # noqa: F401  (offers them to pm.sample)
 from ._pymc.distributions import SPDEAdvectionDiffusion, SPDEStations, SpectralField
 from ._pymc.ffbs_step import FFBSStep
-from ._pymc.fields import forecast_field, sample_field
 from ._pymc.natural import natural_parameters
 from ._pymc.tweedie import Tweedie
 from ._results.amounts import accumulate, exceedance
 from ._results.custom.prediction import predict
+from ._results.custom.whole_field import forecast_field, sample_field
 from ._results.estimates import MLEFit
 from ._results.fit import Fit
 from ._results.loading import load

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ._core.arguments import Usual, as_seed, check_choice, check_count
+from ._core.arguments import Seed, as_seed, check_choice, check_count
 from ._core.parallel import serial_blas
 from ._data.notices import warn
 from ._data.observations import observe
@@ -19,72 +18,90 @@ from ._inference.laplace import Laplace
 from ._inference.mcmc import MCMC
 from ._inference.mle import maximum_likelihood
 from ._inference.start import find_start
-from ._model.choices import USUAL_NU, specify
-from ._model.hurdle import PARTS, is_separate, specify_parts, whole_of
+from ._model.hurdle import specify_sets, whole_of
+from ._model.options import ModelOptions
+from ._model.screening import data_warnings
 from ._model.specification import Specification
 from ._pymc.export import to_pymc
+from ._pymc.priors import read_priors
 from ._results.estimates import MLEFit, estimates_at, joined_estimates
 from ._results.fit import Fit, warned
-from ._results.hurdle import sample_parts
 from ._results.storage.checkpoint import Checkpoint
 
 _METHODS = {"mcmc": MCMC, "laplace": Laplace}
-_DRAWS = Usual(1000)
+_DRAWS = 1000
 
 
-def _screened(spec: Specification) -> Specification:
-    for message in spec.doubts():
+def _describe(data: xr.DataArray | ArrayLike, options: ModelOptions) -> tuple[Specification, ...]:
+    """Read the data, and return the model of each observation set. Warn of faults in the data."""
+    specs = specify_sets(observe(data), options)
+    for message in data_warnings(whole_of(specs)):
         warn(message)
-    return spec
+    return specs
 
 
-def _screened_parts(data: Any, *choices: Any) -> tuple[Specification, Specification]:
-    parts = specify_parts(observe(data), *choices)
-    _screened(whole_of(*parts))
-    return parts
+def _seeds(random_seed: Seed, count: int) -> list[np.random.SeedSequence]:
+    """Return a seed for each observation set."""
+    seed = as_seed(random_seed)
+    if count == 1:
+        return [seed]
+    rng = np.random.default_rng(seed)
+    return [as_seed(rng) for _ in range(count)]
+
+
+def most_draws(draws: int | None, chains: int, ess: int | None) -> int:
+    """Return the draws per chain that `fit` stops at."""
+    if draws is not None:
+        return draws
+    if ess is None:
+        return _DRAWS
+    return max(_DRAWS, 40 * check_count("ess", ess) // check_count("chains", chains))
 
 
 def fit(
     data: xr.DataArray | ArrayLike,
-    covariates: Any = None,
+    covariates: object = None,
     intercept: bool = True,
     family: str = "normal",
     padding: float | str = "auto",
-    priors: str | Mapping[str, Any] = "auto",
-    fixed: Mapping[str, Any] | None = None,
-    nu: float | str = USUAL_NU,
+    priors: str | Mapping[str, object] = "auto",
+    fixed: Mapping[str, object] | None = None,
+    nu: float | str = "auto",
     n_modes: int | None = None,
     init: str = "stationary",
-    draws: int = _DRAWS,
+    draws: int | None = None,
     chains: int = 4,
     cores: int | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
     *,
     tune: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_interval: float = 60.0,
-    client: Any = None,
+    client: object = None,
     threshold: float | None = None,
     static: bool | str = "auto",
     neighbours: int | None = None,
     method: str = "mcmc",
     ess: int | None = None,
     order: int = 1,
-    drift: Any = "constant",
+    drift: object = "constant",
     formula: str | None = None,
-    offset: Any = None,
-    trials: Any = None,
+    offset: object = None,
+    trials: object = None,
     hurdle: str = "shared",
     link: str = "auto",
 ) -> Fit:
     """Fit a drifting, spreading field to a grid, to stations or to rows.
 
-    The model is ``w = intercept + covariates @ beta + field + static parts + noise``. The data is
-    ``w``, or ``max(0, w) ** lam`` under the Tobit family. Under the other families ``w`` sets its
-    mean, and the family has the noise. On a grid the likelihood is exact, gaps included. Stations
-    and rows lie on the whole plane, and each value is conditioned on its neighbours:
-    `Fit.approximation` says how close that is.
+    This is a latent Gaussian model, with the linear predictor
+    ``intercept + covariates @ beta + random effects + field + static parts``. With a nugget added
+    that is ``w``. The data is ``w``, or ``max(0, w) ** lam`` under the Tobit family. Under the
+    other families it is random about a mean that ``w`` sets, as in a GLMM.
+
+    On a grid the likelihood is exact, gaps included. Stations and rows have the Vecchia
+    approximation, in which each value is conditioned on its neighbours: `Fit.approximation` says
+    how close that is.
 
     Parameters
     ----------
@@ -107,23 +124,23 @@ def fit(
     padding : "auto" or float
         Empty space that keeps opposite edges apart, as a fraction of each side (of the longer
         side, at stations). "auto" follows the field's range and drift; 0 makes it periodic. The
-        plane has no edges, and needs none.
+        Vecchia approximation has no edges, and needs none.
     priors : "auto", "spate" or dict
         "auto" is weak and scales with the data. "spate" is R spate's, for a unit square. A dict
         ``{name: pm.SomeDistribution.dist(...)}``, in the results' units, overrides parts of "auto".
     fixed : dict, optional
         ``{name: value}`` to hold still. Fixing all nine gives kriging with known parameters.
-    nu : float or "free"
-        Smoothness of the forcing; "free" estimates it. If it is left out, it is 1, but a grid that
-        is far smoother than that has it estimated, and the result says so. Pass 1 to prevent that.
+    nu : float, "auto" or "free"
+        Smoothness of the forcing; "free" estimates it. "auto" is 1, but a grid that is far smoother
+        than that has it estimated, and the result says so.
     n_modes : int, optional
         Keep this many Fourier functions, where by default none is left out. At stations this
-        chooses a reduced basis in place of the plane. So do ``priors="spate"``, ``padding=0``,
-        another ``init``, and fixing all nine parameters.
+        chooses the low-rank solver in place of the Vecchia approximation. So do
+        ``priors="spate"``, ``padding=0`` and another ``init``.
     init : {"stationary", "spate", "innovation"}
         The field's variance at the first time; see `SPDEAdvectionDiffusion`.
     draws, chains : int
-        Draws to keep per chain, and number of chains.
+        Draws to keep per chain, by default 1,000, and number of chains.
     cores : int, optional
         Number of threads. The draws do not depend on it.
     random_seed : int or numpy.random.Generator, optional
@@ -141,16 +158,16 @@ def fit(
         Under the Tobit family, a floor or a limit of detection in the data's unit. Values at or
         below it are censored, and the data is ``threshold + max(0, w) ** lam``.
     static : "auto" or bool
-        Add a field that stays put and, on the plane, an effect for each station. Both are
-        integrated out. On the plane, "auto" adds each if there are two times and enough places.
-        On a grid, it adds the field unless the data rules that out.
+        Add a field that stays put and, at stations or rows, a random effect for each place. Both
+        are integrated out. There, "auto" adds each if there are two times and enough places. On a
+        grid, it adds the field unless the data rules that out.
     neighbours : int, optional
-        On the plane, how many earlier values each is conditioned on. By default 24, or
-        as many more as bring the likelihood close to the exact one.
+        In the Vecchia approximation, how many earlier values each is conditioned on. By default 24,
+        or as many more as bring the likelihood close to the exact one.
     method : {"mcmc", "laplace"}
         "laplace" takes seconds, and is approximate: the parameters are drawn from a Gaussian that
-        is skewed, and if need be resampled, to follow the posterior. Predictions are as exact as
-        ever, given those.
+        is skewed, and if need be resampled, to follow the posterior. The field is not
+        approximated, as it is in TMB and INLA, so predictions are as exact as ever given those.
     ess : int, optional
         Stop once every parameter has so many effective draws, and an R-hat below 1.01. ``draws`` is
         then the most per chain; if left out, it is raised to allow 40 times ``ess`` in all.
@@ -158,8 +175,8 @@ def fit(
         With 2, on a grid, the forcing lasts for a time ``inertia``, so growth and decay carry on
         for a while. That suits rain on radar.
     drift : "constant", "varying" or winds
-        On a grid, "varying" estimates a smooth, steady flow, shrunk toward a constant: see
-        `Fit.drift`. Winds are a pair ``(u, v)`` along x and y, or a Dataset of them, on a grid
+        On a grid, "varying" estimates a smooth, steady velocity field, shrunk toward a constant:
+        see `Fit.drift`. Winds are a pair ``(u, v)`` along x and y, or a Dataset of them, on a grid
         that covers the data. They are converted by their units, such as m/s, and turned onto the
         grid if their ``standard_name`` says eastward and northward. Either is approximate: the
         frames are interpolated along the flow.
@@ -175,9 +192,9 @@ def fit(
         The binomial family's number of trials, given as ``offset`` is. By default 1.
     hurdle : {"shared", "separate"}
         Under "hurdle_gamma", one field for both the presence and the amount, or a field each. The
-        latter is two independent fits, ``presence`` and ``amount`` on the result. Both take the
+        latter is two observation sets, ``presence`` and ``amount`` on the result. Both take the
         formula and the covariates, and the amount alone takes the offset. In ``priors``, ``fixed``
-        and the result, the presence's names begin with ``presence_``. It takes no ``checkpoint``.
+        and the result, the presence's names begin with ``presence_``.
     link : {"auto", "log"}
         For counts and amounts. "auto" is the logarithm for low values, and bends into a power for
         high ones by as much as the data shows: see ``bend`` in the summary. That keeps wide empty
@@ -204,27 +221,37 @@ def fit(
     DomainWarning
         If the padding, the basis or the number of neighbours is too small for the fitted field.
     """
+    options = ModelOptions(
+        family=family,
+        threshold=threshold,
+        link=link,
+        hurdle=hurdle,
+        covariates=covariates,
+        intercept=intercept,
+        formula=formula,
+        offset=offset,
+        trials=trials,
+        nu=nu,
+        order=order,
+        drift=drift,
+        static=static,
+        init=init,
+        padding=padding,
+        n_modes=n_modes,
+        neighbours=neighbours,
+        priors=read_priors(priors),
+        fixed=fixed,
+    )
     kind = _METHODS[check_choice("method", method, tuple(_METHODS))]
-    if ess is not None and isinstance(draws, Usual):
-        draws = max(draws, 40 * check_count("ess", ess) // check_count("chains", chains))
-    runner = kind(draws, chains, tune, cores, progressbar, client, ess)
-    choices = covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
-    later = threshold, static, neighbours, order, drift, formula, offset, trials, link
-    if is_separate(hurdle, family):
-        if checkpoint is not None:
-            raise ValueError(
-                "checkpoint holds one field, and hurdle='separate' has two. Drop it, and draw in "
-                "stages with Fit.save and Fit.extend."
-            )
-        specs = _screened_parts(data, *choices, *later)
-        rng = np.random.default_rng(as_seed(random_seed))
-        result: Fit = sample_parts(runner, [runner.begin(own, as_seed(rng)) for own in specs])
-    else:
-        spec = _screened(specify(observe(data), *choices, *later))
-        saved = Checkpoint(checkpoint, checkpoint_interval, random_seed)
-        run = saved.resume(spec, chains, method, is_plain=static == "auto" and neighbours is None)
-        run = run or runner.begin(spec, as_seed(random_seed))
-        result = Fit(runner.sample(run, saved.write, saved.interval))
+    runner = kind(most_draws(draws, chains, ess), chains, tune, cores, progressbar, client, ess)
+    specs = _describe(data, options)
+
+    saved = Checkpoint(checkpoint, checkpoint_interval, random_seed)
+    runs = saved.resume(specs, options, chains, method)
+    if runs is None:
+        seeds = _seeds(random_seed, len(specs))
+        runs = [runner.begin(spec, seed) for spec, seed in zip(specs, seeds, strict=True)]
+    result = Fit(runner.sample(runs, saved.write, saved.interval))
     if progressbar:
         print(result)
     return warned(result, ess)
@@ -232,75 +259,83 @@ def fit(
 
 def fit_mle(
     data: xr.DataArray | ArrayLike,
-    covariates: Any = None,
+    covariates: object = None,
     intercept: bool = True,
     family: str = "normal",
     padding: float | str = "auto",
     *,
-    fixed: Mapping[str, Any] | None = None,
-    nu: float | str = USUAL_NU,
+    fixed: Mapping[str, object] | None = None,
+    nu: float | str = "auto",
     n_modes: int | None = None,
     init: str = "stationary",
-    random_seed: Any = None,
+    random_seed: Seed = None,
     threshold: float | None = None,
     static: bool | str = "auto",
     neighbours: int | None = None,
     order: int = 1,
-    drift: Any = "constant",
+    drift: object = "constant",
     formula: str | None = None,
-    offset: Any = None,
-    trials: Any = None,
+    offset: object = None,
+    trials: object = None,
     hurdle: str = "shared",
     link: str = "auto",
 ) -> MLEFit:
     """Estimate the default model's parameters by maximum likelihood.
 
     The likelihood is that of `fit`. It is maximised directly for Gaussian stations or rows, and for
-    a complete Gaussian grid with ``padding=0``. With gaps, padding or censoring the result comes
-    from Newton steps on a Monte Carlo score, and says so. A link's ``bend`` keeps its prior, since
-    its likelihood alone is often greatest at zero.
+    a complete Gaussian grid with ``padding=0``. With gaps, padding, censoring, random effects or
+    another family, the result comes from Newton steps on a Monte Carlo score, and says so. A link's
+    ``bend`` keeps its prior, since its likelihood alone is often greatest at zero.
 
     Parameters
     ----------
     data, covariates, intercept, family, padding, fixed, nu, n_modes, init, random_seed, threshold
         As for `fit`.
     static, neighbours, order, drift, formula, offset, trials, hurdle, link
-        As for `fit`. The formula may have no group effects.
+        As for `fit`.
 
     Returns
     -------
     MLEFit
     """
-    choices = covariates, intercept, family, padding, "auto", fixed, nu, n_modes, init
-    later = threshold, static, neighbours, order, drift, formula, offset, trials, link
-    if not is_separate(hurdle, family):
-        return _maximised(_screened(specify(observe(data), *choices, *later)), random_seed)
-    rng = np.random.default_rng(as_seed(random_seed))
-    parts = zip(_screened_parts(data, *choices, *later), PARTS, strict=True)
-    return joined_estimates(*(_maximised(spec, rng, part) for spec, part in parts))
-
-
-def _maximised(spec: Specification, random_seed: Any, part: str | None = None) -> MLEFit:
-    rng = np.random.default_rng(as_seed(random_seed))
-    for group in spec.terms.formula.groups if spec.terms.formula else ():
-        raise ValueError(
-            f"formula has (1 | {group}), whose effects fit_mle cannot integrate out. Use fit, with "
-            f"method='laplace' for speed, or write C({group})."
-        )
-    with serial_blas():
-        start = find_start(spec, rng)
-        return estimates_at(start.model, maximum_likelihood(start, rng), part)
+    options = ModelOptions(
+        family=family,
+        threshold=threshold,
+        link=link,
+        hurdle=hurdle,
+        covariates=covariates,
+        intercept=intercept,
+        formula=formula,
+        offset=offset,
+        trials=trials,
+        nu=nu,
+        order=order,
+        drift=drift,
+        static=static,
+        init=init,
+        padding=padding,
+        n_modes=n_modes,
+        neighbours=neighbours,
+        fixed=fixed,
+    )
+    specs, estimates = _describe(data, options), []
+    for spec, seed in zip(specs, _seeds(random_seed, len(specs)), strict=True):
+        rng = np.random.default_rng(seed)
+        with serial_blas():
+            start = find_start(spec, rng)
+            estimates.append(estimates_at(start.model, maximum_likelihood(start, rng)))
+    return joined_estimates(estimates)
 
 
 def build_model(
     data: xr.DataArray | ArrayLike,
-    covariates: Any = None,
+    covariates: object = None,
     intercept: bool = True,
     family: str = "normal",
     padding: float | str = "auto",
-    priors: str | Mapping[str, Any] = "auto",
-    fixed: Mapping[str, Any] | None = None,
-    nu: float | str = USUAL_NU,
+    priors: str | Mapping[str, object] = "auto",
+    fixed: Mapping[str, object] | None = None,
+    nu: float | str = "auto",
     n_modes: int | None = None,
     init: str = "stationary",
     *,
@@ -308,10 +343,10 @@ def build_model(
     static: bool | str = "auto",
     neighbours: int | None = None,
     order: int = 1,
-    drift: Any = "constant",
+    drift: object = "constant",
     formula: str | None = None,
-    offset: Any = None,
-    trials: Any = None,
+    offset: object = None,
+    trials: object = None,
     hurdle: str = "shared",
     link: str = "auto",
 ) -> pm.Model:
@@ -325,27 +360,38 @@ def build_model(
     ----------
     data, covariates, intercept, family, padding, priors, fixed, nu, n_modes, init, threshold
         As for `fit`.
-    static, neighbours, order, drift, formula, offset, trials, link
+    static, neighbours, order, drift, formula, offset, trials, hurdle, link
         As for `fit`.
-    hurdle : {"shared"}
-        With a field each, a hurdle is two models. Build them one at a time.
 
     Returns
     -------
     pm.Model
         With the variables of ``Fit.idata``'s posterior. The Gaussian layer is ``"w"``, over
         (time, y, x) with ascending axes and the padding last, over (time, station), or over rows.
-        Under a drift that varies, it lies in the frame that the flow carries along.
+        Under a drift that varies, it lies in the Lagrangian frame. A hurdle's presence has its own,
+        and its names begin with ``presence_``.
     """
-    if is_separate(hurdle, family):
-        raise ValueError(
-            "hurdle='separate' is two independent models. Build each: build_model((data > 0)"
-            ".where(data.notnull()), family='binomial') and build_model(data.where(data > 0), "
-            "family='gamma'). Give any offset to the second alone."
-        )
-    choices = covariates, intercept, family, padding, priors, fixed, nu, n_modes, init
-    later = threshold, static, neighbours, order, drift, formula, offset, trials, link
-    spec = _screened(specify(observe(data), *choices, *later))
+    options = ModelOptions(
+        family=family,
+        threshold=threshold,
+        link=link,
+        hurdle=hurdle,
+        covariates=covariates,
+        intercept=intercept,
+        formula=formula,
+        offset=offset,
+        trials=trials,
+        nu=nu,
+        order=order,
+        drift=drift,
+        static=static,
+        init=init,
+        padding=padding,
+        n_modes=n_modes,
+        neighbours=neighbours,
+        priors=read_priors(priors),
+        fixed=fixed,
+    )
+    specs = _describe(data, options)
     with serial_blas():
-        start = find_start(spec, np.random.default_rng(0))
-        return to_pymc(start.model, start.z, start.latent)
+        return to_pymc([find_start(spec, np.random.default_rng(0)) for spec in specs])

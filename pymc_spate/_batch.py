@@ -4,16 +4,18 @@ import inspect
 import warnings
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing, suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ._api import fit
-from ._core.arguments import as_seed
+from ._api import fit, most_draws
+from ._core.arguments import Seed, as_seed
 from ._core.parallel import check_client, optional
 from ._data.notices import DataWarning
 from ._data.padding import DomainWarning
+from ._model.screening import data_warnings
 from ._results.fit import Fit
 from ._results.summary import ConvergenceWarning, is_cut_short
 
@@ -58,7 +60,7 @@ def fit_many(
     datasets: Mapping[Any, Any] | Sequence[Any],
     *,
     client: Any = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     **options: Any,
 ) -> dict[Any, Fit | Exception]:
     """Fit many data sets independently, such as time windows, regions or validation folds.
@@ -73,6 +75,7 @@ def fit_many(
         Each fit gets its own seed from this and its position.
     **options
         Passed to `fit`. Covariates are matched by label, so one set can serve all.
+        ``checkpoint`` is a folder here, in which each fit's file is named by its position.
 
     Returns
     -------
@@ -84,17 +87,29 @@ def fit_many(
     check_client(client)
     if not isinstance(datasets, Mapping | list | tuple) or isinstance(datasets, xr.Dataset):
         raise TypeError("datasets must be a dict or a list of data, such as {'north': data}.")
-    if options.get("checkpoint") is not None:
-        raise ValueError("checkpoint names one file, which cannot serve many fits. Drop it.")
+    folder = options.pop("checkpoint", None)
+    if folder is not None and not Path(folder).is_dir():
+        raise NotADirectoryError(
+            f"checkpoint must be a folder that exists, since each fit has its own file: {folder}"
+        )
     arguments = inspect.signature(fit).bind(None, **options)
     arguments.apply_defaults()
     named = dict(datasets) if isinstance(datasets, Mapping) else dict(enumerate(datasets))
     seeds = as_seed(random_seed).generate_state(len(named), np.uint64)
     options = {"progressbar": False} | ({} if client is None else {"cores": 1}) | options
-    jobs = [(named[key], options | {"random_seed": int(seeds[i])}) for i, key in enumerate(named)]
+    jobs = []
+    for position, data in enumerate(named.values()):
+        # With no seed, a later call must be able to resume from the files.
+        seed = None if random_seed is None else int(seeds[position])
+        checkpoint = None if folder is None else Path(folder) / f"{position}.nc"
+        jobs.append((data, options | {"random_seed": seed, "checkpoint": checkpoint}))
     results: list[Fit | Exception] = [InterruptedError("Stopped by Ctrl-C.")] * len(jobs)
-    goal = arguments.arguments["draws"], arguments.arguments["ess"]
-    done = _here(jobs, *goal) if client is None else _on_cluster(jobs, client)
+    draws, chains, ess = (arguments.arguments[name] for name in ("draws", "chains", "ess"))
+    done = (
+        _here(jobs, most_draws(draws, chains, ess), ess)
+        if client is None
+        else _on_cluster(jobs, client)
+    )
     with suppress(KeyboardInterrupt), closing(done):
         for position, result in done:
             results[position] = result
@@ -102,7 +117,7 @@ def fit_many(
         if isinstance(result, Exception):
             warnings.warn(f"Fit {key!r} failed: {result!r}", UserWarning, stacklevel=2)
         else:
-            doubts = () if client is None else result._model.spec.doubts()  # a worker's are unseen
-            for warning in (*map(DataWarning, doubts), *result._warnings()):
+            faults = () if client is None else data_warnings(result._whole)  # a worker's are unseen
+            for warning in (*map(DataWarning, faults), *result._warnings()):
                 warnings.warn(f"Fit {key!r}: {warning}", type(warning), stacklevel=2)
     return dict(zip(named, results, strict=True))

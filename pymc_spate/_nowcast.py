@@ -4,33 +4,38 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from ._core import memory
-from ._core.arguments import as_seed, check_choice, check_count, check_order
+from ._core.arguments import Seed, as_seed, check_choice, check_count, check_order
 from ._core.jit import Array, Mask
 from ._core.parallel import count_cores, serial_blas, using
 from ._core.spectrum import MU_X, MU_Y
 from ._core.velocity.resampling import cells_of, traced
+from ._data.aliases import Times
 from ._data.domain import Domain, grid_domain, padded_by
 from ._data.echoes import Echoes
 from ._data.notices import warn
 from ._data.observations import Observations, observe
 from ._data.screening import find_codes
 from ._data.winds import read_drift
-from ._inference.imputation import Schedule
-from ._inference.pilot import pilot, with_some_noise
-from ._inference.start import summit
-from ._model.choices import check_threshold, held_drift, specify
+from ._inference.latent import LatentUpdates
+from ._inference.start import pilot
+from ._inference.start.on_basis import find_mode
+from ._inference.start.trials import with_some_nugget
 from ._model.likelihoods import FAMILIES
-from ._model.placing import place
+from ._model.model import build
+from ._model.options import ModelOptions
+from ._model.screening import data_warnings
 from ._model.specification import Specification
+from ._model.specify import check_threshold, held_drift, specify
 from ._results.members import estimates_of, labelled_members
+from ._results.model_posterior import ModelPosterior
 from ._results.prediction import Predictor
+from ._solvers.imputation import Schedule
 
 # The latest frames: that give the flow, that give the parameters, and that the members start from.
 _FLOW_FRAMES, _FIT_FRAMES, _STATE_FRAMES = 8, 5, 3
@@ -50,12 +55,12 @@ def nowcast(
     steps: int = 12,
     draws: int = 24,
     family: str = "tobit",
-    random_seed: Any = None,
+    random_seed: Seed = None,
     cores: int | None = None,
     *,
     previous: xr.DataArray | None = None,
     order: int = 2,
-    drift: Any = "varying",
+    drift: object = "varying",
     threshold: float | None = None,
 ) -> xr.DataArray:
     """Forecast the next frames as an ensemble, in one call.
@@ -109,15 +114,17 @@ def nowcast(
             read_drift(drift, latest)
             return labelled_members(np.full(shape, echoes.floor), data, times, echoes)
     with serial_blas(), using(cores):
-        spec = _specify(latest, family, echoes, order, drift)
-        if echoes is not None and _is_dry(spec.family.exact):  # the flow has taken it off the map
+        spec = _specify(latest, ModelOptions(family=family, order=order, drift=drift), echoes)
+        if echoes is not None and _is_dry(
+            spec.likelihood.exact
+        ):  # the flow has taken it off the map
             return labelled_members(np.full(shape, echoes.floor), data, times, echoes)
         theta = _fit(spec, known, rng)
         members = _predictor(spec, theta, times, draws, rng).compute(cores)
     return labelled_members(members, data, times, echoes, spec, theta)
 
 
-def _read(frames: Any) -> Observations:
+def _read(frames: xr.DataArray | ArrayLike) -> Observations:
     is_flat = getattr(frames, "ndim", 3) == 2 and not hasattr(frames, "columns")
     data = None if is_flat else observe(frames)
     if data is None or not data.on_grid or data.seen.any(axis=(1, 2)).sum() < 2:
@@ -140,37 +147,35 @@ def _is_dry(wet: Mask) -> bool:
     return count < _FEWEST_WET
 
 
-def _specify(
-    data: Observations, family: str, echoes: Echoes | None, order: int, drift: Any
-) -> Specification:
-    """Return the model of the frames that are fitted, in the frame of their flow."""
-    options: dict[str, Any] = {"family": family, "static": False, "order": order, "drift": drift}
-    if echoes is None:
-        spec = specify(data, fixed={"zeta": _ZETA}, nu="free", **options)
-    else:
-        fixed = {"zeta": _ZETA} | ({"inertia": _INERTIA} if order == 2 else {})
-        spec = specify(data, fixed=fixed, nu=_NU, threshold=echoes.floor, **options)
-    for message in spec.doubts():
+def _specify(data: Observations, options: ModelOptions, echoes: Echoes | None) -> Specification:
+    """Return the model of the frames that are fitted, in their Lagrangian frame."""
+    options = replace(options, static=False, fixed={"zeta": _ZETA}, nu="free")
+    if echoes is not None:
+        fixed = {"zeta": _ZETA, "inertia": _INERTIA} if options.order == 2 else options.fixed
+        options = replace(options, fixed=fixed, nu=_NU, threshold=echoes.floor)
+    spec = specify(data, options)
+    for message in data_warnings(spec):
         warn(message)
-    spec = spec.lagrangian()
-    if spec.velocity_field is not None:
+    spec = spec.in_lagrangian_frame()
+    if spec.field.velocity_field is not None:
         held = {name: np.array([value]) for name, value in held_drift(spec).items()}
         spec = replace(spec, fixed=spec.fixed | held)
-    return replace(spec, observations=_latest(spec.observations, _FIT_FRAMES))
+    return spec.on(_latest(spec.observations, _FIT_FRAMES))
 
 
 def _fit(spec: Specification, known: dict[str, float], rng: np.random.Generator) -> Array:
     """Return natural parameters near the mode, starting from any that are ``known``."""
     inner, is_warm = grid_domain(spec.observations), known.keys() >= {*spec.labels}
     if is_warm:
-        units = spec.family.unit(known) ** np.array([own.degree for own in spec.parameters])
-        theta = np.array([spec.fixed.get(name, [known[name]])[0] for name in spec.labels]) / units
+        degrees = np.array([parameter.degree for parameter in spec.parameters])
+        natural = np.array([spec.fixed.get(name, [known[name]])[0] for name in spec.labels])
+        theta = natural / spec.likelihood.unit(known) ** degrees
     else:
-        theta = pilot(spec, inner)[1]
+        _, theta = pilot(spec, inner)
     domain = padded_by(inner, 1.5 * np.abs(theta[[MU_Y, MU_X]]) + 10 * np.array(inner.spacing))
     rounds = _WARM_ROUNDS if is_warm else _ROUNDS
-    start = summit(place(spec, domain), with_some_noise(theta, spec), rng, rounds)
-    return start.model.coordinates.values(start.z)[0]
+    start = find_mode(build(spec, domain), with_some_nugget(theta, spec), rng, rounds)
+    return start.model.values(start.z)[0]
 
 
 def _open_domain(spec: Specification, theta: Array, lead: float) -> Domain:
@@ -178,7 +183,7 @@ def _open_domain(spec: Specification, theta: Array, lead: float) -> Domain:
     inner = grid_domain(spec.observations)
     cell, sides = np.array(inner.spacing), np.array(inner.inner)
     travel = lead * np.abs(theta[[MU_Y, MU_X]]) / cell
-    if (velocity_field := spec.velocity_field) is not None:
+    if (velocity_field := spec.field.velocity_field) is not None:
         origins = traced(velocity_field.velocity, cells_of(inner.inner), -lead)
         beyond = np.maximum(-origins.min(axis=1), origins.max(axis=1) - sides + 1)
         travel = np.maximum(beyond, 0) + 2 * lead * velocity_field.wander_sd
@@ -186,7 +191,7 @@ def _open_domain(spec: Specification, theta: Array, lead: float) -> Domain:
 
 
 def _predictor(
-    spec: Specification, theta: Array, times: Any, draws: int, rng: np.random.Generator
+    spec: Specification, theta: Array, times: Times, draws: int, rng: np.random.Generator
 ) -> Predictor:
     """Return what draws the members, each given the last frames."""
     data = _latest(spec.observations, _STATE_FRAMES)
@@ -194,10 +199,16 @@ def _predictor(
         velocity_field = replace(data.lagrangian.velocity_field, wander=_WANDER)
         data = replace(data, lagrangian=replace(data.lagrangian, velocity_field=velocity_field))
     ahead = data.clock.steps(times)
-    fitted = place(spec, _open_domain(spec, theta, ahead[-1] - data.steps[-1]))
-    spec, solver = replace(spec, observations=data), fitted.solver.on(data)
-    model = replace(fitted, spec=spec, solver=solver, reference=theta)
-    sites = solver.sites(ahead, data.values.shape[1:], None, False)
-    thetas = np.tile(theta, (draws, 1))
+    fitted = build(spec, _open_domain(spec, theta, ahead[-1] - data.steps[-1]))
+    solver = fitted.solver.on(data)
+    model = replace(fitted, spec=spec.on(data), solver=solver, reference=theta)
     schedule = Schedule(long=40, short=8, tolerance=_TOLERANCE * math.sqrt(solver.missing.sum()))
-    return Predictor(model, schedule, None, sites, "observation", thetas, int(rng.integers(2**63)))
+    posterior = ModelPosterior(model, theta[None], LatentUpdates(schedule))
+    return Predictor(
+        posterior,
+        solver.locations(ahead, data.values.shape[1:], None, False),
+        posterior.without_covariates(),
+        "observation",
+        draws=np.zeros(draws, int),
+        entropy=int(rng.integers(2**63)),
+    )

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from . import limits
+from .basis import default_spacing
 from .jit import Array
 from .spectrum import INITS
 
+Seed = int | np.random.Generator | None
+
 POSITIVE = ("rho0", "sigma2", "zeta", "rho1", "gamma", "tau2")
-
-
-class Usual(int):
-    """A default that can be told from the same number given by the caller."""
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -61,6 +60,22 @@ def check_process(nu: Any, n_modes: Any, init: Any) -> None:
     check_positive("nu", nu)
     if n_modes is not None:
         check_count("n_modes", n_modes)
+
+
+def check_spacing(spacing: Any, shape: tuple[int, ...]) -> tuple[float, float]:
+    """Return ``(dy, dx)``."""
+    if spacing is None:
+        return default_spacing(shape)
+    try:
+        dy, dx = np.broadcast_to(np.asarray(spacing, dtype=float), (2,))
+    except (TypeError, ValueError):
+        dy = dx = np.nan
+    if not (0 < dy < np.inf and 0 < dx < np.inf):
+        raise ValueError(
+            f"spacing must be two positive numbers (dy, dx), not {spacing!r}. Flip an axis that "
+            "descends."
+        )
+    return float(dy), float(dx)
 
 
 def as_seed(random_seed: Any) -> np.random.SeedSequence:

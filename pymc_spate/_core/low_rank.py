@@ -56,7 +56,7 @@ def check_memory(seen: Mask, size: int) -> None:
     ranks = np.minimum(n_stations, sizes)
     needed = 8 * (n_patterns * ranks * (n_stations + sizes) + 2 * n_times * (sizes + ranks) ** 2)
     fitting = min(int((needed < 0.8 * memory.available_bytes()).sum()), limits.MOST_MODES)
-    what = f"The dense filter with {size} basis functions"
+    what = f"The low-rank filter with {size} basis functions"
     memory.require(needed[-1], what, f"n_modes={fitting} would fit.")
     advice = f"Its time grows with their cube. n_modes={min(fitting, 1000)} would fit."
     limits.check(size, limits.MOST_MODES, what + " is asked for", advice)

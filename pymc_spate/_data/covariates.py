@@ -248,13 +248,13 @@ def at_data(covariates: Covariates, observations: Observations, times: Times) ->
 
 
 def at_times(
-    name: str, covariate: xr.DataArray, time: str, times: Times, along: str | None
+    name: str, covariate: xr.DataArray, time: str, times: Times, along: Hashable | None
 ) -> xr.Variable:
     """Take a covariate at some times: all of them everywhere, or one for each entry ``along``."""
     if along is None or time not in covariate.dims:
         return select(name, covariate, {time: times}).variable
     distinct, which = np.unique(times, return_inverse=True)
-    picks = {time: xr.Variable(along, which), along: xr.Variable(along, np.arange(len(which)))}
+    picks = {time: xr.Variable([along], which), along: xr.Variable([along], np.arange(len(which)))}
     return select(name, covariate, {time: distinct}).variable.isel(picks, missing_dims="ignore")
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import takewhile
 from typing import Any
@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from .._core.jit import Array, Mask
 from .conventions import is_axis
 from .covariates import select, standardised
-from .domain import Domain, embed, locate
+from .domain import Domain, embed
 from .labels import find_labels, is_rows
 from .lagrangian import LagrangianFrame
 from .matching import on_axes, positions
@@ -29,9 +29,9 @@ from .screening import check_codes
 class Embedding:
     """Data in the user's order, with any replicates on its leading axes, and a domain around it.
 
-    The *cells* are in working order: the whole padded grid, or the stations. With a flow, they lie
-    in its frame, and ``data`` stays on the map. The methods take arrays and tensors alike, and only
-    reorder and crop them.
+    The *cells* are in working order: the whole padded grid, or the stations. Under a drift that
+    varies, they lie in its Lagrangian frame, and ``data`` stays on the map. The methods take arrays
+    and tensors alike, and only reorder and crop them.
     """
 
     source: xr.DataArray
@@ -40,6 +40,13 @@ class Embedding:
     padding: float | str
     blank: Mask | None = None  # in working order, where the mean is not known
     lagrangian: LagrangianFrame | None = None
+    is_by_position: bool = False  # whether the labels were made up for a plain array or a shape
+
+    def with_values(self, values: Array) -> Embedding:
+        """Return the embedding of other values, which are in the user's order."""
+        first = values[(0,) * len(self.batch)]
+        data = self.data.with_values(lambda _: first)
+        return replace(self, source=self.source.copy(data=values), data=data)
 
     @property
     def rank(self) -> int:
@@ -68,7 +75,7 @@ class Embedding:
 
     @cached_property
     def moved(self) -> Observations:
-        """The data as the field sees it: in the frame of any flow."""
+        """The data as the field sees it: in any Lagrangian frame."""
         if (lagrangian := self.lagrangian) is None:
             return self.data
         return self.data.in_frame(lagrangian, lagrangian.inward(self._anchored))
@@ -78,12 +85,6 @@ class Embedding:
         """The data on the cells, with NaN in the gaps and the padding."""
         values = self.moved.values if self.lagrangian else self.inward(self.source.values)
         return embed(self.domain, values) if self.data.on_grid else values
-
-    @property
-    def offsets(self) -> tuple[Array, Array]:
-        """The x and y of stations, from the domain's first cell."""
-        data, labels = self.data.ordered, self.data.labels
-        return locate(self.domain, data[labels.x].values, data[labels.y].values)
 
     @cached_property
     def _reordered(self) -> dict[int, Any]:
@@ -178,7 +179,7 @@ def read(data: xr.DataArray) -> tuple[xr.DataArray, Observations]:
 
 def unlabelled(values: Any, spacing: tuple[float, float] | None, times: Any) -> xr.DataArray:
     """Label a plain array of shape (..., T, ny, nx) by its spacing and times."""
-    values = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+    values = np.ma.filled(np.ma.asarray(values, dtype=float, order="K"), np.nan)
     if values.ndim < 3:
         raise ValueError(f"data must end in (time, y, x), but has shape {values.shape}.")
     dims = (*(f"replicate_{i}" for i in range(values.ndim - 3)), "time", "y", "x")
@@ -189,13 +190,13 @@ def unlabelled(values: Any, spacing: tuple[float, float] | None, times: Any) -> 
     return xr.DataArray(values, coords, dims)
 
 
-def as_covariate(what: str, array: xr.DataArray, data: Observations, own: bool) -> xr.DataArray:
-    """Read an array as `fit` reads a covariate. With ``own``, it is for the data's own places."""
+def as_covariate(what: str, array: xr.DataArray, data: Observations, at_data: bool) -> xr.DataArray:
+    """Read an array as `fit` reads a covariate. With ``at_data``, it is for the data's places."""
     source, labels = data.source, data.labels
     keep = [dim for dim in array.dims if dim in ("chain", "draw", "point", *source.dims)]
     array = on_axes(standardised(array, what, keep, source[labels.time]), source, labels, what)
     for dim, place in zip(labels.space, labels.places, strict=True):
-        if own and dim != place and place in array.dims:
+        if at_data and dim != place and place in array.dims:
             array = select(what, array, {place: source[place].values})
             array = array.swap_dims({place: dim})
     return check_codes(array, what, repeats=True)

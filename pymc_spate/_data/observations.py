@@ -150,6 +150,10 @@ class Observations:
         """The labels by which other arrays are matched to the places, in working order."""
         return {name: self.ordered[name].values for name in self.labels.places}
 
+    def sum_by_time(self, values: Array) -> Array:
+        """Return the sum of an array like the data at each of the clock's times."""
+        return np.bincount(self.frame, values.reshape(len(values), -1).sum(axis=1)).astype(float)
+
     def name_first(self, cells: Mask) -> str:
         """Say where the first of some values is, what it is, and how many more there are."""
         return name_first(cells, self.ordered, self.values)

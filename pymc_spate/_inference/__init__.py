@@ -1,1 +1,1 @@
-"""From a model's density to estimates and draws. Nothing here knows one family from another."""
+"""From a model's density to estimates and draws."""

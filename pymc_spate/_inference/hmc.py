@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.jit import Array, Mask, kernel
-from .optimise import Point, Target
+from .optimise import LogDensity, Point
 
 MAX_STEPS, LONGEST_STEP = 64, 1.9
 # Errors in a trajectory's energy, beyond which it is tried again, and beyond which it is cut short.
@@ -45,7 +45,7 @@ def _kick(
 
 
 def _leapfrog(
-    target: Target, start: Point, momentum: Array, factor: Array, step: float, count: int
+    density: LogDensity, start: Point, momentum: Array, factor: Array, step: float, count: int
 ) -> tuple[Point, Array, float, int]:
     """Return the end, its momentum, the error in energy and the steps taken."""
     energy, momentum = 0.5 * float(momentum @ momentum) - start.logp, momentum.copy()
@@ -53,7 +53,7 @@ def _leapfrog(
     kick, drift = math.tan(step / 2), math.sin(step)
     while taken < count and error < DIVERGENT:
         _kick(momentum, factor, kick, gradient, drift, z)
-        logp, gradient = target(z)
+        logp, gradient = density(z)
         error = _kick(momentum, factor, kick, gradient, 0.0, z) - logp - energy
         taken += 1
     return Point(z, logp, gradient), momentum, error, taken
@@ -64,11 +64,16 @@ def _chance(error: float) -> float:
 
 
 def single_try(
-    target: Target, start: Point, factor: Array, step: float, count: int, rng: np.random.Generator
+    density: LogDensity,
+    start: Point,
+    factor: Array,
+    step: float,
+    count: int,
+    rng: np.random.Generator,
 ) -> Point | None:
     """Return the end of a trajectory of so many steps, if it is accepted."""
     end, _, error, _ = _leapfrog(
-        target, start, rng.standard_normal(len(factor)), factor, step, count
+        density, start, rng.standard_normal(len(factor)), factor, step, count
     )
     return end if rng.random() < _chance(error) else None
 
@@ -85,7 +90,7 @@ def _retry_chance(error: float, left_support: bool) -> float:
 
 
 def transition(
-    target: Target,
+    density: LogDensity,
     start: Point,
     factor: Array,
     step_size: float,
@@ -101,7 +106,7 @@ def transition(
     count = min(math.ceil(length / step_size), MAX_STEPS)
     step, factor = min(length / count, step_size), np.ascontiguousarray(factor)
     momentum = rng.standard_normal(len(start.z))
-    end, _, error, taken = _leapfrog(target, start, momentum, factor, step, count)
+    end, _, error, taken = _leapfrog(density, start, momentum, factor, step, count)
     rate, left = _chance(error), error == math.inf
     if rng.random() < rate:
         return Transition(end, rate, taken, False)
@@ -109,9 +114,9 @@ def transition(
         return Transition(start, rate, taken, False)
     fewer = math.ceil(count / 5)
     second = (step * count / (5 * fewer), fewer) if left else (step / 3, 3 * count)
-    end, momentum, error, more = _leapfrog(target, start, momentum, factor, *second)
+    end, momentum, error, more = _leapfrog(density, start, momentum, factor, *second)
     if not error < DIVERGENT:
         return Transition(start, rate, taken + more, math.isfinite(error) and not left, left)
-    _, _, back, ghost = _leapfrog(target, end, -momentum, factor, step, count)
+    _, _, back, ghost = _leapfrog(density, end, -momentum, factor, step, count)
     accept = rng.random() * retry < _retry_chance(back, left) * math.exp(min(-error, 50.0))
     return Transition(end if accept else start, rate, taken + more + ghost, False, left)

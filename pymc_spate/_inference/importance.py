@@ -69,7 +69,7 @@ def weighed(
         draws, targets = np.vstack([draws, new]), np.r_[targets, log_density(new)]
         if not np.isfinite(targets).any():
             return None, {"pareto_k": math.inf, "efficiency": 0.0, "mc_error": math.inf}
-        logs = targets - special.logsumexp([own.logpdf(draws) for own in proposals], axis=0)
+        logs = targets - special.logsumexp([one.logpdf(draws) for one in proposals], axis=0)
         logs = np.maximum(logs - logs.max(), -700.0)
         is_fair = len(proposals) == 1 and _effective(logs) >= FAIR_EFFICIENCY * first
         if is_fair or _effective(_truncated(logs)) >= _ENOUGH or len(draws) + first > most:

@@ -1,10 +1,12 @@
-"""The Laplace method: a Gaussian for the posterior, mended where a check finds it poor.
+"""The Laplace method: a Gaussian for the parameters' posterior, mended where a check finds it poor.
 
-The Gaussian is skewed to follow the posterior given one imputation, and importance weights check
-that. If they are uneven, the draws are resampled by them.
+The Gaussian is skewed to follow the posterior given one draw of the latent variables, and
+importance weights check that. If they are uneven, the draws are resampled by them.
 """
 
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -12,12 +14,12 @@ import numpy as np
 from .._core.jit import Array
 from .._core.parallel import count_cores
 from .._model.specification import Specification
-from .chain import STATS, ChainState, Sampler
+from .chain import STATS, ChainState
 from .importance import weighed
 from .mcmc import MCMC
-from .mode import at_mode, given_latent, newton_step, widened
-from .over_effects import over_effects
+from .mode import at_mode, given_latent, newton_step, redrawn, widened
 from .pooled import pooled
+from .sampler import Sampler, with_latent
 from .skew import Skewed, skewed
 from .start import Start
 
@@ -28,27 +30,46 @@ _CHECKS, _FEWEST_CHECKS = {1000: 120, 20_000: 60}, 30
 _MOST_DRAWS, _MOST_VALUES = 2400, 4e5
 _LOOSE = 0.1  # a coordinate's sd, below which it is as good as Gaussian
 _MOST_CURVES = 40
+# Draws of the random effects, whose mean and covariance the method takes: if nothing else is
+# latent, and otherwise. Beyond so many values, it takes a third of those.
+_EFFECT_DRAWS, _DEAR_EFFECT_DRAWS, _MANY_VALUES = 300, 100, 20_000
 
 
 @dataclass(frozen=True)
 class GaussianSampler(Sampler):
-    """Independent draws about each state's ``z``, by its ``factor``, of a whitened ``shape``."""
+    """Independent draws about each state's ``z``, by its ``factor``, of a whitened ``shape``.
+
+    The whitened random effects are Gaussian, with the mean and covariance of ``effect_draws``.
+    """
 
     check: dict[str, float]
     shape: Skewed | None = None
+    effect_draws: Array | None = None  # (draw, effect)
 
     method: ClassVar[str] = "laplace"
 
+    @cached_property
+    def _effect_moments(self) -> tuple[Array, Array]:
+        """The mean, and a factor of the covariance with a row for each draw."""
+        if self.effect_draws is None:
+            return np.empty(0), np.empty((0, 0))
+        mean = self.effect_draws.mean(axis=0)
+        return mean, (self.effect_draws - mean) / math.sqrt(len(self.effect_draws) - 1)
+
     def advance(self, state: ChainState, count: int) -> tuple[ChainState, Array, Array]:
-        rng, coordinates = np.random.default_rng(0), self.model.coordinates
+        rng, size = np.random.default_rng(0), len(state.z)
         rng.bit_generator.state = state.rng  # type: ignore[assignment]
-        if self.shape is None:
-            whitened = rng.standard_normal((count, len(state.z)))
-        else:
-            whitened = self.shape.draw(count, len(state.z), rng)
-        draws = [coordinates.values(state.z + state.factor @ own)[0] for own in whitened]
+        width = size if self.shape is None else self.shape.width(size)
+        mean, spread = self._effect_moments
+        normals = rng.standard_normal((count, width + len(spread)))
+        whitened = normals[:, :size] if self.shape is None else self.shape.of(normals[:, :width])
+        draws = [
+            self.model.values(state.z + state.factor @ x, mean + weights @ spread)[0]
+            for x, weights in zip(whitened, normals[:, width:], strict=True)
+        ]
         state = replace(state, iteration=state.iteration + count, rng=dict(rng.bit_generator.state))
-        return state, np.array(draws), np.zeros((count, len(STATS)))
+        shape = count, len(self.model.spec.entries)
+        return state, np.reshape(draws, shape), np.zeros((count, len(STATS)))
 
 
 class Laplace(MCMC):
@@ -63,62 +84,78 @@ class Laplace(MCMC):
         self, start: Start, seeds: list[np.random.SeedSequence]
     ) -> tuple[Sampler, tuple[ChainState, ...]]:
         rng = np.random.default_rng(seeds[0].spawn(1)[0])
-        size, model = len(start.z), start.model
-        if size:
+        if len(start.z):
             start, shape, check = _approximate(start, rng, count_cores(self.cores))
         else:
             start, shape, check = replace(start, factor=np.empty((0, 0))), None, {}
         assert start.factor is not None
-        unseen = np.empty(0) if start.latent is None else start.latent[model.unseen]
-        rest = unseen, start.factor, 0.0, 1.0, np.empty((0, size, size)), np.empty((0, size))
-        generators = (dict(np.random.default_rng(seed).bit_generator.state) for seed in seeds)
-        states = tuple(ChainState(0, generator, start.z, *rest) for generator in generators)
-        return GaussianSampler(model, start.schedule, 0, check, shape), states
+        states = [ChainState.at(start.z, start.factor, np.random.default_rng(x)) for x in seeds]
+        sampler = GaussianSampler(
+            start.model, start.updates, 0, check, shape, _effect_draws(start, rng)
+        )
+        return sampler, tuple(with_latent(state, start.model, start.latent) for state in states)
+
+
+def _effect_draws(start: Start, rng: np.random.Generator) -> Array | None:
+    """Draw any whitened random effects from their posterior given the start's parameters."""
+    model = start.model
+    if not model.spec.effects:
+        return None
+    count = _EFFECT_DRAWS if model.is_complete else _DEAR_EFFECT_DRAWS
+    draws = np.empty(
+        (count // 3 if model.imputed.size > _MANY_VALUES else count, len(model.spec.effects))
+    )
+    for draw in draws:
+        start = replace(start, latent=redrawn(start, start.z, rng).latent)
+        draw[:] = start.latent.effects
+    return draws
 
 
 def _approximate(
     start: Start, rng: np.random.Generator, cores: int
 ) -> tuple[Start, Skewed, dict[str, float]]:
-    """Return the centre and the factor of the draws, their shape, and the figures of the check."""
-    model, figures = start.model, {}
-    is_pooled = not model.is_complete and model.spec.neighbours is None
+    """Return the centre and the factor of the draws, their shape, and the figures of the check.
+
+    Two Gaussians are found: that ``given`` one draw of the latent variables, which can be skewed
+    and checked, and the ``marginal`` one, whose centre and spread the draws then take.
+    """
+    model, errors = start.model, []
+    is_pooled = not (model.is_complete or model.solver.imputes_smoothly)
+    is_widened = not (is_pooled or model.likelihood.is_gaussian)
     if is_pooled:
-        whole, figures["mc_error"], last = pooled(start, rng, cores)
-        given = given_latent(last)
-    elif model.spec.is_linked:
+        marginal, error, last = pooled(start, rng, cores)
+        given, errors = given_latent(last), [error]
+    elif is_widened:
         mode = at_mode(start, rng)
-        given, whole = newton_step(mode), widened(over_effects(mode, rng), rng)
+        given, marginal = newton_step(mode), widened(mode, rng)
     else:
-        mode = at_mode(start, rng)
-        given, whole = mode if model.is_complete else given_latent(mode), over_effects(mode, rng)
+        marginal = at_mode(start, rng)
+        given = given_latent(marginal) if model.has_latent else marginal
+
     given, shape = _skew(given)
     shape, check = _checked(given, shape, rng)
-    if errors := [own["mc_error"] for own in (figures, check) if "mc_error" in own]:
-        check["mc_error"] = max(errors)
-    assert given.factor is not None and whole.factor is not None
+    if errors:
+        check["mc_error"] = max(*errors, check.get("mc_error", 0.0))
+
+    assert given.factor is not None and marginal.factor is not None
     draws = shape.draw(_MOST_DRAWS, len(start.z), rng)
-    # A linked family's factor is the given one, widened. Another's may hold the skew's spread too.
-    is_widened = model.spec.is_linked and not is_pooled
+    # A widened factor is the given one with more variance. Another may hold the skew's spread too.
     spread = np.eye(len(start.z)) if is_widened else np.atleast_2d(np.cov(draws.T))
-    widening = np.asarray(np.linalg.solve(given.factor, whole.factor), dtype=float)
+    widening = np.asarray(np.linalg.solve(given.factor, marginal.factor), dtype=float)
     factor = np.dot(given.factor, _stretch(widening, spread))
     shift = factor @ draws.mean(axis=0) if is_pooled else 0.0  # as its centre is a mean, not a mode
-    return replace(whole, z=whole.z - shift, factor=factor), shape, check
+    return replace(marginal, z=marginal.z - shift, factor=factor), shape, check
 
 
 def _skew(start: Start) -> tuple[Start, Skewed]:
     """Return the start with a triangular factor, whose loosest axes come first, and its shape."""
     model, z, coordinates = start.model, start.z, start.model.coordinates
     assert start.factor is not None
-    sds, spec = np.linalg.norm(start.factor, axis=1), model.spec
+    sds = np.linalg.norm(start.factor, axis=1)
     is_folded = np.isin(np.arange(len(z)), coordinates.folded)
     is_curved = (sds > _LOOSE) | (is_folded & (np.abs(z) < 10 * sds))
-    if not spec.is_linked:  # whose density is a Gaussian in the trend
-        is_curved &= ~np.isin(
-            coordinates.free, [*spec.slots_of("intercept"), *spec.slots_of("beta")]
-        )
-    if coordinates.effects:
-        is_curved[coordinates.effects.at] = False
+    if model.likelihood.is_gaussian:  # whose density is a Gaussian in the fixed effects
+        is_curved &= ~np.isin(coordinates.free, model.spec.slots_of("intercept", "beta"))
     order = np.lexsort((-sds, ~is_folded, ~is_curved))
     factor = np.empty_like(start.factor)
     factor[order] = np.linalg.cholesky(start.factor[order] @ start.factor[order].T)
@@ -149,8 +186,8 @@ def _stretch(wanted: Array, spread: Array) -> Array:
 def _checked(
     start: Start, shape: Skewed, rng: np.random.Generator
 ) -> tuple[Skewed, dict[str, float]]:
-    """Weigh draws by the posterior given the start's latent values, and resample if need be."""
-    z, factor, size = start.z, start.factor, start.model.unseen.size
+    """Weigh draws by the posterior given the start's latent variables, and resample if need be."""
+    z, factor, size = start.z, start.factor, start.model.imputed.size
     assert factor is not None
     density, folded = start.density(), start.model.coordinates.folded
     slope = density(z)[1]  # what is left of it at the start is no fault of the shape
@@ -161,7 +198,9 @@ def _checked(
         logs = np.array([*map(density.logp, points)]) - (points - z) @ slope + log_det
         return np.where((points[:, folded] * z[folded] >= 0).all(axis=1), logs, -np.inf)
 
-    first = next((own for most, own in _CHECKS.items() if size <= most), _FEWEST_CHECKS)
-    most = int(min(_MOST_DRAWS, _MOST_VALUES / size * (1 if start.model.spec.is_linked else 3)))
+    first = next((count for most, count in _CHECKS.items() if size <= most), _FEWEST_CHECKS)
+    most = int(
+        min(_MOST_DRAWS, _MOST_VALUES / size * (3 if start.model.likelihood.is_gaussian else 1))
+    )
     scores, figures = weighed(log_density, len(z), first, most, rng)
     return replace(shape, scores=scores), figures

@@ -3,8 +3,8 @@
 import math
 import time
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
@@ -16,11 +16,13 @@ from .._core.arguments import check_count
 from .._core.jit import Array
 from .._core.parallel import check_client, count_cores, in_threads, serial_blas, share, using
 from .._data.domain import Domain
+from .._model.model import Model
 from .._model.specification import Specification
 from . import mixing
-from .chain import STATS, ChainState, Sampler, first_state
+from .chain import STATS, ChainState
 from .joint_move import plan_joint_move
 from .notice import Notice, guessed_pace
+from .sampler import Sampler, first_state
 from .start import Start, find_start
 
 _MUCH_DATA = 50_000
@@ -36,9 +38,14 @@ class Chains:
     stats: Array
 
     @property
-    def done(self) -> int:
-        """The updates of each chain that count: those of warm-up, and the draws that are kept."""
-        return min(self.states[0].iteration, self.sampler.tune) + self.draws.shape[1]
+    def model(self) -> Model:
+        """What is sampled."""
+        return self.sampler.model
+
+    @property
+    def progress(self) -> int:
+        """The draws that each chain has kept or, during warm-up, minus the updates left of that."""
+        return min(self.states[0].iteration - self.sampler.tune, 0) + self.draws.shape[1]
 
 
 @dataclass(frozen=True)
@@ -73,8 +80,8 @@ class MCMC:
 
     def _likely_updates(self, spec: Specification) -> float:
         """Return about how many updates the fit will cost, for each core."""
-        each = self._likely_draws(0) + self._tune(spec)
-        return 40 + each * self.chains / min(count_cores(self.cores), self.chains)
+        per_chain = self._likely_draws(0) + self._tune(spec)
+        return 40 + per_chain * self.chains / min(count_cores(self.cores), self.chains)
 
     def _likely_draws(self, done: int) -> float:
         """Return about how many draws each chain will end with, if it has not stopped yet."""
@@ -84,7 +91,7 @@ class MCMC:
 
     def _tune(self, spec: Specification) -> int:
         """Return the length of warm-up. With much data, the start is nearly right."""
-        is_large = spec.observations.on_grid and spec.family.exact.sum() > _MUCH_DATA
+        is_large = spec.observations.on_grid and spec.likelihood.exact.sum() > _MUCH_DATA
         return (30 if is_large else 150) if self.tune is None else int(self.tune)
 
     def begin(
@@ -106,73 +113,85 @@ class MCMC:
         """Return what the chains share, and the first state of each."""
         factor = start.metric()
         tune = self._tune(start.model.spec) if len(start.z) or self.tune else 0
-        states = tuple(first_state(start, own, factor) for own in seeds)
-        schedule, carried = start.schedule, plan_joint_move(start, factor)
-        if carried and schedule.short:  # which doubles the cost of a short update
-            schedule = replace(schedule, every=math.ceil(schedule.every / 2))
-        return Sampler(start.model, schedule, tune, carried=carried), states
+        states = tuple(first_state(start, seed, factor) for seed in seeds)
+        updates, joint = start.updates, plan_joint_move(start, factor)
+        if joint and updates.imputation.short:  # which doubles the cost of a short update
+            updates = updates.imputing(every=math.ceil(updates.imputation.every / 2))
+        return Sampler(start.model, updates, tune, joint_settings=joint), states
 
     def sample(
-        self, run: Chains, save: Callable[[Chains], None] = lambda _: None, interval: float = 60.0
-    ) -> Chains:
+        self,
+        runs: Sequence[Chains],
+        save: Callable[[Sequence[Chains]], None] = lambda _: None,
+        interval: float = 60.0,
+    ) -> Sequence[Chains]:
         """Continue until there are enough draws, and ``save`` every ``interval`` seconds.
 
-        Ctrl-C returns the draws so far.
+        There is a run for each observation set, and all keep in step. Ctrl-C returns the draws so
+        far.
         """
-        chains, tune, client = len(run.states), run.sampler.tune, self.client
-        remote = share(client, run.sampler) if client is not None else None
-        if not run.states[0].iteration:
-            save(run)
-        count, pace, saved = 1, 0.0, time.monotonic()
-        is_large = run.sampler.model.unseen.size > _MUCH_DATA and run.sampler.method == "mcmc"
+        chains, tune = len(runs[0].states), max(run.sampler.tune for run in runs)
+        remotes = [None if self.client is None else share(self.client, run.sampler) for run in runs]
+        done = min(run.progress for run in runs)
+        if not any(run.states[0].iteration for run in runs):
+            save(runs)
+        count, pace, saved = 1, 0.0, time.monotonic()  # the pace is seconds for one chain's update
         with serial_blas(), self._bar() as bar:
-            task = bar.add_task("Warming up", total=None, completed=run.done)
+            task = bar.add_task("Warming up", total=None, completed=tune + done)
             try:
-                while (left := (goal := tune + self._goal(run)) - run.done) > 0:
-                    began, count = time.monotonic(), min(count, left)
-                    if client is None:
-                        # Short updates are mostly Python, and threads would only fight for the GIL.
-                        cores = count_cores(self.cores) if is_large or pace > 2e-3 else 1
-                        work = partial(run.sampler.advance, count=count)
-                        results = in_threads(work, run.states, cores)
-                    else:
-                        submit = partial(
-                            client.submit, type(run.sampler).advance, remote, pure=False
-                        )
-                        results = client.gather([submit(state, count) for state in run.states])
-                    states, drawn, noted = zip(*results, strict=True)
-                    draws, stats = np.hstack([run.draws, drawn]), np.hstack([run.stats, noted])
-                    run = Chains(run.sampler, states, draws, stats)
-                    now = time.monotonic()
+                while (goal := self._goal(runs)) > done:
+                    began, count = time.monotonic(), min(count, goal - done)
+                    runs = [
+                        self._advanced(run, remote, done + count, pace / len(runs))
+                        for run, remote in zip(runs, remotes, strict=True)
+                    ]
+                    done, now = done + count, time.monotonic()
                     pace = (now - began) / (count * chains)
                     count = int(np.clip(min(4.0, interval / 2) / (pace * chains), 1, 4 * count))
-                    label = f"Sampling {chains} chains" if run.draws.size else "Warming up"
-                    bar.update(task, total=goal, completed=run.done, description=label)
-                    if now - began > 0.5 and states[0].iteration > 4:  # past any compiling
-                        likely = tune + self._likely_draws(run.draws.shape[1])
-                        self._notice.expect((likely - run.done) * pace * chains)
+
+                    label = f"Sampling {chains} chains" if done > 0 else "Warming up"
+                    bar.update(task, total=tune + goal, completed=tune + done, description=label)
+                    if now - began > 0.5 and tune + done > 4:  # past any compiling
+                        left = self._likely_draws(max(done, 0)) - done
+                        self._notice.expect(left * pace * chains)
                     # Save now if the next round would end after the interval does.
                     if now - saved + count * pace * chains >= interval:
-                        save(run)
+                        save(runs)
                         saved = time.monotonic()
             except KeyboardInterrupt:
-                save(run)
-                if not run.draws.size:
+                save(runs)
+                if not (kept := runs[0].draws.shape[1]):
                     raise
-                message = f"Interrupted. The {run.draws.shape[1]} draws per chain so far are kept."
+                message = f"Interrupted. The {kept} draws per chain so far are kept."
                 warnings.warn(message, UserWarning, stacklevel=4)
-                return run
-        save(run)
-        return run
+                return runs
+        save(runs)
+        return runs
 
-    def _goal(self, run: Chains) -> int:
+    def _advanced(self, run: Chains, remote: object, progress: int, pace: float) -> Chains:
+        """Take chains on to some `Chains.progress`. ``remote`` is their sampler on any cluster."""
+        count, sampler = progress - run.progress, run.sampler
+        if count <= 0:
+            return run
+        if self.client is None:
+            # Short updates are mostly Python, and threads would only fight for the GIL.
+            is_large = run.model.imputed.size > _MUCH_DATA and sampler.method == "mcmc"
+            cores = count_cores(self.cores) if is_large or pace > 2e-3 else 1
+            results = in_threads(partial(sampler.advance, count=count), run.states, cores)
+        else:
+            submit = partial(self.client.submit, type(sampler).advance, remote, pure=False)
+            results = self.client.gather([submit(state, count) for state in run.states])
+        states, draws, stats = zip(*results, strict=True)
+        return Chains(sampler, states, np.hstack([run.draws, draws]), np.hstack([run.stats, stats]))
+
+    def _goal(self, runs: Sequence[Chains]) -> int:
         """Return the number of draws per chain at which to stop, or to consider stopping."""
         if self.ess is None:
             return self.draws
-        done, settings = run.draws.shape[1], (self.ess, len(run.states))
-        look = mixing.next_look(done, *settings)
-        if look == done and mixing.lacking(run.sampler.model, run.draws, self.ess):
-            look = mixing.next_look(done + 1, *settings)
+        done, chains = runs[0].draws.shape[1], len(runs[0].states)
+        look = mixing.next_look(done, self.ess, chains)
+        if look == done and any(mixing.lacking(run.model, run.draws, self.ess) for run in runs):
+            look = mixing.next_look(done + 1, self.ess, chains)
         return min(look, self.draws)
 
     def _bar(self, transient: bool = False) -> Progress:

@@ -8,16 +8,19 @@ import numpy as np
 
 from .._core.jit import Array
 from .._model.model import Model
-from .._model.parts import unwrapped
+from .._model.terms.field import unwrapped
 
 GOOD_R_HAT = 1.01
+_WATCHED_EFFECTS = 32  # of each term. More would fail by chance, and take long to judge
 
 
 def columns(model: Model, draws: Array) -> dict[str, Array]:
     """Return the draws by label, with angles on a circle gathered round their mean."""
-    circular = [prior.kind == "circular" for prior in model.priors.each]
-    each = zip(model.spec.parameters, circular, np.moveaxis(draws, 2, 0), strict=True)
-    return {str(own): unwrapped(x, 2 * np.pi, -np.pi) if wraps else x for own, wraps, x in each}
+    by_label = dict(zip(model.spec.labels, np.moveaxis(draws, 2, 0), strict=True))
+    for label, prior in zip(model.spec.labels, model.priors.each, strict=False):
+        if prior.kind == "circular":
+            by_label[label] = unwrapped(by_label[label], 2 * np.pi, -np.pi)
+    return by_label
 
 
 def mixing(values: Array) -> tuple[float, float]:
@@ -31,15 +34,22 @@ def mixing(values: Array) -> tuple[float, float]:
 
 
 def of_free(model: Model, draws: Array) -> dict[str, tuple[float, float]]:
-    """Return the `mixing` of each parameter that is not fixed."""
-    each = list(columns(model, draws).items())
-    return {each[slot][0]: mixing(each[slot][1]) for slot in model.coordinates.free}
+    """Return the `mixing` of each parameter that is not fixed, and of some random effects."""
+    slots, by_label = [*model.coordinates.free], columns(model, draws)
+    for term in model.spec.random_effects:
+        effects = model.spec.slots_of(term.name)
+        slots += effects[:: math.ceil(len(effects) / _WATCHED_EFFECTS)]
+    labels = [model.spec.labels[slot] for slot in slots]
+    return {label: mixing(by_label[label]) for label in labels}
 
 
 def lacking(model: Model, draws: Array, ess: int) -> list[str]:
     """Name the parameters that have under ``ess`` effective draws, or whose chains disagree."""
-    each = of_free(model, draws).items()
-    return [name for name, (n, r) in each if not (n >= ess and round(r, 3) < GOOD_R_HAT)]
+    return [
+        name
+        for name, (effective, r_hat) in of_free(model, draws).items()
+        if not (effective >= ess and round(r_hat, 3) < GOOD_R_HAT)
+    ]
 
 
 def next_look(done: int, ess: int, chains: int) -> int:

@@ -9,12 +9,10 @@ import numpy as np
 from scipy import fft
 
 from .._model.specification import Specification
+from .._solvers import SOLVERS
 
 LONG = 60.0  # seconds
 _LOG = logging.getLogger("pymc_spate")
-# What one update costs for each value, in FFTs of as many. These are typical of real data.
-_COMPLETE, _WITH_GAPS, _CENSORED, _ON_BASIS, _ON_PLANE = 1.5, 30.0, 80.0, 1000.0, 1500.0
-_LINKED = {True: 20, False: 3}  # times as much, on a grid and elsewhere
 
 
 def _fft_seconds() -> float:
@@ -25,13 +23,12 @@ def _fft_seconds() -> float:
 
 def guessed_pace(spec: Specification) -> float:
     """Return about how many seconds an update will take, before any kernel has been compiled."""
-    data = spec.observations
-    cost = _ON_BASIS if spec.neighbours is None else _ON_PLANE
-    if data.on_grid:
-        cost = _COMPLETE if spec.padding == 0 and spec.family.exact.all() else _WITH_GAPS
-        cost = _CENSORED if spec.family.censored.any() else cost
-    cost *= _LINKED[data.on_grid] if spec.is_linked else 1
-    return cost * _fft_seconds() * data.seen.size
+    solver, likelihood = SOLVERS[spec.field.solver], spec.likelihood
+    is_complete, is_censored = bool(likelihood.exact.all()), bool(likelihood.censored.any())
+    cost = solver.relative_cost(spec.field, is_complete, is_censored)
+    if not likelihood.is_gaussian:
+        cost *= solver.non_gaussian_cost
+    return cost * _fft_seconds() * spec.observations.seen.size
 
 
 class Notice:

@@ -9,7 +9,9 @@ from scipy.optimize import minimize
 
 from .._core.jit import Array
 
-Target = Callable[[Array], tuple[float, Array]]
+LogDensity = Callable[[Array], tuple[float, Array]]
+
+_FURTHEST = 50.0  # that a coordinate is tried from its start
 
 
 class Point(NamedTuple):
@@ -20,21 +22,21 @@ class Point(NamedTuple):
     gradient: Array
 
 
-def curvature(target: Target, z: Array, factor: Array | None = None) -> Array:
+def curvature(density: LogDensity, z: Array, factor: Array | None = None) -> Array:
     """Return minus the Hessian, by differences of the gradient along the columns of a factor."""
     steps = 1e-4 * np.eye(len(z)) if factor is None else 0.01 * factor
-    gradient, changes = target(z)[1], []
+    gradient, changes = density(z)[1], []
     for step in steps.T:
-        logp, moved = target(z + step)
-        changes.append(gradient - moved if math.isfinite(logp) else target(z - step)[1] - gradient)
+        logp, moved = density(z + step)
+        changes.append(gradient - moved if math.isfinite(logp) else density(z - step)[1] - gradient)
     # Made symmetric in the steps' own coordinates, where all its entries have like errors.
     matrix, inverse = np.reshape(changes, steps.shape) @ steps, np.linalg.inv(steps)
     return inverse.T @ (matrix + matrix.T) @ inverse / 2
 
 
-def refined_curvature(target: Target, z: Array) -> Array:
+def refined_curvature(density: LogDensity, z: Array) -> Array:
     """Return `curvature`, measured again in steps that suit each direction."""
-    return curvature(target, z, whitening(curvature(target, z)))
+    return curvature(density, z, whitening(curvature(density, z)))
 
 
 def whitening(matrix: Array) -> Array:
@@ -46,20 +48,26 @@ def whitening(matrix: Array) -> Array:
     return directions / np.sqrt(np.maximum(np.abs(eigenvalues), np.maximum(least, 1e-10)))
 
 
-def ascend(target: Target, start: Point, factor: Array, tolerance: float, most: int) -> Point:
-    """Climb by L-BFGS in coordinates whitened by a factor, with about ``most`` gradients."""
+def ascend(
+    density: LogDensity, start: Point, factor: Array | None, tolerance: float, most: int
+) -> Point:
+    """Go uphill by L-BFGS, with about ``most`` gradients, in coordinates whitened by any factor."""
     best = start
 
     def loss(x: Array) -> tuple[float, Array]:
         nonlocal best
-        trial = start.z + factor @ x
-        is_near = np.abs(trial - start.z).max() < 50
-        logp, gradient = (target(trial) if x.any() else start[1:]) if is_near else (-np.inf, 0 * x)
-        if logp > best.logp:
-            best = Point(trial, logp, gradient)
+        trial = start.z + (x if factor is None else factor @ x)
+        if not x.any():
+            logp, gradient = start.logp, start.gradient
+        elif factor is None or np.abs(trial - start.z).max() < _FURTHEST:
+            logp, gradient = density(trial)
+        else:
+            logp = -math.inf
         if not math.isfinite(logp):  # a slope that leads back, since L-BFGS stops at infinity
             return 1.0 + float(x @ x), 2 * x
-        return start.logp - logp, -(factor.T @ gradient)
+        if logp > best.logp:
+            best = Point(trial, logp, gradient)
+        return start.logp - logp, -(gradient if factor is None else factor.T @ gradient)
 
     if len(start.z):
         options = {"maxfun": most, "gtol": tolerance / 2, "ftol": 0.0, "maxcor": 20}
@@ -67,17 +75,17 @@ def ascend(target: Target, start: Point, factor: Array, tolerance: float, most: 
     return best
 
 
-def maximise(target: Target, z: Array, tolerance: float = 0.05, rounds: int = 8) -> Point:
-    """Climb until the gradient is below ``tolerance`` per standard deviation, or rounds run out.
+def maximise(density: LogDensity, z: Array, tolerance: float = 0.05, rounds: int = 8) -> Point:
+    """Go uphill until the gradient is below ``tolerance`` per sd, or the rounds run out.
 
     Each round is whitened by the Hessian where it starts.
     """
-    best, factor = Point(z, *target(z)), None
+    best, factor = Point(z, *density(z)), None
     for _ in range(rounds if len(z) else 0):
-        start, factor = best, whitening(curvature(target, best.z, factor))
+        start, factor = best, whitening(curvature(density, best.z, factor))
         if np.abs(factor.T @ start.gradient).max() < tolerance:
             break
-        best = ascend(target, start, factor, tolerance, 30)
+        best = ascend(density, start, factor, tolerance, 30)
         if best.logp - start.logp < tolerance**2:
             break
     return best

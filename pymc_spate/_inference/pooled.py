@@ -1,4 +1,4 @@
-"""The Laplace method where cells of a grid, or censored values on a basis, are imputed.
+"""The Laplace method where a Fourier basis has missing or censored cells.
 
 Given one imputation, the posterior has a Laplace approximation. Rubin's rules pool those of many:
 the mean is the mean of their modes, and the covariance is theirs plus that of the modes. The
@@ -17,10 +17,11 @@ from scipy import linalg
 
 from .._core.jit import Array
 from .._core.parallel import in_threads
-from .chain import ChainState, Sampler, first_state
-from .imputation import ROUGH
+from .._solvers.imputation import ROUGH
+from .chain import ChainState
 from .joint_move import plan_joint_move
 from .optimise import curvature, whitening
+from .sampler import Sampler, first_state
 from .start import Start
 
 # The run ends once the mean's standard error is so many posterior standard deviations. With few
@@ -38,7 +39,7 @@ _HUGE = 4e6
 class _Whole(Sampler):
     """Every update moves every parameter, and so has the whole gradient."""
 
-    link_every = 1
+    transform_interval = 1
 
 
 class _Round(NamedTuple):
@@ -49,7 +50,7 @@ class _Round(NamedTuple):
 
 
 class Pooled(NamedTuple):
-    """The pooled Gaussian, its mean's greatest standard error, and the last imputation's own."""
+    """The pooled Gaussian, its mean's greatest standard error, and that of the last imputation."""
 
     start: Start
     error: float
@@ -67,20 +68,23 @@ def _run(start: Start, sampler: Sampler, count: int, state: ChainState) -> _Roun
     state, points = replace(state), []
     with sampler.resumed(state) as updates:
         for update in islice(updates, count):
-            if update.target.link or not sampler.model.coordinates.free_link:  # a whole gradient
+            if update.density.has_whole_gradient:
                 points.append(update.transition.point)
-                target = update.target
+                density = update.density
     positions, _, gradients = map(np.array, zip(*points, strict=True))
     signs = _mirror(start, positions)
     positions, gradients = signs * positions, signs * gradients
-    return _Round(state, positions, gradients, curvature(target, positions[-1], state.factor))
+    return _Round(state, positions, gradients, curvature(density, positions[-1], state.factor))
 
 
 def _pool(rounds: list[list[_Round]]) -> tuple[Array, Array, Array, float]:
     """Return the mean, the covariance, a factor of that within an imputation, and the error."""
-    factor = whitening(np.mean([own.information for each in rounds for own in each], axis=0))
+    informations = [chain.information for round_ in rounds for chain in round_]
+    factor = whitening(np.mean(informations, axis=0))
     within = factor @ factor.T
-    modes = np.hstack([[own.positions + own.gradients @ within for own in each] for each in rounds])
+    modes = np.hstack(
+        [[chain.positions + chain.gradients @ within for chain in round_] for round_ in rounds]
+    )
     chains, count, size = modes.shape
     covariance = within + np.atleast_2d(np.cov(modes.reshape(-1, size).T))
     length = count * chains // _BATCHES
@@ -91,28 +95,31 @@ def _pool(rounds: list[list[_Round]]) -> tuple[Array, Array, Array, float]:
 
 def pooled(start: Start, rng: np.random.Generator, cores: int) -> Pooled:
     """Return the Gaussian of a model that has something to impute, and a free parameter."""
-    model, is_huge = start.model, start.model.unseen.size > _HUGE
-    every = min(start.schedule.every, _MOST_BETWEEN) if start.schedule.short else 1
-    schedule = replace(start.schedule, every=every, deep=0, tolerance=ROUGH)
-    chains = 1 if is_huge else 2
-    cores = cores if model.unseen.size > _FEW else 1  # threads would only fight for the GIL
+    model, schedule, size = start.model, start.updates.imputation, start.model.imputed.size
+    every = min(schedule.every, _MOST_BETWEEN) if schedule.short else 1
+    updates = start.updates.imputing(every=every, deep=0, tolerance=ROUGH)
+    chains = 1 if size > _HUGE else 2
+    cores = cores if size > _FEW else 1  # threads would only fight for the GIL
     factor = start.metric()
-    carried = plan_joint_move(start, factor) if every > 1 else None
-    sampler = (Sampler if carried else _Whole)(model, schedule, _WARM_UP * every, carried=carried)
+    joint = plan_joint_move(start, factor) if every > 1 else None
+    sampler = (Sampler if joint else _Whole)(model, updates, _WARM_UP * every, joint_settings=joint)
     seeds = np.random.SeedSequence(rng.integers(2**63)).spawn(chains)
     states = [replace(first_state(start, seed, factor), z=start.z) for seed in seeds]
     states = in_threads(lambda state: sampler.advance(state, sampler.tune)[0], states, cores)
+
     run = partial(_run, start, sampler, _ROUND // chains * every)
     rounds: list[list[_Round]] = []
-    goal = _CLOSER_ERROR if model.unseen.size < _FEW else _GOOD_ERROR
-    while len(rounds) < (_FEWEST_ROUNDS if is_huge else _MOST_ROUNDS):
+    goal = _CLOSER_ERROR if size < _FEW else _GOOD_ERROR
+    while len(rounds) < (_FEWEST_ROUNDS if size > _HUGE else _MOST_ROUNDS):
         rounds.append(in_threads(run, states, cores))
-        states = [own.state for own in rounds[-1]]
+        states = [chain.state for chain in rounds[-1]]
         mean, covariance, factor, error = _pool(rounds)
         if len(rounds) >= _FEWEST_ROUNDS and error < goal:
             break
+
     z = _mirror(start, states[0].z) * states[0].z
-    last = replace(start, z=z, latent=sampler.completed(states[0]), factor=factor)
-    latent = last.density().latent_at(model.coordinates.values(mean)[1])
+    last = replace(start, z=z, latent=sampler.latent_of(states[0]), factor=factor)
+    density = last.density()
+    latent = density.latent_at(density.values(mean)[1])
     whole = replace(start, z=mean, latent=latent, factor=linalg.cholesky(covariance, lower=True))
     return Pooled(whole, error, last)

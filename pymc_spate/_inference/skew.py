@@ -16,7 +16,7 @@ from scipy.interpolate import PchipInterpolator
 
 from .._core.jit import Array
 from .importance import Resampled
-from .optimise import Target
+from .optimise import LogDensity
 
 _SCORES = np.linspace(-4.0, 4.0, 33)  # of ``e``, at which the curves are tabulated
 # A profile is followed from so many standard deviations out, until it has dropped so many nats.
@@ -51,23 +51,29 @@ class Skewed:
             log_det += np.log(rise[:, axis])
         return x, log_det
 
+    def width(self, size: int) -> int:
+        """Return the number of standard normals that one point of some size takes."""
+        return size if self.scores is None else size + 1
+
+    def of(self, normals: Array) -> Array:
+        """Return the points that standard normals give, from shape (n, `width`)."""
+        return self.place(normals if self.scores is None else self.scores.draw(normals))[0]
+
     def draw(self, count: int, size: int, rng: np.random.Generator) -> Array:
         """Return so many points."""
-        if self.scores is None:
-            return self.place(rng.standard_normal((count, size)))[0]
-        return self.place(self.scores.draw(rng.standard_normal((count, size + 1))))[0]
+        return self.of(rng.standard_normal((count, self.width(size))))
 
 
-def skewed(target: Target, size: int, count: int, least: Array) -> Skewed:
+def skewed(density: LogDensity, size: int, count: int, least: Array) -> Skewed:
     """Follow a whitened density, whose mode is at zero, along the first ``count`` of its axes.
 
     None is followed below its entry in ``least``.
     """
-    top, slope = target(np.zeros(size))
+    top, slope = density(np.zeros(size))
     curves = np.empty((count, len(_SCORES), size))
     for axis in range(count):
-        below = _ridge(target, top, slope, axis, -1.0, -least[axis])
-        above = _ridge(target, top, slope, axis, 1.0, math.inf)
+        below = _ridge(density, top, slope, axis, -1.0, -least[axis])
+        above = _ridge(density, top, slope, axis, 1.0, math.inf)
         curves[axis] = _curve(
             [*below[::-1], _Node(0.0, 0.0, np.zeros(size)), *above], axis, least[axis]
         )
@@ -75,7 +81,7 @@ def skewed(target: Target, size: int, count: int, least: Array) -> Skewed:
 
 
 def _ridge(
-    target: Target, top: float, slope: Array, axis: int, sign: float, limit: float
+    density: LogDensity, top: float, slope: Array, axis: int, sign: float, limit: float
 ) -> list[_Node]:
     """Return nodes on one side of the mode, in order. Each has a Newton step toward the ridge."""
     size = len(slope)
@@ -89,9 +95,9 @@ def _ridge(
             else good.aside.copy()
         )
         x[axis] = sign * distance
-        logp, gradient = target(x)
-        pull = np.where(np.arange(size) > axis, gradient - slope, 0.0)
-        step = pull / max(1.0, float(np.linalg.norm(pull)) / distance)
+        logp, gradient = density(x)
+        rise = np.where(np.arange(size) > axis, gradient - slope, 0.0)
+        step = rise / max(1.0, float(np.linalg.norm(rise)) / distance)
         drop = top + float(slope @ x) - logp if math.isfinite(logp) else 1e3
         drop = max(drop - 0.5 * float(step @ step), drop / 2, good.drop + 0.02)
         x[axis] = 0.0
@@ -108,7 +114,7 @@ def _ridge(
 
 def _curve(nodes: list[_Node], axis: int, least: float) -> Array:
     """Return the points of a ridge at the quantiles of its profile, shape (score, x)."""
-    distances, drops, asides = (np.array(own) for own in zip(*nodes, strict=True))
+    distances, drops, asides = map(np.array, zip(*nodes, strict=True))
     # A Gaussian's signed root of twice the drop is a straight line, so that is interpolated.
     roots = np.sign(distances) * np.sqrt(2 * drops)
     ends = distances[[0, -1]] * np.maximum(5 / np.abs(roots[[0, -1]]).clip(min=1.0), 1.01)
@@ -120,6 +126,6 @@ def _curve(nodes: list[_Node], axis: int, least: float) -> Array:
     grid = np.linspace(max(ends[0], least), ends[1], 2000)
     mass = np.cumsum(np.exp(-0.5 * root((grid[1:] + grid[:-1]) / 2) ** 2))
     along = np.interp(special.ndtr(_SCORES), np.r_[0.0, mass / mass[-1]], grid)
-    curve = np.column_stack([np.interp(along, distances, own) for own in asides.T])
+    curve = np.column_stack([np.interp(along, distances, aside) for aside in asides.T])
     curve[:, axis] = along
     return curve

@@ -1,1 +1,1 @@
-"""Describe the model, once: a sum of parts, seen through a family, on a support."""
+"""The latent Gaussian model: terms, observation sets and a solver. It knows nothing of PyMC."""

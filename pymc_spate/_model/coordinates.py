@@ -2,8 +2,8 @@
 
 A parameter has a *natural* value, which is reported, and a *working* one, which the filter sees:
 
-- Working values are in the family's `Likelihood.unit`, so that its link changes the shape of the data
-  and not its size.
+- Working values are in the likelihood's `Likelihood.unit`, so that its transform changes the
+  shape of the data and not its size.
 - The working intercept is the mean where the covariates take their average.
 
 The triple ``(rho1, gamma, alpha)`` names each diffusion matrix twice, and ``alpha`` means nothing
@@ -23,7 +23,6 @@ the ridge where the range is short beside the domain, and eases its bend where i
 
 import math
 from dataclasses import astuple
-from typing import Any
 
 import numpy as np
 
@@ -44,74 +43,73 @@ from .._core.coordinates import (
 )
 from .._core.jit import Array
 from .._core.spectrum import ALPHA, GAMMA, RHO1, TAU2
-from .._pymc.priors import draw_user_prior
-from .effects import EffectCoordinates
 from .parameters import Values
 from .priors import JointPrior
 from .specification import Specification
 
 
 class Coordinates:
-    """The map from ``z`` to parameters. ``free`` lists the parameter of each coordinate."""
+    """The map from ``z`` to the parameters. ``free`` lists the parameter of each coordinate."""
 
     def __init__(self, spec: Specification, priors: JointPrior) -> None:
-        self.spec, self.priors = spec, priors
-        self.free = [slot for slot, prior in enumerate(priors.each) if prior.kind != "fixed"]
-        self._link = {own.name: spec.slots[own.name] for own in spec.family.link}
-        self.link_slots = slice(TAU2 + 1, TAU2 + 1 + len(self._link))
-        self.in_link = np.isin(self.free, list(self._link.values())) & (not spec.is_linked)
-        self.free_link = bool(self.in_link.any())
+        self.spec, self.priors, self.free = spec, priors, priors.free
+        names = [parameter.name for parameter in spec.likelihood.parameters]
+        self._of_likelihood = {name: spec.slots[name] for name in names}
+        self.likelihood_slots = slice(TAU2 + 1, TAU2 + 1 + len(names))
+        # The coordinates that change the latent values which the data gives, as a power does.
+        self.in_transform = np.isin(self.free, spec.slots_of(*names)) & spec.likelihood.is_gaussian
+        self.has_free_transform = bool(self.in_transform.any())
+
         self._anisotropy = ANISOTROPIES.index(priors.anisotropy)
-        self._table = np.zeros((len(priors.each), IS_LEVEL + 1))
-        for row, prior, own in zip(self._table, priors.each, spec.parameters, strict=True):
-            row[:AVERAGE] = KINDS.index(prior.kind), *astuple(prior)[1:], own.degree
-        self._table[spec.slots_of("beta"), AVERAGE] = spec.averages
-        self._table[spec.slots_of("intercept"), IS_LEVEL] = True
-        self._units = np.full(2 * len(self.free) + 1, spec.family.unit(spec.link_start))
-        has_groups = spec.terms.formula is not None and spec.terms.formula.groups
-        self.effects = EffectCoordinates(spec, priors, self.free) if has_groups else None
+        # This has a row for each random effect too, so that `natural` and `working` convert those.
+        self._whole = np.zeros((len(spec.entries), IS_LEVEL + 1))
+        self._whole[:, DEGREE] = [entry.degree for entry in spec.entries]
+        self._whole[spec.slots_of("beta"), AVERAGE] = spec.observed.averages
+        self._whole[spec.slots_of("intercept"), IS_LEVEL] = True
+        self._table = self._whole[: len(priors.each)]
+        for row, prior in zip(self._table, priors.each, strict=True):
+            row[:DEGREE] = KINDS.index(prior.kind), *astuple(prior)[1:]
+        self._units = np.full(2 * len(self.free) + 1, spec.likelihood.unit(spec.likelihood_start))
 
     @property
     def folded(self) -> list[int]:
         """The coordinates whose sign means nothing."""
         return [i for i, slot in enumerate(self.free) if is_squared(self._table, slot)]
 
-    def link(self, theta: Array) -> Values:
-        """Return the parameters of the family's link."""
-        return {name: theta[slot] for name, slot in self._link.items()}
+    def of_likelihood(self, theta: Array) -> Values:
+        """Return the likelihood's parameters by name."""
+        return {name: theta[slot] for name, slot in self._of_likelihood.items()}
 
-    def unit(self, theta: Array) -> Any:
+    def unit(self, theta: Array) -> Array | float:
         """Return the working unit. Any further axes of ``theta`` follow its first."""
-        if not self.free_link:
+        if not self.has_free_transform:
             return self._units[0]
         with np.errstate(all="ignore"):
-            return self.spec.family.unit(self.link(theta))
+            return self.spec.likelihood.unit(self.of_likelihood(theta))
 
     def values(self, z: Array) -> Array:
-        """Return the natural and the working values, shape (2, n)."""
-        values = self._values(z)
-        return self._values(self.effects.plain(z, values[1])) if self.effects else values
-
-    def _values(self, z: Array) -> Array:
+        """Return the natural and the working values of the parameters, shape (2, n)."""
         stated, values = np.empty(len(self._table)), np.empty((2, len(self._table)))
         decode(z, self._table, self._anisotropy, stated, 0, len(stated))
         convert(stated, self.unit(stated), self._table, values)
         return values
 
     def working(self, natural: Array) -> Array:
-        """Return the working values of natural ones."""
-        working = natural / self.unit(natural) ** self._table[:, DEGREE]
-        return working + self._table[:, IS_LEVEL] * (working @ self._table[:, AVERAGE])
+        """Return the working values of natural ones, with or without the random effects."""
+        table = self._whole[: len(natural)]
+        working = natural / self.unit(natural) ** table[:, DEGREE]
+        return working + table[:, IS_LEVEL] * (working @ table[:, AVERAGE])
+
+    def natural(self, working: Array) -> Array:
+        """Undo `working`."""
+        table = self._whole[: len(working)]
+        natural = working - table[:, IS_LEVEL] * (working @ table[:, AVERAGE])
+        return natural * self.unit(working) ** table[:, DEGREE]
 
     def evaluate(self, z: Array) -> tuple[Array, Array, float, Array]:
         """Return `values`, their derivatives (2, d, n), and the log prior with its gradient."""
-        if self.effects:
-            return self.effects.evaluate(z, self._values(z)[1], self._evaluate)
-        return self._evaluate(z)
-
-    def _evaluate(self, z: Array) -> tuple[Array, Array, float, Array]:
         rows, units = stencil(z, self._table, self._anisotropy), self._units
-        if self.free_link:
+        if self.has_free_transform:
             units = np.empty(len(rows))
             units[:] = self.unit(rows.T)
         values, slopes, logp, d_logp = differentiate(rows, units, self._table)
@@ -129,44 +127,45 @@ class Coordinates:
 
     def encode(self, working: Array) -> Array:
         """Return the coordinates of working values, moved inside the priors' bounds if need be."""
-        each, table = self.priors.each, self._table
-        natural = working - table[:, IS_LEVEL] * (working @ table[:, AVERAGE])
-        natural *= self.unit(working) ** table[:, DEGREE]
-        values = np.where(table[:, RELATIVE], working, natural)
-        anisotropy, log_gamma = self.priors.anisotropy, math.log(working[GAMMA])
+        priors, anisotropy = self.priors.each, self.priors.anisotropy
+        stated = np.where(self._table[:, RELATIVE], working, self.natural(working))
         if anisotropy == "spate":
-            values[RHO1] *= root_mean_square(working[GAMMA])
-        elif each[RHO1].relative:
-            values[RHO1] /= math.sqrt(working[GAMMA])
-        z = np.zeros(len(each))
+            stated[RHO1] *= root_mean_square(working[GAMMA])
+        elif priors[RHO1].relative:
+            stated[RHO1] /= math.sqrt(working[GAMMA])
+        z = np.zeros(len(priors))
         for slot in self.free:
-            z[slot] = self.unconstrain(slot, values[slot])
+            z[slot] = self.unconstrain(slot, stated[slot])
         self._divide_by_roots(z)
+        log_gamma = math.log(working[GAMMA])
         if anisotropy == "spate":
-            z[RHO1] = math.log(min(values[RHO1], 5.0) / each[RHO1].scale)
+            z[RHO1] = math.log(min(stated[RHO1], 5.0) / priors[RHO1].scale)
             log_gamma = math.copysign(math.sqrt(min(abs(log_gamma), 4.0)), log_gamma)
         if anisotropy != "separate":
             z[GAMMA] = log_gamma * math.cos(2 * working[ALPHA])
             z[ALPHA] = log_gamma * math.sin(2 * working[ALPHA])
-        z = z[self.free]
-        return self.effects.encode(z, self._values(z)[1]) if self.effects else z
+        return z[self.free]
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Return natural values drawn from the priors, shape (count, n)."""
-        each, z = self.priors.each, np.zeros((len(self.priors.each), count))
-        stated = np.array([prior.draw(count, rng) for prior in each])
+        """Return natural values of ``theta`` drawn from the priors, shape (count, n)."""
+        priors = self.priors.each
+        stated = np.array([prior.draw(count, rng) for prior in priors])
         for name, prior in self.priors.user.items():
             slots = self.spec.slots_of(name)
-            stated[slots] = draw_user_prior(name, prior, each[slots[0]].lower, count, rng).T
+            stated[slots] = prior.draw(name, priors[slots[0]].lower, count, rng).T
+        z = np.zeros((len(priors), count))
         for slot in self.free:
             z[slot] = [self.unconstrain(slot, value) for value in stated[slot]]
         self._divide_by_roots(z)
         if self.priors.anisotropy == "log_matrix":
-            z[[GAMMA, ALPHA]] = each[GAMMA].b * rng.standard_normal((2, count))
-        z[self.effects.slots if self.effects else []] = 0.0
-        thetas = np.array([self._values(one[self.free])[0] for one in z.T])
-        if self.effects:
-            self.effects.draw(thetas, rng)
+            z[[GAMMA, ALPHA]] = priors[GAMMA].b * rng.standard_normal((2, count))
+        thetas = np.empty((count, len(self.spec.entries)))
+        thetas[:, : len(priors)] = [self.values(column[self.free])[0] for column in z.T]
+        for term in self.spec.random_effects:
+            sds = thetas[:, [self.spec.slots[term.sd]]]
+            thetas[:, self.spec.slots[term.name]] = sds * rng.standard_normal(
+                (count, len(term.levels))
+            )
         return thetas
 
     def _divide_by_roots(self, z: Array) -> None:

@@ -1,198 +1,247 @@
-"""A specification on a support: the arrays that every method and prediction works from."""
+"""A specification with its solver: what every method and prediction works from."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from .._core.gaps import impute
+from .._core.gaps.impute import Preconditioner
 from .._core.jit import Array, Mask
-from .._core.likelihood import SpectralGaussian
 from .._core.parallel import Portable, lazy
-from .._data.padding import DomainWarning
-from .._solvers import Locations, Solver
+from .._data.domain import Domain
+from .._solvers import SOLVERS, Gaussian, Solver
+from .._solvers.imputation import Bounds
 from .coordinates import Coordinates
-from .likelihoods import Likelihood, TransformedGaussian
-from .parameters import Values
+from .effect_whitening import EffectSummary, EffectWhitening, summarise_effects
+from .field_whitening import FieldWhitening
+from .joint_prior import joint_prior
+from .likelihoods import Likelihood, NonGaussian, TransformedGaussian
+from .mean import CellMean
 from .priors import JointPrior
 from .specification import Specification
-from .whitening import Centring
+
+NO_EFFECTS = np.empty(0)
+
+
+class Latent(NamedTuple):
+    """The latent variables that are sampled beside the parameters. The rest is integrated out."""
+
+    # On the solver's cells: the working values with the imputed ones filled in or, under a
+    # non-Gaussian likelihood, the whitened field. None if nothing is imputed.
+    cells: Array | None = None
+    effects: Array = NO_EFFECTS  # the random effects, whitened
 
 
 @dataclass(frozen=True, eq=False)
 class Model(Portable):
     """The model, with its domain and its priors settled.
 
-    ``reference`` holds working parameters near the posterior's centre. It only decides how the
-    solver is preconditioned and how covariates are continued into the missing cells. Those affect
-    speed, and not the posterior.
+    ``reference`` holds working values of ``theta`` near the posterior's centre. With
+    ``effect_summary``, it sets the preconditioner and the changes of variables. Those affect speed,
+    and not the posterior.
     """
 
     spec: Specification
     solver: Solver
     priors: JointPrior
     reference: Array | None = None
+    effect_summary: EffectSummary | None = None
 
     @cached_property
-    def family(self) -> Likelihood:
-        """The family, on the support's cells."""
-        family, cells = self.spec.family, self.solver.embed(self.spec.family.y)
-        trials = None if family.trials is None else self.solver.embed(family.trials)
-        return family if cells is family.y else replace(family, y=cells, trials=trials)
+    def likelihood(self) -> Likelihood:
+        """The likelihood, on the solver's cells."""
+        likelihood = self.spec.likelihood
+        cells = self.solver.embed(likelihood.y)
+        if cells is likelihood.y:
+            return likelihood
+        trials = None if likelihood.trials is None else self.solver.embed(likelihood.trials)
+        return replace(likelihood, y=cells, trials=trials)
 
     @property
-    def direct(self) -> TransformedGaussian:
+    def transform(self) -> TransformedGaussian:
         """The same, for what needs the data to give the latent values."""
-        assert isinstance(self.family, TransformedGaussian)
-        return self.family
+        assert isinstance(self.likelihood, TransformedGaussian)
+        return self.likelihood
 
-    @lazy
-    def centring(self) -> Centring:
-        """Under a linked family, the normals that are sampled in place of the latent values."""
-        return Centring(self)
+    # Parameters.
 
     @cached_property
     def coordinates(self) -> Coordinates:
         """The unconstrained form of the parameters."""
         return Coordinates(self.spec, self.priors)
 
-    @cached_property
-    def unseen(self) -> Mask:
-        """Cells to impute: those that are missing or censored, or all under a linked family."""
-        if self.spec.is_linked:
-            return self.solver.missing | self.family.seen
-        return self.solver.missing | self.family.censored
+    def values(self, z: Array, effects: Array = NO_EFFECTS) -> Array:
+        """Return the natural and working ``theta``, shape (2, n), given whitened effects."""
+        values = self.coordinates.values(z)
+        if self.effect_whitening is None:
+            return values
+        working = self.effect_whitening.apply(values[1], effects)[0]
+        natural = self.coordinates.natural(working)
+        unchanged = self.effect_whitening.unchanged
+        natural[unchanged] = values[0, unchanged]  # which keeps fixed values free of rounding
+        return np.array([natural, working])
+
+    def encode(self, theta: Array) -> Array:
+        """Return the coordinates of working values, moved inside the priors' bounds if need be."""
+        if self.effect_whitening is not None:
+            theta = self.effect_whitening.invert(theta)[0]
+        return self.coordinates.encode(theta)
+
+    # Imputed values.
 
     @cached_property
-    def unseen_share(self) -> float:
+    def imputed(self) -> Mask:
+        """The missing and censored cells or, under a non-Gaussian likelihood, all of them."""
+        if self.likelihood.is_gaussian:
+            return self.solver.missing | self.likelihood.censored
+        return self.solver.missing | self.likelihood.seen
+
+    @cached_property
+    def imputed_share(self) -> float:
         """The fraction of cells that are imputed."""
-        return float(self.unseen.mean())
+        return float(self.imputed.mean())
 
-    @cached_property
+    @property
     def is_complete(self) -> bool:
-        """Whether there is nothing to impute."""
-        return self.unseen_share == 0
+        """Whether there is no cell to impute."""
+        return self.imputed_share == 0
+
+    @property
+    def has_latent(self) -> bool:
+        """Whether anything is sampled beside the parameters."""
+        return not self.is_complete or bool(self.spec.effects)
 
     @cached_property
     def is_censored(self) -> bool:
         """Whether any cell is censored."""
-        return bool(self.family.censored.any())
+        return bool(self.likelihood.censored.any())
 
     @cached_property
-    def upper(self) -> Array:
-        """What is known of each latent value, as `impute` takes it."""
-        return np.where(self.solver.missing, np.inf, np.where(self.family.censored, 0.0, -np.inf))
+    def _upper(self) -> Array:
+        at_data = np.where(self.likelihood.censored, 0.0, -np.inf)
+        return np.where(self.solver.missing, np.inf, at_data)
 
-    def latent(self, theta: Array) -> Array:
-        """Return the working latent values on the cells, with zero where none is seen."""
-        return np.ascontiguousarray(self.family.working(self.spec.named(theta)))
+    def bounds(self, mean: Array | float = 0.0) -> Bounds:
+        """Return what is known of the imputed residuals from a mean."""
+        if not self.is_censored:
+            return Bounds(self._upper, self.solver.missing, self.preconditioner)
+        upper = self._upper - mean
+        return Bounds(upper, self.solver.missing, self.preconditioner, self.likelihood.censored)
 
-    def mean(self, theta: Array) -> Array | float:
-        """Return the whole trend on the cells. It is linear in the working parameters."""
-        p = self.spec.named(theta)
-        return self.spec.trend.mean(p, self.design) + self.shifted(p)
-
-    def mean_back(self, d_mean: Array, d_theta: Array) -> None:
-        """Add a gradient in `mean`, shaped like the cells, to one in the working parameters."""
-        slots = self.spec.slots
-        if "intercept" in slots:
-            d_theta[slots["intercept"]] += d_mean.sum()
-        if "beta" in slots:
-            d_theta[slots["beta"]] += self.design.reshape(len(self.design), -1) @ d_mean.ravel()
-        self.shifted_back(d_mean, d_theta)
-
-    def shifted(self, p: Values) -> Any:
-        """Return the share of `mean` that the offset and the group effects have."""
-        return sum(shift.value(p, read) for shift, read in self._shifts)
-
-    def shifted_back(self, d_mean: Array, d_theta: Array) -> None:
-        """As `mean_back`, for that share."""
-        for shift, read in self._shifts:
-            d_theta[self.spec.slots[shift.name]] += shift.slope(d_mean, read)
+    def working_values(self, theta: Array) -> Array:
+        """Return the working latent values on the cells, with zero where the data gives none."""
+        return np.ascontiguousarray(self.likelihood.working(self.spec.named(theta)))
 
     @cached_property
-    def _shifts(self) -> list[tuple[Any, Any]]:
-        return [(shift, shift.on_cells(self.solver)) for shift in self.spec.shifts]
+    def transformed_values(self) -> Array:
+        """Those as the kernels take them, transformed once, for when nothing moves them."""
+        values = np.ascontiguousarray(self.likelihood.working(self.spec.likelihood_start))
+        return self.solver.to_data(values)
 
-    def around_mean(self, theta: Array) -> tuple[Any, Array | float, Array]:
-        """Return the residuals' distribution, the mean and their bounds, at working parameters."""
-        mean = self.mean(theta)
-        upper = self.upper - mean if self.is_censored else self.upper
-        return self.solver.gaussian(theta), mean, upper
+    def residuals(self, theta: Array) -> Array:
+        """Return the residuals on the cells at natural parameters, with zero in the missing ones.
 
-    def residuals(self, theta: Array) -> tuple[Any, Array, Array]:
-        """As `around_mean` at natural parameters, with the residuals in place of the mean."""
-        residuals, upper = np.nan_to_num(self.solver.embed(self.spec.residuals(theta))), self.upper
-        upper = np.where(self.family.censored, residuals, upper) if self.is_censored else upper
-        return self.solver.gaussian(theta), residuals, upper
-
-    def completed(
-        self, theta: Array, sites: Locations, fields: Array, kind: str, rng: np.random.Generator
-    ) -> Array:
-        """Turn a draw at some sites into a ``kind`` of prediction, at natural parameters.
-
-        The "mean" of new data is over the noise, and over the effect of a new station.
+        A censored cell has its upper bound.
         """
-        p = self.spec.named(theta)
-        signal = fields + self.spec.trend.mean(p, sites.design)
-        family = self.family
-        if self.spec.link_centre is not None:
-            family = family.about(self.spec.link_centre + sites.offset)
-        if kind == "observation":
-            return family.draw(signal, p, sites.trials, rng)
-        if kind == "mean":
-            p = {**p, "tau2": p["tau2"] + sites.left_out(theta)}
-            return family.expected(signal, p, sites.trials)
-        return family.linear_predictor(signal, p)
+        residuals = self.spec.observed.residuals(self.spec.named(theta))
+        return np.nan_to_num(self.solver.embed(residuals))
 
-    def simulate(self, theta: Array, sites: Locations, rng: np.random.Generator) -> Array:
-        """Draw new fields at natural parameters, and data from those."""
-        return self.completed(theta, sites, sites.draw(theta, None, True, rng), "observation", rng)
-
-    def shortfalls(self, theta: Array) -> Iterator[DomainWarning]:
-        """Yield a warning for whatever of the support is too small for some parameters."""
-        return self.solver.shortfalls(theta, self.spec.padding != 0)
+    # What follows from the reference.
 
     @cached_property
-    def _guided(self) -> SpectralGaussian | None:
+    def _at_reference(self) -> Gaussian | None:
         if self.reference is None or not self.solver.missing.any():
             return None
-        gaussian = self.solver.gaussian(self.reference)
-        return gaussian if isinstance(gaussian, SpectralGaussian) else None
+        return self.solver.factor(self.reference)
 
     @cached_property
-    def preconditioner(self) -> impute.Preconditioner | None:
-        """The solver's, if any cell of a grid is missing and there is a guide."""
-        return None if self._guided is None else impute.choose(self._guided, self.solver.missing)
+    def preconditioner(self) -> Preconditioner | None:
+        """That of the missing cells, if there are any and there is a reference."""
+        return None if self._at_reference is None else self._at_reference.preconditioner()
 
     @cached_property
-    def design(self) -> Array:
-        """The centred covariates on the cells.
+    def mean(self) -> CellMean:
+        """The linear predictor less the field, on the cells."""
+        return CellMean.of(self.spec, self.solver, self._at_reference, self.preconditioner)
 
-        Any values will do in the missing cells. Kriged ones let ``beta`` move as freely as if
-        those cells were integrated out.
-        """
-        spec, seen, missing = self.spec, self.spec.observations.seen, self.solver.missing
-        averages = spec.averages.reshape(-1, *[1] * seen.ndim)
-        design = np.nan_to_num(self.solver.embed(np.where(seen, spec.design - averages, 0)))
-        if self._guided is not None:
-            for covariate, size in zip(design, spec.scales.covariates, strict=True):
-                unit = spec.scales.spread / (size or 1.0)  # new data may hold a covariate constant
-                filled = impute.krige(
-                    self._guided, covariate * unit, missing, self.preconditioner, 0.3
-                )
-                covariate[:] = filled[0] / unit
-        return design
+    @lazy
+    def field_whitening(self) -> FieldWhitening:
+        """Under a non-Gaussian likelihood, the change of variables of the field."""
+        assert self.reference is not None and isinstance(self.likelihood, NonGaussian)
+        return FieldWhitening(self.likelihood, self.mean, self.priors, self.reference)
 
     @cached_property
-    def design_data(self) -> Array:
-        """The covariates as the filter takes them, transformed once; shape (p, T * K)."""
-        return np.array([self.solver.likelihood.to_data(own).ravel() for own in self.design])
+    def effect_whitening(self) -> EffectWhitening | None:
+        """The change of variables of any random effects."""
+        if not self.spec.effects:
+            return None
+        return EffectWhitening(self.spec, self.priors, self.effect_summary or self._rough_summary())
 
-    @cached_property
-    def fixed_data(self) -> Array:
-        """The latent values as the filter takes them, transformed once, when nothing moves them."""
-        values = np.ascontiguousarray(self.family.working(self.spec.link_start))
-        return self.solver.likelihood.to_data(values)
+    def _rough_summary(self) -> EffectSummary:
+        """Return what the data would say of the random effects if the field were white noise."""
+        theta = self.spec.guess
+        values, seen = self.working_values(theta), self.likelihood.seen
+
+        def gradient(moved: Array) -> Array:
+            d_theta, residuals = (
+                np.zeros(len(moved)),
+                np.where(seen, values - self.mean(moved), 0.0),
+            )
+            self.mean.pull_back(residuals / self.spec.scales.variance, d_theta)
+            return d_theta
+
+        return summarise_effects(self.spec, theta, gradient, probes=1)
+
+    def with_effect_summary(self, summary: EffectSummary | None) -> "Model":
+        """Return the model with another `effect_whitening`, and all else that it has computed."""
+        model = replace(self, effect_summary=summary)
+        cached = {name: x for name, x in vars(self).items() if not name.startswith("effect_")}
+        vars(model).update(cached)
+        return model
+
+    def renamed(self, spec: Specification) -> "Model":
+        """Return the model under a specification that differs only in its set's name."""
+        model = replace(self, spec=spec)
+        vars(model).update(vars(self) | {"spec": spec})
+        return model
+
+    def latent(self, cells: Array | None = None) -> Latent:
+        """Return some cells with typical random effects, for a search to begin with."""
+        return Latent(cells, np.random.default_rng(0).standard_normal(len(self.spec.effects)))
+
+
+def build(
+    spec: Specification,
+    domain: Domain,
+    reference: Array | None = None,
+    *,
+    is_rough: bool = False,
+    is_refined: bool = False,
+) -> Model:
+    """Return the model on a domain, if there is the memory for it.
+
+    Any approximation is fitted to the working parameters ``reference``. A rough model is cheap, and
+    only good for finding the way. A refined one is as close as the user's options allow.
+    """
+    is_latent = not spec.likelihood.is_gaussian
+    solver = SOLVERS[spec.field.solver].build(
+        spec.field,
+        spec.observations,
+        domain,
+        spec.labels,
+        lambda: spec.guess if reference is None else reference,
+        is_latent=is_latent,
+        is_rough=is_rough,
+    )
+    is_imputed = is_latent or bool(spec.likelihood.censored.any())
+    solver.check_memory(is_imputed, len(spec.observed.predictors.columns))
+    if is_refined and "neighbours" in spec.may_add:
+        solver = solver.refined(is_latent)
+        spec = spec if solver.field is spec.field else replace(spec, field=solver.field)
+    return Model(spec, solver, joint_prior(spec))
+
+
+def first_domain(spec: Specification) -> Domain:
+    """Return the domain that a model asks for or, under automatic padding, one to search on."""
+    return SOLVERS[spec.field.solver].first_domain(spec.field, spec.observations)

@@ -1,15 +1,17 @@
-"""How a part or a family declares a parameter."""
+"""How a term or a likelihood declares a parameter."""
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from .._core.jit import Array
 from .priors import Prior
 
 # Parameters by name: numbers, or PyTensor variables when the PyMC model is built.
 Values = Mapping[str, Any]
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -23,10 +25,10 @@ class Scales:
     covariates: Array  # (p,) their spreads
     slopes: Array  # (p,) their coefficients, by least squares
     variance: float  # what least squares leaves
-    carried: float = 0.0  # the mean, if the coefficients stand in for an intercept
-    free_link: bool = False  # whether the latent values move with a parameter of the family
+    spanned_mean: float = 0.0  # the mean, if the coefficients stand in for an intercept
+    has_free_transform: bool = False  # whether the latent values move with a parameter
     level: float = 0.0  # the mean of the latent values, even where no intercept stands for it
-    coefficients: Array | None = None  # (p, 2) their priors' means and sds, under a link
+    coefficients: Array | None = None  # (p, 2) their priors' means and sds, under a link function
     interval: float = 1.0  # as in `Observations`
     slow_drift: float | None = None  # as in `Specification`
 
@@ -54,6 +56,11 @@ class Parameter:
     def __str__(self) -> str:
         return self.name if self.dim is None else f"{self.name}[{self.label}]"
 
+    @property
+    def least(self) -> float:
+        """The lower bound that its sign sets."""
+        return -math.inf if self.signed else 0.0
+
     def check_fixed(self, values: Array) -> None:
         """Refuse to hold it at or beyond its limits."""
         low, high = self.within or (-math.inf, math.inf)
@@ -63,6 +70,6 @@ class Parameter:
             )
 
 
-def scaled(default: Any, scales: Scales) -> Any:
+def scaled(default: _T | Callable[[Scales], _T], scales: Scales) -> _T:
     """Return a parameter's prior or start for some data."""
     return default(scales) if callable(default) else default

@@ -1,8 +1,10 @@
 """Priors as plain records, which can be saved, evaluated, drawn from and given to PyMC."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -79,12 +81,42 @@ class UserPrior:
     upper: float
     typical: tuple[float, ...]
     circular: bool = False
+    # From a shape (count, size) to draws, if it can be drawn from.
+    sample: Callable[[tuple[int, int], np.random.Generator], Array] | None = None
+
+    def draw(self, name: str, lower: float, count: int, rng: np.random.Generator) -> Array:
+        """Draw above a bound, as the fit keeps it; shape (count, size)."""
+        if self.sample is None:
+            raise ValueError(
+                f"The prior of {name} is not at hand as a PyMC distribution. Call prior_predictive "
+                "with the data and priors=."
+            )
+        values = self.sample((50 * count + 1000, len(self.typical)), rng)
+        values = values[(values > lower).all(axis=1)]
+        if len(values) < count:
+            raise ValueError(
+                f"priors[{name!r}] is nearly all below zero, and {name} must be positive."
+            )
+        return values[:count]
+
+
+class PriorChoice(NamedTuple):
+    """The argument ``priors``: a user's priors by name, laid over "auto" or "spate"."""
+
+    base: str = "auto"
+    user: Mapping[str, UserPrior] = {}
 
 
 @dataclass(frozen=True)
 class JointPrior:
-    """One `Prior` per parameter, how the anisotropy is sampled, and the user's own densities."""
+    """One `Prior` per parameter, how the anisotropy is sampled, and the user's densities."""
 
     each: tuple[Prior, ...]
     anisotropy: str
-    user: dict[str, UserPrior] = field(default_factory=dict)
+    user: Mapping[str, UserPrior] = field(default_factory=dict)
+    scales_fixed_effects: bool = True  # whether `EffectWhitening` may, by way of their priors
+
+    @cached_property
+    def free(self) -> list[int]:
+        """The slots of the parameters that are not fixed."""
+        return [slot for slot, prior in enumerate(self.each) if prior.kind != "fixed"]

@@ -11,11 +11,17 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._core import memory
-from .._core.arguments import as_seed, check_count, check_order, check_process, check_value
+from .._core.arguments import (
+    as_seed,
+    check_count,
+    check_order,
+    check_process,
+    check_spacing,
+    check_value,
+)
 from .._core.basis import make_basis
 from .._core.likelihood import propagate
 from .._core.spectrum import PARAMETERS, SPDE, TAU2, step_rows
-from .._pymc.building import check_spacing
 
 _DEFAULTS = {"rho1": 0.0, "gamma": 1.0, "alpha": 0.0, "mu_x": 0.0, "mu_y": 0.0, "tau2": 0.0}
 

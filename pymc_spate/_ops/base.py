@@ -29,12 +29,14 @@ class KernelOp(PortableOp):
     """An Op around a kernel.
 
     A subclass lists the kind and rank of its ``inputs`` (``"f2"`` is a float matrix) and the ranks
-    of its float ``outputs``, and defines `implementation`. It may redefine the other hooks.
+    of its float ``outputs``, and the kernels that it ``calls``, and defines `implementation`.
+    It may redefine the other hooks.
     """
 
     __props__: tuple[str, ...] = ()
     inputs: ClassVar[str]
     outputs: ClassVar[tuple[int, ...]]
+    calls: tuple[Call, ...] = ()  # the kernels of `implementation`
 
     def __init__(self, *values: Any) -> None:
         for name, value in zip(self.__props__, values, strict=True):
@@ -53,7 +55,7 @@ class KernelOp(PortableOp):
     def implementation(self) -> Call:
         """Return a function of arrays that both Python and Numba can run. Scalars are 0-d.
 
-        It calls the wrappers in `kernels`, which `link` finds by name or in its closure.
+        Of the wrappers in `kernels`, it may call only those in ``calls``.
         """
         raise TypeError(f"{type(self).__name__} must define implementation")
 
@@ -98,7 +100,7 @@ def core_op(node: Apply | None) -> Any:
 @numba_basic.register_funcify_default_op_cache_key(KernelOp)
 def _numba_funcify(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Call, int]:
     function = op.implementation()
-    link(function)
+    link(op.calls)
     function.__name__ = type(op).__name__  # PyTensor writes source code with this name
     # PyTensor's own key for its cache would not notice that a kernel has changed.
     key = int(source_digest("_core")[:15], 16) ^ int(source_digest("_ops")[:15], 16)

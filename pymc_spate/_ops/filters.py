@@ -41,6 +41,11 @@ class SpectralLogLik(Likelihood):
     def gradient_op(self) -> KernelOp:
         return SpectralGradient(self.order, True)
 
+    @property
+    def calls(self) -> tuple[Call, ...]:  # type: ignore[override]
+        """The filter of its order."""
+        return (kernels.LOGLIK[self.order],)
+
     def implementation(self) -> Call:
         loglik = kernels.LOGLIK[self.order]
 
@@ -63,6 +68,11 @@ class SpectralGradient(KernelOp):
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         return [(), shapes[0] if self.in_data else (0, shapes[0][1]), *shapes[1:4]]
 
+    @property
+    def calls(self) -> tuple[Call, ...]:  # type: ignore[override]
+        """The filter of its order."""
+        return (kernels.LOGLIK_GRADIENT[self.order],)
+
     def implementation(self) -> Call:
         in_data, loglik_gradient = self.in_data, kernels.LOGLIK_GRADIENT[self.order]
 
@@ -82,6 +92,11 @@ class Score(KernelOp):
     __props__ = ("order",)
     order: int
     inputs, outputs = "f2 f3 f0 i1", (2,)
+
+    @property
+    def calls(self) -> tuple[Call, ...]:  # type: ignore[override]
+        """The filter of its order."""
+        return (kernels.LOGLIK_GRADIENT[self.order],)
 
     def implementation(self) -> Call:
         loglik_gradient = kernels.LOGLIK_GRADIENT[self.order]
@@ -111,6 +126,10 @@ class LowRankLogLik(Likelihood):
     """The dense filter's log-likelihood, of the values, dynamics, ``tau2``, rows and `Network`."""
 
     inputs = "f2 f3 f0 i1 i1 f2 f3 f3"
+    calls = (
+        kernels.factorise,
+        kernels.solve,
+    )
 
     def gradient_op(self) -> KernelOp:
         return LowRankGradient()
@@ -129,6 +148,7 @@ class LowRankGradient(KernelOp):
     """The dense filter's `loglik_gradient`."""
 
     inputs, outputs = LowRankLogLik.inputs, (0, 2, 3, 0)
+    calls = (kernels.low_rank_gradient,)
 
     def implementation(self) -> Call:
         def run(y: Any, dynamics: Any, tau2: Any, rows: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
@@ -170,6 +190,7 @@ class FFBS(KernelOp):
     """`ffbs`, of the coefficients, ``z``, dynamics, ``tau2``, rows and ``seen``."""
 
     inputs, outputs = "f2 f2 f3 f0 i1 b1", (2,)
+    calls = (kernels.ffbs,)
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         return [shapes[1]]
@@ -184,6 +205,7 @@ class Propagate(KernelOp):
     """`propagate` in the second order, of ``z``, the dynamics and rows."""
 
     inputs, outputs = "f2 f3 i1", (2,)
+    calls = (kernels.from_innovations,)
 
     def implementation(self) -> Call:
         return lambda z, dynamics, rows: kernels.from_innovations(
@@ -195,6 +217,7 @@ class Colour(KernelOp):
     """`colour`, of ``z``, the dynamics, ``s2`` and rows."""
 
     inputs, outputs = "f2 f3 f0 i1", (2, 0)
+    calls = (kernels.colour,)
 
     def implementation(self) -> Call:
         def run(z: Array, dynamics: Array, s2: Array, rows: Indices) -> tuple:
@@ -211,6 +234,7 @@ class ColourReverse(KernelOp):
     """`colour_vjp`."""
 
     inputs, outputs = Colour.inputs + " f2 f2 f0", (2, 3, 0)
+    calls = (kernels.colour_vjp,)
 
     def implementation(self) -> Call:
         def run(z: Any, dynamics: Any, s2: Any, rows: Any, x: Any, d_x: Any, d_det: Any) -> Any:
@@ -225,6 +249,7 @@ class Whiten(KernelOp):
     """`whiten`: the inverse of `Colour`."""
 
     inputs, outputs = Colour.inputs, (2,)
+    calls = (kernels.whiten,)
 
     def implementation(self) -> Call:
         return lambda field, dynamics, s2, rows: kernels.whiten(

@@ -5,7 +5,7 @@ For these kernels that would be most of a model's compile time. So compiled code
 address instead, as it would a C function, and each is compiled once, for one signature.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any
 
@@ -87,13 +87,11 @@ def _by_address(kernel: Any, arguments: str) -> Call:
     return wrapper
 
 
-def link(function: Call) -> None:
-    """Publish the addresses of the kernels that a function names or holds, for cached code too."""
+def link(wrappers: Iterable[Call]) -> None:
+    """Publish the addresses of some kernels, which cached code needs too."""
     memory.keep_freed_pages()
-    held = [cell.cell_contents for cell in function.__closure__ or ()]
-    for kernel in (*map(globals().get, function.__code__.co_names), *held):
-        if callable(kernel) and kernel in _LOADERS:
-            _LOADERS[kernel]()
+    for wrapper in wrappers:
+        _LOADERS[wrapper]()
 
 
 analyse = _by_address(basis.analyse, "f3 i1 f2")

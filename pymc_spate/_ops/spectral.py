@@ -20,6 +20,7 @@ class Matern(KernelOp):
     __props__ = ("n_cells",)
     n_cells: int
     inputs, outputs = "f1 f0 f2", (1, 1)
+    calls = (matern,)
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         return [shapes[2][1:]] * 2
@@ -36,6 +37,7 @@ class MaternReverse(KernelOp):
     """`matern_vjp`."""
 
     inputs, outputs = "f1 f0 f2 f1 f1 f1", (1, 0)
+    calls = (matern_vjp,)
 
     def implementation(self) -> Call:
         def run(theta: Any, nu: Any, waves: Any, f: Any, d_rate: Any, d_f: Any) -> tuple:
@@ -54,6 +56,7 @@ class Discretise(KernelOp):
     init: int
     n_lone: int
     inputs, outputs = "f1 f2 f1 f1", (3,)
+    calls = (discretise,)
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         (n_modes,), (n_steps,) = shapes[0], shapes[3]
@@ -75,6 +78,7 @@ class DiscretiseReverse(KernelOp):
     __props__ = ("init",)
     init: int
     inputs, outputs = "f1 f2 f1 f1 f3 f3", (1, 2, 1, 1)
+    calls = (discretise_vjp,)
 
     def implementation(self) -> Call:
         init = self.init
@@ -87,6 +91,7 @@ class Deepen(KernelOp):
     """`deepen`, of first-order dynamics, the rate, forcing, ``dt`` and ``inertia``."""
 
     inputs, outputs = "f3 f1 f1 f1 f0", (3,)
+    calls = (kernels.deepen,)
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         return [(shapes[0][0], PARTS, shapes[0][2])]
@@ -104,6 +109,7 @@ class DeepenReverse(KernelOp):
     """`deepen_vjp`."""
 
     inputs, outputs = Deepen.inputs + " f3", (3, 1, 1, 1, 0)
+    calls = (kernels.deepen_vjp,)
 
     def implementation(self) -> Call:
         def run(first: Any, rate: Any, forcing: Any, dt: Any, inertia: Any, d: Any) -> tuple:
@@ -125,6 +131,7 @@ class Analyse(_Fourier):
     """`analyse`, of frames and the basis's ``slots``."""
 
     inputs, outputs = "f3 i1", (2,)
+    calls = (analyse,)
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         return [(shapes[0][0], self.size)]
@@ -147,6 +154,7 @@ class Synthesise(_Fourier):
     """`synthesise`, of coefficients and the basis's ``slots``."""
 
     inputs, outputs = "f2 i1", (3,)
+    calls = (synthesise,)
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         return [(shapes[0][0], self.ny, self.nx)]

@@ -8,6 +8,7 @@ class SplinesAt(KernelOp):
     """`splines_at`, of the weights and the positions."""
 
     inputs, outputs = "f3 f3", (2,)
+    calls = (splines_at,)
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         return [(shapes[1][0], shapes[1][2])]
@@ -23,6 +24,7 @@ class SplinesAtReverse(KernelOp):
     """`splines_at_vjp`."""
 
     inputs, outputs = "f3 f3 f2", (3,)
+    calls = (splines_at_vjp,)
 
     def implementation(self) -> Call:
         return lambda weights, positions, d: splines_at_vjp(flat(weights), flat(positions), flat(d))

@@ -8,6 +8,7 @@ class TweedieSeries(KernelOp):
     """`log_series_each`."""
 
     inputs, outputs = "f1 f1", (1,)
+    calls = (tweedie_series,)
 
     def implementation(self) -> Call:
         return lambda log_peaks, alphas: tweedie_series(flat(log_peaks), flat(alphas))
@@ -20,6 +21,7 @@ class TweedieSeriesReverse(KernelOp):
     """`log_series_vjp`."""
 
     inputs, outputs = "f1 f1 f1", (1, 1)
+    calls = (tweedie_series_vjp,)
 
     def implementation(self) -> Call:
         return lambda log_peaks, alphas, d: tweedie_series_vjp(

@@ -1,4 +1,4 @@
-"""Ops over a likelihood at points. Their ``theta`` holds the values of `NAMES`.
+"""Ops over a Vecchia likelihood. Their ``theta`` holds the values of `NAMES`.
 
 They call back into Python under every backend. A call takes milliseconds, so that costs nothing,
 and there is little to compile.
@@ -8,11 +8,13 @@ from typing import Any
 
 import numba
 import numpy as np
+from numpy.typing import ArrayLike
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.link.numba.dispatch import basic as numba_basic
 
-from .._core.vecchia import colouring
+from .._core.jit import Array
 from .._core.vecchia.likelihood import VecchiaLikelihood
+from .._core.vecchia.posterior_factor import SAFE_DAMPING, VecchiaPosteriorFactor
 from .._core.vecchia.table import is_valid
 from .base import Call, KernelOp, Shape, Values
 
@@ -26,7 +28,7 @@ class VecchiaOp(KernelOp):
     def __str__(self) -> str:
         return type(self).__name__
 
-    def compute(self, vector: Any, theta: Any, *others: Any) -> tuple[Any, ...]:
+    def compute(self, vector: Array, theta: Array, *others: Array) -> tuple[ArrayLike, ...]:
         """Return the outputs."""
         raise TypeError(f"{self} must define compute")
 
@@ -47,7 +49,7 @@ class VecchiaLogLik(VecchiaOp):
 
     inputs, outputs = "f1 f1", (0, 1, 1)
 
-    def compute(self, vector: Any, theta: Any, *others: Any) -> tuple[Any, ...]:
+    def compute(self, vector: Array, theta: Array, *others: Array) -> tuple[ArrayLike, ...]:
         return self.likelihood.evaluate(vector, theta)
 
     def reverse(self, call: Call, inputs: Values, outputs: Values, cotangents: Values) -> dict:
@@ -69,45 +71,50 @@ class VecchiaDraw(VecchiaOp):
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         return [(len(self.likelihood.cells),)]
 
-    def compute(self, vector: Any, theta: Any, *others: Any) -> tuple[Any, ...]:
-        return (colouring.draw(self.likelihood.at(theta), vector),)
+    def compute(self, vector: Array, theta: Array, *others: Array) -> tuple[ArrayLike, ...]:
+        return (self.likelihood.at(theta).colour(vector),)
 
 
-class _Hinted(VecchiaOp):
-    def at(self, theta: Any, hint: Any) -> colouring.Colouring:
-        return colouring.Colouring(self.likelihood.at(theta), float(hint))
+class _PosteriorFactorOp(VecchiaOp):
+    """An Op whose third input is the variance of a pseudo-observation at every row."""
+
+    def factor(self, theta: Array, variance: Array) -> VecchiaPosteriorFactor:
+        """Return the posterior Cholesky factor."""
+        precisions = np.full(len(self.likelihood.cells), 1 / float(variance))
+        return VecchiaPosteriorFactor(self.likelihood.at(theta), precisions, SAFE_DAMPING)
 
 
-class VecchiaWhiten(_Hinted):
-    """`Colouring.whiten`, of the data, ``theta`` and the hint."""
+class VecchiaWhiten(_PosteriorFactorOp):
+    """The whitened variables of some data."""
 
     inputs, outputs = "f1 f1 f0", (1,)
 
-    def compute(self, vector: Any, theta: Any, *others: Any) -> tuple[Any, ...]:
-        return (self.at(theta, others[0]).whiten(vector),)
+    def compute(self, vector: Array, theta: Array, *others: Array) -> tuple[ArrayLike, ...]:
+        return (self.factor(theta, others[0]).whiten(vector),)
 
 
-class VecchiaColour(_Hinted):
-    """`Colouring.colour`, of the normals, ``theta`` and the hint."""
+class VecchiaColour(_PosteriorFactorOp):
+    """The data of some whitened variables, and the log-determinant of that map."""
 
     inputs, outputs = "f1 f1 f0", (1, 0)
 
-    def compute(self, vector: Any, theta: Any, *others: Any) -> tuple[Any, ...]:
-        return self.at(theta, others[0]).colour(vector)
+    def compute(self, vector: Array, theta: Array, *others: Array) -> tuple[ArrayLike, ...]:
+        factor = self.factor(theta, others[0])
+        return factor.colour(vector), factor.log_det
 
     def reverse(self, call: Call, inputs: Values, outputs: Values, cotangents: Values) -> dict:
-        op = VecchiaColourGradient(self.likelihood)
-        return dict(enumerate(call(op, outputs[0], *inputs[1:], *cotangents)))
+        return dict(enumerate(call(VecchiaColourGradient(self.likelihood), *inputs, *cotangents)))
 
 
-class VecchiaColourGradient(_Hinted):
-    """`Colouring.pull_back`, of the data, ``theta``, the hint, and the two cotangents."""
+class VecchiaColourGradient(_PosteriorFactorOp):
+    """The gradients in `VecchiaColour`'s first two inputs, given all three and its cotangents."""
 
     inputs, outputs = "f1 f1 f0 f1 f0", (1, 1)
 
-    def compute(self, vector: Any, theta: Any, *others: Any) -> tuple[Any, ...]:
-        hint, d_data, d_log = others
-        return self.at(theta, hint).pull_back(vector, d_data, float(d_log))
+    def compute(self, vector: Array, theta: Array, *others: Array) -> tuple[ArrayLike, ...]:
+        variance, d_data, d_log_det = others
+        factor = self.factor(theta, variance)
+        return factor.colour_back(d_data), factor.colour_vjp(vector, d_data, float(d_log_det))
 
 
 @numba_basic.register_funcify_and_cache_key(VecchiaOp)

@@ -1,3 +1,3 @@
 """Distributions, their transform, step methods and helpers for custom models."""
 
-from . import tuning  # noqa: F401  (registers the default transform)
+from . import steps, tuning  # noqa: F401  (they register the default steps and transform)

@@ -13,7 +13,6 @@ from pytensor.raise_op import CheckAndRaise
 
 from .._core import limits
 from .._core.arguments import check_order
-from .._core.basis import default_spacing
 from .._core.jit import Indices
 from .._core.spectrum import step_rows
 from .._data.labels import find_labels
@@ -59,34 +58,20 @@ def stated_shape(kwargs: dict[str, Any], core: tuple[str, ...]) -> tuple[int, ..
     return lengths
 
 
-def check_spacing(spacing: Any, shape: tuple[int, ...]) -> tuple[float, float]:
-    """Return ``(dy, dx)``."""
-    if spacing is None:
-        return default_spacing(shape)
-    try:
-        dy, dx = np.broadcast_to(np.asarray(spacing, dtype=float), (2,))
-    except (TypeError, ValueError):
-        dy = dx = np.nan
-    if not (0 < dy < np.inf and 0 < dx < np.inf):
-        raise ValueError(
-            f"spacing must be two positive numbers (dy, dx), not {spacing!r}. Flip an axis that "
-            "descends."
-        )
-    return float(dy), float(dx)
-
-
 def read_observed(observed: Any) -> Any:
-    """Decode data that is read by position. Refuse infinities, and labels in another order."""
+    """Check values that are read by position: for infinities, fill codes and their order."""
     if observed is None or hasattr(observed, "owner"):
         return observed
-    is_labelled = isinstance(observed, xr.DataArray)
-    observed = unpacked(observed, "observed") if is_labelled else observed
-    values: Any = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
+    _check_order("observed", observed)
+    if isinstance(observed, xr.DataArray):  # beside the positions that SPDEStations is given
+        observed = unpacked(observed, "observed")
+    values = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
     if np.isinf(values).any():
         raise ValueError("observed contains infinities. Mark missing values with NaN.")
-    _check_order("observed", observed)
     if values.size:
-        check_codes(observed if is_labelled else xr.DataArray(values), "observed")
+        check_codes(
+            observed if isinstance(observed, xr.DataArray) else xr.DataArray(values), "observed"
+        )
     return observed
 
 
@@ -109,7 +94,7 @@ def _check_order(name: str, value: Any) -> None:
         raise ValueError(
             f"{name} must be ordered by time and then space, with y before x and ascending "
             "coordinates. Use .transpose() and .sortby(), or give SPDEAdvectionDiffusion labelled "
-            "data, with no spacing= or dt=."
+            "data as observed= or like=."
         )
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
@@ -15,13 +16,15 @@ from pytensor.graph.traversal import ancestors, toposort
 from .._core.gaps import impute
 from .._core.jit import Array
 from .._core.likelihood import SpectralGaussian
-from .._inference.imputation import Schedule, Unseen, plan
-from .._inference.optimise import Target
+from .._inference.chain import Conditional
+from .._inference.optimise import LogDensity, Point
+from .._solvers.imputation import Bounds, Schedule, impute_on_basis, plan_on_basis
+from .graph_values import grid_filter
 from .layout import Inputs
-from .replay import likelihood_of
 from .views import Gaps
 
 Values = dict[str, Array]  # a PyMC point
+_FAR = 100.0  # nats gained for each coordinate, after which a preconditioner is chosen anew
 
 
 def _compiled(inputs: list[Any], outputs: list[Any], options: dict[str, Any]) -> Any:
@@ -31,84 +34,84 @@ def _compiled(inputs: list[Any], outputs: list[Any], options: dict[str, Any]) ->
 
 
 @dataclass
-class _Member:
-    """One replicate that has unseen cells."""
+class _Replicate:
+    """One that has cells to impute."""
 
     index: tuple[int, ...]
     where: slice  # in the free variable
-    unseen: Unseen
-    upper: Array
+    bounds: Bounds
     schedule: Schedule
 
 
 class Cells:
-    """Exact updates of one field's unseen cells, given the rest of a point."""
+    """Exact updates of one field's imputed cells, given the rest of a point."""
 
-    def __init__(self, gaps: Gaps, model: Any, options: dict[str, Any]) -> None:
-        field, layout = gaps.field, gaps.field.owner.op.layout
-        inputs = Inputs(*field.owner.inputs[2:])
+    def __init__(self, gaps: Gaps, model: pm.Model, options: dict[str, Any]) -> None:
+        layout, inputs = gaps.field.owner.op.layout, Inputs.of(gaps.field)
         needed = [inputs.mean, inputs.tau2.copy(), layout.dynamics(inputs), inputs.static.copy()]
         cells = gaps.cells(model.rvs_to_values[gaps.seen], model.rvs_to_values[gaps.free])
         outputs = [cells, *model.replace_rvs_by_values(needed)]
-        self.name, self.share = model.rvs_to_values[gaps.free].name, float(gaps.unseen.mean())
+        self.name, self.share = model.rvs_to_values[gaps.free].name, float(gaps.missing.mean())
         self._names = [value.name for value in model.value_vars]
         self._evaluate = _compiled(model.value_vars, outputs, options)
-        self._likelihood, self._unseen = likelihood_of(layout), gaps.unseen
-        self._has_static = layout.has_static
+        self._layout, self._missing = layout, gaps.missing
         self.reset()
 
     def reset(self) -> None:
         """Forget what was planned. Until the next plan, every update is an exact draw."""
-        self._members, first = [], 0
-        for index in np.ndindex(self._unseen.shape[:-3]):
-            missing = self._unseen[index]
+        self._replicates, first = [], 0
+        for index in np.ndindex(self._missing.shape[:-3]):
+            missing = self._missing[index]
             if count := int(missing.sum()):
-                where, upper = slice(first, first + count), np.where(missing, np.inf, -np.inf)
-                unseen, first = Unseen(missing, None), first + count
-                self._members.append(_Member(index, where, unseen, upper, Schedule(solve=True)))
+                bounds = Bounds(np.where(missing, np.inf, -np.inf), missing)
+                where = slice(first, first + count)
+                self._replicates.append(_Replicate(index, where, bounds, Schedule(solve=True)))
+                first += count
 
     @property
-    def every(self) -> int:
-        """Number of iterations from one update to the next, for the replicate that has most."""
-        return min(1 if own.schedule.short else own.schedule.every for own in self._members)
+    def interval(self) -> int:
+        """The iterations from one update to the next, for the replicate that has the most."""
+        schedules = (replicate.schedule for replicate in self._replicates)
+        return min(1 if schedule.short else schedule.every for schedule in schedules)
 
-    def _each(self, point: Values) -> Iterator[tuple[_Member, SpectralGaussian, Array, Array]]:
+    def _each(self, point: Values) -> Iterator[tuple[_Replicate, SpectralGaussian, Array, Array]]:
         """Yield each replicate with its distribution, its mean and its residuals."""
         cells, mean, tau2, dynamics, static = self._evaluate(*(point[name] for name in self._names))
         batch = cells.shape[:-3]
         mean, tau2 = np.broadcast_to(mean, cells.shape), np.broadcast_to(tau2, batch)
         dynamics = np.broadcast_to(dynamics, batch + dynamics.shape[-3:])
         static = np.broadcast_to(static, batch + static.shape[-1:])
-        for member in self._members:
-            at = member.index
-            own = static[at] if self._has_static else None
-            gaussian = self._likelihood.at(np.array(dynamics[at], order="C"), float(tau2[at]), own)
-            assert isinstance(gaussian, SpectralGaussian)
-            yield member, gaussian, mean[at], cells[at] - mean[at]
+        for replicate in self._replicates:
+            at = replicate.index
+            steps = np.array(dynamics[at], order="C")
+            variances = static[at] if self._layout.has_static else None
+            gaussian = grid_filter(self._layout, steps, float(tau2[at]), variances)
+            yield replicate, gaussian, mean[at], cells[at] - mean[at]
 
     def precondition(self, point: Values) -> None:
-        """Choose the solver's preconditioner near a point. Replicates with one mask share it."""
-        chosen: dict[bytes, Unseen] = {}
-        for member, gaussian, _, _ in self._each(point):
-            missing = member.unseen.missing
+        """Choose the preconditioner near a point. Replicates with one mask share it."""
+        chosen: dict[bytes, impute.Preconditioner] = {}
+        for replicate, gaussian, _, _ in self._each(point):
+            missing = replicate.bounds.missing
             if (key := missing.tobytes()) not in chosen:
-                chosen[key] = Unseen(missing, impute.choose(gaussian, missing))
-            member.unseen = chosen[key]
+                chosen[key] = impute.choose(gaussian, missing)
+            replicate.bounds = replicate.bounds._replace(preconditioner=chosen[key])
 
     def plan(self, point: Values, rng: np.random.Generator) -> None:
         """Choose the cheapest way to forget the cells near a point."""
         self.precondition(point)
-        for member, gaussian, _, residuals in self._each(point):
-            member.schedule = plan(member.unseen, gaussian, residuals, member.upper, rng)
+        for replicate, gaussian, _, residuals in self._each(point):
+            replicate.schedule = plan_on_basis(gaussian, residuals, replicate.bounds, rng)
 
     def update(self, point: Values, iteration: int, rng: np.random.Generator) -> Values:
         """Return the point with the cells moved, in those replicates whose turn it is."""
         values = point[self.name].copy()
-        for member, gaussian, mean, residuals in self._each(point):
-            schedule, unseen = member.schedule, member.unseen
-            if (thorough := iteration % schedule.every == 0) or schedule.short:
-                moved = schedule.move(unseen, gaussian, residuals, member.upper, thorough, rng)
-                values[member.where] = (moved + mean)[unseen.missing]
+        for replicate, gaussian, mean, residuals in self._each(point):
+            schedule, bounds = replicate.schedule, replicate.bounds
+            if schedule.is_due(iteration):
+                thorough = iteration % schedule.every == 0
+                moved = impute_on_basis(gaussian, residuals, bounds, schedule, thorough, rng)
+                values[replicate.where] = (moved + mean)[bounds.missing]
         return {**point, self.name: values}
 
 
@@ -148,17 +151,61 @@ class Parameters:
         """Return a point with the variables at a new position."""
         return {**point, **dict(zip(self._shapes, self._split(z.copy()), strict=True))}
 
-    def given(self, point: Values) -> Target:
+    def given(self, point: Values) -> LogDensity:
         """Return the log density and its gradient, with the other variables as in a point."""
         held = self._hold(*(point[name] for name in self._names))
 
-        def target(z: Array) -> tuple[float, Array]:
+        def density(z: Array) -> tuple[float, Array]:
             with np.errstate(all="ignore"):
                 logp, gradient = self._density(z, *held)
                 is_finite = math.isfinite(logp + gradient.sum())
             return (float(logp), gradient) if is_finite else (-math.inf, np.zeros(len(z)))
 
-        return target
+        return density
+
+
+class GraphTarget:
+    """The `Target` and the `SearchTarget` of a PyMC model. It holds a whole ``point``."""
+
+    def __init__(self, fields: list[Cells], parameters: Parameters, point: Values) -> None:
+        self.fields, self.parameters, self.point = fields, parameters, point
+        self.latent_share = max((field.share for field in fields), default=0.0)
+        self._last_logp = math.inf  # at the start of the search's last round
+
+    def update_latent(
+        self, z: Array, iteration: int, is_tuned: bool, rng: np.random.Generator
+    ) -> Conditional:
+        """As `Target.update_latent`."""
+        self.point, has_moved = imputed(self.fields, self.point, iteration, rng)
+        density, interval = self.parameters.given(self.point), None
+        if self.fields and not has_moved:
+            interval = min(field.interval for field in self.fields)
+        return Conditional(density, Point(z, *density(z)), None, interval)
+
+    def redraw(self, z: Array, round_: int, rng: np.random.Generator) -> tuple[Array, LogDensity]:
+        """As `SearchTarget.redraw`."""
+        has_gone_far = not round_ or self._density(z)[0] - self._last_logp > _FAR * len(z)
+        for field in self.fields:
+            if has_gone_far:
+                field.precondition(self.point)
+            self.point = field.update(self.point, 0, rng)
+        self._density: LogDensity = self.parameters.given(self.point)
+        self._last_logp = self._density(z)[0]
+        return z, self._density
+
+    def follow(self, z: Array) -> None:
+        """Take note that the parameters have moved."""
+        self.point = self.parameters.moved(self.point, z)
+
+
+def imputed(
+    fields: list[Cells], point: Values, iteration: int, rng: np.random.Generator
+) -> tuple[Values, bool]:
+    """Return a point with the cells of those fields moved that are due, and whether any were."""
+    due = [field for field in fields if iteration % field.interval == 0]
+    for field in due:
+        point = field.update(point, iteration, rng)
+    return point, bool(due)
 
 
 def _held(output: Any, z: Any, others: list[Any]) -> list[Any]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -13,24 +12,21 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import convert_dims, shape_from_dims
+from pytensor.tensor import TensorLike, TensorVariable
 
-from .._core import low_rank
-from .._core.arguments import Usual, check_count, check_process
-from .._data.domain import Domain, basis_of, locate
-from . import building, placed, plane_building
-from . import velocity as flow
-from .field import Field
+from .._core.arguments import check_count, check_spacing
+from .._data.domain import Domain
+from . import building, labelled, positional, registering
+from .arguments import FieldArguments, FoundVelocity, length_units
 from .process import AdvectionDiffusion, OwnSpectrum
 from .variable import LowRankRV, SpectralRV
-
-_GRID = ("time", "y", "x")
-_USUAL_DRIFT = Usual(0)
+from .velocity import check_drift
 
 
-class _Field(Continuous):
-    """A field that is read by position."""
+class _ByPosition(Continuous):
+    """A field whose observed values are read by position."""
 
-    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
+    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> TensorVariable:
         observed = building.read_observed(observed)
         variable = super().__new__(cls, name, *args, observed=observed, **kwargs)
         if observed is not None and hasattr(variable.owner.op, "layout"):
@@ -38,45 +34,46 @@ class _Field(Continuous):
             shape = building.shape_of(building.as_float(observed))
             if shape[-len(core) :] != core:
                 raise ValueError(f"observed has shape {shape}, but shape or dims say {core}.")
-        if isinstance(observed, xr.DataArray):
-            variable.tag.labelled = observed  # for predictions
         return variable
 
 
-class _Placeable(_Field):
-    """A field that also takes labelled data, and pads it."""
+class _Field(_ByPosition):
+    """A field that reads labelled data by its labels, and can pad it."""
 
-    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
-        given = signature(cls.dist).bind_partial(*args, **kwargs).arguments
-        if not placed.is_wanted(observed, given):
-            return super().__new__(cls, name, *args, observed=observed, **kwargs)
-        options = {key: kwargs.pop(key) for key in placed.REGISTERING if key in kwargs}
+    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> TensorVariable:
+        model, dims = pm.modelcontext(None), convert_dims(kwargs.get("dims"))
+        is_plain = kwargs.get("like") is None and kwargs.get("padding") is None
+        if observed is not None and not hasattr(observed, "owner"):
+            has_labels = isinstance(observed, xr.DataArray | xr.Dataset)
+            # `default_parameters` reads a plain array as `fit` does, and so must its field.
+            is_plain = is_plain and not has_labels and not length_units([*args, *kwargs.values()])
+        if is_plain:
+            coords = dims and {dim: model.coords.get(dim) for dim in dims}
+            return super().__new__(cls, name, *args, observed=observed, coords=coords, **kwargs)
+
+        options = {key: kwargs.pop(key) for key in registering.FOR_THE_MODEL if key in kwargs}
         like = kwargs.pop("like", None)
         if observed is not None:
-            like, kwargs["observed"] = placed.template(observed, like), True
-        elif like is None and "shape" not in kwargs and options.get("dims") is not None:
-            kwargs["shape"] = shape_from_dims(convert_dims(options["dims"]), pm.modelcontext(None))
+            like, kwargs["observed"] = registering.observed_like(observed, like), True
+        elif like is None and "shape" not in kwargs and dims is not None:
+            kwargs["shape"] = shape_from_dims(dims, model)
         variable = cls.dist(*args, like=like, **kwargs)
-        return placed.register(name, variable, observed, isinstance(like, xr.DataArray), **options)
+        return registering.register(
+            name, variable, observed, isinstance(like, xr.DataArray), **options
+        )
 
     @staticmethod
-    def _variable(field: Field, like: Any, padding: Any, **kwargs: Any) -> Any:
-        check_process(1.0, field.n_modes, field.init)
-        flow.check(field, like)
+    def _variable(arguments: FieldArguments, like: object, **kwargs: Any) -> TensorVariable:
+        check_drift(arguments, like)
         if like is not None:
-            return placed.build(field, like, padding, kwargs.pop("observed", False), **kwargs)
-        if argument := field.plane_argument(on_grid=True):
-            plane_building.refuse(argument, "a grid")
-        shape = building.stated_shape(kwargs, _GRID)
-        if padding is not None:
-            return placed.build(field, np.zeros(shape), padding, False, **kwargs)
-        if field.spacing is None:
-            placed.check_unit(field, "side")
-        spacing = building.check_spacing(field.spacing, shape)
-        return field.variable(field.grid_basis((shape[-2], shape[-1]), spacing), shape, **kwargs)
+            return labelled.build(arguments, like, kwargs.pop("observed", False), **kwargs)
+        if arguments.padding is None:
+            return positional.on_grid(arguments, **kwargs)
+        shape = building.stated_shape(kwargs, ("time", "y", "x"))
+        return labelled.build(arguments, np.zeros(shape), False, **kwargs)
 
 
-class SPDEAdvectionDiffusion(_Placeable):
+class SPDEAdvectionDiffusion(_Field):
     r"""A field that drifts, spreads and decays, plus a mean and white noise.
 
     The field solves
@@ -92,10 +89,11 @@ class SPDEAdvectionDiffusion(_Placeable):
     variable then has that data's dimensions, in their order. Lengths are in the coordinates' unit
     (kilometres for degrees), and time is in median steps.
 
-    Rows and observed stations lie on the whole plane, where each value is conditioned on its
-    neighbours, as in `fit`. Stations take a reduced basis instead if they have ``n_modes``,
-    ``padding=0``, another ``init``, replicates or a drift that varies. So does a latent field at
-    stations, unless it has ``neighbours`` or a static term.
+    A grid has the spectral solver. Rows and observed stations have the Vecchia approximation, in
+    which each value is conditioned on its neighbours, as in `fit`. Stations have the low-rank
+    solver instead, on a few Fourier functions, if they have ``n_modes``, ``padding=0``, another
+    ``init``, replicates or a drift that varies in time. So does a latent field at stations, unless
+    it has ``neighbours`` or a static term.
 
     A plain array, ``shape=`` or ``dims=`` is read as ``(time, y, x)`` with ascending axes. Lengths
     are then in the unit of ``spacing``, and times in that of ``dt``.
@@ -119,10 +117,10 @@ class SPDEAdvectionDiffusion(_Placeable):
     alpha : tensor_like
         Direction of the diffusion's axis, in radians from x toward y.
     mu_x, mu_y : tensor_like, scalar or shape (..., T - 1)
-        Drift (length / time), constant or one value per step. Beside a ``drift`` that varies, they
-        take the place of the flow's mean, which is then their default.
+        Drift (length / time), constant or one value per step. By default 0. Beside a ``drift`` that
+        varies, they take the place of its mean, which is then their default.
     tau2 : tensor_like
-        Variance of the white noise.
+        Variance of the nugget, which is white noise.
     mean : tensor_like or DataArray, broadcast to the variable
         Mean of the variable, on its own cells. A DataArray is matched by label. A latent field
         mixes best with its intercept here.
@@ -140,8 +138,8 @@ class SPDEAdvectionDiffusion(_Placeable):
     noise_hint : tensor_like, optional
         For a latent field, the rough variance of one observation on the field's scale, such as
         ``1 / mean count``; ``np.inf`` is the non-centred form. It affects the speed of sampling and
-        never the posterior. By default the field tunes itself to the model's likelihood; on the
-        plane it is non-centred.
+        never the posterior. By default the field tunes itself to the model's likelihood; under
+        the Vecchia approximation it is non-centred.
     like : DataArray or array, optional
         Data whose times, places and labels a latent field takes. Beside ``observed``, it labels
         a plain array or a `pm.Data`, and marks the latter's gaps.
@@ -150,12 +148,13 @@ class SPDEAdvectionDiffusion(_Placeable):
         drift at the parameters' start values. By default there is none: the field is periodic.
     static_sd, static_range : tensor_like, optional
         Add a field that stays put, with this standard deviation and the correlation
-        ``exp(-2 distance / static_range)``. It is integrated out. Stations need the plane for it.
+        ``exp(-2 distance / static_range)``. It is integrated out.
     station_sd : tensor_like, optional
-        On the plane, add a lasting effect of this standard deviation at each position.
+        At stations or rows, add a lasting random effect of this standard deviation at each
+        position.
     neighbours : int, optional
-        On the plane, how many earlier values each is conditioned on. By default 24. They are chosen
-        at the parameters' start values.
+        Under the Vecchia approximation, how many earlier values each is conditioned on. By default
+        24, or more if that is too rough. They are chosen at the parameters' start values.
     order : {1, 2}, optional
         Order of the dynamics in time. By default 2 if ``inertia`` is given, and otherwise 1. The
         second needs a grid and ``init="stationary"``.
@@ -163,9 +162,12 @@ class SPDEAdvectionDiffusion(_Placeable):
         Time for which the forcing lasts in the second order, so that growth and decay carry on.
         The covariance within a frame is the first order's, and at zero so is all of it.
     drift : "constant", "varying", Dataset or (u, v)
-        A steady flow over the map, as for `fit`: estimated once from the data, or given as winds.
-        It needs one labelled grid, no static field and ``init="stationary"``. Observed frames are
-        interpolated along it. The variable and its ``mean`` stay on the map.
+        A steady velocity field over the map, as for `fit`: estimated once from the data, or given
+        as winds. It needs one labelled grid, no static field and ``init="stationary"``. Observed
+        frames are interpolated along it. The variable and its ``mean`` stay on the map.
+    velocity : optional
+        The velocity field that `default_parameters` found under ``drift``, and returns by this
+        name.
 
     References
     ----------
@@ -179,45 +181,58 @@ class SPDEAdvectionDiffusion(_Placeable):
     @classmethod
     def dist(
         cls,
-        rho0: Any,
-        sigma2: Any,
-        zeta: Any,
-        rho1: Any = 0,
-        gamma: Any = 1,
-        alpha: Any = 0,
-        mu_x: Any = _USUAL_DRIFT,
-        mu_y: Any = _USUAL_DRIFT,
-        tau2: Any = 0,
-        mean: Any = 0,
-        nu: Any = 1,
-        dt: Any = 1,
+        rho0: TensorLike,
+        sigma2: TensorLike,
+        zeta: TensorLike,
+        rho1: TensorLike = 0,
+        gamma: TensorLike = 1,
+        alpha: TensorLike = 0,
+        mu_x: TensorLike | None = None,
+        mu_y: TensorLike | None = None,
+        tau2: TensorLike = 0,
+        mean: TensorLike = 0,
+        nu: TensorLike = 1,
+        dt: TensorLike = 1,
         spacing: tuple[float, float] | None = None,
         n_modes: int | None = None,
         init: str = "stationary",
-        noise_hint: Any = None,
+        noise_hint: TensorLike | None = None,
         *,
-        like: Any = None,
+        like: object = None,
         padding: float | str | None = None,
-        static_sd: Any = None,
-        static_range: Any = None,
-        station_sd: Any = None,
+        static_sd: TensorLike | None = None,
+        static_range: TensorLike | None = None,
+        station_sd: TensorLike | None = None,
         neighbours: int | None = None,
         order: int | None = None,
-        inertia: Any = None,
-        drift: Any = "constant",
+        inertia: TensorLike | None = None,
+        drift: object = "constant",
+        velocity: FoundVelocity | None = None,
         **kwargs: Any,
-    ) -> Any:
+    ) -> TensorVariable:
         """Return the variable outside a model. It takes the class's parameters, and ``shape=``."""
-        process = AdvectionDiffusion((rho0, sigma2, zeta, rho1, gamma, alpha, mu_x, mu_y), nu)
         static = {"static_sd": static_sd, "static_range": static_range, "station_sd": station_sd}
-        static = {name: value for name, value in static.items() if value is not None}
-        shared = tau2, mean, dt, spacing, n_modes, init, noise_hint
-        is_moved = kwargs.pop("is_moved", False)
-        field = Field(process, *shared, static, neighbours, order, inertia, drift, is_moved)
-        return cls._variable(field, like, padding, **kwargs)
+        arguments = FieldArguments(
+            process=AdvectionDiffusion((rho0, sigma2, zeta, rho1, gamma, alpha, mu_x, mu_y), nu),
+            tau2=tau2,
+            mean=mean,
+            dt=dt,
+            spacing=spacing,
+            n_modes=n_modes,
+            init=init,
+            noise_hint=noise_hint,
+            padding=padding,
+            static={name: value for name, value in static.items() if value is not None},
+            neighbours=neighbours,
+            order=order,
+            inertia=inertia,
+            drift=drift,
+            velocity=velocity,
+        )
+        return cls._variable(arguments, like, **kwargs)
 
 
-class SpectralField(_Placeable):
+class SpectralField(_Field):
     """Like `SPDEAdvectionDiffusion`, with your own decay, rotation and variance for each mode.
 
     Over a step ``dt``, a mode shrinks by ``exp(-decay * dt)`` and turns by ``rotation * dt``. It is
@@ -240,33 +255,44 @@ class SpectralField(_Placeable):
     @classmethod
     def dist(
         cls,
-        spectrum: Callable[..., Any],
-        tau2: Any = 0,
-        mean: Any = 0,
-        dt: Any = 1,
+        spectrum: Callable[..., object],
+        tau2: TensorLike = 0,
+        mean: TensorLike = 0,
+        dt: TensorLike = 1,
         spacing: tuple[float, float] | None = None,
         n_modes: int | None = None,
         init: str = "stationary",
-        noise_hint: Any = None,
+        noise_hint: TensorLike | None = None,
         *,
-        like: Any = None,
+        like: object = None,
         padding: float | str | None = None,
         order: int | None = None,
-        inertia: Any = None,
+        inertia: TensorLike | None = None,
         **kwargs: Any,
-    ) -> Any:
+    ) -> TensorVariable:
         """Return the variable outside a model. It takes the class's parameters, and ``shape=``."""
-        shared = tau2, mean, dt, spacing, n_modes, init, noise_hint
-        field = Field(OwnSpectrum(spectrum), *shared, order=order, inertia=inertia)
-        return cls._variable(field, like, padding, **kwargs)
+        arguments = FieldArguments(
+            process=OwnSpectrum(spectrum),
+            tau2=tau2,
+            mean=mean,
+            dt=dt,
+            spacing=spacing,
+            n_modes=n_modes,
+            init=init,
+            noise_hint=noise_hint,
+            padding=padding,
+            order=order,
+            inertia=inertia,
+        )
+        return cls._variable(arguments, like, **kwargs)
 
 
-class SPDEStations(_Field):
+class SPDEStations(_ByPosition):
     """`SPDEAdvectionDiffusion` seen at scattered stations, over ``(time, station)``.
 
-    The field is integrated out on a reduced basis, evaluated at the stations' true positions. NaN
-    in ``observed`` is dropped exactly, with nothing imputed. A gradient costs about
-    ``18 * T * n_modes ** 3`` operations, and less with few stations or a steady network.
+    The field is integrated out by the low-rank solver, evaluated at the stations' true positions.
+    NaN in ``observed`` is dropped exactly, with nothing imputed. A gradient costs about ``18 * T *
+    n_modes ** 3`` operations, and less with few stations or a steady network.
 
     Parameters
     ----------
@@ -289,7 +315,7 @@ class SPDEStations(_Field):
     rv_type = LowRankRV
     rv_op = LowRankRV.rv_op
 
-    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
+    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> TensorVariable:
         """Register the variable, keeping PyMC from imputing the gaps."""
         if observed is not None and not hasattr(observed, "owner"):
             observed = building.read_observed(observed)
@@ -305,38 +331,36 @@ class SPDEStations(_Field):
         y: ArrayLike,
         domain: Domain,
         n_modes: int,
-        rho0: Any,
-        sigma2: Any,
-        zeta: Any,
-        tau2: Any,
-        rho1: Any = 0,
-        gamma: Any = 1,
-        alpha: Any = 0,
-        mu_x: Any = 0,
-        mu_y: Any = 0,
-        mean: Any = 0,
-        nu: Any = 1,
-        dt: Any = 1,
+        rho0: TensorLike,
+        sigma2: TensorLike,
+        zeta: TensorLike,
+        tau2: TensorLike,
+        rho1: TensorLike = 0,
+        gamma: TensorLike = 1,
+        alpha: TensorLike = 0,
+        mu_x: TensorLike = 0,
+        mu_y: TensorLike = 0,
+        mean: TensorLike = 0,
+        nu: TensorLike = 1,
+        dt: TensorLike = 1,
         init: str = "stationary",
         spacing: tuple[float, float] | None = None,
         **kwargs: Any,
-    ) -> Any:
+    ) -> TensorVariable:
         """Return the variable outside a model. It takes the class's parameters, and ``shape=``."""
-        shape = building.stated_shape(kwargs, ("time", "station"))
         if not isinstance(domain, Domain):
             raise TypeError(f"domain must come from Domain.from_points, not be {domain!r}.")
-        if spacing is not None and building.check_spacing(spacing, shape) != domain.spacing:
+        if spacing is not None and check_spacing(spacing, domain.shape) != domain.spacing:
             raise ValueError(f"spacing must be domain.spacing, {domain.spacing}, not {spacing!r}.")
-        check_process(1.0, check_count("n_modes", n_modes), init)
-        basis, (east, north) = basis_of(domain, n_modes).reduced, locate(domain, x, y)
-        if len(east) != shape[-1]:
-            raise ValueError(
-                f"x and y give {len(east)} stations, but the last axis of the shape {shape} has "
-                f"{shape[-1]}. The order is (time, station)."
-            )
-        low_rank.check_memory(np.ones(shape[-2:], dtype=bool), basis.size)
-        process = AdvectionDiffusion((rho0, sigma2, zeta, rho1, gamma, alpha, mu_x, mu_y), nu)
-        second = {name: kwargs.pop(name, None) for name in ("order", "inertia")}  # to refuse them
-        field = Field(process, tau2, mean, dt, spacing, n_modes, init, **second)
-        stations = domain, np.array(x, dtype=float).ravel(), np.array(y, dtype=float).ravel()
-        return field.variable(basis, shape, basis.at(east, north), None, stations, **kwargs)
+        arguments = FieldArguments(
+            process=AdvectionDiffusion((rho0, sigma2, zeta, rho1, gamma, alpha, mu_x, mu_y), nu),
+            tau2=tau2,
+            mean=mean,
+            dt=dt,
+            spacing=spacing,
+            n_modes=check_count("n_modes", n_modes),
+            init=init,
+            order=kwargs.pop("order", None),  # these two are refused by name
+            inertia=kwargs.pop("inertia", None),
+        )
+        return positional.at_stations(arguments, x, y, domain, **kwargs)

@@ -1,6 +1,5 @@
 """A Gibbs step for a latent field under a Gaussian layer."""
 
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,14 +9,13 @@ from pymc.step_methods.arraystep import BlockedStep
 from pymc.step_methods.compound import StepMethodState
 from pymc.util import get_random_generator
 
-from .._core.basis import make_basis
+from .._core.basis import Basis, make_basis
 from .._core.gaps import impute
 from .._core.jit import Array
-from .._core.likelihood import SpectralGaussian
 from .._versions import with_state
-from .layout import Inputs, Layout, interpret, is_zero
-from .replay import dynamics_of, likelihood_of, members
-from .tuning import Natural
+from .graph_values import dynamics_of, grid_filter, replicates
+from .layout import Inputs, interpret, is_zero
+from .natural_graph import NaturalGraph
 from .variable import SpectralRV
 from .views import view_of
 
@@ -58,16 +56,16 @@ class FFBSStep(BlockedStep):
             or not isinstance(field.owner.op, SpectralRV)
         ):
             raise ValueError("vars must be one unobserved field. Give each field its own step.")
-        if not is_zero(Inputs(*field.owner.inputs[2:]).tau2):
+        if not is_zero(Inputs.of(field).tau2):
             raise ValueError(f"{field.name} must have tau2=0. Put the noise in the layer above it.")
         self.vars, self.rng = [model.rvs_to_values[field]], get_random_generator(rng)
         self.layout, transform = field.owner.op.layout, model.rvs_to_transforms[field]
 
-        natural = Natural(model, [field])
+        natural = NaturalGraph(model, [field])
         value, others, params = natural.values[field], natural.others, natural.params(field)
         self._names = [v.name for v in others]
-        self._pull = compile_function(
-            [value, *others], natural.pull(field), on_unused_input="ignore"
+        self._score = compile_function(
+            [value, *others], natural.likelihood_score(field), on_unused_input="ignore"
         )
         self._inputs = interpret(others, params)
         sampled = transform.forward(value, None, None, *params) if transform else value.copy()
@@ -81,14 +79,14 @@ class FFBSStep(BlockedStep):
 
     def _layer(self, others: list[Array]) -> tuple[Array, Array]:
         """Return each cell's precision, and that times its datum, from the linear gradient."""
-        at_zero = self._pull(np.zeros(self._shape), *others).copy()
+        at_zero = self._score(np.zeros(self._shape), *others).copy()
         probe = 2.0**40  # large, so that the difference keeps its digits in any unit
-        return (at_zero - self._pull(np.full(self._shape, probe), *others)) / probe, at_zero
+        return (at_zero - self._score(np.full(self._shape, probe), *others)) / probe, at_zero
 
     def _check(self, field: Array, others: list[Array], precision: Array, at_zero: Array) -> None:
         """Confirm the layer at a field. Each step does, since it may hold only at the start."""
         with np.errstate(invalid="ignore"):
-            error = np.abs(self._pull(field, *others) - at_zero + precision * field).max()
+            error = np.abs(self._score(field, *others) - at_zero + precision * field).max()
             scale = np.abs(at_zero).max() + np.abs(precision * field).max()
         if not (precision.max() > 0 and error <= 1e-7 * scale < np.inf):
             raise ValueError(
@@ -102,24 +100,25 @@ class FFBSStep(BlockedStep):
         """Return the point with a new field, and the step's statistics."""
         others = [point[name] for name in self._names]
         precision, at_zero = self._layer(others)
-        likelihood, field, iterations = likelihood_of(self.layout), np.empty(self._shape), 0
-        full = likelihood_of(_with_all_modes(self.layout))
-        for index, inputs in members(Inputs(*self._inputs(*others)), self._shape[:-3], 3):
+        layout, field, iterations = self.layout, np.empty(self._shape), 0
+        complete = make_basis(layout.basis.shape, layout.basis.spacing)
+        for index, inputs in replicates(Inputs(*self._inputs(*others)), self._shape[:-3], 3):
             shared = _shared_precision(precision[index])
-            dynamics, missing = dynamics_of(self.layout, inputs), precision[index] < shared / 2
+            dynamics, static = dynamics_of(layout, inputs), layout.static(inputs)
+            missing = precision[index] < shared / 2
             residual = np.where(missing, 0.0, at_zero[index] / shared - inputs.mean)
-            static = self.layout.static(inputs)
             if missing.any():
-                wide = None if static is None else _on_all_modes(self.layout, static)
-                noisy = full.at(_on_all_modes(self.layout, dynamics), 1 / shared, wide)
-                assert isinstance(noisy, SpectralGaussian)
+                on_all = _on_all_modes(layout.basis, complete, dynamics)
+                static_on_all = (
+                    None if static is None else _on_all_modes(layout.basis, complete, static)
+                )
+                noisy = grid_filter(layout, on_all, 1 / shared, static_on_all, complete)
                 residual, count = impute.redraw(noisy, residual, missing, self.rng)
                 iterations += count
-            z = self.rng.standard_normal((self._shape[-3], self.layout.basis.size))
-            coefs = np.add(
-                *likelihood.at(dynamics, 1 / shared, static).fields(residual, z, self.rng)
-            )
-            field[index] = inputs.mean + self.layout.basis.synthesise(coefs)
+            z = self.rng.standard_normal((self._shape[-3], layout.basis.size))
+            gaussian = grid_filter(layout, dynamics, 1 / shared, static)
+            coefs = np.add(*gaussian.fields(residual, z, self.rng))
+            field[index] = inputs.mean + layout.basis.synthesise(coefs)
         self._check(field, others, precision, at_zero)
         new = {**point, self.vars[0].name: self._sampled(field, *others)}
         return new, [{"solver_iterations": iterations}]
@@ -129,7 +128,7 @@ def _refuse_flow(field: Any) -> None:
     if getattr(field, "owner", None) is None:
         return
     op = (view.inputs[1] if (view := view_of(field)) else field).owner.op
-    if isinstance(op, SpectralRV) and op.layout.has_flow:
+    if isinstance(op, SpectralRV) and op.layout.embedding.lagrangian:
         raise ValueError("FFBSStep cannot go with drift=, which mixes the cells. Use NUTS alone.")
 
 
@@ -143,13 +142,9 @@ def _shared_precision(precision: Array) -> float:
     return shared
 
 
-def _with_all_modes(layout: Layout) -> Layout:
-    return replace(layout, basis=make_basis(layout.basis.shape, layout.basis.spacing))
-
-
-def _on_all_modes(layout: Layout, dynamics: Array) -> Array:
+def _on_all_modes(basis: Basis, complete: Basis, dynamics: Array) -> Array:
     """Give the modes that a reduced field leaves out no variance, so that they can carry noise."""
-    kept = np.isin(_with_all_modes(layout).basis.slots, layout.basis.slots)
+    kept = np.isin(complete.slots, basis.slots)
     whole = np.zeros((*dynamics.shape[:-1], len(kept)))
     whole[..., kept] = dynamics
     return whole

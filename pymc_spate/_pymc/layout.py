@@ -14,16 +14,17 @@ from pytensor import scalar
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.exceptions import NotScalarConstantError
 
 from .._core.basis import Basis
 from .._core.jit import Array, Indices
 from .._core.spectrum import INITS
-from .._data.domain import Domain
 from .._data.embedding import Embedding
 from .._ops.base import Call, KernelOp
 from .._ops.spectral import Analyse, Deepen, Discretise, Synthesise
+from .._solvers.kalman import KalmanSolver
 
 # For graphs that run a few times: compiling them would take longer.
 INTERPRETED = Mode(linker="py", optimizer=None)
@@ -51,45 +52,61 @@ def is_zero(variable: Any) -> bool:
 class Inputs(NamedTuple):
     """A field's random-variable parameters. Each may have leading batch dimensions."""
 
-    mean: Any  # (T or 1, *space), where a space axis may also have length 1
-    tau2: Any  # ()
-    hint: Any  # ()
-    rate: Any  # (M,)
-    rotation: Any  # (S or 1, M)
-    forcing: Any  # (M,)
-    dt: Any  # (S,)
-    static: Any  # (M,) a static field's variances, or (1,) with a zero if there is none
-    inertia: Any  # (), and zero in the first order
+    mean: TensorVariable  # (T or 1, *space), where a space axis may also have length 1
+    tau2: TensorVariable  # ()
+    noise_hint: TensorVariable  # ()
+    rate: TensorVariable  # (M,)
+    rotation: TensorVariable  # (S or 1, M)
+    forcing: TensorVariable  # (M,)
+    dt: TensorVariable  # (S,)
+    static: TensorVariable  # (M,) a static field's variances, or (1,) with a zero if there is none
+    inertia: TensorVariable  # (), and zero in the first order
+    theta: TensorVariable  # what the solver's ``names`` name, for predictions; NaN if unknown
+
+    @classmethod
+    def of(cls, variable: TensorVariable) -> "Inputs":
+        """Return those of a field's random variable."""
+        return cls(*variable.owner.inputs[2:])
 
 
-RANKS = (0, 0, 1, 2, 1, 1, 1, 0)  # of one replicate's `Inputs` after the mean
+RANKS = (0, 0, 1, 2, 1, 1, 1, 0, 1)  # of one replicate's `Inputs` after the mean
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A field's basis and times."""
+    """A field on a Fourier basis. Its solver has the model's units, its embedding the labels."""
 
-    basis: Basis
-    rows: Indices
-    init: str
+    solver: KalmanSolver
+    embedding: Embedding
+    rows: Indices  # which of the steps in `Inputs` leads into each time
     functions: Array | None = None  # the basis at stations; None on a grid
-    embedding: Embedding | None = None  # None if the field was read by position
-    self_tuned: bool = False  # whether no noise hint was given
-    stations: tuple[Domain, Array, Array] | None = None  # their domain, x and y, if not placed
-    has_static: bool = False
-    order: int = 1
-    is_moved: bool = False  # as for `Field`
+    is_self_tuned: bool = False  # whether no noise hint was given
+
+    @property
+    def basis(self) -> Basis:
+        """The Fourier functions."""
+        return self.solver.basis
+
+    @property
+    def init(self) -> str:
+        """The variance at the first time."""
+        return self.solver.field.init
+
+    @property
+    def order(self) -> int:
+        """That of the dynamics."""
+        return self.solver.field.order
+
+    @property
+    def has_static(self) -> bool:
+        """Whether there is a static field."""
+        return bool(self.solver.field.static)
 
     @property
     def shape(self) -> tuple[int, ...]:
         """Shape of one value."""
         space = self.basis.shape if self.functions is None else (len(self.functions),)
         return len(self.rows), *space
-
-    @property
-    def has_flow(self) -> bool:
-        """Whether the cells lie in the frame of a flow, and not on the map."""
-        return self.embedding is not None and self.embedding.lagrangian is not None
 
     def dynamics(self, inputs: Inputs, call: Call = KernelOp.apply) -> Any:
         """Return the steps that the filter takes. ``call(op, *args)`` applies an Op."""

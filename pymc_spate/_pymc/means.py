@@ -31,7 +31,7 @@ def on_cells(mean: Any, embedding: Embedding, typical: Typical) -> tuple[Any, An
     source, data, rank = embedding.source, embedding.data, embedding.rank
     lagrangian = embedding.lagrangian
     if isinstance(mean, xr.DataArray):
-        mean = as_covariate("mean", mean, data, own=True)
+        mean = as_covariate("mean", mean, data, at_data=True)
         mean = matched("mean", timeless(mean, data.labels.time), source)
         mean = mean.reshape(np.trim_zeros(np.subtract(mean.shape, 1), "f") + 1)
     tensor = building.broadcastable_mean(mean, source.shape, rank)

@@ -4,13 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
 
 from .._core.arguments import check_process
-from .._core.basis import make_basis
-from .._ops.spectral import Matern
-from .building import as_float, check_spacing
+from .building import as_float
 from .process import FromSD
 
 
@@ -19,7 +16,6 @@ def natural_parameters(
     range: Any,
     sd: Any,
     memory: Any,
-    shape: tuple[int, ...] | None = None,
     spacing: tuple[float, float] | None = None,
     rho1: Any = 0,
     gamma: Any = 1,
@@ -38,9 +34,6 @@ def natural_parameters(
         with the diffusion taken into account.
     memory : tensor_like
         Time in which the largest features fade by a factor e: ``1 / zeta``.
-    shape : tuple of int, optional
-        The field's shape, whose last two entries ``(ny, nx)`` are used. Without it, ``sigma2`` is
-        a stand-in that the distribution works out on its own cells, padding included.
     spacing, rho1, gamma, alpha, nu, n_modes
         As for `SPDEAdvectionDiffusion`.
 
@@ -48,18 +41,10 @@ def natural_parameters(
     -------
     dict
         ``rho0``, ``sigma2`` and ``zeta``, with ``spacing``, ``rho1``, ``gamma``, ``alpha``, ``nu``
-        and ``n_modes`` passed on. Unpack it into the distribution with ``**``.
+        and ``n_modes`` passed on. Unpack it into the distribution with ``**``. ``sigma2`` is a
+        stand-in that the distribution works out on its own cells, padding included.
     """
     check_process(1.0, n_modes, "stationary")
     rho0, zeta = as_float(range) / pt.sqrt(8 * as_float(nu)), 1 / as_float(memory)
     passed = {"rho1": rho1, "gamma": gamma, "alpha": alpha, "nu": nu, "n_modes": n_modes}
-    sigma2: Any = FromSD(sd)
-    if shape is not None:
-        if np.ndim(shape) != 1 or len(shape) < 2:
-            raise ValueError(f"shape must end in (ny, nx), such as domain.shape, not {shape!r}.")
-        spacing = check_spacing(spacing, shape)
-        basis = make_basis((shape[-2], shape[-1]), spacing, n_modes).reduced
-        theta = pt.broadcast_arrays(*map(as_float, (rho0, 1.0, zeta, rho1, gamma, alpha)))
-        rate, forcing = Matern(basis.n_cells).apply(pt.stack(theta, axis=-1), nu, basis.waves)
-        sigma2 = sigma2.sigma2(rate, forcing, basis)
-    return {"rho0": rho0, "sigma2": sigma2, "zeta": zeta, "spacing": spacing, **passed}
+    return {"rho0": rho0, "sigma2": FromSD(sd), "zeta": zeta, "spacing": spacing, **passed}

@@ -4,8 +4,8 @@ import json
 import math
 import re
 import threading
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -16,55 +16,63 @@ from pymc.distributions.distribution import support_point
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.abstract import MeasurableOp
 from pymc.pytensorf import compile as compile_function
+from pytensor.tensor import TensorVariable
 
 from .._core.jit import Array
-from .._model.parameters import Parameter
-from .._model.priors import UserPrior
+from .._model.priors import PriorChoice, UserPrior
 from .._versions import apply_random
 from .layout import evaluate
 
+Recipe = dict[str, Any]  # as JSON holds it
+
 # Compiled densities by recipe, so that fitting again with the same prior compiles nothing.
-_COMPILED: dict[str, Callable[[Array], Any]] = {}
+_COMPILED: dict[str, Callable[[Array], Array]] = {}
 _LOCK = threading.Lock()
 
 
-def _is_random(variable: Any) -> bool:
+def _is_random(variable: TensorVariable) -> bool:
     return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
 
 
 @dataclass(eq=False)
 class PyMCDensity:
-    """The log density of a PyMC distribution on a vector of ``size`` values."""
+    """The log density of a PyMC distribution on a vector of values."""
 
-    dist: Any
-    size: int
+    dist: TensorVariable
+    _functions: dict[int, Callable[[Array], Array]] = field(default_factory=dict)
 
     @cached_property
-    def recipe(self) -> dict[str, Any] | None:
-        """What `rebuild` needs, as JSON; None if the distribution is not one of PyMC's own."""
+    def recipe(self) -> Recipe | None:
+        """What `rebuild` needs; None if the distribution is not one of PyMC's own."""
         return _recipe(self.dist)
 
-    @cached_property
-    def _function(self) -> Callable[[Array], Any]:
-        key = json.dumps([self.recipe, self.size])
+    def _compile(self, size: int) -> Callable[[Array], Array]:
+        key = json.dumps([self.recipe, size])
         if self.recipe is None or key not in _COMPILED:
             x = pt.dvector("x")
-            logp = pm.logp(self.dist, pt.specify_shape(x, (self.size,))).sum()
+            logp = pm.logp(self.dist, pt.specify_shape(x, (size,))).sum()
             _COMPILED[key] = compile_function([x], logp)
         return _COMPILED[key]
 
     def __call__(self, x: Array) -> float:
         with _LOCK:
-            return float(self._function(x))
+            if len(x) not in self._functions:
+                self._functions[len(x)] = self._compile(len(x))
+            return float(self._functions[len(x)](x))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"dist": self.dist, "size": self.size}
+    def sample(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+        """As `UserPrior.sample`."""
+        many = change_dist_size(self.dist, shape[: 2 - self.dist.ndim], expand=True)
+        return pm.draw(many, random_seed=rng, mode="FAST_COMPILE")
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"dist": self.dist, "_functions": {}}
 
     def __str__(self) -> str:
         return str(self.recipe["dist"] if self.recipe else self.dist.owner.op)
 
 
-def _recipe(dist: Any) -> dict[str, Any] | None:
+def _recipe(dist: TensorVariable) -> Recipe | None:
     op = dist.owner.op
     if hasattr(op, "base_rv_op"):
         rng, size, *params, lower, upper = dist.owner.inputs
@@ -80,7 +88,7 @@ def _recipe(dist: Any) -> dict[str, Any] | None:
     return {"dist": names[0], "params": [evaluate(param).tolist() for param in params]}
 
 
-def rebuild(recipe: dict[str, Any]) -> Any:
+def rebuild(recipe: Recipe) -> TensorVariable:
     """Return the distribution that a recipe describes."""
     params = [pt.as_tensor(np.array(param, dtype=float)) for param in recipe["params"]]
     if recipe["dist"] == "Truncated":
@@ -91,27 +99,37 @@ def rebuild(recipe: dict[str, Any]) -> Any:
     return apply_random(getattr(pm, recipe["dist"]).rv_op, *params)[1]
 
 
-def register(dist: Any, name: str, model: Any, **options: Any) -> Any:
+def register(dist: TensorVariable, name: str, model: pm.Model, **options: object) -> TensorVariable:
     """Add a copy of a distribution to a PyMC model, as a variable."""
     return model.register_rv(dist.owner.clone().outputs[dist.index], name, **options)
 
 
-def as_user_prior(dist: Any, entries: list[Parameter]) -> UserPrior:
-    """Check a user's prior for the entries of one name, and find its support and typical value."""
-    if isinstance(dist, UserPrior):
-        return dist
-    name, size = entries[0].name, len(entries)
-    if not isinstance(dist, pt.TensorVariable) or not _is_random(dist):
+def read_priors(priors: object) -> PriorChoice:
+    """Check the argument ``priors`` of `fit`."""
+    if isinstance(priors, Mapping):
+        return PriorChoice("auto", {name: _read(name, dist) for name, dist in priors.items()})
+    if isinstance(priors, str) and priors in ("auto", "spate"):
+        return PriorChoice(priors)
+    raise ValueError(
+        "priors must be 'auto', 'spate' or a dict such as {'zeta': pm.Exponential.dist(2)}, "
+        f"not {priors!r}."
+    )
+
+
+def _read(name: str, dist: object) -> UserPrior:
+    """Check a user's prior, and find its support and a typical value."""
+    if not isinstance(dist, TensorVariable) or not _is_random(dist):
         raise TypeError(
             f"priors[{name!r}] must be a PyMC distribution made with .dist(), such as "
             f"pm.LogNormal.dist(0, 1), not {dist!r}. To set a value, use fixed=."
         )
     typical = evaluate(support_point(dist))
-    if not dist.dtype.startswith("float") or typical.shape not in ((), (size,)):
+    if not dist.dtype.startswith("float") or typical.ndim > 1:
         raise ValueError(
-            f"priors[{name!r}] must be a continuous distribution of {size} value(s), but has "
+            f"priors[{name!r}] must be a continuous distribution of a number or a vector, but has "
             f"shape {typical.shape} and type {dist.dtype}."
         )
+
     # A transform has the ends of the support at infinity, unless it goes round a circle.
     model = pm.Model(model=None)
     transform = model.rvs_to_transforms[register(dist, "prior", model)]
@@ -120,38 +138,13 @@ def as_user_prior(dist: Any, entries: list[Parameter]) -> UserPrior:
     if transform is not None and not circular:
         with np.errstate(all="ignore"):
             ends = [evaluate(transform.backward(pt.as_tensor(x), *dist.owner.inputs)) for x in ends]
-    atoms = re.search("Censored|Dirac|Hurdle", type(dist.owner.op).__name__)
-    if atoms or ends[0].shape != typical.shape:
+    has_atoms = re.search("Censored|Dirac|Hurdle", type(dist.owner.op).__name__)
+    if has_atoms or ends[0].shape != typical.shape:
         raise ValueError(
             f"priors[{name!r}] has mass on a point or a surface, which the sampler would miss. Use "
             "a distribution with a density, such as pm.Truncated, or set a value with fixed=."
         )
-    lower, upper = float(np.min(ends)), float(np.max(ends))
-    if upper <= 0 and not entries[0].signed:
-        raise ValueError(f"priors[{name!r}] has no mass above zero, and {name} must be positive.")
-    low, high = entries[0].within or (-math.inf, math.inf)
-    if lower < low or upper > high:
-        raise ValueError(
-            f"priors[{name!r}] runs from {lower:g} to {upper:g}, but {name} lies between {low:g} "
-            f"and {high:g}. Keep it there, as with pm.Uniform.dist({low:g}, {high:g})."
-        )
-    values = tuple(np.broadcast_to(typical, (size,)).tolist())
-    return UserPrior(PyMCDensity(dist, size), lower, upper, values, circular)
-
-
-def draw_user_prior(
-    name: str, prior: UserPrior, lower: float, count: int, rng: np.random.Generator
-) -> Array:
-    """Draw from a user's prior above a bound, as the fit keeps it; shape (count, size)."""
-    if not isinstance(density := prior.logp, PyMCDensity):
-        raise ValueError(
-            f"The prior of {name} is not at hand as a PyMC distribution. Call prior_predictive "
-            "with the data and priors=."
-        )
-    shape = (50 * count + 1000, density.size)[: 2 - density.dist.ndim]
-    many = change_dist_size(density.dist, shape, expand=True)
-    values = pm.draw(many, random_seed=rng, mode="FAST_COMPILE")
-    values = values[(values > lower).all(axis=1)]
-    if len(values) < count:
-        raise ValueError(f"priors[{name!r}] is nearly all below zero, and {name} must be positive.")
-    return values[:count]
+    density, lower, upper = PyMCDensity(dist), float(np.min(ends)), float(np.max(ends))
+    return UserPrior(
+        density, lower, upper, tuple(typical.ravel().tolist()), circular, density.sample
+    )

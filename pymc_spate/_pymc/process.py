@@ -1,82 +1,123 @@
 """What moves a field: the SPDE, or a user's own spectrum. Each gives the modes of a basis."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorLike, TensorVariable
 
 from .._core.basis import Basis
 from .._core.jit import Array
-from .._core.spectrum import PARAMETERS
-from .._ops.base import core_op
+from .._core.spectrum import GAMMA, MU_X, PARAMETERS, RHO0, RHO1, SIGMA2, ZETA
+from .._core.vecchia.table import unit_variance
 from .._ops.spectral import Matern
 from .building import as_float, check_batch, per_step, shape_of, with_static
 from .starts import at_start
 
-Modes = tuple[Any, Any, Any]  # the decay rate, rotation and forcing variance
+_DRIFTS = ("mu_x", "mu_y")
+
+
+class Modes(NamedTuple):
+    """Each mode's decay rate, rotation and forcing variance, and the parameters behind them."""
+
+    rate: TensorVariable
+    rotation: TensorVariable
+    forcing: TensorVariable
+    parameters: dict[str, TensorVariable]  # the SPDE's, with the drift averaged over time
 
 
 @dataclass(frozen=True)
 class FromSD:
     """The ``sigma2`` that gives a field this stationary standard deviation, on its own basis."""
 
-    sd: Any
+    sd: TensorLike
 
-    def sigma2(self, rate: Any, unit_forcing: Any, basis: Basis) -> Any:
-        """Return it, given the modes at ``sigma2 = 1``."""
-        variance = (basis.waves[2] * unit_forcing / rate).sum(axis=-1) / basis.n_cells
+    def sigma2(self, unit_variance: TensorVariable) -> TensorVariable:
+        """Return it, given the field's variance at ``sigma2 = 1``."""
         sd = as_float(self.sd)
-        return sd * pt.abs(sd) / variance  # keeps a negative sd invalid
+        return sd * pt.abs(sd) / unit_variance  # keeps a negative sd invalid
 
 
 @dataclass(frozen=True)
 class AdvectionDiffusion:
-    """The SPDE. ``params`` are the first eight of `PARAMETERS`."""
+    """The SPDE. ``params`` are the first eight of `PARAMETERS`, and a drift may be None."""
 
-    params: tuple[Any, ...]
-    nu: Any
+    params: tuple[TensorLike | FromSD | None, ...]
+    nu: TensorLike
 
     @property
-    def named(self) -> dict[str, Any]:
+    def named(self) -> dict[str, TensorLike]:
         """The parameters by name, with a `FromSD` standing for its standard deviation."""
-        params = (x.sd if isinstance(x, FromSD) else x for x in self.params)
-        return dict(zip(PARAMETERS, params, strict=False))
+        named = dict(zip(PARAMETERS, self.params, strict=False))
+        if isinstance(named["sigma2"], FromSD):
+            named["sigma2"] = named["sigma2"].sd
+        return named | {name: 0 for name in _DRIFTS if named[name] is None}
+
+    @property
+    def needs_basis(self) -> list[str]:
+        """What the Vecchia approximation could not do, in words."""
+        varies = any(as_float(self.named[name]).ndim for name in _DRIFTS)
+        return ["a drift that varies"] if varies else []
+
+    def with_default_drift(self, mu_x: float, mu_y: float) -> "AdvectionDiffusion":
+        """Return the process with a drift in place of any that was left out."""
+        drifts = zip(self.params[MU_X:], (mu_x, mu_y), strict=True)
+        filled = (default if given is None else given for given, default in drifts)
+        return replace(self, params=(*self.params[:MU_X], *filled))
 
     def modes(self, basis: Basis, n_times: int, batch: tuple[int, ...]) -> Modes:
         """Return the modes, after checking each parameter's shape."""
-        named, sigma2 = list(self.named.items()), self.params[1]
-        scalars = [check_batch(name, value, batch) for name, value in named[:6]]
-        mu_x, mu_y = (per_step(name, value, n_times, batch) for name, value in named[6:])
+        named, sigma2 = self.named, self.params[SIGMA2]
+        values = {name: check_batch(name, named[name], batch) for name in PARAMETERS[:MU_X]}
+        mu_x, mu_y = (per_step(name, named[name], n_times, batch) for name in _DRIFTS)
         if isinstance(sigma2, FromSD):
-            scalars[1] = pt.ones(())
-        theta = pt.stack(pt.broadcast_arrays(*scalars) if batch else scalars, axis=-1)
+            values["sigma2"] = pt.ones(())
+        six = pt.broadcast_arrays(*values.values()) if batch else [*values.values()]
         nu = check_batch("nu", self.nu, batch)
-        rate, forcing = Matern(basis.n_cells).apply(theta, nu, basis.waves)
+        rate, forcing = Matern(basis.n_cells).apply(pt.stack(six, axis=-1), nu, basis.waves)
         if isinstance(sigma2, FromSD):
-            forcing = forcing * sigma2.sigma2(rate, forcing, basis)[..., None]
-        return rate, mu_x[..., None] * basis.waves[0] + mu_y[..., None] * basis.waves[1], forcing
+            variance = (basis.waves[2] * forcing / rate).sum(axis=-1) / basis.n_cells
+            values["sigma2"] = sigma2.sigma2(variance)
+            forcing = forcing * values["sigma2"][..., None]
+        rotation = mu_x[..., None] * basis.waves[0] + mu_y[..., None] * basis.waves[1]
+        values |= {"mu_x": mu_x.mean(axis=-1), "mu_y": mu_y.mean(axis=-1), "nu": nu}
+        return Modes(rate, rotation, forcing, values)
 
-    def typical(self, tau2: Any) -> tuple[Array, float] | None:
+    def scalars(self) -> dict[str, TensorVariable]:
+        """Return the parameters of one field on the whole plane."""
+        named, sigma2 = self.named | {"nu": self.nu}, self.params[SIGMA2]
+        values = {name: check_batch(name, value, ()) for name, value in named.items()}
+        if isinstance(sigma2, FromSD):
+            shape = (values[name] for name in ("rho0", "zeta", "rho1", "gamma", "nu"))
+            values["sigma2"] = sigma2.sigma2(unit_variance(*shape))
+        return values
+
+    def typical(self, tau2: TensorLike) -> tuple[Array, float] | None:
         """Return the nine parameters and ``nu`` at the start, each where it is largest."""
         starts = [at_start(as_float(x)) for x in (*self.named.values(), tau2, self.nu)]
-        largest = [np.nan if x is None else x.flat[np.abs(x).argmax()] for x in starts]
-        *theta, nu = largest
-        valid = np.isfinite(largest).all() and min(theta[0], theta[1], theta[4], nu) > 0
-        return (np.array(theta, dtype=float), float(nu)) if valid and min(theta[2:4]) >= 0 else None
+        *largest, nu = (np.nan if x is None else x.flat[np.abs(x).argmax()] for x in starts)
+        theta = np.array(largest, dtype=float)
+        is_positive = min(*theta[[RHO0, SIGMA2, GAMMA]], nu) > 0 and theta[[ZETA, RHO1]].min() >= 0
+        return (theta, float(nu)) if np.isfinite([*theta, nu]).all() and is_positive else None
 
 
 @dataclass(frozen=True)
 class OwnSpectrum:
     """A user's function of ``(kx, ky)``."""
 
-    spectrum: Callable[..., Any]
+    spectrum: Callable[..., object]
 
     @property
-    def named(self) -> dict[str, Any]:
+    def named(self) -> dict[str, TensorLike]:
         """No parameter has a name."""
         return {}
+
+    @property
+    def needs_basis(self) -> list[str]:
+        """As `AdvectionDiffusion.needs_basis`."""
+        return ["a spectrum of your own"]
 
     def modes(self, basis: Basis, n_times: int, batch: tuple[int, ...]) -> Modes:
         """Return the modes, after checking their shapes."""
@@ -96,17 +137,11 @@ class OwnSpectrum:
                     "before that."
                 )
             tensors.append(with_static(name, pt.atleast_Nd(tensor, n=rank), shape, rank) * ones)
-        return tensors[0], tensors[1], tensors[2] * basis.kept
+        rate, rotation, forcing = tensors
+        return Modes(rate, rotation, forcing * basis.kept, {})
 
-    def typical(self, tau2: Any) -> None:
+    def typical(self, tau2: TensorLike) -> None:
         """Say that the SPDE's parameters do not describe this field."""
 
 
 Process = AdvectionDiffusion | OwnSpectrum
-
-
-def matern_arguments(rate: Any) -> list[Any] | None:
-    """Return the six parameters and ``nu`` behind a field's decay rate, if it is the SPDE's."""
-    while rate.owner is not None and len(rate.owner.inputs) == 1:
-        rate = rate.owner.inputs[0]
-    return rate.owner.inputs[:2] if isinstance(core_op(rate.owner), Matern) else None

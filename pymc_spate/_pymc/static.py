@@ -9,13 +9,12 @@ from .._core.basis import Basis
 from .._core.spectrum import STATIC_NU
 from .._ops.filters import Score
 from .._ops.spectral import Matern
-from .building import check_batch
 from .layout import Inputs, Layout
 
 
-def variances(given: dict[str, Any], basis: Basis, batch: tuple[int, ...]) -> Any:
+def variances(named: dict[str, Any], basis: Basis) -> Any:
     """Return each mode's, from ``static_sd`` and ``static_range``; NaN if those are invalid."""
-    sd, reach = (check_batch(name, given[name], batch) for name in ("static_sd", "static_range"))
+    sd, reach = named["static_sd"], named["static_range"]
     theta = reach[..., None] * np.eye(6)[0] / 2 + np.array([0.0, 1, 0, 0, 1, 0])
     unit = Matern(basis.n_cells).apply(theta, STATIC_NU, basis.waves)[1]
     return pt.switch(sd >= 0, sd**2, np.nan)[..., None] * unit

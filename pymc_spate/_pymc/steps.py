@@ -1,6 +1,6 @@
 """The steps that `pm.sample` assigns by itself to a model with an observed field.
 
-They make the updates of `fit`: any unseen cells exactly, and then the parameters by its HMC. Where
+They make the updates of `fit`: any imputed cells exactly, and then the parameters by its HMC. Where
 that HMC may not suit the parameters, they are left to NUTS.
 """
 
@@ -15,13 +15,13 @@ from pymc.util import get_random_generator
 from pytensor.graph.traversal import ancestors
 
 from .._core.parallel import serial_blas
-from .._inference import hmc
-from .._inference.chain import STATS, ChainState, adapt, scattered, trajectory_length
-from .._inference.optimise import Point, maximise, refined_curvature, whitening
+from .._inference.chain import STATS, ChainState, scattered, update
+from .._inference.optimise import refined_curvature, whitening
+from .._inference.search import Effort, search
 from .._versions import leave_out_of_trace, sampling_call, with_state
 from . import advice
 from .building import shape_of
-from .conditional import Cells, Parameters, Values
+from .conditional import Cells, GraphTarget, Parameters, Values, imputed
 from .starts import Started, random_in
 from .variable import FieldRV
 from .vecchia import VecchiaRV
@@ -31,12 +31,13 @@ from .views import Gaps, SeenRV, gaps_of, is_hidden
 _MOST_NUMBERS = 32
 # The iterations of warm-up at which the imputation is planned, while other steps find the mode.
 _PLANS = (0, 20, 100)
+_EFFORT = Effort(most_rounds=40, first_stop=3, calm_rounds=2, little=1, gradients=30)
 
 Stats = list[dict[str, Any]]
 
 
 def _imputable(model: Any) -> list[Gaps]:
-    """Return the fields whose unseen cells are Gaussian given all else: nothing depends on them."""
+    """Return the fields whose imputed cells are Gaussian, since nothing depends on them."""
     fields = []
     for gaps in filter(None, map(gaps_of, model.free_RVs)):
         others = [
@@ -57,11 +58,11 @@ def _parameters(model: Any, fields: list[Any]) -> list[Any]:
         return [rv for rv in model.free_RVs if rv in found]
 
     inputs = [field.owner.inputs[2:] for field in fields]  # the mean comes first
-    every = behind([x for own in inputs for x in own])
+    every = behind([x for group in inputs for x in group])
     if not all(rv.dtype == "float64" and not behind(rv.owner.inputs) for rv in every):
         return []
     sizes = {rv: np.prod(shape_of(rv)) for rv in every}
-    of_dynamics = behind([x for own in inputs for x in own[1:]])
+    of_dynamics = behind([x for group in inputs for x in group[1:]])
     is_pooled = any(sizes[rv] > 2 for rv in of_dynamics)  # the anisotropy is a pair
     return [] if is_pooled or sum(sizes.values()) > _MOST_NUMBERS else every
 
@@ -73,7 +74,8 @@ def _is_like_fit(model: Any) -> bool:
     ]
     return (
         all(
-            isinstance(rv.owner.op, FieldRV | VecchiaRV) and rv.owner.op.layout.embedding
+            isinstance(rv.owner.op, FieldRV | VecchiaRV)
+            and not rv.owner.op.layout.embedding.is_by_position
             for rv in fields
         )
         and any(isinstance(rv.owner.op, Started) for rv in model.free_RVs)
@@ -88,20 +90,20 @@ def _step_for(variable: Any) -> type | None:
     is_plain = not (call.nuts_alone or call.chose_steps)
     if not (fields := _imputable(call.model)):
         return JointStep if is_plain and _is_like_fit(call.model) else None
-    own = [gaps for gaps in fields if gaps.free is variable]
+    imputing = [gaps for gaps in fields if gaps.free is variable]
     if call.nuts_alone:
-        for gaps in own:
-            advice.of_nuts(int(gaps.unseen.sum()))
+        for gaps in imputing:
+            advice.of_nuts(int(gaps.missing.sum()))
         return None
     parameters = _parameters(call.model, [gaps.field for gaps in fields]) if is_plain else []
-    if own or variable in parameters:
+    if imputing or variable in parameters:
         return JointStep if parameters else ImputationStep
     return None
 
 
 @with_state(StepMethodState)
 class ImputationStep(BlockedStep):
-    """Update the unseen cells of fields, exactly."""
+    """Update the imputed cells of fields, exactly."""
 
     name = "imputation"
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"imputed": (bool, [])}
@@ -128,12 +130,6 @@ class ImputationStep(BlockedStep):
         for field in self._fields:
             field.reset()
 
-    def _impute(self, point: Values) -> tuple[Values, bool]:
-        due = [field for field in self._fields if self._iteration % field.every == 0]
-        for field in due:
-            point = field.update(point, self._iteration, self.rng)
-        return point, bool(due)
-
     @serial_blas()
     def step(self, point: Values) -> tuple[Values, Stats]:
         """Return the next point, and the step's statistics."""
@@ -143,13 +139,13 @@ class ImputationStep(BlockedStep):
                 field.precondition(point)
                 point = field.update(point, 0, self.rng)
                 field.plan(point, self.rng)
-        point, imputed = self._impute(point)
+        point, has_moved = imputed(self._fields, point, self._iteration, self.rng)
         self._iteration += 1
-        return point, [{"imputed": imputed}]
+        return point, [{"imputed": has_moved}]
 
 
 class JointStep(ImputationStep):
-    """Update any unseen cells of fields exactly, and then their parameters by HMC."""
+    """Update any imputed cells of fields exactly, and then their parameters by HMC."""
 
     name = "imputation_and_hmc"
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
@@ -171,49 +167,32 @@ class JointStep(ImputationStep):
         self._may_rest = call is not None and len(self.vars) == len(model.value_vars)
         self._stats: Stats = []
 
-    def _begin(self, point: Values) -> tuple[Values, ChainState]:
-        """Climb and impute in turn until the mode stays, as `fit` does. Then start near it."""
-        parameters, gains = self._parameters, [np.inf]
-        z = parameters.position(point)
-        for round_ in range(40):
-            for field in self._fields:
-                if gains[-1] > 100 * len(z):
-                    field.precondition(point)
-                point = field.update(point, 0, self.rng)
-            target = parameters.given(point)
-            best = maximise(target, z, 0.5, rounds=1)
-            gains.append(best.logp - target(z)[0])
-            z, point = best.z, parameters.moved(point, best.z)
-            if round_ >= 3 and max(gains[-2:]) < len(z):
-                break
+    def _begin(self, point: Values) -> tuple[GraphTarget, ChainState]:
+        """Search for the mode, as `fit` does, and start near it."""
+        target = GraphTarget(self._fields, self._parameters, point)
+        for _ in search(target, self._parameters.position(point), _EFFORT, self.rng):
+            pass
         for field in self._fields:
-            field.plan(point, self.rng)
-        state = scattered(target, z, whitening(refined_curvature(target, z)), self.rng)
-        return parameters.moved(point, state.z), state
+            field.plan(target.point, self.rng)
+        density, z = self._parameters.given(target.point), self._parameters.position(target.point)
+        state = scattered(density, z, whitening(refined_curvature(density, z)), self.rng)
+        target.follow(state.z)
+        return target, state
 
     @serial_blas()
     def step(self, point: Values) -> tuple[Values, Stats]:
         """Return the next point, and the step's statistics."""
         if self._iteration == 0:
-            point, self._state = self._begin(point)
-        if self._may_rest and self.tune and self._iteration == self._warm_up:
+            self._target, self._state = self._begin(point)
+        elif self._may_rest and self.tune and self._iteration == self._warm_up:
             return point, self._stats
-        state, fields, (point, imputed) = self._state, self._fields, self._impute(point)
-        target, z = self._parameters.given(point), self._parameters.position(point)
-        warming = self.tune and self._iteration < self._warm_up
-        between = fields and not (imputed or warming)
-        every = min(field.every for field in fields) if between else None
-        share = max((field.share for field in fields), default=0.0)
-        length = trajectory_length(state, share, every, self.rng)
-        start = Point(z, *target(z))
-        result = hmc.transition(target, start, state.factor, state.step_size, length, self.rng)
+        else:
+            self._target.point, self._state.z = point, self._parameters.position(point)
+        transition = update(self._target, self._state, self._warm_up if self.tune else 0, self.rng)
         self._iteration += 1
-        state.z, state.iteration = result.point.z, self._iteration
-        if warming:
-            adapt(state, target, result, self._warm_up, complete=not fields)
-        stats = result.point.logp, *result[1:4], state.step_size
+        stats = transition.point.logp, *transition[1:4], self._state.step_size
         self._stats = [dict(zip(STATS, stats, strict=True))]
-        return self._parameters.moved(point, state.z), self._stats
+        return self._target.point, self._stats
 
 
 STEP_METHODS.extend([ImputationStep, JointStep])

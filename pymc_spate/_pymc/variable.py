@@ -60,13 +60,13 @@ class FieldRV(PrintedAsSPDE):
 class SpectralRV(FieldRV):
     """A field over (time, y, x)."""
 
-    extended_signature = "[rng],[size],(a,b,c),(),(),(m),(r,m),(m),(s),(k),()->[rng],(t,y,x)"
+    extended_signature = "[rng],[size],(a,b,c),(),(),(m),(r,m),(m),(s),(k),(),(p)->[rng],(t,y,x)"
 
 
 class LowRankRV(FieldRV):
     """A field over (time, station)."""
 
-    extended_signature = "[rng],[size],(a,b),(),(),(m),(r,m),(m),(s),(k),()->[rng],(t,n)"
+    extended_signature = "[rng],[size],(a,b),(),(),(m),(r,m),(m),(s),(k),(),(p)->[rng],(t,n)"
 
 
 def _prior_draw(z: Any, layout: Layout, inputs: Inputs) -> Any:

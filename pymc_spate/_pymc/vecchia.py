@@ -1,4 +1,4 @@
-"""The random variable of a field at stations or rows on the whole plane."""
+"""The random variable of a field at stations or rows, under the Vecchia approximation."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,9 +13,10 @@ from pytensor.graph.basic import Constant
 from pytensor.tensor.random.utils import normalize_size_param
 
 from .._core.jit import Indices, Mask
-from .._core.vecchia.likelihood import Neighbourhood, VecchiaLikelihood
+from .._core.vecchia.likelihood import VecchiaLikelihood
 from .._data.embedding import Embedding
 from .._ops.vecchia import VecchiaColour, VecchiaDraw, VecchiaLogLik, VecchiaWhiten
+from .._solvers.vecchia import VecchiaSolver
 from .._versions import (
     PrintedAsSPDE,
     apply_random,
@@ -30,12 +31,11 @@ _VALID = "rho0, sigma2, zeta, gamma, nu, static_range > 0; rho1, tau2, static_sd
 
 
 @dataclass(frozen=True, eq=False)
-class PointLayout:
-    """A field's places and times, and how neighbours are chosen. Masks are in working order."""
+class VecchiaLayout:
+    """A field's solver, whose ``theta`` holds `NAMES`, and labels. Masks are in working order."""
 
+    solver: VecchiaSolver
     embedding: Embedding
-    neighbourhood: Neighbourhood
-    seen: Mask  # the cells that have a density, unless a constant value has gaps of its own
     _built: dict[bytes, VecchiaLikelihood] = field(default_factory=dict)
 
     @property
@@ -43,18 +43,25 @@ class PointLayout:
         """Shape of one value."""
         return self.embedding.source.shape
 
+    @property
+    def seen(self) -> Mask:
+        """The cells that have a density, unless a constant value has gaps of its own."""
+        return self.solver.observations.seen
+
     def likelihood(self, seen: Mask | None = None) -> VecchiaLikelihood:
         """Return the likelihood of some cells; by default, of all."""
         seen = np.ones_like(self.seen) if seen is None else seen
+        if np.array_equal(seen, self.seen):
+            return self.solver.likelihood
         if (key := seen.tobytes()) not in self._built:
             where = self.embedding.data.where(seen, self.embedding.domain.origin)
-            self._built[key] = VecchiaLikelihood.of(where, seen, self.neighbourhood)
+            self._built[key] = VecchiaLikelihood.of(where, seen, self.solver.neighbourhood)
         return self._built[key]
 
     def _order(self, likelihood: VecchiaLikelihood) -> Indices:
         """Return where each of a likelihood's points is in a flattened value."""
-        own = np.arange(self.seen.size).reshape(self.shape)
-        return self.embedding.inward(own).ravel()[likelihood.cells]
+        positions = np.arange(self.seen.size).reshape(self.shape)
+        return self.embedding.inward(positions).ravel()[likelihood.cells]
 
     def to_data(self, value: Any, likelihood: VecchiaLikelihood) -> Any:
         """Take a likelihood's points from a value, which may have leading axes."""
@@ -73,13 +80,13 @@ class VecchiaRV(PrintedAsSPDE):
 
     name = "spde"
 
-    def __init__(self, *args: Any, layout: PointLayout, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, layout: VecchiaLayout, **kwargs: Any) -> None:
         self.layout, core = layout, ",".join("ab"[: len(layout.shape)])
         kwargs["extended_signature"] = f"[rng],[size],({core}),(p),()->[rng],({core})"
         super().__init__(*args, **kwargs)
 
     @classmethod
-    def rv_op(cls, *params: Any, layout: PointLayout, size: Any = None, rng: Any = None) -> Any:
+    def rv_op(cls, *params: Any, layout: VecchiaLayout, size: Any = None, rng: Any = None) -> Any:
         """Build the variable."""
         outer = [normalize_rng_param(rng), normalize_size_param(size), *map(pt.as_tensor, params)]
         rng, size, mean, theta, _ = inner = [x.type() for x in outer]
@@ -132,11 +139,11 @@ class Whitened(Transform):
 
     name = "whitened"
 
-    def __init__(self, layout: PointLayout) -> None:
-        if layout.neighbourhood.apart:
-            layout = replace(
-                layout, neighbourhood=replace(layout.neighbourhood, apart=False), _built={}
-            )
+    def __init__(self, layout: VecchiaLayout) -> None:
+        solver = layout.solver
+        if solver.neighbourhood.apart:
+            solver = replace(solver, neighbourhood=replace(solver.neighbourhood, apart=False))
+            layout = VecchiaLayout(solver, layout.embedding)
         self.layout, self.ndim_supp = layout, len(layout.shape)
 
     def forward(self, value: Any, rng: Any, size: Any, mean: Any, theta: Any, hint: Any) -> Any:

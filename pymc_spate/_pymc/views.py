@@ -38,11 +38,11 @@ class SeenRV(PrintedAsSPDE):
     @classmethod
     def of(cls, field: Any, embedding: Embedding, *means: Any) -> list[Any]:
         """Return the outputs."""
-        inputs, unseen = [x.type() for x in (field, *means)], _unseen(embedding)
+        inputs, missing = [x.type() for x in (field, *means)], _missing(embedding)
         cells = inputs[0]
         outputs = [pt.specify_shape(as_seen(embedding, *inputs), embedding.source.shape)]
-        if unseen.any():
-            outputs.append(pt.specify_shape(cells.ravel()[np.flatnonzero(unseen)], unseen.sum()))
+        if missing.any():
+            outputs.append(pt.specify_shape(cells.ravel()[np.flatnonzero(missing)], missing.sum()))
         op = cls(inputs=inputs, outputs=outputs, ndim_supp=embedding.rank, embedding=embedding)
         return op(field, *means, return_list=True)
 
@@ -54,7 +54,7 @@ def as_seen(embedding: Embedding, cells: Any, moved: Any = 0, mean: Any = 0) -> 
     return embedding.outward(cells)
 
 
-def _unseen(embedding: Embedding) -> Mask:
+def _missing(embedding: Embedding) -> Mask:
     """Return the cells to impute. The filter at stations leaves out their gaps by itself."""
     return np.isnan(embedding.values) & embedding.data.on_grid
 
@@ -64,22 +64,22 @@ def _seen_support_point(op: SeenRV, rv: Any, field: Any, *means: Any) -> Any:
     point = support_point(field)
     if rv.index == 0:
         return as_seen(op.embedding, point, *means)
-    return point.ravel()[np.flatnonzero(_unseen(op.embedding))]
+    return point.ravel()[np.flatnonzero(_missing(op.embedding))]
 
 
 @register_logp(SeenRV)
 def _seen_logp(op: SeenRV, values: Any, field: Any, *means: Any, **_: Any) -> Any:
-    embedding, unseen = op.embedding, _unseen(op.embedding)
-    if len(values) != 1 + unseen.any():
+    embedding, missing = op.embedding, _missing(op.embedding)
+    if len(values) != 1 + missing.any():
         raise ValueError(
             "A field with gaps or padding cannot be parted from its imputed cells. Build the model "
             "again with the observed= that you want, or use ps.predict."
         )
     cells = own_cells(values[0], embedding)
-    if not unseen.any():
+    if not missing.any():
         return pm.logp(field, cells, warn_rvs=False)
-    advice.of_imputing(int(unseen.sum()))
-    logp = pm.logp(field, fill(cells, unseen, values[1]), warn_rvs=False, apart=True)
+    advice.of_imputing(int(missing.sum()))
+    logp = pm.logp(field, fill(cells, missing, values[1]), warn_rvs=False, apart=True)
     return logp, pt.zeros((0,))
 
 
@@ -102,9 +102,9 @@ def own_cells(value: Any, embedding: Embedding) -> Any:
     return pt.as_tensor(np.nan_to_num(cells) if embedding.data.on_grid else cells)
 
 
-def fill(cells: Any, unseen: Mask, imputed: Any) -> Any:
+def fill(cells: Any, missing: Mask, imputed: Any) -> Any:
     """Return the cells with values in the unseen ones."""
-    return cells.ravel()[np.flatnonzero(unseen)].set(imputed).reshape(unseen.shape)
+    return cells.ravel()[np.flatnonzero(missing)].set(imputed).reshape(missing.shape)
 
 
 class Gaps(NamedTuple):
@@ -113,13 +113,13 @@ class Gaps(NamedTuple):
     field: Any
     seen: Any  # the observed variable
     free: Any
-    unseen: Mask
+    missing: Mask
 
     def cells(self, seen: Any, imputed: Any) -> Any:
         """Return all the cells, given values of the two variables."""
         if isinstance(op := self.seen.owner.op, SeenRV):
-            return fill(own_cells(seen, op.embedding), self.unseen, imputed)
-        return fill(fill(pt.zeros(self.unseen.shape), ~self.unseen, seen), self.unseen, imputed)
+            return fill(own_cells(seen, op.embedding), self.missing, imputed)
+        return fill(fill(pt.zeros(self.missing.shape), ~self.missing, seen), self.missing, imputed)
 
 
 def gaps_of(variable: Any) -> Gaps | None:
@@ -132,7 +132,7 @@ def gaps_of(variable: Any) -> Gaps | None:
         return None
     seen, free = node.outputs
     if isinstance(node.op, SeenRV):
-        return Gaps(field, seen, free, _unseen(node.op.embedding))
+        return Gaps(field, seen, free, _missing(node.op.embedding))
     return Gaps(field, seen, free, evaluate(node.inputs[1]))
 
 

@@ -12,15 +12,15 @@ _MOST_ERROR = 0.3  # of the mean, in posterior standard deviations
 def approximation_of(run: Chains) -> dict[str, float]:
     """Return `Fit.approximation`."""
     sampler = run.sampler
-    own = sampler.check if isinstance(sampler, GaussianSampler) else {}
-    return sampler.model.solver.approximation | own
+    check = sampler.check if isinstance(sampler, GaussianSampler) else {}
+    return run.model.solver.approximation | check
 
 
 def in_words(figures: Mapping[str, float]) -> Iterator[str]:
     """Yield a line for each approximation."""
     if "neighbours" in figures:
         yield (
-            f"each row is conditioned on {figures['neighbours']} neighbours, about "
+            f"Vecchia: each row is conditioned on {figures['neighbours']} neighbours, about "
             f"{figures['divergence']:.1g} nats a row from the exact likelihood"
         )
     if "run_length" in figures:
@@ -38,7 +38,7 @@ def in_words(figures: Mapping[str, float]) -> Iterator[str]:
         yield f"the posterior is a Gaussian (Laplace), skewed and {mended}"
 
 
-def doubts_of_gaussian(run: Chains) -> Iterator[ConvergenceWarning]:
+def laplace_warnings(run: Chains) -> Iterator[ConvergenceWarning]:
     """Yield a warning if the Laplace method's Gaussian was poor, and could not be mended."""
     figures = approximation_of(run)
     if "pareto_k" in figures and (error := figures.get("mc_error", 0.0)) > _MOST_ERROR:

@@ -26,7 +26,7 @@ from .._data.tables.points import time_columns
 from .._model.specification import Specification
 from .._solvers import Solver
 from .locations import LabelledLocations
-from .request import choose_targets
+from .request import choose_locations
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ def choose_areas(
             "Stations and rows cover no area of their own. Pass rows=, a table of the cells to "
             f"sum over, with the columns {data.labels.x!r} and {data.labels.y!r}, and area=."
         )
-    places, wanted = choose_targets(solver, steps, times, None, None, None)
+    places, wanted = choose_locations(solver, steps, times, None, None, None)
 
     def name(cells: Mask) -> str:
         *_, j, i = np.unravel_index(cells.argmax(), cells.shape)
@@ -89,12 +89,16 @@ def _of_rows(
 
     weights, unit = _column_of(table, area)
     _check_weights(weights, name)
-    worded = [own for own, values in spec.covariates.items() if values.dtype.kind not in "iufb"]
+    worded = [
+        own
+        for own, values in spec.observed.predictors.covariates.items()
+        if values.dtype.kind not in "iufb"
+    ]
     as_written = {i for column in (*when, *worded) for i in table.find(column)}
     for i in {*range(frame.shape[1])} - as_written if table.is_file else ():
         with suppress(ValueError):  # any other column of words stays one too
             frame.isetitem(i, read_numbers(table, [i], Numerals(None, []))[:, 0])
-    for own in (labels.x, labels.y, *spec.covariates):
+    for own in (labels.x, labels.y, *spec.observed.predictors.covariates):
         for i in table.find(own):
             if (gaps := frame.iloc[:, i].isna().to_numpy()).any():
                 raise ValueError(
@@ -108,7 +112,9 @@ def _of_rows(
             "the rows at each time."
         )
     points, rows = (None, frame) if when else (frame, None)
-    places, wanted = choose_targets(solver, steps, times, points, None, rows, spec.covariates)
+    places, wanted = choose_locations(
+        solver, steps, times, points, None, rows, spec.observed.predictors.covariates
+    )
     assert places.x is not None and places.y is not None
     if not when and (repeats := pd.Index(places.x + 1j * places.y.values).duplicated()).any():
         warn(

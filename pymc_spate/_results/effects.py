@@ -1,66 +1,73 @@
-"""How the trend changes along one variable."""
+"""How the linear predictor changes along one variable."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 from scipy.special import log_expit
 
-from .._core.jit import Array, Mask
+from .._core.jit import Array, Indices, Mask
+from .._data.aliases import Column
 from .._data.covariates import is_text
-from .._data.formulas import categories
+from .._data.formulas import Formula, categories
 from .._model.likelihoods.tempered import bent
-from .._model.shifts import GroupEffects
 from .._model.specification import Specification
+from .model_posterior import FitPosterior, ModelPosterior
 
 _POINTS, _SAMPLE = 200, 2000  # along a range, and of the data's values to average over
 
 
 class Effect(NamedTuple):
-    """Draws, shape (draw, n), ``at`` n levels or points. ``seen`` has the data's own, if points."""
+    """Draws, shape (draw, n), ``at`` n levels or points. ``seen`` has the data's points."""
 
     at: xr.DataArray
     draws: Array
     seen: xr.DataArray | None = None
 
 
-def effect_of(spec: Specification, thetas: Array, name: str, among: Mask | None = None) -> Effect:
-    """Return a variable's effect for each row of parameters, as `plots.plot_effect` defines it.
+def effect_of(posterior: FitPosterior, name: str) -> Effect:
+    """Return a variable's effect at each draw, as `plots.plot_effect` defines it."""
+    seen = posterior.data.seen
+    effects = [_in_set(one, name, seen) for one in posterior.model_sets]
+    return effects[0] if len(effects) == 1 else _on_product(posterior, *effects)
 
-    The variables range over their values ``among`` some places: by default, those that are seen.
-    """
+
+def _in_set(posterior: ModelPosterior, name: str, among: Mask) -> Effect:
+    """Return the effect in one observation set, over the values ``among`` some places."""
+    spec, thetas = posterior.model.spec, posterior.thetas
     effect = _on_latent(spec, thetas, name, among)
-    if spec.link_centre is None:
+    if spec.observed.link_centre is None:
         return effect
     return effect._replace(draws=bent(effect.draws, thetas[:, [spec.slots["bend"]]])[0])
 
 
-def _on_latent(spec: Specification, thetas: Array, name: str, among: Mask | None) -> Effect:
-    formula, data = spec.terms.formula, spec.observations.on_map
-    groups = {own.group: own for own in spec.shifts if isinstance(own, GroupEffects)}
-    values, names = spec.variables, spec.trend.columns
+def _on_latent(spec: Specification, thetas: Array, name: str, among: Mask) -> Effect:
+    predictors, data = spec.observed.predictors, spec.observations.on_map
+    formula, values, names = predictors.formula, spec.observed.variables, predictors.columns
     if formula is not None:
-        values = dict(spec.terms.inputs(values, data.times, data.seen.shape))
+        values = dict(predictors.inputs(values, data.times, data.seen.shape))
         read = formula.syntax.reads(sum(formula.syntax.terms, ()))
-        names = [own for own in values if own in read]
+        names = [variable for variable in values if variable in read]
+
+    groups = {term.group: term for term in spec.random_effects}
     group = re.sub(r"^\(\s*1\s*\|\s*(.*?)\s*\)$", r"\1", str(name))
     if group in groups and name not in names:
-        own = groups[group]
-        return Effect(xr.DataArray(own.levels, name=group), thetas[:, spec.slots[own.name]])
+        term = groups[group]
+        return Effect(xr.DataArray(term.levels, name=group), thetas[:, spec.slots[term.name]])
     if name not in names:
         raise ValueError(f"name is {name!r}, but the fit has effects of {[*names, *groups]}.")
-    values = {key: own[data.seen if among is None else among] for key, own in values.items()}
-    levelled, seen = spec.terms.levelled(spec.covariates), values[name]
-    levelled |= formula.syntax.levelled if formula else set()
-    typical = {key: _typical(own, key in levelled) for key, own in values.items()}
 
-    def columns(along: NDArray[Any]) -> Array:
-        held = {key: own.repeat(len(along)) for key, own in typical.items()} | {name: along}
+    values = {key: column[among] for key, column in values.items()}
+    seen, categorical = values[name], predictors.categorical
+    categorical |= formula.syntax.levelled if formula else set()
+    typical = {key: _typical(column, key in categorical) for key, column in values.items()}
+
+    def columns(along: Column) -> Array:
+        held = {key: value.repeat(len(along)) for key, value in typical.items()} | {name: along}
         times, nowhere = held.get(data.labels.time, along), np.zeros(len(along), bool)
-        return spec.terms.design(held, times, nowhere, nowhere, str)
+        return predictors.design(held, times, nowhere, nowhere, str)
 
     average = np.nanmean(columns(np.sort(seen)[_spaced(len(seen), _SAMPLE)]), axis=1, keepdims=True)
     beta, is_time = thetas[:, spec.slots["beta"]], formula is not None and name == formula.time
@@ -71,41 +78,44 @@ def _on_latent(spec: Specification, thetas: Array, name: str, among: Mask | None
         levels = levels.set_categories(known or levels.categories)
         draws = beta @ (columns(distinct[np.argsort(levels.codes)]) - average)
         return Effect(xr.DataArray([*levels.categories], name=name), draws)
+
     along = np.unique(seen)
-    if seen.dtype.kind in "iuf" and not (formula and formula.levels.keys() & _keys(formula, name)):
+    if seen.dtype.kind in "iuf" and not (formula and _has_levels(formula, name)):
         along = np.linspace(along[0], along[-1], _POINTS)
     along = along[_spaced(len(along), 10 * _POINTS)]
-    attrs = (data.source[name] if is_time else spec.covariates[name]).attrs
-    at, marks = (xr.DataArray(own, name=name, attrs=attrs) for own in (along, np.unique(seen)))
+    attrs = (data.source[name] if is_time else predictors.covariates[name]).attrs
+    at, marks = (xr.DataArray(x, name=name, attrs=attrs) for x in (along, np.unique(seen)))
     return Effect(at, beta @ (columns(along) - average), marks)
 
 
-def effect_on_product(specs: list[Specification], thetas: list[Array], name: str) -> Effect:
-    """Return the effect on the logarithm of the mean, given the two parts of a hurdle."""
-    (presence, amount), seen = specs, specs[0].observations.seen
-    odds, size = (effect_of(*own, name, seen) for own in zip(specs, thetas, strict=True))
+def _on_product(posterior: FitPosterior, odds: Effect, size: Effect) -> Effect:
+    """Return the effect on the logarithm of a hurdle's mean, given those on its two sets."""
+    presence, amount = posterior.model_sets
     draws = size.draws
     if not odds.at.equals(size.at):  # some levels of a group have only zeros
         known = pd.Index(size.at.values).get_indexer(odds.at.values)
-        sd = thetas[1][:, [amount.slots[f"sd_{size.at.name}"]]]
+        sd = amount.thetas[:, [amount.model.spec.slots[f"sd_{size.at.name}"]]]
         new = sd * np.random.default_rng(0).standard_normal(odds.draws.shape)
         draws = np.where(known < 0, new, draws[:, known])
-    average = presence.design[:, seen].mean(axis=1)
-    usual = np.array([[presence.trend.mean(presence.named(own), average)] for own in thetas[0]])
+    spec = presence.model.spec
+    average = spec.observed.columns[:, spec.observations.seen].mean(axis=1)
+    mean = spec.observed.fixed_effects.mean
+    usual = np.array([[mean(spec.named(theta), average)] for theta in presence.thetas])
     return odds._replace(draws=draws + log_expit(usual + odds.draws) - log_expit(usual))
 
 
-def _keys(formula: Any, name: str) -> set[str]:
-    """Return the factors of a formula that read a variable."""
-    return {key for key, own in formula.syntax.factors.items() if name in own.variables}
+def _has_levels(formula: Formula, name: str) -> bool:
+    """Say whether a formula reads a variable in any categorical factor."""
+    factors = formula.syntax.factors.items()
+    return any(name in factor.variables for key, factor in factors if key in formula.levels)
 
 
-def _spaced(count: int, most: int) -> NDArray[Any]:
+def _spaced(count: int, most: int) -> Indices:
     """Return at most so many positions, evenly spread from the first to the last."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def _typical(values: NDArray[Any], is_level: bool) -> NDArray[Any]:
+def _typical(values: Column, is_level: bool) -> Column:
     """Return the commonest or else the middle one of some values, shape (1,)."""
     if is_level:
         which = pd.factorize(values)[0]

@@ -1,5 +1,6 @@
 """The result of `fit_mle`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,9 +11,9 @@ from .._core.spectrum import ALPHA
 from .._data.notices import warn
 from .._inference.mle import Maximum
 from .._inference.optimise import whitening
-from .._model.hurdle import PREFIX, about
+from .._model.hurdle import about
 from .._model.model import Model
-from .._model.parts import unwrapped
+from .._model.terms.field import unwrapped
 from .approximation import in_words
 from .summary import ConvergenceWarning
 
@@ -28,9 +29,11 @@ class MLEFit:
     covariance : DataFrame
         Of the estimates.
     loglik : float
-        The maximum. It is NaN if cells were imputed, since the likelihood is then an integral.
+        The maximum. It is NaN if there are latent variables, since the likelihood is then an
+        integral. Those are imputed cells, random effects, and the field under a non-Gaussian
+        family.
     exact : bool
-        False if cells were imputed. The estimates then carry ``monte_carlo_errors``.
+        False if there are latent variables. The estimates then carry ``monte_carlo_errors``.
     monte_carlo_errors : Series
         Zero when exact.
     approximation : dict
@@ -58,8 +61,8 @@ class MLEFit:
         return f"Maximum likelihood, {head}\n{self.summary().to_string()}"
 
 
-def estimates_at(model: Model, maximum: Maximum, part: str | None = None) -> MLEFit:
-    """Carry a maximum over to the natural parameters. Warnings name any ``part`` of a hurdle."""
+def estimates_at(model: Model, maximum: Maximum) -> MLEFit:
+    """Carry a maximum over to the natural parameters."""
     (natural, _), (slopes, _), _, _ = model.coordinates.evaluate(maximum.z)
     if ALPHA in model.coordinates.free:
         natural[ALPHA] = unwrapped(natural[ALPHA : ALPHA + 1], np.pi, -np.pi / 4)[0]
@@ -71,35 +74,41 @@ def estimates_at(model: Model, maximum: Maximum, part: str | None = None) -> MLE
     loose = np.square(slopes.T @ factor @ directions[:, strengths < 0.9]).sum(axis=1)
     unknown = loose > 0.3 * np.diag(covariance)
     covariance[unknown], covariance[:, unknown] = np.nan, np.nan
-    doubts: list[UserWarning] = [*model.shortfalls(natural)]
+    problems: list[UserWarning] = [*model.solver.shortfalls(natural)]
     if unknown.any():
         message = (
             f"The likelihood has no clear maximum in {np.array(names)[unknown].tolist()}, so they "
             "have no standard error. Fix them, or use fit, whose priors settle this."
         )
-        doubts.insert(0, ConvergenceWarning(message))
-    for doubt in doubts:
-        warn(about(part, doubt) if part else str(doubt), type(doubt))
-    matrices = covariance, spread @ maximum.noise @ spread.T
-    se, noise = (pd.Series(np.sqrt(np.diag(matrix)), names) for matrix in matrices)
-    units = pd.Series([model.spec.unit(own.unit) for own in model.spec.parameters], names)
-    estimates, table = pd.Series(natural, names), pd.DataFrame(covariance, names, names)
-    rest = model.is_complete, noise, model.solver.approximation
-    return MLEFit(estimates, se, units, table, maximum.loglik, *rest)
+        problems.insert(0, ConvergenceWarning(message))
+    for problem in problems:
+        warn(about(model.spec.observed.name, problem), type(problem))
 
-
-def joined_estimates(presence: MLEFit, amount: MLEFit) -> MLEFit:
-    """Return the estimates of a hurdle's independent parts as one table."""
-    columns = {
-        name: pd.concat([getattr(presence, name).add_prefix(PREFIX), getattr(amount, name)])
-        for name in ("estimates", "standard_errors", "units", "monte_carlo_errors")
-    }
-    names, blocks = columns["estimates"].index, block_diag(presence.covariance, amount.covariance)
-    figures = {PREFIX + name: own for name, own in presence.approximation.items()}
+    observed = model.spec.observed
+    names = [observed.prefix + name for name in names]
+    figures = {observed.prefix + name: x for name, x in model.solver.approximation.items()}
     return MLEFit(
-        **columns,
-        covariance=pd.DataFrame(blocks, names, names),
-        loglik=presence.loglik + amount.loglik,
-        exact=presence.exact and amount.exact,
-        approximation=figures | amount.approximation,
+        estimates=pd.Series(natural, names),
+        standard_errors=pd.Series(np.sqrt(np.diag(covariance)), names),
+        units=pd.Series([observed.unit(entry.unit) for entry in model.spec.parameters], names),
+        covariance=pd.DataFrame(covariance, names, names),
+        loglik=maximum.loglik,
+        exact=not model.has_latent,
+        monte_carlo_errors=pd.Series(np.sqrt(np.diag(spread @ maximum.noise @ spread.T)), names),
+        approximation=figures,
+    )
+
+
+def joined_estimates(fits: Sequence[MLEFit]) -> MLEFit:
+    """Return the estimates of independent observation sets as one table."""
+    names = [name for fit in fits for name in fit.estimates.index]
+    return MLEFit(
+        estimates=pd.concat([fit.estimates for fit in fits]),
+        standard_errors=pd.concat([fit.standard_errors for fit in fits]),
+        units=pd.concat([fit.units for fit in fits]),
+        covariance=pd.DataFrame(block_diag(*(fit.covariance for fit in fits)), names, names),
+        loglik=sum(fit.loglik for fit in fits),
+        exact=all(fit.exact for fit in fits),
+        monte_carlo_errors=pd.concat([fit.monte_carlo_errors for fit in fits]),
+        approximation={name: x for fit in fits for name, x in fit.approximation.items()},
     )

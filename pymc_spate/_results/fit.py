@@ -2,36 +2,31 @@
 
 from __future__ import annotations
 
-import math
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
-from .._core.arguments import as_seed, check_choice, check_count
+from .._core.arguments import Seed, as_seed, check_choice, check_count
 from .._core.jit import Array
 from .._core.parallel import count_cores
 from .._data.domain import Domain
 from .._inference.mcmc import MCMC, Chains
-from .._model.model import Model
-from .._model.placing import widened_for
+from .._model.hurdle import about, whole_of
 from .._versions import groups_of, make_idata
-from .approximation import approximation_of, doubts_of_gaussian, in_words
+from .approximation import approximation_of, in_words, laplace_warnings
 from .areas import choose_areas
-from .groups import drift_of, like_data, parameter_draws, to_groups
-from .locations import LabelledLocations
-from .new_data import with_new_data
-from .prediction import Predictor, censored_values
-from .request import choose_targets
-from .sharing import longest_run
-from .storage import record
-from .summary import doubts, doubts_of_ess, summarise
+from .groups import Groups, drift_of, groups_of_set, parameter_draws, to_groups
+from .model_posterior import FitPosterior, ModelPosterior
+from .prediction import KINDS, predict, predictors_of
+from .request import choose_locations
+from .storage import record, restart
+from .storage.model import require_priors
+from .summary import convergence_warnings, ess_warnings, summarise
 from .totals import Summation
 
 
@@ -47,35 +42,49 @@ class Fit:
         ``nu``, ``inertia``, ``static_sd``, ``static_range``, ``station_sd`` and the family's own
         parameters, such as ``lam``. Lengths are in the coordinates' unit, or kilometres for
         degrees. Time is in steps: the data's median step.
-    presence, amount : Fit
-        Only with ``hurdle="separate"``: the fit of each part. In ``idata``, `summary` and
-        `approximation`, the names of the presence part begin with ``presence_``.
     """
 
-    def __init__(self, run: Chains, groups: dict[str, xr.Dataset] | None = None) -> None:
-        self._runs: tuple[Chains, ...] = (run,)
-        self._run, self._model = run, run.sampler.model
-        self.idata = make_idata(groups or to_groups(run))
+    def __init__(self, runs: Sequence[Chains], groups: Groups | None = None) -> None:
+        self._runs = tuple(runs)  # one for each observation set
+        self._whole = whole_of([run.model.spec for run in runs])
+        self.idata = make_idata(groups or to_groups(runs))
 
     @property
-    def _parts(self) -> tuple[Fit, ...]:
-        """The independent fits whose product is the data."""
-        return (self,)
+    def presence(self) -> Fit:
+        """With ``hurdle="separate"``, the binomial fit to whether values are positive.
+
+        In ``idata``, `summary`, `approximation` and `drift`, its names begin with ``presence_``.
+        """
+        return self._of_set("presence")
+
+    @property
+    def amount(self) -> Fit:
+        """With ``hurdle="separate"``, the fit of the gamma family to the positive values."""
+        return self._of_set("amount")
+
+    def _of_set(self, name: str) -> Fit:
+        runs = [run for run in self._runs if run.model.spec.observed.name == name]
+        if not runs:
+            raise AttributeError(f"Only a fit with hurdle='separate' has a part named {name}.")
+        model = runs[0].model
+        spec = replace(model.spec, observed=replace(model.spec.observed, name="", prefix=""))
+        run = replace(runs[0], sampler=replace(runs[0].sampler, model=model.renamed(spec)))
+        return Fit([run], groups_of_set(groups_of(self.idata), name, spec.observations.source))
 
     @property
     def data(self) -> xr.DataArray:
         """The fitted data, in its own order."""
-        return self._model.spec.observations.source
+        return self._whole.observations.source
 
     @property
     def domain(self) -> Domain:
-        """The padded rectangle that the field lives on; on the plane, a box round the data."""
-        return self._model.solver.domain
+        """The padded rectangle that the field lives on; with no basis, a box round the data."""
+        return self._runs[0].model.solver.domain
 
     @property
     def n_modes(self) -> int:
         """Number of functions that carry the field: with no basis, one for each distinct place."""
-        return self._model.solver.size
+        return self._runs[0].model.solver.size
 
     @property
     def method(self) -> str:
@@ -86,7 +95,7 @@ class Fit:
     def approximation(self) -> dict[str, float]:
         """How close each approximation is. It is empty if there is none.
 
-        On the plane, each row is conditioned on so many ``neighbours``. ``divergence`` estimates
+        Under Vecchia's, each row is conditioned on so many ``neighbours``. ``divergence`` estimates
         the Kullback-Leibler divergence from the exact Gaussian, in nats for each row. Under
         ``method="laplace"``, ``pareto_k`` and ``efficiency`` describe the importance weights that
         check the skewed Gaussian: the shape of their tail, and their effective share. They are
@@ -94,7 +103,11 @@ class Fit:
         it. ``mc_error`` is the Monte Carlo error of a posterior mean, in standard deviations. Under
         a drift that varies, ``run_length`` is the steps over which the field's memory is followed.
         """
-        return approximation_of(self._run)
+        return {
+            run.model.spec.observed.prefix + name: figure
+            for run in self._runs
+            for name, figure in approximation_of(run).items()
+        }
 
     @property
     def drift(self) -> xr.Dataset:
@@ -103,74 +116,68 @@ class Fit:
         They are posterior means and standard deviations, in lengths per step. Another fit can take
         this as its ``drift``.
         """
-        spec = self._model.spec
-        return drift_of(spec.velocity_field, np.vstack(list(self._draws())), spec.observations)
+        maps = []
+        for run in self._runs:
+            spec, thetas = run.model.spec, np.vstack(list(self._draws(run)))
+            drift = drift_of(spec.field.velocity_field, thetas, spec.observations)
+            maps.append(drift.rename({n: f"{spec.observed.prefix}{n}" for n in drift.data_vars}))
+        return maps[0].assign(
+            {name: x for other in maps[1:] for name, x in other.data_vars.items()}
+        )
 
     def __repr__(self) -> str:
-        spec, data = self._model.spec, self._model.spec.observations
-        where = f"{len(data.x)} stations"
-        where = "{} x {} cells".format(*self.domain.inner) if data.on_grid else where
-        what = f"{len(data.steps)} times at {where}"
+        data = self._whole.observations
         if data.labels.rows:
             what = f"{len(data.x)} rows at {len(data.steps)} times and {data.n_sites} places"
-        return "\n  ".join([f"Fit of the {spec.family_name} family to {what}", *self._details()])
+        elif data.on_grid:
+            what = f"{len(data.steps)} times at {len(data.y)} x {len(data.x)} cells"
+        else:
+            what = f"{len(data.steps)} times at {len(data.x)} stations"
+        lines = [f"Fit of the {self._whole.observed.family} family to {what}"]
+        for run in self._runs:
+            if name := run.model.spec.observed.name:
+                lines += [
+                    f"{name}, with a field of its own",
+                    *(f"  {x}" for x in self._details(run)),
+                ]
+            else:
+                lines += self._details(run)
+        return "\n  ".join(lines)
 
-    def _details(self) -> Iterator[str]:
-        spec, domain, (chains, draws, _) = self._model.spec, self.domain, self._draws().shape
-        data, (side_y, side_x) = spec.observations, np.multiply(domain.inner, domain.spacing)
-        size = f"{side_x:.4g} by {side_y:.4g} {data.length_unit} (x by y)"
-        yield f"domain: {size}, {self._model.solver.describe()}"
-        yield f"step: {data.clock.describe_length()}; draws: {chains} chains of {draws}"
-        if spec.is_spatial:
+    def _details(self, run: Chains) -> Iterator[str]:
+        spec, solver, sizes = run.model.spec, run.model.solver, self.idata.posterior.sizes
+        data = spec.observations
+        side_y, side_x = np.multiply(solver.domain.inner, solver.domain.spacing)
+        sides = f"{side_x:.4g} by {side_y:.4g} {data.length_unit} (x by y)"
+        yield f"domain: {sides}, {solver.describe()}"
+        draws = f"{sizes['chain']} chains of {sizes['draw']}"
+        yield f"step: {data.clock.describe_length()}; draws: {draws}"
+        if spec.field.is_spatial:
             yield "one time, so the model is spatial, with no drift or memory"
         if spec.slow_drift:
-            speed = f"{spec.slow_drift:.3g} {spec.unit('$length/$step')}"
+            speed = f"{spec.slow_drift:.3g} {spec.observed.unit('$length/$step')}"
             yield f"drift: the data shows no fast one, so its prior is narrow, with sd {speed}"
         yield from (f"also estimated: {words}" for words in spec.extras())
-        yield from (f"approximate: {words}" for words in in_words(self.approximation))
+        yield from (f"approximate: {words}" for words in in_words(approximation_of(run)))
 
-    def _draws(self) -> Array:
-        """Return the parameters, shape (chain, draw, parameter)."""
-        return parameter_draws(self._model.spec, groups_of(self.idata)["posterior"])
-
-    def _thetas(self, draws: int, rng: np.random.Generator) -> Array:
-        """Return some draws of the parameters, each used once before any is used twice."""
-        flat = self._draws().reshape(-1, len(self._model.spec.parameters))
-        return flat[np.resize(rng.permutation(len(flat)), check_count("draws", draws))]
-
-    def _predictor(
-        self,
-        model: Model,
-        places: LabelledLocations,
-        times: NDArray[Any],
-        covariates: Any,
-        kind: str,
-        draws: int,
-        rng: np.random.Generator,
-    ) -> Predictor:
-        """Return what draws a prediction, from this fit's model or one that has other data."""
-        thetas, schedule = self._thetas(draws, rng), self._run.sampler.schedule
-        posterior, is_fitted = np.vstack(list(self._draws())), model is self._model
-        wide = widened_for(model, posterior, model.spec.observations.clock.steps(times))
-        # A linked family's normals belong to their domain, and censored values do not.
-        keeps_starts = is_fitted and (wide is model or not model.spec.is_linked)
-        model, starts = wide, censored_values(self._run) if keeps_starts else None
-        sites = replace(places, solver=model.solver).sites(model.spec, covariates, times)
-        predictor = Predictor(
-            model, schedule, starts, sites, kind, thetas, int(rng.integers(2**63))
-        )
-        return predictor.sharing(posterior, longest_run(places.summed, math.prod(sites.whole)), rng)
-
-    def _continued(self, method: MCMC) -> Fit:
-        return Fit(method.sample(self._run))
+    def _draws(self, run: Chains) -> Array:
+        """Return one set's draws as ``idata`` has them, shape (chain, draw, entry of ``theta``)."""
+        spec = run.model.spec
+        return parameter_draws(spec, groups_of(self.idata)["posterior"], spec.observed.prefix)
 
     def _warnings(self, ess: int | None = None) -> Iterator[UserWarning]:
-        draws, stats = self._draws(), groups_of(self.idata)["sample_stats"]
-        if self.method == "mcmc":
-            yield from doubts(self._model, draws, stats["diverging"].values)
-        yield from doubts_of_ess(self._model, draws, ess)
-        yield from doubts_of_gaussian(self._run)
-        yield from self._model.shortfalls(np.median(draws, axis=(0, 1)))
+        for run in self._runs:
+            model, draws, observed = run.model, self._draws(run), run.model.spec.observed
+            problems: list[UserWarning] = []
+            if self.method == "mcmc":
+                diverging = groups_of(self.idata)["sample_stats"][f"{observed.prefix}diverging"]
+                problems += convergence_warnings(model, draws, diverging.values)
+            problems += ess_warnings(model, draws, ess)
+            problems += laplace_warnings(run)
+            problems += model.solver.shortfalls(
+                np.median(draws[..., : len(model.spec.parameters)], axis=(0, 1))
+            )
+            yield from (type(problem)(about(observed.name, problem)) for problem in problems)
 
     def summary(self) -> pd.DataFrame:
         """Summarise the posterior, with units.
@@ -183,31 +190,37 @@ class Fit:
             ``range`` (``sqrt(8 nu) rho0``), ``memory_time`` (``1 / zeta``), ``drift_speed`` and
             ``drift_direction``: the bearing that features move toward.
         """
-        return summarise(self._model, self._draws())
+        tables = [
+            summarise(run.model, self._draws(run)).add_prefix(
+                run.model.spec.observed.prefix, axis=0
+            )
+            for run in self._runs
+        ]
+        return pd.concat(tables)
 
     def predict(
         self,
         steps: int | None = None,
         *,
-        times: Any = None,
-        points: Any = None,
-        grid: Any = None,
+        times: object = None,
+        points: object = None,
+        grid: object = None,
         kind: str = "observation",
-        covariates: Any = None,
-        data: Any = None,
+        covariates: object = None,
+        data: object = None,
         draws: int = 200,
-        random_seed: Any = None,
+        random_seed: Seed = None,
         cores: int | None = None,
         lazy: bool = False,
-        rows: Any = None,
+        rows: object = None,
     ) -> xr.DataArray:
         """Fill gaps, smooth the past and forecast, carrying the parameters' uncertainty.
 
-        With a basis, each draw is exact given its parameters. On the plane it is given all the
-        data, and nearly exact. There, up to 16 draws in a row share their parameters, if those
-        have so little of the spread that the draws are still worth half their number. A
-        forecast on a padded domain is drawn on a wider one, so that it does not wrap round. The
-        censored cells of the Tobit family are drawn by a Markov chain.
+        With a Fourier basis, each draw is exact given its parameters. Under the Vecchia
+        approximation it is given all the data, and nearly exact. There, up to 16 draws in a row
+        share their parameters, if those have so little of the spread that the draws are still worth
+        half their number. A forecast on a padded domain is drawn on a wider one, so that it does
+        not wrap round. The censored cells of the Tobit family are drawn by a Markov chain.
 
         Parameters
         ----------
@@ -222,7 +235,7 @@ class Fit:
             Or a map: its two axes under the data's coordinate names. True covers the stations.
         kind : {"observation", "mean", "latent"}
             A new observation, with fresh noise even where one was made; its expected value, in
-            the data's unit; or the trend plus the fields, which under a link is the mean's
+            the data's unit; or the linear predictor, which under a link is the mean's
             logarithm or log odds. All have a known station's own effect. At a new place an
             observation has a new one, and the mean is averaged over it. Under a hurdle, "latent"
             is the logarithm of the mean positive amount.
@@ -250,34 +263,30 @@ class Fit:
             in their order, or ``"point"``, or the map's y and x. For rows it is over ``("draw",
             "row")``. It is NaN only where a covariate is, as on land.
         """
-        check_choice("kind", kind, ("observation", "mean", "latent"))
-        model, rng = self._model, np.random.default_rng(as_seed(random_seed))
-        draws = check_count("draws", draws)
-        if data is not None:
-            model = with_new_data(model, data, covariates)
-        request = steps, times, points, grid, rows
-        places, wanted = choose_targets(model.solver, *request, model.spec.covariates)
+        check_choice("kind", kind, KINDS)
+        rng, draws = np.random.default_rng(as_seed(random_seed)), check_count("draws", draws)
+        posterior = posterior_of_fit(self).given(data, covariates)
+        where, wanted = choose_locations(
+            posterior.solver, steps, times, points, grid, rows, posterior.covariates
+        )
         advice = (
             "Ask for fewer draws, steps or times, or pass lazy=True and stream it with .to_zarr()."
         )
-        places.check_size(wanted, 1 if lazy else draws, advice)
-        predictor = self._predictor(model, places, wanted, covariates, kind, draws, rng)
-        values = predictor.lazy() if lazy else predictor.compute(count_cores(cores))
-        result = like_data(places.label(values, wanted), self.data)
-        if kind == "latent" and model.family.latent_unit != "{}":
-            result.attrs = {"units": unit} if (unit := model.spec.unit("$value")) else {}
-        return result.assign_attrs(kind=kind)
+        where.check_size(wanted, 1 if lazy else draws, advice)
+        return predict(
+            posterior, where, wanted, kind, posterior.choose(draws, rng), rng, cores, lazy
+        )
 
     def total(
         self,
-        rows: Any = None,
-        area: Any = None,
+        rows: object = None,
+        area: object = None,
         *,
         steps: int | None = None,
-        times: Any = None,
-        covariates: Any = None,
+        times: object = None,
+        covariates: object = None,
         draws: int = 200,
-        random_seed: Any = None,
+        random_seed: Seed = None,
         cores: int | None = None,
     ) -> xr.DataArray:
         """Sum the expected value over an area, for each time: an index, or a catchment's rain.
@@ -315,14 +324,14 @@ class Fit:
         ValueError
             If an area or a covariate is missing. The message names the row or the cell.
         """
-        model, rng = self._model, np.random.default_rng(as_seed(random_seed))
-        draws = check_count("draws", draws)
-        areas = choose_areas(model.spec, model.solver, rows, area, steps, times)
-        areas.places.check_size(areas.times, count_cores(cores), "Ask for fewer times at once.")
-        what, summation = (model, areas.places, areas.times, covariates, "mean"), Summation(areas)
-        predictor = self._predictor(*what, draws, rng)
-        totals = replace(predictor, summation=summation).compute(count_cores(cores))
-        return summation.label(totals, model.spec, predictor.sites.whole)
+        rng, draws = np.random.default_rng(as_seed(random_seed)), check_count("draws", draws)
+        posterior, cores = posterior_of_fit(self).given(None, covariates), count_cores(cores)
+        areas = choose_areas(self._whole, posterior.solver, rows, area, steps, times)
+        areas.places.check_size(areas.times, cores, "Ask for fewer times at once.")
+        chosen, summation = posterior.choose(draws, rng), Summation(areas)
+        (predictor,) = predictors_of(posterior, areas.places, areas.times, "mean", chosen, rng)
+        totals = replace(predictor, summation=summation).compute(cores)
+        return summation.label(totals, self._whole, predictor.locations.shape)
 
     def extend(
         self,
@@ -330,7 +339,7 @@ class Fit:
         *,
         cores: int | None = None,
         progressbar: bool = True,
-        client: Any = None,
+        client: object = None,
     ) -> Fit:
         """Continue every chain from where it stopped.
 
@@ -350,8 +359,8 @@ class Fit:
         total = self._runs[0].draws.shape[1] + check_count("draws", draws)
         method = MCMC(total, cores=cores, progressbar=progressbar, client=client)
         for run in self._runs:
-            record.require_priors(run.sampler.model)
-        return warned(self._continued(method))
+            require_priors(run.model)
+        return warned(Fit(method.sample([*map(restart.resumable, self._runs)])))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, atomically, for `load`. ArviZ can open the posterior too.
@@ -369,11 +378,13 @@ class Fit:
         record.write(path, self._runs, groups_of(self.idata))
 
 
-def model_of(fit: Fit) -> Model:
-    """Return what was fitted, or refuse an argument that is not a fit."""
+def posterior_of_fit(fit: object) -> FitPosterior:
+    """Return a fit's posterior, or refuse an argument that is not a fit."""
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be the result of fit() or load(), not {type(fit).__name__}.")
-    return fit._model
+    sets = [ModelPosterior.of(run, np.vstack(list(fit._draws(run)))) for run in fit._runs]
+    group = groups_of(fit.idata)["posterior"]
+    return FitPosterior(fit._whole, sets, group["chain"].values, group["draw"].values)
 
 
 def warned(fit: Fit, ess: int | None = None) -> Fit:

@@ -1,6 +1,6 @@
 """Draws as ArviZ groups, and back."""
 
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -14,80 +14,100 @@ from .._data.times.spans import with_spans_of
 from .._data.winds import labelled_drift
 from .._inference.chain import STATS
 from .._inference.mcmc import Chains
-from .._model.hurdle import PREFIX
-from .._model.parts import unwrapped
+from .._model.hurdle import PREFIXES, whole_of
 from .._model.specification import Specification
+from .._model.terms.field import unwrapped
 from .approximation import approximation_of, in_words
 
-_SAMPLED, _OF_BOTH = ("posterior", "sample_stats"), ("inference_library", "method")
+Groups = dict[str, xr.Dataset]
+
+_SAMPLED = ("posterior", "sample_stats")
+_OF_ALL_SETS = ("inference_library", "method")  # attributes
+_DIMS = ("chain", "draw")
 
 
-def to_groups(run: Chains) -> dict[str, xr.Dataset]:
-    """Return the posterior, the sampler's statistics and the data."""
-    model, draws, dims = run.sampler.model, run.draws.copy(), ("chain", "draw")
-    spec, each, domain = model.spec, model.priors.each, model.solver.domain
-    if each[ALPHA].kind == "normal":
+def to_groups(runs: Sequence[Chains]) -> Groups:
+    """Return the posterior, the sampler's statistics and the data, of every observation set."""
+    *others, last = runs
+    groups = {"posterior": _posterior(last), "sample_stats": _sample_stats(last)}
+    for run in others:
+        prefix = run.model.spec.observed.prefix
+        for name, group in zip(_SAMPLED, (_posterior(run), _sample_stats(run)), strict=True):
+            groups[name] = _joined(group, prefix, groups[name])
+    whole = whole_of([run.model.spec for run in runs])
+    return groups | {"observed_data": as_group(whole.observations.source)}
+
+
+def _sample_coords(run: Chains) -> dict[str, Array]:
+    return {dim: np.arange(n) for dim, n in zip(_DIMS, run.draws.shape, strict=False)}
+
+
+def _posterior(run: Chains) -> xr.Dataset:
+    spec, priors, draws = run.model.spec, run.model.priors.each, run.draws.copy()
+    if priors[ALPHA].kind == "normal":
         draws[..., ALPHA] = unwrapped(draws[..., ALPHA], np.pi, -np.pi / 4)
-    # Over whole steps, a drift of one domain length is no drift. Report the copy nearest zero.
-    steps = spec.observations.steps
-    is_periodic = spec.neighbours is None and (steps == steps.round()).all()
-    for slot, count, cell in zip((MU_Y, MU_X), domain.shape, domain.spacing, strict=True):
-        if each[slot].kind == "normal" and is_periodic:
-            draws[..., slot] = unwrapped(draws[..., slot], count * cell, -count * cell / 2)
-    coords = {dim: np.arange(n) for dim, n in zip(dims, draws.shape, strict=False)}
-    variables: dict[str, Any] = {}
+    # Over whole steps, a drift of one period is no drift. Report the copy nearest zero.
+    steps, periods = spec.observations.steps, run.model.solver.periods
+    if periods is not None and (steps == steps.round()).all():
+        for slot, period in zip((MU_Y, MU_X), periods, strict=True):
+            if priors[slot].kind == "normal":
+                draws[..., slot] = unwrapped(draws[..., slot], period, -period / 2)
+
+    variables = {}
     for name, slot in spec.slots.items():
-        own = spec.entries(name)[0]
-        attrs = {} if own.dim else {"units": spec.unit(own.unit)}
-        variables[name] = ((*dims, own.dim) if own.dim else dims, draws[..., slot], attrs)
-    kinds: dict[str, type] = {"n_steps": int, "diverging": bool}
-    columns = zip(STATS, np.moveaxis(run.stats, 2, 0), strict=True)
+        entry = spec.entries[spec.slots_of(name)[0]]
+        if entry.dim:
+            variables[name] = xr.Variable((*_DIMS, entry.dim), draws[..., slot])
+        else:
+            variables[name] = xr.Variable(
+                _DIMS, draws[..., slot], {"units": spec.observed.unit(entry.unit)}
+            )
+    figures = approximation_of(run)
+    attrs = {"inference_library": "pymc_spate", "tuning_steps": run.sampler.tune}
+    attrs |= {"method": run.sampler.method, **figures}
+    if figures:
+        attrs["approximate"] = "; ".join(in_words(figures))
+    return xr.Dataset(variables, _sample_coords(run) | spec.coords, attrs)
+
+
+def _sample_stats(run: Chains) -> xr.Dataset:
+    dtypes: dict[str, type] = {"n_steps": int, "diverging": bool}
     kept = STATS if run.sampler.method == "mcmc" else ("diverging",)  # the rest need trajectories
-    stats = {n: (dims, x.astype(kinds.get(n, float))) for n, x in columns if n in kept}
-    about = {"inference_library": "pymc_spate", "tuning_steps": run.sampler.tune}
-    about |= {"method": run.sampler.method, **(figures := approximation_of(run))}
-    about |= {"approximate": "; ".join(in_words(figures))} if figures else {}
-    return {
-        "posterior": xr.Dataset(variables, coords | spec.coords, about),
-        "sample_stats": xr.Dataset(stats, coords),
-        "observed_data": as_group(spec.observations.source),
+    stats: dict[str, tuple[tuple[str, ...], Array]] = {
+        name: (_DIMS, run.stats[..., STATS.index(name)].astype(dtypes.get(name, float)))
+        for name in kept
     }
+    return xr.Dataset(stats, _sample_coords(run))
 
 
-def joined_groups(
-    presence: dict[str, xr.Dataset], amount: dict[str, xr.Dataset]
-) -> dict[str, xr.Dataset]:
-    """Return the draws of a hurdle's parts as one set. Axes that differ take the prefix too."""
-    joined = {}
-    for name in _SAMPLED:
-        own, other = presence[name], amount[name]
-        axes = [dim for dim in own.dims if not own[dim].equals(other[dim])]
-        own = own.rename({key: f"{PREFIX}{key}" for key in (*own.data_vars, *axes)})
-        own.attrs = {PREFIX + key: x for key, x in own.attrs.items() if key not in _OF_BOTH}
-        joined[name] = own.assign(other.data_vars).assign_attrs(other.attrs)
-    return joined
+def _joined(group: xr.Dataset, prefix: str, others: xr.Dataset) -> xr.Dataset:
+    """Put one set's group, under its prefix, before the others'. Axes that differ take it too."""
+    axes = [dim for dim in group.dims if not group[dim].equals(others[dim])]
+    group = group.rename({key: f"{prefix}{key}" for key in (*group.data_vars, *axes)})
+    group.attrs = {prefix + key: x for key, x in group.attrs.items() if key not in _OF_ALL_SETS}
+    return group.assign(others.data_vars).assign_attrs(others.attrs)
 
 
-def groups_of_part(
-    joined: dict[str, xr.Dataset], part: str, source: xr.DataArray
-) -> dict[str, xr.Dataset]:
-    """Undo `joined_groups` for one part, whose data is ``source``."""
+def groups_of_set(groups: Groups, name: str, source: xr.DataArray) -> Groups:
+    """Return the groups that the observation set of some name, and data, would have alone."""
+    prefix = PREFIXES[name]
 
-    def is_own(key: Any) -> bool:
-        return key in _OF_BOTH or str(key).startswith(PREFIX) == (part == "presence")
+    def is_its(key: Hashable) -> bool:
+        has_prefix = str(key).startswith(PREFIXES["presence"])
+        return key in _OF_ALL_SETS or has_prefix == bool(prefix)
 
-    groups = {}
-    for name in _SAMPLED:
-        own = joined[name][[*filter(is_own, joined[name].data_vars)]]
-        own.attrs = {key.removeprefix(PREFIX): x for key, x in own.attrs.items() if is_own(key)}
-        keys = map(str, own.variables if part == "presence" else ())
-        groups[name] = own.rename({key: key.removeprefix(PREFIX) for key in keys})
-    return groups | {"observed_data": as_group(source)}
+    alone = {}
+    for sampled in _SAMPLED:
+        group = groups[sampled][[*filter(is_its, groups[sampled].data_vars)]]
+        group.attrs = {k.removeprefix(prefix): x for k, x in group.attrs.items() if is_its(k)}
+        alone[sampled] = group.rename({k: str(k).removeprefix(prefix) for k in group.variables})
+    return alone | {"observed_data": as_group(source)}
 
 
-def parameter_draws(spec: Specification, posterior: xr.Dataset) -> Array:
-    """Return a posterior as one array, shape (chain, draw, parameter)."""
-    return np.concatenate([np.atleast_3d(posterior[name].values) for name in spec.slots], axis=2)
+def parameter_draws(spec: Specification, posterior: xr.Dataset, prefix: str = "") -> Array:
+    """Return a posterior as one array, shape (chain, draw, entry of ``theta``)."""
+    columns = [np.atleast_3d(posterior[prefix + name].values) for name in spec.slots]
+    return np.concatenate(columns, axis=2)
 
 
 def drift_of(velocity_field: VelocityField | None, thetas: Array, data: Observations) -> xr.Dataset:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 
 from .fit import Fit
-from .hurdle import HurdleFit
 from .storage import record
 
 
@@ -28,4 +27,4 @@ def load(path: str | os.PathLike[str]) -> Fit:
             f"{path} is a checkpoint that has not finished warming up. Resume it by calling fit "
             "again with the same arguments."
         )
-    return Fit(runs[0], groups) if len(runs) == 1 else HurdleFit(runs, groups)
+    return Fit(runs, groups)

@@ -28,12 +28,13 @@ def labelled_members(
     members.attrs |= {"step": data.clock.step} | ({"dry": echoes.dry} if echoes else {})
     if spec is None or theta is None:
         return members.assign_attrs(approximate="the frames are dry, so no model was fitted")
-    flow = drift_of(spec.velocity_field, theta[None], data)
+    flow = drift_of(spec.field.velocity_field, theta[None], data)
     words = "the parameters are point estimates"
-    words += ", and the frames are interpolated along the flow" * (spec.velocity_field is not None)
+    if spec.field.velocity_field is not None:
+        words += ", and the frames are interpolated along the flow"
     estimates = {name: float(x) for name, x in zip(spec.labels, theta, strict=True)}
     members = members.assign_coords({name: flow[name].variable for name in flow.data_vars})
-    return members.assign_attrs(approximate=words, family=spec.family_name, **estimates)
+    return members.assign_attrs(approximate=words, family=spec.observed.family, **estimates)
 
 
 def estimates_of(previous: Any, data: Observations, family: str) -> dict[str, float]:

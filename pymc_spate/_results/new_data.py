@@ -10,13 +10,14 @@ import xarray as xr
 from .._data import screening
 from .._data.conventions import only_variable, standardise
 from .._data.covariates import Covariates, collect, covers, is_text, select, timeless
+from .._data.domain import Domain
 from .._data.labels import candidates, is_rows
 from .._data.matching import SAME_CELL, like_fitted, on_axes, values_like
 from .._data.notices import warn
 from .._data.observations import Observations, arrange, finite, one_level
 from .._data.packing import PACKING, packing_of
 from .._data.times.clock import Clock
-from .._model.model import Model
+from .._model.screening import data_warnings
 from .._model.specification import Specification
 
 
@@ -24,12 +25,14 @@ def check_covariates(
     spec: Specification, given: Any, data: Observations, extra: bool
 ) -> Covariates:
     """Read new covariates as the fitted ones. With ``extra``, they may lie over points or a map."""
-    labels = data.labels
+    labels, predictors = data.labels, spec.observed.predictors
     new = collect(given, data, ("point", labels.x, labels.y) if extra else (), text=True)
-    unknown = [name for name in new if name not in spec.covariates]
+    unknown = [name for name in new if name not in predictors.covariates]
     if unknown and not isinstance(given, xr.Dataset):
-        raise ValueError(f"covariates has {unknown}, but the fit has {list(spec.covariates)}.")
-    for name, old in spec.covariates.items():
+        raise ValueError(
+            f"covariates has {unknown}, but the fit has {list(predictors.covariates)}."
+        )
+    for name, old in predictors.covariates.items():
         if name in new:
             if is_text(new[name]) and not is_text(old):
                 raise ValueError(f"covariates[{name!r}] must hold numbers, as in the fit.")
@@ -52,14 +55,16 @@ def overlaid(earlier: Covariates, later: Covariates, time: str) -> Covariates:
     return merged
 
 
-def with_new_data(model: Model, data: Any, covariates: Any) -> Model:
+def with_new_data(
+    spec: Specification, domain: Domain, data: object, covariates: object
+) -> Specification:
     """Return the fitted model with other frames in place of its own, on the same domain."""
-    spec, old = model.spec, model.spec.observations.on_map
+    old, predictors = spec.observations.on_map, spec.observed.predictors
     time = old.labels.time
     frames = _as_frames(data, old)
     is_timed = time in frames.indexes or old.labels.rows
     if not is_timed and time in frames.dims:
-        if any(time in covariate.dims for covariate in spec.covariates.values()):
+        if any(time in covariate.dims for covariate in predictors.covariates.values()):
             raise ValueError(
                 f"data has no {time!r} labels to match the covariates by. Pass a DataArray that "
                 "has them."
@@ -75,7 +80,7 @@ def with_new_data(model: Model, data: Any, covariates: Any) -> Model:
             f"data must have the fitted data's dimensions {old.source.dims}, positions such as "
             f"{old.labels.x} and {old.labels.y}, and times such as {old.clock.times[-1]}."
         )
-    cell = min(model.solver.domain.spacing)
+    cell = min(domain.spacing)
     if new.on_grid and not all(
         a.shape == b.shape and np.abs(a - b).max() < SAME_CELL * cell
         for a, b in ((new.x, old.x), (new.y, old.y))
@@ -84,10 +89,12 @@ def with_new_data(model: Model, data: Any, covariates: Any) -> Model:
     new = replace(new, clock=replace(old.clock, times=new.clock.times, fitted=old.clock.times))
     carried = [
         n
-        for n in spec.covariates
-        if n in new.source.coords and (old.labels.rows or spec.is_coordinate(n))
+        for n in predictors.covariates
+        if n in new.source.coords and (old.labels.rows or spec.observed.is_coordinate(n))
     ]
-    merged = {n: on_axes(own, new.source, new.labels, n) for n, own in spec.covariates.items()}
+    merged = {
+        n: on_axes(own, new.source, new.labels, n) for n, own in predictors.covariates.items()
+    }
     merged = overlaid(merged, check_covariates(spec, carried, new, False), time)
     # Those that lie elsewhere than the data are for the places that the prediction asks for.
     given = {
@@ -95,21 +102,21 @@ def with_new_data(model: Model, data: Any, covariates: Any) -> Model:
         for name, covariate in check_covariates(spec, covariates, new, True).items()
         if {*covariate.dims} <= {time, *new.places} and covers(covariate, new.places)
     }
-    for name, covariate in spec.covariates.items():  # the label of a row may only count it
+    for name, covariate in predictors.covariates.items():  # the label of a row may only count it
         if (
             old.labels.rows
             and old.labels.station in covariate.dims
             and name not in (*carried, *given)
         ):
             raise ValueError(f"data lacks the covariate {name!r}. Name it in from_points.")
-    spec = replace(spec, covariates=overlaid(merged, given, time)).on(new)
-    spec.check_data(to_fit=False)
-    doubts = [*spec.doubts(to_fit=False)]
+    predictors = replace(predictors, covariates=overlaid(merged, given, time))
+    spec = replace(spec, observed=replace(spec.observed, predictors=predictors).reading(new))
+    spec.observed.check(to_fit=False)
+    faults = [*data_warnings(spec, to_fit=False)]
     unlike = [*screening.of_new_values(spec.observations.ordered, old.values)]
-    for message in doubts or unlike:
+    for message in faults or unlike:
         warn(message)
-    spec = spec.lagrangian()
-    return replace(model, spec=spec, solver=model.solver.on(spec.observations))
+    return spec.in_lagrangian_frame()
 
 
 def _as_frames(data: Any, old: Observations) -> xr.DataArray:

@@ -20,11 +20,11 @@ from .._data.tables.points import row_labels, times_like
 from .._data.tables.records import read_positions
 from .._data.times.axis import as_times
 from .._data.units import in_unit_of
-from .._solvers import Solver, Spectral
+from .._solvers import Solver
 from .locations import LabelledLocations
 
 
-def choose_targets(
+def choose_locations(
     solver: Solver,
     steps: int | None,
     times: Any,
@@ -38,11 +38,11 @@ def choose_targets(
     if rows is not None:
         if is_timed or points is not None or not (grid is None or grid is False):
             raise ValueError("rows says both when and where. Drop steps, times, points and grid.")
-        places, times = _choose_rows(solver, rows, names)
-        return places, _choose_times(solver, None, times, "The time in rows")
-    places = _choose_places(solver, points, grid)
-    if not data.labels.rows or places.x is not None:
-        return places, _choose_times(solver, steps, times)
+        where, times = _choose_rows(solver, rows, names)
+        return where, _choose_times(solver, None, times, "The time in rows")
+    where = _choose_places(solver, points, grid)
+    if not data.labels.rows or where.x is not None:
+        return where, _choose_times(solver, steps, times)
     if is_timed:
         raise ValueError(
             "The data is rows, which have no places of their own at other times. Add points= or "
@@ -70,8 +70,8 @@ def _choose_rows(solver: Solver, rows: Any, names: Any) -> tuple[LabelledLocatio
     positions = read_positions(table, east, north, Numerals(None))
     x, y = (xr.DataArray(axis, dims="row") for axis in positions.T)
     known = {n: _variable(table, n, is_text(names[n])) for n in names if table.find(n)}
-    places = LabelledLocations(solver, x, y, pd.DataFrame(known, row_labels(table)), paired=True)
-    return places, times_like(table, source[labels.time])
+    where = LabelledLocations(solver, x, y, pd.DataFrame(known, row_labels(table)), paired=True)
+    return where, times_like(table, source[labels.time])
 
 
 def _variable(table: Table, name: str, as_words: bool) -> NDArray[Any]:
@@ -86,7 +86,7 @@ def _choose_times(
 ) -> NDArray[Any]:
     """Check the ``steps`` and ``times`` arguments of `Fit.predict`."""
     clock = solver.observations.clock
-    init = solver.init if isinstance(solver, Spectral) else "stationary"
+    init = solver.field.init
     if steps is not None and times is not None:
         raise ValueError("Give steps or times, not both.")
     if steps is not None:

@@ -1,7 +1,8 @@
 """Which draws of the parameters a prediction uses, when several in a row share theirs.
 
-On the plane, new parameters cost as much as many draws do. Sharing them loses little where the
-field's own spread dominates, so runs are only as long as the parameters' share of it allows.
+Under the Vecchia approximation, new parameters cost as much as many draws do. Sharing them loses
+little where the field's own spread dominates, so runs are only as long as the parameters' share of
+it allows.
 """
 
 import math
@@ -9,7 +10,7 @@ import math
 import numpy as np
 from scipy import special, stats
 
-from .._core.jit import Array
+from .._core.jit import Array, Indices
 
 FEWEST_DISTINCT = 25
 _LONGEST_RUN, _MANY_VALUES = 16, 20_000
@@ -32,7 +33,7 @@ def run_length(by_parameters: Array, by_chance: Array, longest: int) -> int:
     The arguments are draws, shape (draw, ...), that differ only in their parameters, and only in
     their random numbers.
     """
-    between, within = (own.var(axis=0, ddof=1).ravel() for own in (by_parameters, by_chance))
+    between, within = (x.var(axis=0, ddof=1).ravel() for x in (by_parameters, by_chance))
     varies = between + within > 0  # which leaves out NaN
     if not varies.any():
         return longest
@@ -41,14 +42,14 @@ def run_length(by_parameters: Array, by_chance: Array, longest: int) -> int:
     return longest if share * longest <= 1 else math.floor(1 / share)
 
 
-def representative(thetas: Array, count: int, rng: np.random.Generator) -> Array:
-    """Return so many rows whose marginal distributions are close to those of all the rows.
+def representative(thetas: Array, count: int, rng: np.random.Generator) -> Indices:
+    """Return so many row numbers, whose marginal distributions are close to those of all rows.
 
     Each row of a random sample in turn is swapped for whichever of a few others best offsets the
     sample's errors in the mean, the variance and the skewness of the normal scores.
     """
     if count * 2 > len(thetas):
-        return thetas[np.resize(rng.permutation(len(thetas)), count)]
+        return np.resize(rng.permutation(len(thetas)), count)
     scores = special.ndtri(stats.rankdata(thetas, axis=0) / (len(thetas) + 1))
     features = np.hstack([scores, scores**2 / 2, scores**3 / 8])
     features -= features.mean(axis=0)
@@ -59,10 +60,10 @@ def representative(thetas: Array, count: int, rng: np.random.Generator) -> Array
         options = error - features[chosen[i]] + features[group]
         best = np.square(options).sum(axis=1).argmin()
         chosen[i], error = group[best], options[best]
-    return thetas[chosen]
+    return chosen
 
 
-def central(thetas: Array) -> Array:
-    """Return the row that is nearest to the middle in all its ranks."""
+def central(thetas: Array) -> int:
+    """Return the number of the row that is nearest to the middle in all its ranks."""
     offsets = stats.rankdata(thetas, axis=0) - (len(thetas) + 1) / 2
-    return thetas[np.square(offsets).sum(axis=1).argmin()]
+    return int(np.square(offsets).sum(axis=1).argmin())

@@ -1,12 +1,11 @@
 """Draws as a table with units, and as warnings in plain words."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._core.jit import Array
+from .._core.jit import Array, Mask
 from .._inference import mixing
 from .._inference.mcmc import Chains
 from .._model.model import Model
@@ -21,20 +20,30 @@ class ConvergenceWarning(UserWarning):
 def summarise(model: Model, draws: Array) -> pd.DataFrame:
     """Return the table of `Fit.summary`."""
     spec, columns, rows = model.spec, mixing.columns(model, draws), {}
-    quantities = {str(own): (columns[str(own)], own.unit) for own in spec.parameters}
-    for part in spec.parts:
-        quantities |= part.derived(columns, model.solver)
+    quantities = {str(entry): (columns[str(entry)], entry.unit) for entry in spec.entries}
+    of_parameters = {label: columns[label] for label in spec.labels[: len(spec.parameters)]}
+    for term in spec.terms:
+        quantities |= term.derived(of_parameters, model.solver)
     for name, (values, unit) in quantities.items():
         constant = (values == values.flat[0]).all()
         quantiles = [values.flat[0]] * 3 if constant else np.quantile(values, [0.025, 0.5, 0.975])
         mean, sd = (values.flat[0], 0.0) if constant else (values.mean(), values.std())
         ess, r_hat = mixing.mixing(values)
-        rows[name] = (mean, sd, *quantiles, np.round(ess), np.round(r_hat, 3), spec.unit(unit))
+        rows[name] = (
+            mean,
+            sd,
+            *quantiles,
+            np.round(ess),
+            np.round(r_hat, 3),
+            spec.observed.unit(unit),
+        )
     names = ["mean", "sd", "q2.5", "median", "q97.5", "ess_bulk", "r_hat", "unit"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=names)
 
 
-def doubts(model: Model, draws: Array, diverging: Any) -> Iterator[ConvergenceWarning]:
+def convergence_warnings(
+    model: Model, draws: Array, diverging: Mask
+) -> Iterator[ConvergenceWarning]:
     """Yield a warning if the chains disagree, are too short, or often went astray."""
     each = mixing.of_free(model, draws)
     if poor := [name for name, (n, r) in each.items() if not (n >= LEAST_ESS and r <= MAX_R_HAT)]:
@@ -57,10 +66,10 @@ def is_cut_short(run: Chains, draws: int, ess: int | None) -> bool:
     """Say whether chains stopped before they had either the draws or the ``ess`` asked for."""
     if run.draws.shape[1] >= draws:
         return False
-    return ess is None or bool(mixing.lacking(run.sampler.model, run.draws, ess))
+    return ess is None or bool(mixing.lacking(run.model, run.draws, ess))
 
 
-def doubts_of_ess(model: Model, draws: Array, ess: int | None) -> Iterator[ConvergenceWarning]:
+def ess_warnings(model: Model, draws: Array, ess: int | None) -> Iterator[ConvergenceWarning]:
     """Yield a warning if the chains ended short of the effective draws that were asked for."""
     if ess is not None and (names := mixing.lacking(model, draws, ess)):
         yield ConvergenceWarning(

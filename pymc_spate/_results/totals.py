@@ -48,11 +48,9 @@ class Summation:
         data = spec.observations
         time, area = data.labels.time, self.areas.unit
         covered = xr.Variable(time, self(np.ones(whole)), {"units": area} if area else {})
-        unit = _product(units.written(units.unit_of(data.source)), area)
-        if (
-            spec.terms.offset is not None
-        ):  # a value is then for one unit of effort, which is unknown
-            unit = ""
+        unit = _product(data.value_unit, area)
+        if spec.observed.predictors.offset is not None:
+            unit = ""  # a value is then for one unit of effort, which is unknown
         coords = {time: data.time_axis(self.times), "area": covered}
         name, attrs = f"total_{data_name(data.source)}", {"units": unit} if unit else {}
         return xr.DataArray(totals, coords, ("draw", time), name, attrs)

@@ -1,27 +1,16 @@
-"""Where the field meets the data: on a grid, at stations through a basis, or at any points."""
+"""Solvers: three ways to compute with the field's Gaussian distribution, behind one interface."""
 
-from typing import Any
-
-from .._data.observations import Observations
-from .base import Given, Locations, PosteriorFactor, Solver
-from .lagrangian import LagrangianSolver
-from .spectral import Grid, KalmanLocations, Spectral, Stations
-from .vecchia import VecchiaSolver
+from .base import Gaussian, Given, Locations, PosteriorFactor, Solver
+from .choose import SOLVERS, choose_solver
+from .field import Field
 
 __all__ = [
+    "SOLVERS",
+    "Field",
+    "Gaussian",
     "Given",
-    "PosteriorFactor",
-    "VecchiaSolver",
     "Locations",
-    "Spectral",
-    "KalmanLocations",
+    "PosteriorFactor",
     "Solver",
-    "spectral_support",
+    "choose_solver",
 ]
-
-
-def spectral_support(data: Observations, *settings: Any) -> Spectral:
-    """Return the support that suits some data, given the rest of its attributes."""
-    if not data.on_grid:
-        return Stations(data, *settings)
-    return (Grid if data.lagrangian is None else LagrangianSolver)(data, *settings)

@@ -1,135 +1,81 @@
-"""The field as a Fourier series on a periodic domain: on a grid, or at stations."""
+"""The spectral solver, for a grid: an FFT, and then one scalar Kalman filter for each mode."""
+
+from __future__ import annotations
 
 import math
-from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from .._core import low_rank, memory
-from .._core.basis import Basis
-from .._core.jit import Array, Indices, Mask
-from .._core.likelihood import (
-    KalmanGaussian,
-    KalmanLikelihood,
-    LowRankLikelihood,
-    SpectralLikelihood,
-    gaussian_at,
-    new_field,
-)
-from .._core.noise import normals
+from .._core import memory
+from .._core.gaps import impute
+from .._core.jit import Array, Mask
+from .._core.likelihood import SpectralGaussian, SpectralLikelihood
 from .._core.posterior_factor import SpectralPosteriorFactor
-from .._core.spectrum import SPDE, TAU2, stationary_variances, step_rows
-from .._data.domain import basis_of, embed
-from .._data.padding import DomainWarning, coarse_basis, short_padding
-from .._pymc.distributions import SPDEAdvectionDiffusion, SPDEStations
-from .base import Given, Locations, Offsets, Solver
+from .._core.spectrum import SPDE, TAU2
+from .._core.vecchia.posterior_factor import SAFE_DAMPING
+from .._data.domain import Domain, embed
+from .._data.observations import Observations
+from .base import (
+    Gaussian,
+    Innovations,
+    Locations,
+    Positions,
+    PosteriorFactor,
+    Precisions,
+    Solver,
+)
+from .by_time import low_rank_terms
+from .dynamics import Dynamics
+from .field import Field
+from .kalman import KalmanFactor, KalmanSolver, filter_of
+from .lagrangian import LagrangianLocations
 
 # Arrays of the padded grid's size that are alive at once. benchmarks/growth.py shows about 6.3 for
 # complete data, and 19 for each imputing chain, of which two run at a time.
 _COMPLETE_COPIES, _IMPUTING_COPIES, _COPIES_PER_COVARIATE = 7, 40, 6
+_KRIGING_TOLERANCE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Spectral(Solver):
-    """The field is integrated out by a Kalman filter on the coefficients of a basis."""
+class SpectralSolver(KalmanSolver):
+    """The cells are those of the padded grid, in the frames that have any value.
 
-    n_modes: int | None
-    nu: float | str  # or "free"
-    init: str
-    labels: tuple[str, ...] = ()  # of the entries of ``theta``
-    own_basis: Basis | None = None  # in place of the domain's, with the same period
+    Under a drift that varies, they lie in the data's Lagrangian frame.
+    """
 
-    @abstractmethod
-    def _likelihood(self, spde: SPDE, seen: Mask) -> KalmanLikelihood: ...
+    known: Mask | None = None  # the cells that have a value, if those are not the data's
 
-    @cached_property
-    def basis(self) -> Basis:
-        """The functions that the likelihood works in."""
-        return self.own_basis or basis_of(self.domain, self.n_modes)
+    has_costly_transform = True
+    whitened_trajectory = 4.0  # with one precision for all cells, they are far from white
+    non_gaussian_cost = 20.0
 
-    @cached_property
-    def likelihood(self) -> KalmanLikelihood:
-        """The Gaussian likelihood at the data's times."""
-        return self.likelihood_at(self.observations.steps, self.observations.seen)
+    @classmethod
+    def build(
+        cls,
+        field: Field,
+        data: Observations,
+        domain: Domain,
+        names: tuple[str, ...],
+        reference: Callable[[], Array],
+        *,
+        is_latent: bool = False,
+        is_rough: bool = False,
+    ) -> Solver:
+        return cls(field, data, domain, names, field.n_modes)
 
-    def likelihood_at(self, steps: Array, seen: Mask) -> KalmanLikelihood:
-        """Return the Gaussian likelihood at other times, given what is seen at them."""
-        memory.keep_freed_pages()
-        own = self.observations.steps
-        first = round(float(own[1]), 12) if len(own) > 1 else 1.0
-        dt, rows = step_rows(self.observations.lengths(steps), first)
-        nu, where = math.nan if self.nu == "free" else float(self.nu), self.labels
-        optional = "nu", "static_sd", "inertia"
-        slots = (where.index(name) if name in where else None for name in optional)
-        return self._likelihood(SPDE(self.basis, dt, rows, nu, self.init, *slots), seen)
+    @classmethod
+    def relative_cost(cls, field: Field, is_complete: bool, is_censored: bool) -> float:
+        if is_censored:
+            return 80.0
+        return 1.5 if is_complete and field.padding == 0 else 30.0
 
-    def gradient(
-        self, theta: Array, data: Array, level: float, in_data: bool
-    ) -> tuple[float, Array, float, Array]:
-        likelihood = self.likelihood
-        stages = likelihood.spde.stages(theta)
-        static = likelihood.spde.static(theta)
-        d = likelihood.gradient(data, level, stages[0], theta[TAU2], static, in_data)
-        d_theta = likelihood.spde.pull_back(theta, stages, d.dynamics, d.static)
-        d_theta[TAU2] = d.tau2
-        return d.value, d.data, d.level, d_theta
-
-    def gaussian(self, theta: Array) -> KalmanGaussian:
-        return gaussian_at(self.likelihood, theta)
-
-    def sites(
-        self, steps: Array, shape: tuple[int, ...], offsets: Offsets, paired: bool
-    ) -> Locations:
-        return KalmanLocations(self, steps, shape, offsets, paired)
-
-    def variances(self, thetas: Array) -> Array:
-        basis, nu = self.basis.reduced, self.likelihood.spde.smoothness
-        return np.array([stationary_variances(own, nu(own), basis)[1].sum() for own in thetas])
-
-    def shortfalls(self, theta: Array, padded: bool) -> Iterator[DomainWarning]:
-        nu = self.likelihood.spde.smoothness(theta)
-        if padded:
-            yield from short_padding(theta, nu, self.observations, self.domain)
-        yield from coarse_basis(theta, nu, self.basis, self.observations.length_unit)
-
-    def describe(self) -> str:
-        domain = self.domain
-        pad_y, pad_x = np.subtract(domain.shape, domain.inner) * domain.spacing
-        return f"padded by {pad_x:.4g} and {pad_y:.4g}; n_modes: {self.size}"
-
-    @property
-    def size(self) -> int:
-        return self.basis.reduced.size
-
-    def _settings(self) -> dict[str, Any]:
-        steps = self.observations.steps
-        dt = self.observations.lengths(steps) if len(steps) > 1 else 1.0
-        return {"dt": dt, "init": self.init, "n_modes": self.n_modes}
-
-
-class Grid(Spectral):
-    """Every cell of the padded grid, in the frames that have any data."""
-
-    @cached_property
-    def missing(self) -> Mask:
-        data = self.observations
-        return np.isnan(self.embed(data.values)) & data.seen.any(axis=(1, 2), keepdims=True)
-
-    @property
-    def offsets(self) -> None:
-        return None
-
-    def embed(self, values: Array) -> Array:
-        return embed(self.domain, values)
-
-    def check_memory(self, censored: bool, n_covariates: int) -> None:
+    def check_memory(self, is_imputed: bool, n_covariates: int) -> None:
         domain, seen = self.domain, self.observations.seen
-        complete = domain.shape == domain.inner and seen.all() and not censored
-        copies = _COMPLETE_COPIES if complete else _IMPUTING_COPIES
+        is_complete = domain.shape == domain.inner and seen.all() and not is_imputed
+        copies = _COMPLETE_COPIES if is_complete else _IMPUTING_COPIES
         shape = (len(seen), *domain.shape)
         memory.require(
             8 * (copies + _COPIES_PER_COVARIATE * n_covariates) * math.prod(shape),
@@ -137,104 +83,103 @@ class Grid(Spectral):
             "Use less padding, fewer times, or a coarser grid: data.coarsen(x=2, y=2).mean().",
         )
 
+    def embed(self, values: Array) -> Array:
+        return embed(self.domain, values)
+
+    @property
+    def seen(self) -> Mask:
+        return self.observations.seen if self.known is None else self.known
+
     @cached_property
-    def _with_data(self) -> SPDE:
-        data = self.observations
-        frames = data.seen.any(axis=(1, 2))
-        return self.likelihood_at(data.steps[frames], data.seen[frames]).spde
+    def missing(self) -> Mask:
+        lacking = (
+            np.isnan(self.embed(self.observations.values)) if self.known is None else ~self.known
+        )
+        return lacking & self.seen.any(axis=(1, 2), keepdims=True)
 
-    def precisions(self, precisions: Array) -> float:
-        gaps = np.count_nonzero(self.missing)  # which call for less
-        return float(precisions.mean()) * math.sqrt(len(precisions) / (len(precisions) + gaps))
+    def change(self, reference: Array, theta: Array) -> float:
+        spde = self.likelihood.spde
+        old, new = (spde.dynamics(x)[1, 2] + x[TAU2] for x in (reference, theta))
+        return float(np.ptp(np.log(new / old)))
 
-    def informed(
-        self, theta: Array, precisions: float, damping: float, like: Any = None
-    ) -> SpectralPosteriorFactor:
-        assert isinstance(self.likelihood, SpectralLikelihood)
-        return SpectralPosteriorFactor(self.likelihood, self._with_data, theta, precisions)
-
-    def distribution(self) -> tuple[Any, dict[str, Any]]:
-        return SPDEAdvectionDiffusion, {"spacing": self.domain.spacing, **self._settings()}
-
-    def _likelihood(self, spde: SPDE, seen: Mask) -> KalmanLikelihood:
+    def _likelihood(self, spde: SPDE, seen: Mask) -> SpectralLikelihood:
         return SpectralLikelihood(spde, np.asarray(seen.any(axis=(1, 2))))
 
+    def with_dynamics(self, dynamics: Dynamics) -> SpectralFactor:
+        return SpectralFactor(self, dynamics)
 
-class Stations(Spectral):
-    """The stations, whose likelihood leaves out their gaps by itself."""
+    def log_prob_by_time(self, count: int, chains: int) -> Callable[[Gaussian, Array], Array]:
+        seen = self.observations.seen
+        frames = np.asarray(seen.any(axis=(1, 2)))
+        if self.domain.shape != self.domain.inner or not seen[frames].all():
+            # The low-rank filter drops missing values exactly, so treat the cells as stations.
+            y, x = (
+                np.indices(self.domain.inner).reshape(2, -1)
+                * np.array(self.domain.spacing)[:, None]
+            )
+            return low_rank_terms(self, (x, y), count, chains)
+        likelihood = SpectralLikelihood(self.likelihood.spde, frames)
 
-    @cached_property
-    def basis(self) -> Basis:
-        return self.own_basis or basis_of(self.domain, self.n_modes).reduced
+        def terms(factor: Gaussian, residuals: Array) -> Array:
+            assert isinstance(factor, SpectralFactor)
+            gaussian = filter_of(likelihood, factor.state_space)
+            assert isinstance(gaussian, SpectralGaussian)
+            return gaussian.innovations(np.nan_to_num(residuals))[1]
 
-    def check_memory(self, censored: bool, n_covariates: int) -> None:
-        low_rank.check_memory(self.observations.seen, self.basis.size)
-
-    def distribution(self) -> tuple[Any, dict[str, Any]]:
-        data, labels = self.observations.ordered, self.observations.labels
-        positions = {"x": data[labels.x].values, "y": data[labels.y].values}
-        return SPDEStations, {"domain": self.domain, **positions, **self._settings()}
-
-    def _likelihood(self, spde: SPDE, seen: Mask) -> KalmanLikelihood:
-        assert self.offsets is not None
-        return LowRankLikelihood.of(spde, self.basis.at(*self.offsets), seen)
-
-
-@dataclass(frozen=True, eq=False)
-class KalmanLocations(Locations):
-    """Sites at which the Fourier series is summed."""
-
-    solver: Spectral
+        return terms
 
     @cached_property
-    def merged(self) -> tuple[Array, Indices, Indices]:
-        """The data's times and the wanted ones together, and where each are among them."""
-        own = self.solver.observations.steps
-        steps = np.union1d(own, self.steps)
-        return steps, np.searchsorted(steps, own), np.searchsorted(steps, self.steps)
+    def _spde_with_data(self) -> SPDE:
+        """The SPDE over only the times that have data."""
+        frames = self.seen.any(axis=(1, 2))
+        return self.likelihood_at(self.observations.steps[frames], self.seen[frames]).spde
 
-    @cached_property
-    def timeline(self) -> tuple[KalmanLikelihood, Indices, Indices]:
-        """As `merged`, with the likelihood on all those times in place of the times."""
-        data, (steps, at_data, wanted) = self.solver.observations, self.merged
-        seen = np.zeros((len(steps), *data.seen.shape[1:]), dtype=bool)
-        seen[at_data] = data.seen
-        return self.solver.likelihood_at(steps, seen), at_data, wanted
+    def pseudo_precisions(self, curvatures: Array) -> float:
+        gaps = np.count_nonzero(self.missing)  # which call for less
+        return float(curvatures.mean()) * math.sqrt(len(curvatures) / (len(curvatures) + gaps))
 
-    @cached_property
-    def _functions(self) -> Array:
-        assert self.offsets is not None
-        return self.solver.basis.at(*self.offsets).T
+    def posterior_factor(
+        self,
+        theta: Array,
+        precisions: Precisions,
+        damping: float = SAFE_DAMPING,
+        like: PosteriorFactor | None = None,
+    ) -> SpectralPosteriorFactor:
+        assert isinstance(self.likelihood, SpectralLikelihood)
+        return SpectralPosteriorFactor(
+            self.likelihood, self._spde_with_data, theta, float(precisions)
+        )
 
-    def evaluate(self, coefs: Array, rng: np.random.Generator | None = None) -> Array:
-        """Sum the Fourier series at the sites. The coefficients are at the `merged` times."""
-        basis, wanted = self.solver.basis, self.merged[2]
-        if self.offsets is None:
-            return basis.synthesise(coefs[wanted])[:, : self.shape[0], : self.shape[1]]
-        count = math.ceil(len(self.offsets[0]) * basis.size / 2e7)
-        parts = []
-        for piece in np.array_split(np.arange(len(self.offsets[0])), count):
-            at = self._functions if count == 1 else basis.at(*(x[piece] for x in self.offsets)).T
-            if self.paired:
-                parts.append(np.einsum("ik,ki->i", coefs[wanted[piece]], at))
-            else:
-                parts.append(coefs[wanted] @ at)
-        return np.concatenate(parts, axis=-1).reshape(self.whole)
+    def locations(
+        self, steps: Array, shape: tuple[int, ...], positions: Positions | None, paired: bool
+    ) -> Locations:
+        if self.observations.lagrangian is None:
+            return super().locations(steps, shape, positions, paired)
+        return LagrangianLocations(self, steps, shape, positions, paired)
 
-    def draw(self, theta: Array, given: Given, observed: bool, rng: np.random.Generator) -> Array:
-        """Draw by FFBS, at the data's times and the wanted ones together."""
-        likelihood, at_data, _ = self.timeline
-        spde = likelihood.spde
-        if given is None:
-            coefs = new_field(spde.basis, spde.dynamics(theta), spde.rows, spde.static(theta), rng)
-            return self.evaluate(coefs, rng)
-        z = normals(rng, (len(spde.rows), spde.basis.size))
-        gaussian, residuals = given
-        if len(z) > len(residuals):
-            gaussian = gaussian_at(likelihood, theta)
-            residuals = np.zeros((len(z), *residuals.shape[1:]))
-            residuals[at_data] = given[1]
-        return self.evaluate(np.add(*gaussian.fields(residuals, z, rng)), rng)
+    @property
+    def approximation(self) -> dict[str, float]:
+        data = self.observations
+        if data.lagrangian is None:
+            return {}
+        return {"run_length": min(data.lagrangian.velocity_field.span, float(data.steps[-1]) + 1)}
 
-    def prepare(self) -> int:
-        return max(math.prod(self.whole), len(np.unique(self.timeline[2])) * self.solver.basis.size)
+
+class SpectralFactor(KalmanFactor):
+    """The filter of each mode."""
+
+    solver: SpectralSolver
+    filter: SpectralGaussian
+
+    def innovations(self, residuals: Array) -> Innovations:
+        basis, coefs = self.solver.basis, self.filter.innovations(residuals)[0]
+        ny, nx = self.solver.domain.inner
+        return Innovations(basis.synthesise(np.nan_to_num(coefs))[:, :ny, :nx], basis, coefs)
+
+    def preconditioner(self) -> impute.Preconditioner | None:
+        missing = self.solver.missing
+        return impute.choose(self.filter, missing) if missing.any() else None
+
+    def krige(self, values: Array, preconditioner: impute.Preconditioner | None) -> Array:
+        missing = self.solver.missing
+        return impute.krige(self.filter, values, missing, preconditioner, _KRIGING_TOLERANCE)[0]

@@ -1,36 +1,30 @@
 """Standardised one-step-ahead errors, and their structure in time and wavenumber."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from .._core import low_rank
-from .._core.arguments import as_seed
+from .._core.arguments import Seed, as_seed
 from .._core.basis import Basis
 from .._core.jit import Array, Mask
-from .._core.likelihood import KalmanGaussian, LowRankGaussian, SpectralGaussian
 from .._core.parallel import serial_blas
-from .._core.vecchia.likelihood import VecchiaGaussian
 from .._data import padding
 from .._data.domain import basis_of, grid_domain
 from .._data.gathering import Gathering
 from .._data.observations import Observations, arrange
-from .._results.custom.field import OwnField, own_field
-from .._results.custom.on_plane import OwnPoints
-from .._results.fit import Fit, model_of
-from .._results.prediction import censored_values, imputer
-from .._solvers import Solver, Spectral
+from .._results.dispatch import posterior_of
+from .._results.posterior import SetPosterior
 
 _RINGS, _MOST_STATIONS = 8, 2500
-_INSTEAD = "Check the data above it with pm.sample_posterior_predictive."
 _STATISTICS = ["power", "memory", "drift_x", "drift_y"]
 
 
 def residuals(
-    fit: Any, random_seed: Any = None, *, name: str | None = None, model: Any = None
+    fit: object, random_seed: Seed = None, *, name: str | None = None, model: pm.Model | None = None
 ) -> xr.Dataset:
     """Return one-step-ahead errors, which are independent standard normals if the model is right.
 
@@ -38,8 +32,8 @@ def residuals(
     inverse root of its covariance, at one posterior draw of the parameters, or at the
     mode under ``method="laplace"``.
 
-    On the plane, each value's error is given the earlier times and some of its own time instead.
-    Rows are summarised by their nearest whole step.
+    Under the Vecchia approximation, each value's error is given the earlier times and some of its
+    own time instead. Rows are summarised by their nearest whole step.
 
     The filter needs whole frames, so padding, gaps in a grid and censored values are first drawn
     from their posterior. The residuals are still standard normal under the model. But drawn values
@@ -69,60 +63,60 @@ def residuals(
         come first in each variable.
     """
     rng = np.random.default_rng(as_seed(random_seed))
-    field = own_field(fit, name, model)
+    posterior = posterior_of(fit, name, model)
+    posterior.require_observed("Check the data above it with pm.sample_posterior_predictive.")
+    (draw,) = posterior.choose(1, rng)
     with serial_blas():
-        if isinstance(field, OwnPoints):
-            field.require_observed(_INSTEAD)
-            ((_, (_, theta), values),) = field.members(field.choose(1, rng)[0])
-            return _on_plane(field.solver, field.solver.gaussian(theta), values, 0.0)
-        return _of_own(field, rng) if field else _of_fit(fit, rng)
+        each = [_summary(posterior.sets(index), draw, rng) for index in np.ndindex(posterior.batch)]
+    if not posterior.batch:
+        return each[0]
+    share = float(np.mean([one.attrs["imputed_share"] for one in each]))
+    together = xr.concat(each, "draw").map(posterior.split).isel(draw=0)
+    return together.assign_attrs(imputed_share=share)
 
 
-def _of_fit(fit: Fit, rng: np.random.Generator) -> xr.Dataset:
-    model = model_of(fit)
-    solver, seen = model.solver, model.spec.observations.seen
-    if model.spec.is_linked:
-        return _of_white(solver.observations, _quantiles(fit, rng), 0.0)
-    _, gaussian, values = _drawn(fit, rng)
-    if isinstance(solver, Spectral):
-        return _summarise(solver, gaussian, values, seen, model.unseen)
-    return _on_plane(solver, gaussian, values, float(model.unseen.sum() / seen.sum()))
+def _summary(sets: Sequence[SetPosterior], draw: int, rng: np.random.Generator) -> xr.Dataset:
+    """Return the `residuals` of one replicate."""
+    data = sets[-1].solver.observations
+    if (quantiles := _quantiles(sets, draw, rng)) is not None:
+        return _of_values(data, quantiles).assign_attrs(imputed_share=0.0)
+    (posterior,) = sets
+    gaussian, completed = posterior.typical(draw, rng)
+    assert completed is not None
+    errors, basis, coefs = gaussian.innovations(completed)
+    white = np.where(data.seen, errors, np.nan)
+    if basis is None:
+        return _of_values(data, white).assign_attrs(imputed_share=posterior.imputed_share)
+
+    active = data.seen.reshape(len(data.seen), -1).any(axis=1)
+    if coefs is None:
+        by_wavenumber = _by_wavenumber(basis, data, errors[active], data.seen[active])
+    else:
+        by_wavenumber = _by_wavenumber(basis, data, coefs[active], None)
+    residual = data.label(white[None], data.clock.times).isel(draw=0)
+    summaries = {"residual": residual, **_by_time(residual, data.labels.space)}
+    return by_wavenumber.assign(summaries).assign_attrs(imputed_share=posterior.imputed_share)
 
 
-def _drawn(fit: Fit, rng: np.random.Generator) -> tuple[Array, Any, Array]:
-    """Return one draw of the parameters, of the residuals' distribution, and of those."""
-    model, run = model_of(fit), fit._run
-    theta, starts, start = fit._thetas(1, rng)[0], censored_values(run), None
-    if fit.method == "laplace":  # whose draws may lie off a curved ridge of the posterior
-        theta, start = model.coordinates.values(run.states[0].z)[0], starts[0] if starts else None
-    elif starts:  # censored values belong with the draw at which their chain stopped
-        chain = int(rng.integers(len(starts)))
-        theta, start = run.draws[chain, -1], starts[chain]
-    return theta, *imputer(model, run.sampler.schedule, start)(theta, rng)
+def _quantiles(sets: Sequence[SetPosterior], draw: int, rng: np.random.Generator) -> Array | None:
+    """Return each value's normal quantile, or None under a Gaussian likelihood.
 
-
-def _quantiles(fit: Fit, rng: np.random.Generator) -> Array:
-    """Return each value's normal quantile. A hurdle's amount splits ties, and then chance does."""
-    seen = model_of(fit).spec.observations.seen
+    A hurdle's amount splits the ties of its presence, and then chance does.
+    """
+    seen = sets[-1].solver.observations.seen
     below, tied = np.zeros(seen.shape), np.ones(seen.shape)
-    for part in fit._parts:
-        model, (theta, _, values) = model_of(part), _drawn(part, rng)
-        centring, working = model.centring, model.coordinates.working(theta)
-        w, own = centring.mean(working) + values[model.family.seen], centring.family.seen
-        low, high = np.sort(centring.family.ranks(w, model.spec.named(theta)), axis=0)
-        below[own] += tied[own] * low
-        tied[own] *= high - low
+    for posterior in reversed(sets):
+        if (ranks := posterior.ranks(draw, rng)) is None:
+            return None
+        low, high, where = ranks
+        below[where] += tied[where] * low
+        tied[where] *= high - low
     below[seen] += tied[seen] * rng.random(seen.sum())
     return ndtri(np.where(seen, below, np.nan).clip(1e-15, 1 - 1e-15))
 
 
-def _on_plane(solver: Solver, gaussian: VecchiaGaussian, values: Array, share: float) -> xr.Dataset:
-    data = solver.observations
-    return _of_white(data, np.where(data.seen, gaussian.innovations(values)[0], np.nan), share)
-
-
-def _of_white(data: Observations, white: Array, share: float) -> xr.Dataset:
-    """Summarise a residual for each value, with NaN in the gaps."""
+def _of_values(data: Observations, white: Array) -> xr.Dataset:
+    """Summarise a residual for each value, with NaN in the gaps, on a basis that suits the data."""
     frames = data
     residual = data.label(white[None], data.clock.times).isel(draw=0)
     if data.labels.rows:
@@ -139,7 +133,7 @@ def _of_white(data: Observations, white: Array, share: float) -> xr.Dataset:
         basis = basis_of(domain, padding.auto_modes(frames, domain)).reduced
         white = white[:, :_MOST_STATIONS][frames.seen.any(axis=1)]
         by_wavenumber = _by_wavenumber(basis, frames, np.nan_to_num(white), ~np.isnan(white))
-    return by_wavenumber.assign({"residual": residual, **by_time}).assign_attrs(imputed_share=share)
+    return by_wavenumber.assign({"residual": residual, **by_time})
 
 
 def _gathered(data: Observations, white: Array) -> tuple[Observations, dict[str, xr.DataArray]]:
@@ -148,7 +142,7 @@ def _gathered(data: Observations, white: Array) -> tuple[Observations, dict[str,
     (sums, counts), (squares, _) = map(gathering.totals, (white, white**2))
     frames = gathering.label(sums / np.sqrt(np.where(counts, counts, np.nan)))
     total, square, count = (
-        gathering.label(own).sum("station", keep_attrs=False) for own in (sums, squares, counts)
+        gathering.label(part).sum("station", keep_attrs=False) for part in (sums, squares, counts)
     )
     by_time = {"time_mean": total / count, "time_variance": square / count}
     return arrange(frames, data.projection), by_time | {"time_count": count.astype(int)}
@@ -160,54 +154,6 @@ def _by_time(residual: xr.DataArray, space: tuple[str, ...]) -> dict[str, xr.Dat
         "time_variance": (residual**2).mean(space),
         "time_count": residual.count(space),
     }
-
-
-def _of_own(field: OwnField, rng: np.random.Generator) -> xr.Dataset:
-    field.require_observed(_INSTEAD)
-    embedding, each = field.embedding, []
-    for index, inputs, values in field.members(field.choose(1, rng)[0]):
-        gaussian, unseen = field.gaussian(index, inputs), np.isnan(embedding.values[index])
-        values, seen = field.completed(index, inputs, values, rng), ~embedding.crop(unseen)
-        each.append(
-            _summarise(field.solver, gaussian, values, seen, unseen & embedding.data.on_grid)
-        )
-    share = float(np.mean([one.attrs["imputed_share"] for one in each]))
-    together = xr.concat(each, "draw").map(embedding.with_batch).isel(draw=0)
-    return together.assign_attrs(imputed_share=share)
-
-
-def _summarise(
-    solver: Spectral, gaussian: KalmanGaussian, values: Array, seen: Mask, imputed: Mask
-) -> xr.Dataset:
-    """Whiten complete residuals from the mean, and summarise them."""
-    data, active = solver.observations, seen.reshape(len(seen), -1).any(axis=1)
-    if isinstance(gaussian, SpectralGaussian):
-        coefs, used = gaussian.innovations(values)[0], values[active].size
-        white = solver.domain.crop(solver.basis.synthesise(np.nan_to_num(coefs)))
-        by_wavenumber = _by_wavenumber(solver.basis, data, coefs[active], None)
-    else:
-        white, used = _whiten_stations(gaussian, values), int(seen.sum())
-        by_wavenumber = _by_wavenumber(solver.basis, data, white[active], seen[active])
-    residual = data.label(np.where(seen, white, np.nan)[None], data.clock.times).isel(draw=0)
-    summaries = {"residual": residual, **_by_time(residual, data.labels.space)}
-    share = float(imputed[active].sum() / used)
-    return by_wavenumber.assign(summaries).assign_attrs(imputed_share=share)
-
-
-def _whiten_stations(gaussian: LowRankGaussian, values: Array) -> Array:
-    likelihood, (which, inverses) = gaussian.likelihood, gaussian.factors[:2]
-    means, network, white = gaussian.solve(values)[2], likelihood.network, np.empty(values.shape)
-    for t, pattern in enumerate(network.pattern):
-        if t == 0 or which[t] != which[t - 1]:
-            _, sizes, axes = np.linalg.svd(inverses[which[t]])
-            root = axes.T * sizes @ axes
-        ahead = low_rank._turn(gaussian.dynamics[likelihood.spde.rows[t]], 1.0, means[t - 1])
-        error = network.reporting[pattern] * (values[t] - likelihood.functions @ ahead)
-        collapse = network.collapse[pattern]
-        collapsed = collapse @ error
-        noise = (error - collapsed @ collapse) / np.sqrt(gaussian.tau2)
-        white[t] = root @ collapsed @ collapse + noise
-    return white
 
 
 def _by_wavenumber(
@@ -227,15 +173,16 @@ def _by_wavenumber(
     rings = [ring == label for label in np.unique(ring)]
     power, z = np.empty(len(rings)), np.empty((len(_STATISTICS), len(rings)))
     for i, inside in enumerate(rings):
-        own, east, north = waves[:, inside], *(k[inside] / length[inside] for k in (kx, ky))
-        turn = (own[1:] * own[:-1].conj()).sum(axis=0)
+        in_ring = waves[:, inside]
+        east, north = kx[inside] / length[inside], ky[inside] / length[inside]
+        turn = (in_ring[1:] * in_ring[:-1].conj()).sum(axis=0)
         if reporting is None:
-            expected, pairs = 2.0 * own.size, 2.0 * (len(own) - 1)
+            expected, pairs = 2.0 * in_ring.size, 2.0 * (len(in_ring) - 1)
             variances = [2 * expected, *pairs * np.array([len(east), east @ east, north @ north])]
         else:
             expected = float(reporting.sum() * len(east))
             variances = _station_variances(phases[:, inside], east, north, reporting)
-        total = (np.abs(own) ** 2).sum()
+        total = (np.abs(in_ring) ** 2).sum()
         sums = [total - expected, turn.real.sum(), turn.imag @ east, turn.imag @ north]
         power[i] = total / expected
         z[:, i] = sums / np.sqrt(np.where(np.greater(variances, 1e-9), variances, np.nan))

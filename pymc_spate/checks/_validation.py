@@ -1,37 +1,40 @@
 """Score the model on data that it was not fitted to, beside simple rules."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from .._batch import fit_many
-from .._core.arguments import as_seed, check_choice, check_count
+from .._core.arguments import Seed, as_seed, check_choice, check_count
 from .._core.jit import Array, Indices, Mask
-from .._data.covariates import at_data
+from .._data.aliases import Times
+from .._data.covariates import Covariates, at_data
 from .._data.matching import positions
 from .._data.observations import Observations, observe
 from .._data.screening import find_codes
 from .._data.winds import labelled_winds
-from .._model.choices import check_threshold
 from .._model.likelihoods import FAMILIES
-from .._model.specification import as_family
-from .._model.terms import read_terms
+from .._model.observation_set import as_family
+from .._model.options import ModelOptions
+from .._model.predictors import read_predictors
+from .._model.specify import check_threshold
 from .._results.fit import Fit
 from ._rules import earlier, latest, nearest, whole_steps
 from ._scores import averaged, totals
 
 
 def rolling_origin(
-    data: Any,
-    origins: Any = 5,
+    data: xr.DataArray | ArrayLike,
+    origins: object = 5,
     steps: int = 1,
     *,
     refit: bool = False,
     samples: int = 200,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Score forecasts made from one time after another, beside persistence.
@@ -88,20 +91,22 @@ def rolling_origin(
     return _table(sums.reshape(-1, 4), index)
 
 
-def _with_columns(data: Observations, covariates: Any) -> xr.DataArray:
+def _with_columns(data: Observations, covariates: Covariates | None) -> xr.DataArray:
     """Return the data in working order. Rows carry their covariates, as new ones must."""
     if not (data.labels.rows and covariates):
         return data.ordered
     columns = at_data(covariates, data, data.times).items()
-    return data.ordered.assign_coords({name: (data.labels.dims, own) for name, own in columns})
+    return data.ordered.assign_coords(
+        {name: (data.labels.dims, values) for name, values in columns}
+    )
 
 
 def held_out_stations(
-    data: Any,
-    folds: Any = 5,
+    data: xr.DataArray | ArrayLike,
+    folds: int | Iterable[ArrayLike] = 5,
     *,
     samples: int = 200,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Refit without some stations and score the predictions there, beside two simple rules.
@@ -148,7 +153,7 @@ def held_out_stations(
 
 
 def _prepare(
-    data: Any, options: dict[str, Any]
+    data: xr.DataArray | ArrayLike, options: dict[str, Any]
 ) -> tuple[Observations, Observations, dict[str, Any]]:
     """Check the data, and take covariates from it while it is whole.
 
@@ -167,13 +172,20 @@ def _prepare(
     find_codes(given.ordered, "data")  # which would wreck the scores, even if no fit sees them
     if not isinstance(drift := options.get("drift", "constant"), str) and observations.on_grid:
         options = options | {"drift": labelled_winds(drift, observations)}
-    variables = (options.get(name) for name in ("covariates", "formula", "offset", "trials"))
-    covariates, terms = read_terms(observations, family, *variables)
-    named = {"covariates": covariates or None, "offset": terms.offset, "trials": terms.trials}
+    names = options.keys() & {"covariates", "formula", "offset", "trials"}
+    variables = {name: options[name] for name in names}
+    predictors = read_predictors(observations, ModelOptions(family=family, **variables))
+    named = {
+        "covariates": predictors.covariates or None,
+        "offset": predictors.offset,
+        "trials": predictors.trials,
+    }
     return given, observations, options | named
 
 
-def _fits(datasets: dict[str, Any], rng: Any, options: dict[str, Any]) -> dict[str, Fit]:
+def _fits(
+    datasets: dict[str, xr.DataArray], rng: np.random.Generator, options: dict[str, Any]
+) -> dict[str, Fit]:
     results = fit_many(datasets, random_seed=rng, **options)
     errors = [result for result in results.values() if isinstance(result, Exception)]
     if any(isinstance(error, InterruptedError) for error in errors):
@@ -183,7 +195,7 @@ def _fits(datasets: dict[str, Any], rng: Any, options: dict[str, Any]) -> dict[s
     return {key: result for key, result in results.items() if isinstance(result, Fit)}
 
 
-def _origins(observations: Observations, origins: Any, steps: int) -> NDArray[Any]:
+def _origins(observations: Observations, origins: object, steps: int) -> Times:
     """Return the latest time that is known at each origin."""
     times = observations.clock.times
     ends = times[np.diff(observations.clock.frames, append=np.inf) > 0]  # of each whole step
@@ -205,14 +217,16 @@ def _origins(observations: Observations, origins: Any, steps: int) -> NDArray[An
     return chosen
 
 
-def _leads(observations: Observations, origin: Any) -> Indices:
+def _leads(observations: Observations, origin: np.generic) -> Indices:
     """Number the times after an origin from 1, along the data's first axis. The others are 0."""
     is_later, leads = observations.times > origin, np.zeros(len(observations.times), int)
     leads[is_later] = 1 + np.unique(whole_steps(observations)[is_later], return_inverse=True)[1]
     return leads
 
 
-def _groups(observations: Observations, folds: Any, rng: np.random.Generator) -> list[Mask]:
+def _groups(
+    observations: Observations, folds: int | Iterable[ArrayLike], rng: np.random.Generator
+) -> list[Mask]:
     """Return, for each group, which stations it holds out."""
     names, station = observations.ordered.indexes[observations.labels.station], observations.site
     if isinstance(folds, int | np.integer):
@@ -222,7 +236,7 @@ def _groups(observations: Observations, folds: Any, rng: np.random.Generator) ->
         parts = np.array_split(rng.permutation(active), folds)
         return [np.isin(station, part) for part in parts]
     groups = list(folds) if np.iterable(folds) else []
-    if not groups or not all(np.ndim(group) == 1 and len(group) for group in groups):
+    if not groups or not all(np.ndim(group) == 1 and np.size(group) for group in groups):
         raise ValueError("folds must be a count, or lists of station labels: [['a', 'b'], ['c']].")
     unknown = [name for group in groups for name in np.asarray(group).tolist() if name not in names]
     if unknown:

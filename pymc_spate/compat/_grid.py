@@ -17,8 +17,10 @@ from .._core.spectrum import PARAMETERS
 from .._data.domain import Domain
 from .._data.observations import observe
 from .._data.screening import check_codes
-from .._model.choices import specify
+from .._model.options import ModelOptions
+from .._model.priors import PriorChoice
 from .._model.specification import Specification
+from .._model.specify import specify
 from . import _arguments as check
 from ._fourier import n_functions
 
@@ -151,7 +153,7 @@ class Survey:
         coords = {"x": ("station", axis[column]), "y": ("station", axis[row])}
         return xr.DataArray(values, dims=("time", "station"), coords=coords)
 
-    def specify(self, priors: Any, fixed: dict[str, Any]) -> Specification:
+    def specify(self, priors: PriorChoice, fixed: dict[str, Any]) -> Specification:
         """Return spate's model of this data."""
         y, x = self.y, self.x
         if self.incidence:
@@ -159,10 +161,18 @@ class Survey:
         elif self.cells is not None:
             y = averaged(y, self.cells, self.n)
         named = {f"Cov {i}": self._labelled(one[: len(y)]) for i, one in enumerate(x, 1)}
-        data, family = observe(self._labelled(y)), "tobit" if self.tobit else "normal"
-        spates: dict[str, Any] = {"intercept": False, "padding": 0, "init": "spate"}
-        chosen = {"priors": priors, "fixed": fixed, "nu": self.nu, "n_modes": self.n_modes}
-        return specify(data, named, family=family, **spates, **chosen)
+        options = ModelOptions(
+            family="tobit" if self.tobit else "normal",
+            covariates=named,
+            intercept=False,
+            nu=self.nu,
+            init="spate",
+            padding=0,
+            n_modes=self.n_modes,
+            priors=priors,
+            fixed=fixed,
+        )
+        return specify(observe(self._labelled(y)), options)
 
 
 def read_survey(given: dict[str, Any]) -> Survey:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from .._core.arguments import check_choice
 from .._core.jit import Array, Indices
-from .._model.choices import OverSpate
+from .._model.priors import PriorChoice
 from . import _arguments as check
 from . import _priors as priors
 from ._grid import Survey, read_survey
@@ -274,7 +274,7 @@ def _warn_of_idle(given: dict[str, Any], survey: Survey, plan: _Estimation | Non
 
 def _priors_and_fixed(
     given: dict[str, Any], survey: Survey, plan: _Estimation
-) -> tuple[OverSpate, dict]:
+) -> tuple[PriorChoice, dict]:
     theta = survey.thetas(plan.start[:, None])[0]
     fixed = {survey.names[row]: theta[row] for row in range(9) if row not in plan.estimated}
     # The engine would hold an angle or a ratio that cannot matter. Spate draws it from its prior.
@@ -288,7 +288,7 @@ def _priors_and_fixed(
             custom[name] = priors.as_prior(name, given[argument], theta[slot])
         if given["sampler"] == "random_walk":
             priors.check_start(name, theta[slot], custom.get(name))
-    return OverSpate(custom), fixed
+    return PriorChoice("spate", custom), fixed
 
 
 def _sample(

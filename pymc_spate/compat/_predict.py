@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 from .._core.arguments import check_choice
 from .._core.jit import Array, Indices
 from .._inference.mcmc import MCMC
+from .._model.priors import PriorChoice
+from .._results.model_posterior import ModelPosterior
 from .._results.prediction import Predictor
 from . import _arguments as check
 from ._grid import Survey, nearest_cells, read_survey
@@ -31,6 +33,13 @@ def read_draws(name: str, columns: ArrayLike, survey: Survey) -> Array:
     return draws
 
 
+def _field_alone(
+    draw: int, field: Array, kind: str, unobserved_variance: Array | float, rng: np.random.Generator
+) -> Array:
+    """Add no mean and no noise, as a `Responder`."""
+    return field
+
+
 def draw_field(
     survey: Survey, columns: Array, times: Indices, cells: Indices | None, rng: np.random.Generator
 ) -> Array:
@@ -42,7 +51,7 @@ def draw_field(
     typical = np.median(thetas, axis=0)
     fixed = dict(zip(survey.names, typical, strict=False))
     fixed |= {"beta": typical[count:]} if len(survey.x) else {}
-    spec = survey.specify("spate", fixed)
+    spec = survey.specify(PriorChoice("spate"), fixed)
     sampler = MCMC(1).begin(spec, check.seed_sequence(rng), domain).sampler
     shape: tuple[int, ...] = domain.shape if cells is None else domain.inner
     offsets, wanted = None, slice(None) if cells is None else cells
@@ -50,9 +59,15 @@ def draw_field(
         row, column = np.divmod(cells, survey.n)
         offsets = column * domain.spacing[1], row * domain.spacing[0]
         shape, wanted = (len(cells),), slice(None)
-    sites = sampler.model.solver.sites(times.astype(float), shape, offsets, False)
-    entropy = int(rng.integers(2**63))
-    predictor = Predictor(sampler.model, sampler.schedule, None, sites, "latent", thetas, entropy)
+    posterior = ModelPosterior(sampler.model, thetas, sampler.updates)
+    predictor = Predictor(
+        posterior,
+        posterior.solver.locations(times.astype(float), shape, offsets, False),
+        _field_alone,
+        "latent",
+        draws=np.arange(len(thetas)),
+        entropy=int(rng.integers(2**63)),
+    )
     draws = predictor.compute(1).reshape(len(thetas), len(times), -1)
     return np.moveaxis(draws[..., wanted], 0, -1)
 

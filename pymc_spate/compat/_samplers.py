@@ -17,7 +17,7 @@ from .._inference.start import find_start
 from .._model.specification import Specification
 from .._pymc.export import to_pymc
 from .._results.summary import ConvergenceWarning
-from .._solvers import Spectral
+from .._solvers.kalman import KalmanSolver
 from . import _arguments as check
 from ._step import BETA_VARIANCE, PARAMETER_VARIANCE, AdaptiveRandomWalk, proposal_factor
 
@@ -48,8 +48,8 @@ class FastSampler:
 
     def advance(self, total: int) -> tuple[Array, float]:
         """Return the first ``total`` draws (fewer after Ctrl-C), and the acceptance rate."""
-        self._run = run = MCMC(total).sample(self._run)
-        return run.draws[0], run.stats[0, :, STATS.index("acceptance_rate")].mean()
+        (self._run,) = MCMC(total).sample([self._run])
+        return self._run.draws[0], self._run.stats[0, :, STATS.index("acceptance_rate")].mean()
 
 
 class WalkSampler:
@@ -75,7 +75,7 @@ class WalkSampler:
         with serial_blas():
             start = find_start(spec, self._rng, domain)
         self._model, self._peak = start.model, start.theta[[MU_X, MU_Y]]
-        graph, starts = to_pymc(start.model, start.z, start.latent), spec.named(theta)
+        graph, starts = to_pymc([start]), spec.named(theta)
         for rv in graph.free_RVs:
             if rv.name in starts:
                 graph.set_initval(rv, starts[rv.name])
@@ -91,11 +91,11 @@ class WalkSampler:
                 self._steps.append((slots, step))
         self.walk = self._steps[0][1] if len(walked) else None
         self._gibbs = bool({*spec.slots_of("beta")} - {*walked})
-        self._dry, data = start.model.family.censored, spec.observations
-        self._absent: Mask = np.isnan(start.model.family.y) & ("w_unobserved" in self._point)
+        self._dry, data = start.model.likelihood.censored, spec.observations
+        self._absent: Mask = np.isnan(start.model.likelihood.y) & ("w_unobserved" in self._point)
         # The model has a value wherever one is imputed, even in a frame with no data.
         seen = data.seen | self._absent.any()
-        assert isinstance(start.model.solver, Spectral)
+        assert isinstance(start.model.solver, KalmanSolver)
         self._likelihood = start.model.solver.likelihood_at(data.steps, seen)
 
     def advance(self, total: int) -> tuple[Array, float]:
@@ -136,9 +136,9 @@ class WalkSampler:
     def _gibbs_steps(self) -> None:
         """Draw the coefficients if they do not walk, and then move the unseen cells."""
         theta, point, dry, absent = self._theta, self._point, self._dry, self._absent
-        spec, family, design = self._model.spec, self._model.family, self._model.design
+        spec, likelihood, design = self._model.spec, self._model.transform, self._model.mean.columns
         gaussian = gaussian_at(self._likelihood, theta)
-        values = family.to_latent(np.nan_to_num(family.y), spec.named(theta))
+        values = likelihood.to_latent(np.nan_to_num(likelihood.y), spec.named(theta))
         if dry.any():
             values[dry] = -np.exp(point["w_depth_log__"])
         if absent.any():
@@ -150,7 +150,7 @@ class WalkSampler:
             point["beta"] = np.linalg.solve(precision, weights @ values.ravel() + noise)
             theta[spec.slots["beta"]] = point["beta"]
         if dry.any() or absent.any():
-            mean = spec.trend.mean(spec.named(theta), design)
+            mean = spec.observed.fixed_effects.mean(spec.named(theta), design)
             upper = np.where(absent, np.inf, np.where(dry, -mean, -np.inf))
             values = mean + impute.sweep(gaussian, values - mean, upper, [_REFLECTIONS], self._rng)
             if dry.any():

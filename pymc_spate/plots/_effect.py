@@ -1,13 +1,12 @@
 """The effect of one variable on the mean."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from .._results.effects import Effect, effect_of, effect_on_product
-from .._results.fit import Fit, model_of
+from .._core.jit import Array
+from .._results.effects import Effect, effect_of
+from .._results.fit import Fit, posterior_of_fit
 from ._axes import DATA, MODEL, panels, time_axis
 
 _MOST_TICKS, _MOST_MARKS = 30, 2000
@@ -16,21 +15,21 @@ _MOST_TICKS, _MOST_MARKS = 30, 2000
 def plot_effect(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
     """Draw the effect of one variable: its median, and its 50% and 95% intervals.
 
-    The effect is the change in the trend from its average over the data's values of that variable.
+    The effect is the change in the linear predictor from its average over the data's values.
     Other numbers are held at their median, and other categories at their commonest level. Under a
     logarithmic link it is drawn as a ratio, from the data's mean level, and otherwise on the scale
     of ``w``. Marks along the bottom show where the data lies.
 
     With ``hurdle="separate"`` it is the effect of both parts on the mean, at a place where the
-    presence has its average trend and its fields are zero. For one part, pass ``fit.presence`` or
-    ``fit.amount``.
+    presence has its average fixed effects and its fields are zero. For one part, pass
+    ``fit.presence`` or ``fit.amount``.
 
     Parameters
     ----------
     fit : Fit
     name : str
         A covariate, a variable of the formula, or the ``group`` of a term ``(1 | group)``. A group
-        has its levels' own effects drawn. If another term has its variable, name the whole term.
+        has its random effects drawn. If another term has its variable, name the whole term.
     ax : Axes, optional
         By default a new figure is made.
 
@@ -38,18 +37,14 @@ def plot_effect(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
     -------
     Axes
     """
-    spec = model_of(fit).spec
-    specs = [model_of(part).spec for part in fit._parts]
-    thetas = [np.vstack(list(part._draws())) for part in fit._parts]
-    is_one = len(specs) == 1
-    effect = effect_of(spec, thetas[0], name) if is_one else effect_on_product(specs, thetas, name)
-    (ax,), is_ratio = panels(ax, 1, 1, (5.5, 3.5)), spec.family.latent_unit == "log({})"
+    posterior = posterior_of_fit(fit)
+    spec, effect = posterior.whole, effect_of(posterior, name)
+    (ax,), is_ratio = panels(ax, 1, 1, (5.5, 3.5)), spec.likelihood.latent_unit == "log({})"
     quantiles = np.quantile(effect.draws, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
-    (_curve if effect.seen is not None else _levels)(
-        ax, effect, np.exp(quantiles) if is_ratio else quantiles
-    )
+    draw = _levels if effect.seen is None else _curve
+    draw(ax, effect, np.exp(quantiles) if is_ratio else quantiles)
     ax.axhline(float(is_ratio), color="0.6", linewidth=0.8, zorder=0)
-    of, unit = "the data" if fit.data.name is None else fit.data.name, spec.unit("$value")
+    of, unit = "the data" if fit.data.name is None else fit.data.name, spec.observed.unit("$value")
     scale = " (ratio)" if is_ratio else f" ({unit})" * bool(unit)
     ax.set_ylabel(f"Effect on {of}{scale}", parse_math=False)
     if is_ratio:
@@ -59,7 +54,7 @@ def plot_effect(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _curve(ax: Axes, effect: Effect, quantiles: Any) -> None:
+def _curve(ax: Axes, effect: Effect, quantiles: Array) -> None:
     assert effect.seen is not None
     seen = effect.seen[:: -(-effect.seen.size // _MOST_MARKS)]
     x, marks = time_axis(ax, effect.at, seen)
@@ -72,7 +67,7 @@ def _curve(ax: Axes, effect: Effect, quantiles: Any) -> None:
     ax.plot(marks, np.full(len(marks), 0.015), "|", color=DATA, alpha=0.25, transform=bottom)
 
 
-def _levels(ax: Axes, effect: Effect, quantiles: Any) -> None:
+def _levels(ax: Axes, effect: Effect, quantiles: Array) -> None:
     x, names = np.arange(effect.at.size), effect.at.values
     is_few = len(x) <= _MOST_TICKS
     if not is_few:

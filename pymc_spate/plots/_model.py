@@ -4,34 +4,31 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch
 
-from .._core.arguments import check_choice, check_count
+from .._core.arguments import Seed, check_choice, check_count
 from .._core.jit import Array
 from .._core.spectrum import ALPHA, GAMMA, MU_X, MU_Y, RHO1
 from .._data.gathering import Gathering
-from .._data.observations import Observations, arrange
+from .._data.observations import arrange
 from .._data.units import per
-from .._results.custom.field import OwnField, own_field
-from .._results.custom.on_plane import OwnPoints
-from .._results.fit import model_of
+from .._results.dispatch import posterior_of
 from ..checks import posterior_predictive
 from ..explore import covariogram, plot_covariogram, plot_maps
 
-_DRAWS = 400
-
 
 def plot_drift(
-    fit: Any,
-    time: Any = None,
+    fit: object,
+    time: object = None,
     steps: int | None = None,
     ax: Axes | None = None,
     *,
     name: str | None = None,
-    model: Any = None,
+    model: pm.Model | None = None,
     **style: Any,
 ) -> Axes:
     """Draw the drift as an arrow, and the diffusion as an ellipse, over a frame of the data.
@@ -58,8 +55,8 @@ def plot_drift(
     -------
     Axes
     """
-    field = own_field(fit, name, model)
-    data, thetas = own_motion(field) if field else (model_of(fit).spec.observations, fit._draws())
+    posterior = posterior_of(fit, name, model)
+    data, thetas = posterior.data, posterior.motion()
     if is_rows := data.labels.rows:
         gathered = arrange(Gathering(data).means(), data.projection)
         data = replace(gathered, clock=replace(gathered.clock, step=data.clock.step))
@@ -86,7 +83,7 @@ def plot_drift(
     if data.projection is not None:
         points = np.column_stack(data.projection.degrees(*points.T))
 
-    frame = data.on_map.ordered.isel({data.labels.time: which})
+    frame = data.ordered.isel({data.labels.time: which})
     frame = frame.dropna("station") if is_rows else frame  # the places of other times are no gaps
     ax = plot_maps(frame, ax=ax, **style)[0]
     halo: dict[str, Any] = {"path_effects": [patheffects.withStroke(linewidth=4, foreground="w")]}
@@ -102,15 +99,6 @@ def plot_drift(
     return ax
 
 
-def own_motion(field: OwnField | OwnPoints) -> tuple[Observations, Array]:
-    """Return a field's data, and draws of its parameters."""
-    field.require_single()
-    found = field.parameters(field.choose(_DRAWS, np.random.default_rng(0)))
-    if found is None:
-        raise ValueError(f"{field.name!r} has its own spectrum, and so no one drift or diffusion.")
-    return field.embedding.data, found[0]
-
-
 def _motion(draws: Array) -> tuple[Array, Array]:
     """Return the mean drift (x, y) and the mean diffusion matrix."""
     theta = draws.reshape(-1, draws.shape[-1]).T
@@ -120,14 +108,14 @@ def _motion(draws: Array) -> tuple[Array, Array]:
 
 
 def plot_covariance(
-    fit: Any,
+    fit: object,
     quantity: str = "covariance",
     *,
     draws: int = 40,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     ax: Axes | None = None,
     name: str | None = None,
-    model: Any = None,
+    model: pm.Model | None = None,
     **binning: Any,
 ) -> Axes:
     """Draw the data's covariogram as dots, and the model's as lines with 90% bands.
@@ -155,9 +143,9 @@ def plot_covariance(
     Axes
     """
     check_choice("quantity", quantity, ("covariance", "semivariance"))
-    if field := own_field(fit, name, model):
-        field.require_single()
-    data = field.embedding.data if field else model_of(fit).spec.observations
+    posterior = posterior_of(fit, name, model)
+    posterior.require_single()
+    data = posterior.data
     binning = {"max_lag": min(2, int(data.steps[-1]))} | binning
     replicates = posterior_predictive(fit, draws, random_seed, name=name, model=model)
     replicates = replicates.assign_attrs(screening="warn")  # a draw may equal a fill code by chance

@@ -17,7 +17,7 @@ from pymc_spate._data.observations import observe
 from pymc_spate._data.padding import first_domain
 from pymc_spate._model.choices import specify
 from pymc_spate._model.placing import place
-from pymc_spate._results.request import choose_targets
+from pymc_spate._results.request import choose_locations
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 RNG, N = np.random.default_rng(0), 120
@@ -80,7 +80,7 @@ def test_trials_reach_the_family_and_only_observations_need_them():
     assert_array_equal(spec.family.trials, table.n)
 
     def sites(rows):
-        places, times = choose_targets(solver, None, None, None, None, rows, spec.covariates)
+        places, times = choose_locations(solver, None, None, None, None, rows, spec.covariates)
         return places.sites(spec, None, times)
 
     assert_array_equal(sites(table[:2].assign(n=[7, 9])).trials, [7, 9])
@@ -131,7 +131,7 @@ def test_the_priors_draw_effects_with_their_spread():
 def test_new_rows_are_coded_as_the_fitted_ones_also_after_saving(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded, own = ps.load(tmp_path / "fit.nc"), fit._model.spec.design
-    places, times = choose_targets(
+    places, times = choose_locations(
         loaded._model.solver, None, None, None, None, ROWS[5:7], loaded._model.spec.covariates
     )
     assert_allclose(places.sites(loaded._model.spec, None, times).design, own[:, 5:7], atol=1e-14)

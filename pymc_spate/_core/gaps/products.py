@@ -52,20 +52,20 @@ class Products(ABC):
         scaled[..., width:] = beside
         return scaled
 
-    def outward(self, own: Array) -> Array:
+    def outward(self, scaled: Array) -> Array:
         """Undo `inward`."""
-        return np.multiply(own[..., : self.inner[-1]], self.sd, dtype=float)
+        return np.multiply(scaled[..., : self.inner[-1]], self.sd, dtype=float)
 
     def white(self, rng: np.random.Generator) -> Array:
         """Draw standard normals."""
         return fill_normal(rng, self.empty())
 
     @abstractmethod
-    def score(self, own: Array) -> Array:
+    def score(self, scaled: Array) -> Array:
         """Multiply by minus the precision."""
 
     @abstractmethod
-    def covariance(self, own: Array) -> Array:
+    def covariance(self, scaled: Array) -> Array:
         """Multiply by the covariance."""
 
     @abstractmethod
@@ -78,11 +78,11 @@ class LowRankProducts(Products):
 
     gaussian: LowRankGaussian
 
-    def score(self, own: Array) -> Array:
-        return self.gaussian.score(own) * self.sd**2
+    def score(self, scaled: Array) -> Array:
+        return self.gaussian.score(scaled) * self.sd**2
 
-    def covariance(self, own: Array) -> Array:
-        return self.gaussian.covariance(own) / self.sd**2
+    def covariance(self, scaled: Array) -> Array:
+        return self.gaussian.covariance(scaled) / self.sd**2
 
     def smooth(self, rng: np.random.Generator) -> Array:
         return self.gaussian.draw(rng, less=self.gaussian.floor) / self.sd
@@ -204,18 +204,18 @@ class GridProducts(Products):
         frame = self.gaussian.likelihood.to_values(coefs.reshape(1, -1))
         scaled[..., : self.inner[-1]] += frame.astype(self.dtype)
 
-    def score(self, own: Array) -> Array:
+    def score(self, scaled: Array) -> Array:
         return self._apply(
-            own, self._order.score, self._steps, self._tau2, self.gaussian.static is not None
+            scaled, self._order.score, self._steps, self._tau2, self.gaussian.static is not None
         )
 
-    def covariance(self, own: Array, other: tuple[Array, Array | None] | None = None) -> Array:
+    def covariance(self, scaled: Array, other: tuple[Array, Array | None] | None = None) -> Array:
         """Multiply by the covariance, or by that of ``other`` `steps_of` and static variances."""
         steps, static = other or (self._steps, self.gaussian.static)
         likelihood = self.gaussian.likelihood
-        result = self._apply(own, self._order.covariance, steps, self._tau2)
+        result = self._apply(scaled, self._order.covariance, steps, self._tau2)
         if static is not None:
-            total = likelihood.to_data(own.sum(axis=0, keepdims=True)[..., : self.inner[-1]])
+            total = likelihood.to_data(scaled.sum(axis=0, keepdims=True)[..., : self.inner[-1]])
             self._add_frame(result, total * static[likelihood.spde.basis.mode_of] / self.sd**2)
         return result
 

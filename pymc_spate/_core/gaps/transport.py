@@ -82,7 +82,7 @@ class Transport:
         traces = diagonals * np.broadcast_to(weights, missing.shape).sum(dtype=float)
         return cls(np.pad(weights, ((0, 0), (0, 0), (0, padded_width(nx) - nx))), slopes, traces)
 
-    def change(self, products: GridProducts, own: Array, step: Array) -> Array | None:
+    def change(self, products: GridProducts, scaled: Array, step: Array) -> Array | None:
         """Return what a step adds to some values, or None if the step is far too long.
 
         With ``K = step . slopes``, it is the sum over ``n >= 1`` of ``(W K)^n values / n!``.
@@ -91,8 +91,8 @@ class Transport:
         if not np.abs(taps).sum(axis=(0, 1)).max() <= _LONGEST:
             return None
         steps = products.steps_of(taps)
-        total = np.zeros_like(own)
-        term = own
+        total = np.zeros_like(scaled)
+        term = scaled
         size = 0.0
         for order in range(1, _MOST_TERMS):
             term = products.convolved(term, steps)
@@ -101,14 +101,14 @@ class Transport:
             total += term
             before = size
             size = math.sqrt(np.vdot(term, term))
-            if size**2 * math.sqrt(own.size) <= _NEGLIGIBLE * before:
+            if size**2 * math.sqrt(scaled.size) <= _NEGLIGIBLE * before:
                 break
         return total
 
-    def pull(self, products: GridProducts, own: Array) -> Array:
+    def pull(self, products: GridProducts, scaled: Array) -> Array:
         """Return what the map adds to the gradient of the log density of some residuals.
 
         For each coordinate, it is ``trace(W slope) + score' W slope residuals``.
         """
-        d_taps = products.correlated(products.score(own) * self.weights, own, LAGS)
+        d_taps = products.correlated(products.score(scaled) * self.weights, scaled, LAGS)
         return self.traces + np.tensordot(self.slopes, d_taps, 3)

@@ -1,4 +1,4 @@
-"""How the data arises from the sum of the parts. A new family is a file and an entry here."""
+"""How the data arises from the linear predictor. A new likelihood is a file and an entry here."""
 
 from .base import Likelihood
 from .binomial import Binomial
@@ -14,7 +14,7 @@ from .tobit import Tobit
 from .transformed import TransformedGaussian
 from .tweedie import Tweedie
 
-__all__ = ["FAMILIES", "TransformedGaussian", "Likelihood", "NonGaussian", "Tempered"]
+__all__ = ["FAMILIES", "Likelihood", "NonGaussian", "Tempered", "TransformedGaussian"]
 FAMILIES: dict[str, type[Likelihood]] = {
     "normal": Normal,
     "tobit": Tobit,

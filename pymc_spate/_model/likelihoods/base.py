@@ -1,4 +1,4 @@
-"""What a family must say, and what follows from that."""
+"""What a likelihood must say, and what follows from that."""
 
 import math
 from abc import ABC, abstractmethod
@@ -17,33 +17,35 @@ from ..parameters import Parameter, Scales, Values
 from ..priors import Prior
 
 
-def _noise_prior(s: Scales) -> Prior:
+def _nugget_prior(s: Scales) -> Prior:
     return Prior("half_normal_sd", b=s.spread, lower=0.0, scale=s.spread**2, relative=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood(ABC):
-    """How data ``y``, NaN where missing, arises from the latent ``w = sum of parts + noise``.
+    """How data ``y``, NaN where missing, arises from ``w``: the linear predictor plus the nugget.
 
-    It is a `TransformedGaussian` function of ``w``, or has a distribution that is `Linked` to it.
+    Under a `TransformedGaussian` it is a function of ``w``. Under a `NonGaussian` it is random
+    given ``w``.
     """
 
     y: Array
-    threshold: float = 0.0  # at or below which data is censored, if the family `censors`
-    trials: Array | None = None  # like ``y``, if the family `has_trials`; one each by default
+    threshold: float = 0.0  # at or below which data is censored, if it `censors`
+    trials: Array | None = None  # like ``y``, if it `has_trials`; one each by default
 
+    is_gaussian: ClassVar[bool]  # whether the data gives ``w``, or a bound on it
     censors: ClassVar[bool] = False
     has_trials: ClassVar[bool] = False
-    noise = Parameter("tau2", "$variance", _noise_prior, lambda s: s.variance / 8, degree=2)
-    # The parameters of the step from ``w`` to ``y``.
-    link: ClassVar[tuple[Parameter, ...]] = ()
+    nugget = Parameter("tau2", "$variance", _nugget_prior, lambda s: s.variance / 8, degree=2)
+    # Its dispersion and shape parameters, or those of its transform.
+    parameters: ClassVar[tuple[Parameter, ...]] = ()
     # The unit of ``w``, where ``{}`` is the data's.
     latent_unit: ClassVar[str] = "{}"
     # The priors take ``w`` to vary at least this much, however little the data does.
     least_spread: ClassVar[float] = 0.0
 
     @abstractmethod
-    def to_latent(self, y: Array, p: Values) -> Any:
+    def to_latent(self, y: Array, p: Values) -> Array:
         """Return the ``w`` of the data: zero where it is censored, and rough if it is `Linked`."""
 
     @abstractmethod
@@ -59,10 +61,6 @@ class Likelihood(ABC):
     def working(self, p: Values) -> Array:
         """Return `to_latent` in the working unit, with zero where it has no value."""
 
-    @abstractmethod
-    def observe(self, gaussian: Any, arguments: Values, p: Values, start: Array | None) -> None:
-        """Add the likelihood to a PyMC model. The unseen ``w`` are variables, from ``start``."""
-
     @classmethod
     def read(cls, y: Array, threshold: float | None) -> Array:
         """Return the values that some data is taken as."""
@@ -76,7 +74,7 @@ class Likelihood(ABC):
             return "" if self.latent_unit.startswith("{}") else self.latent_unit.replace("({})", "")
         return self.latent_unit.format(unit if "({})" in self.latent_unit else grouped(unit))
 
-    def doubts(self) -> Iterator[str]:
+    def warnings(self) -> Iterator[str]:
         """Yield what suggests that the data is not of this family, though it could be."""
         yield from ()
 
@@ -98,11 +96,11 @@ class Likelihood(ABC):
         return np.zeros(self.y.shape, dtype=bool)
 
     def unit(self, p: Values) -> Any:
-        """Return the working unit of ``w``. A good one keeps its size as the link changes."""
+        """Return the working unit of ``w``. A good one keeps its size as the transform changes."""
         return 1.0
 
-    def about(self, centre: Any) -> "Likelihood":
-        """Return the family with its link centred on other values, if it has a centre."""
+    def about(self, centre: Array | float) -> "Likelihood":
+        """Return the likelihood with its link centred on other values, if it has a centre."""
         return self
 
     def linear_predictor(self, w: Array, p: Values) -> Array:
@@ -116,7 +114,7 @@ class Likelihood(ABC):
     def draw(
         self, signal: Array, p: Values, trials: Array | None, rng: np.random.Generator
     ) -> Array:
-        """Draw data, given the sum of the parts."""
+        """Draw data, given the linear predictor."""
         w = normals(rng, signal.shape)
         w *= math.sqrt(p["tau2"])
         w += signal

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pymc as pm
 from scipy import special, stats
+from scipy.stats.distributions import rv_frozen
 
 from ..._core.jit import Array, Mask
 from ..parameters import Values
@@ -49,15 +48,15 @@ class Binomial(Counts):
     def curvature(self, w: Array, p: Values) -> Array:
         return np.maximum(self._n * special.expit(w) * special.expit(-w), LEAST_CURVATURE)
 
-    def distribution(self, w: Array, p: Values) -> Any:
+    def distribution(self, w: Array, p: Values) -> rv_frozen:
         return stats.binom(self._n, special.expit(w))
 
     def random(self, w: Array, p: Values, trials: Array | None, rng: np.random.Generator) -> Array:
         tries = 1 if trials is None else np.rint(trials).astype(np.int64)
         return np.asarray(rng.binomial(tries, special.expit(w)), dtype=float)
 
-    def variable(self, name: str, w: Any, p: Values) -> Any:
-        return pm.Binomial(name, self._n.astype(np.int64), logit_p=w, observed=self.values)
+    def as_pymc(self, w: Array, p: Values) -> tuple[str, Values]:
+        return "Binomial", {"n": self._n.astype(np.int64), "logit_p": w}
 
     def to_latent(self, y: Array, p: Values) -> Array:
         """Add one trial, at the overall rate of success."""

@@ -3,10 +3,11 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
+from scipy.stats.distributions import rv_frozen
 
 from ..._core.jit import Array, Mask
 from ..parameters import Values
@@ -22,7 +23,7 @@ class Counts(NonGaussian):
     )
 
     @abstractmethod
-    def distribution(self, w: Array, p: Values) -> Any:
+    def distribution(self, w: Array, p: Values) -> rv_frozen:
         """Return SciPy's distribution of the values."""
 
     @classmethod

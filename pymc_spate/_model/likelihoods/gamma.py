@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-import pymc as pm
 from scipy import special
 
 from ..._core.jit import LOG_2PI, Array, Mask
@@ -18,7 +17,9 @@ from .non_gaussian import IF_NEGATIVE, NonGaussian, finite_exp
 class Gamma(NonGaussian):
     """An amount with the mean ``mu = exp(w)`` and the variance ``mu ** 2 / shape``."""
 
-    link: ClassVar[tuple[Parameter, ...]] = (Parameter("shape", "1", lognormal(3.0, 1.5), 2.0),)
+    parameters: ClassVar[tuple[Parameter, ...]] = (
+        Parameter("shape", "1", lognormal(3.0, 1.5), 2.0),
+    )
 
     @cached_property
     def logs(self) -> Array:
@@ -44,8 +45,8 @@ class Gamma(NonGaussian):
         amounts = finite_exp(w) * rng.gamma(p["shape"], 1 / p["shape"], w.shape)
         return np.maximum(amounts, np.finfo(float).tiny)
 
-    def variable(self, name: str, w: Any, p: Values) -> Any:
-        return pm.Gamma(name, p["shape"], p["shape"] * pm.math.exp(-w), observed=self.values)
+    def as_pymc(self, w: Array, p: Values) -> tuple[str, Values]:
+        return "Gamma", {"alpha": p["shape"], "beta": p["shape"] * np.exp(-w)}
 
     def impossible(self) -> Iterator[tuple[Mask, str, str]]:
         yield self.y < 0, "a negative value", IF_NEGATIVE

@@ -3,10 +3,8 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pymc as pm
 from scipy import special
 
 from ..._core.jit import Array, Mask
@@ -21,7 +19,7 @@ def _level_prior(s: Scales) -> Prior:
     return Prior("normal", -s.level, math.hypot(3.0, 2 * s.level), centre=-s.level)
 
 
-def _log_odds(w: Any, p: Values) -> Any:
+def _log_odds(w: Array, p: Values) -> Array:
     return p["presence_level"] + p["presence_slope"] * w
 
 
@@ -31,10 +29,10 @@ class HurdleGamma(Gamma):
     The log odds of a positive amount are ``presence_level + presence_slope * w``.
     """
 
-    link = (
+    parameters = (
         Parameter("presence_level", "logit", _level_prior, lambda s: -s.level, signed=True),
         Parameter("presence_slope", "logit/$value", Prior("normal", 1.0, 1.5), 1.0, signed=True),
-        *Gamma.link,
+        *Gamma.parameters,
     )
 
     @cached_property
@@ -65,9 +63,9 @@ class HurdleGamma(Gamma):
         is_present = rng.random(w.shape) < special.expit(_log_odds(w, p))
         return super().random(w, p, trials, rng) * is_present
 
-    def variable(self, name: str, w: Any, p: Values) -> Any:
-        chance, rate = pm.math.sigmoid(_log_odds(w, p)), p["shape"] * pm.math.exp(-w)
-        return pm.HurdleGamma(name, chance, p["shape"], rate, observed=self.values)
+    def as_pymc(self, w: Array, p: Values) -> tuple[str, Values]:
+        chance = 1 / (1 + np.exp(-_log_odds(w, p)))
+        return "HurdleGamma", {"psi": chance, **super().as_pymc(w, p)[1]}
 
     def from_latent(self, w: Array, p: Values) -> Array:
         return special.expit(_log_odds(w, p)) * np.exp(w)

@@ -1,11 +1,10 @@
 """Counts that vary more than Poisson's."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pymc as pm
 from scipy import stats
+from scipy.stats.distributions import rv_frozen
 
 from ..._core.jit import Array, Indices
 from ..._core.stirling import log_rise
@@ -22,7 +21,7 @@ class NegativeBinomial(Counts):
     ``shape`` is the ``phi`` of sdmTMB's ``nbinom2``, and PyMC's ``alpha``.
     """
 
-    link = (Parameter("shape", "1", lognormal(3.0, 1.5), 3.0),)
+    parameters = (Parameter("shape", "1", lognormal(3.0, 1.5), 3.0),)
 
     @cached_property
     def _levels(self) -> tuple[Array, Indices]:
@@ -41,11 +40,11 @@ class NegativeBinomial(Counts):
         odds = np.exp(w) / p["shape"]
         return (self.values + p["shape"]) * odds / (1 + odds) ** 2
 
-    def distribution(self, w: Array, p: Values) -> Any:
+    def distribution(self, w: Array, p: Values) -> rv_frozen:
         return stats.nbinom(p["shape"], 1 / (1 + np.exp(w) / p["shape"]))
 
     def random(self, w: Array, p: Values, trials: Array | None, rng: np.random.Generator) -> Array:
         return poisson(finite_exp(w) * rng.gamma(p["shape"], 1 / p["shape"], w.shape), rng)
 
-    def variable(self, name: str, w: Any, p: Values) -> Any:
-        return pm.NegativeBinomial(name, pm.math.exp(w), p["shape"], observed=self.values)
+    def as_pymc(self, w: Array, p: Values) -> tuple[str, Values]:
+        return "NegativeBinomial", {"mu": np.exp(w), "alpha": p["shape"]}

@@ -1,8 +1,7 @@
-"""Families whose data has a distribution of its own, given the latent variable."""
+"""Likelihoods whose data is random given the linear predictor, such as those of counts."""
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -42,6 +41,7 @@ class NonGaussian(Likelihood):
     By default the link is the logarithm.
     """
 
+    is_gaussian = False
     latent_unit = "log({})"
     least_spread = 1.0
 
@@ -66,8 +66,11 @@ class NonGaussian(Likelihood):
         """Draw data, given a finite ``w`` of any shape."""
 
     @abstractmethod
-    def variable(self, name: str, w: Any, p: Values) -> Any:
-        """Add `values` to a PyMC model as an observed variable, given PyTensor variables."""
+    def as_pymc(self, w: Array, p: Values) -> tuple[str, Values]:
+        """Return the name of PyMC's distribution of `values`, and its arguments.
+
+        ``w`` and ``p`` are PyTensor variables, which NumPy's ``exp`` and ``log`` take too.
+        """
 
     @cached_property
     def values(self) -> Array:
@@ -110,8 +113,3 @@ class NonGaussian(Likelihood):
         unknown = np.isnan(w if trials is None else w + trials)  # as where a covariate is
         trials = None if trials is None else np.where(unknown, 0.0, trials)
         return np.where(unknown, np.nan, self.random(np.where(unknown, 0.0, w), p, trials, rng))
-
-    def observe(self, gaussian: Any, arguments: Values, p: Values, start: Array | None) -> None:
-        shape = {} if "like" in arguments else {"shape": self.y.shape}
-        w = gaussian("w", **shape, **arguments, initval=start)
-        self.variable("y", w[self.seen], p)

@@ -1,10 +1,8 @@
 """Counts whose variance is their mean."""
 
-from typing import Any
-
 import numpy as np
-import pymc as pm
 from scipy import stats
+from scipy.stats.distributions import rv_frozen
 
 from ..._core.jit import Array
 from ..._core.tweedie import poisson
@@ -26,11 +24,11 @@ class Poisson(Counts):
     def curvature(self, w: Array, p: Values) -> Array:
         return np.exp(w)
 
-    def distribution(self, w: Array, p: Values) -> Any:
+    def distribution(self, w: Array, p: Values) -> rv_frozen:
         return stats.poisson(np.exp(w))
 
     def random(self, w: Array, p: Values, trials: Array | None, rng: np.random.Generator) -> Array:
         return poisson(finite_exp(w), rng)
 
-    def variable(self, name: str, w: Any, p: Values) -> Any:
-        return pm.Poisson(name, pm.math.exp(w), observed=self.values)
+    def as_pymc(self, w: Array, p: Values) -> tuple[str, Values]:
+        return "Poisson", {"mu": np.exp(w)}

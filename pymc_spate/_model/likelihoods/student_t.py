@@ -2,10 +2,8 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import pymc as pm
 from scipy import special
 
 from ..._core.jit import LOG_2PI, Array
@@ -29,7 +27,7 @@ class StudentT(NonGaussian):
     The automatic prior keeps ``df`` above 2, where the variance is finite.
     """
 
-    link = (
+    parameters = (
         Parameter("scale", "$value", _scale_prior, _scale_start, degree=1),
         Parameter("df", "1", replace(lognormal(6.0, 1.0), lower=2.0), 6.0),
     )
@@ -57,8 +55,8 @@ class StudentT(NonGaussian):
     def random(self, w: Array, p: Values, trials: Array | None, rng: np.random.Generator) -> Array:
         return w + p["scale"] * rng.standard_t(p["df"], w.shape)
 
-    def variable(self, name: str, w: Any, p: Values) -> Any:
-        return pm.StudentT(name, p["df"], mu=w, sigma=p["scale"], observed=self.values)
+    def as_pymc(self, w: Array, p: Values) -> tuple[str, Values]:
+        return "StudentT", {"nu": p["df"], "mu": w, "sigma": p["scale"]}
 
     def to_latent(self, y: Array, p: Values) -> Array:
         """Draw the outliers in, so that they do not set the priors' scale."""

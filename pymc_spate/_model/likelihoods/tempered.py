@@ -13,10 +13,8 @@ the mean grows as ``w ** (1 / bend)``. As ``bend`` goes to zero, the link become
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
 from ..._core.jit import Array, Mask
 from ..parameters import Parameter, Values
@@ -39,16 +37,16 @@ def bent(x: Array, bend: Array | float) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Tempered(NonGaussian):
-    """A family with a logarithmic link, ``inner``, seen through this one."""
+    """A likelihood with a logarithmic link, ``inner``, seen through this one."""
 
     inner: NonGaussian = field(kw_only=True)
-    centre: Any = field(kw_only=True)  # a number, or one for each ``w``
+    centre: Array | float = field(kw_only=True)  # a number, or one for each ``w``
 
     @property
-    def link(self) -> tuple[Parameter, ...]:  # type: ignore[override]
-        return (*self.inner.link, BEND)
+    def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
+        return (*self.inner.parameters, BEND)
 
-    def about(self, centre: Any) -> "Tempered":
+    def about(self, centre: Array | float) -> "Tempered":
         return replace(self, centre=centre)
 
     def _log_mean(self, w: Array, p: Values) -> tuple[Array, Array]:
@@ -82,11 +80,11 @@ class Tempered(NonGaussian):
     def to_latent(self, y: Array, p: Values) -> Array:
         return self.inner.to_latent(y, p)
 
-    def variable(self, name: str, w: Any, p: Values) -> Any:
+    def as_pymc(self, w: Array, p: Values) -> tuple[str, Values]:
         argument = 1 + (w - self.centre) * (p["bend"] / _K)
-        above = pt.maximum(argument, _LINEAR)
-        change = (pt.log(pt.softplus(above) / _AT_ONE) + (argument - above)) / p["bend"]
-        return self.inner.variable(name, self.centre + change, p)
+        above = argument.clip(_LINEAR, np.inf)
+        change = (np.log(np.log1p(np.exp(above)) / _AT_ONE) + (argument - above)) / p["bend"]
+        return self.inner.as_pymc(self.centre + change, p)
 
     def impossible(self) -> Iterator[tuple[Mask, str, str]]:
         return self.inner.impossible()

@@ -1,6 +1,6 @@
 """Amounts with exact zeros, such as rain."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -12,7 +12,7 @@ from ..._core.jit import Array, Mask, exp_expm1, kernel, summing_kernel
 from ..._data.packing import equals, without_dust
 from ..parameters import Parameter, Values
 from ..priors import lognormal
-from .transformed import Link, TransformedGaussian
+from .transformed import Transform, Transformed, TransformedGaussian
 
 _KNOTS = np.arange(-2.9, 10, 0.015)  # the inverse sinh of means from -9 to 11,000 deviations
 
@@ -34,13 +34,13 @@ class Tobit(TransformedGaussian):
     """``y = threshold + max(0, w) ** lam``."""
 
     censors = True
-    link = (Parameter("lam", "power", lognormal(2.0, 0.5), 2.0),)
+    parameters = (Parameter("lam", "power", lognormal(2.0, 0.5), 2.0),)
     latent_unit = "{}^(1/lam)"
 
-    def to_latent(self, y: Array, p: Values) -> Any:
+    def to_latent(self, y: Array, p: Values) -> Array:
         return (y - self.threshold) ** (1 / p["lam"])
 
-    def log_slope(self, y: Array, p: Values) -> Any:
+    def log_slope(self, y: Array, p: Values) -> Array:
         return (1 / p["lam"] - 1) * np.log(y - self.threshold) - np.log(p["lam"])
 
     def from_latent(self, w: Array, p: Values) -> Array:
@@ -73,7 +73,7 @@ class Tobit(TransformedGaussian):
                 f"data is all dry, with no value above {self.threshold:g}. Choose a wet period."
             )
 
-    def doubts(self) -> Iterator[str]:
+    def warnings(self) -> Iterator[str]:
         floor, count = np.nanmin(self.y), np.isfinite(self.y).sum()
         tied = (self.y == floor).sum()
         if floor > self.threshold and tied > max(5, count / 20):
@@ -108,14 +108,14 @@ class Tobit(TransformedGaussian):
         _power(np.zeros(values.size), self._log_ratio.ravel(), float(p["lam"]), values.ravel())
         return values
 
-    def follow(self, working: Array, p: Values) -> Link:
+    def follow(self, working: Array, p: Values) -> Transform:
         """Hold a positive imputed cell on the data's scale, so it follows its seen neighbours."""
         wet = ~self.exact & (working > 0)
         imputed, ratio = p["lam"] * np.log(working[wet] / p["lam"]), self._log_ratio.copy()
         ratio[wet] = imputed
         others, ratio, total = working.ravel(), ratio.ravel(), imputed.sum()
 
-        def at(p: Values) -> tuple[Array, float, Callable[[Array], list[float]]]:
+        def at(p: Values) -> Transformed:
             lam, moved = p["lam"], np.empty(len(others))
             _power(others, ratio, lam, moved)
 
@@ -123,7 +123,7 @@ class Tobit(TransformedGaussian):
                 return [_power_slope(moved, ratio, lam, d_values.ravel()) - total / lam**2]
 
             # The seen cells' share of the Jacobian is constant, by the choice of the unit.
-            return moved.reshape(working.shape), total / lam, pull_back
+            return Transformed(moved.reshape(working.shape), total / lam, pull_back)
 
         return at
 

@@ -1,32 +1,40 @@
-"""Families whose data is a function of the latent variable."""
+"""Likelihoods whose data is a function of the Gaussian variable, and may be censored."""
 
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
 from ..._core.jit import Array, Mask
 from ..parameters import Values
 from .base import Likelihood
 
-# From the link's parameters to the working values and their log Jacobian, up to a constant. The
-# last result turns a gradient in the values into one in those parameters, the Jacobian's included.
-Link = Callable[[Values], tuple[Array, float, Callable[[Array], list[float]]]]
+
+class Transformed(NamedTuple):
+    """The working values under some parameters of a transform."""
+
+    values: Array
+    log_jacobian: float  # up to a constant
+    # From a gradient in the values to one in those parameters, the Jacobian's included.
+    pull_back: Callable[[Array], list[float]]
+
+
+Transform = Callable[[Values], Transformed]
 
 
 class TransformedGaussian(Likelihood):
     """The data gives ``w``, or a bound on it.
 
-    A family defines `to_latent`, `from_latent` and `log_slope`. The first and the last also get
+    A subclass defines `to_latent`, `from_latent` and `log_slope`. The first and the last also get
     PyTensor variables in ``p``.
     """
 
+    is_gaussian = True
+
     @abstractmethod
-    def log_slope(self, y: Array, p: Values) -> Any:
+    def log_slope(self, y: Array, p: Values) -> Array:
         """Return the logarithm of the derivative of `to_latent`."""
 
     @cached_property
@@ -45,39 +53,23 @@ class TransformedGaussian(Likelihood):
             w = np.where(share > 0.5, 0.0, np.maximum(w, least))
         return self.from_latent(w, p)
 
-    def follow(self, working: Array, p: Values) -> Link:
-        """Say how values that were completed at ``p`` move with the link. The imputed ones stay."""
+    def follow(self, working: Array, p: Values) -> Transform:
+        """Say how values completed at ``p`` move with the transform. Imputed ones stay."""
         y = self.y[self.exact]
 
         def move(p: Values) -> tuple[Array, float]:
             jacobian = np.sum(self.log_slope(y, p) - np.log(self.unit(p)))
             return np.where(self.exact, self.working(p), working), float(jacobian)
 
-        def at(p: Values) -> tuple[Array, float, Callable[[Array], list[float]]]:
+        def at(p: Values) -> Transformed:
             def slope(name: str, d_values: Array) -> float:
                 step = 1e-6 * max(abs(p[name]), 1e-3)
                 up, down = (move({**p, name: p[name] + change}) for change in (step, -step))
                 return float(np.vdot(up[0] - down[0], d_values) + up[1] - down[1]) / (2 * step)
 
-            return *move(p), lambda d_values: [slope(own.name, d_values) for own in self.link]
+            def pull_back(d_values: Array) -> list[float]:
+                return [slope(parameter.name, d_values) for parameter in self.parameters]
+
+            return Transformed(*move(p), pull_back)
 
         return at
-
-    def observe(self, gaussian: Any, arguments: Values, p: Values, start: Array | None) -> None:
-        """A distribution that is told what it is ``like`` leaves out that data's gaps itself."""
-        is_told = "like" in arguments
-        y, absent = self.y[self.exact], np.isnan(self.y) & (not is_told)
-        start = np.zeros(absent.shape) if start is None else start
-        w = pt.zeros(absent.size)[np.flatnonzero(self.exact)].set(self.to_latent(y, p))
-        if self.censored.any():
-            depth = 1e-9 - start[self.censored]
-            depth = pm.HalfFlat("w_depth", shape=len(depth), initval=depth)
-            w = w[np.flatnonzero(self.censored)].set(-depth)
-        if absent.any():
-            free = pm.Flat("w_unobserved", shape=int(absent.sum()), initval=start[absent])
-            w = w[np.flatnonzero(absent)].set(free)
-        latent = gaussian.dist(
-            **{"observed": True} if is_told else {"shape": absent.shape}, **arguments
-        )
-        logp = pm.logp(latent, w.reshape(absent.shape), warn_rvs=False)
-        pm.Potential("w", logp + self.log_slope(y, p).sum())

@@ -3,14 +3,11 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from ..._core import tweedie
 from ..._core.jit import Array, Indices, Mask
-from ..._pymc.tweedie import Tweedie as Distribution
 from ..parameters import Parameter, Scales, Values
 from ..priors import Prior, lognormal
 from .non_gaussian import IF_NEGATIVE, NonGaussian, finite_exp, with_zeros
@@ -28,7 +25,7 @@ def _phi_prior(s: Scales) -> Prior:
 class Tweedie(NonGaussian):
     """An amount with the mean ``mu = exp(w)`` and the variance ``phi * mu ** power``."""
 
-    link = (
+    parameters = (
         Parameter("phi", "$data^(2-power)", _phi_prior, _usual_phi),
         # Toward a power of 1 the density is a comb, on whose teeth any rounded data would sit.
         Parameter("power", "1", Prior("normal", 1.5, 0.25, 1.01, 1.99), 1.5, within=(1.0, 2.0)),
@@ -66,8 +63,8 @@ class Tweedie(NonGaussian):
     def random(self, w: Array, p: Values, trials: Array | None, rng: np.random.Generator) -> Array:
         return tweedie.draw(finite_exp(w), p["phi"], p["power"], rng)
 
-    def variable(self, name: str, w: Any, p: Values) -> Any:
-        return Distribution(name, pm.math.exp(w), p["phi"], p["power"], observed=self.values)
+    def as_pymc(self, w: Array, p: Values) -> tuple[str, Values]:
+        return "Tweedie", {"mu": np.exp(w), "phi": p["phi"], "power": p["power"]}
 
     @classmethod
     def read(cls, y: Array, threshold: float | None) -> Array:

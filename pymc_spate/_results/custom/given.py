@@ -1,19 +1,19 @@
 """What a prediction must be told, because the model has it only where the data is."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..._core.jit import Array
 from ..._data.embedding import matched
-from ..._pymc.replay import Index, Posterior
+from ..._pymc.graph_values import Index
+from ..._pymc.replay import Replay
 
-AtDraw = Callable[[Index], Array]
+AtDraw = Callable[[int], Array]
 
 
-def at_draws(what: str, value: Any, field: Posterior, like: xr.DataArray) -> AtDraw:
+def at_draws(what: str, value: object, field: Replay, like: xr.DataArray) -> AtDraw:
     """Return a function from a posterior draw to an argument's values there, shaped as ``like``.
 
     The argument is an expression of the model's variables, a DataArray that is matched by label, or
@@ -22,18 +22,19 @@ def at_draws(what: str, value: Any, field: Posterior, like: xr.DataArray) -> AtD
     if hasattr(value, "owner"):
         evaluate = field.function([value])
 
-        def at(draw: Index) -> Array:
+        def at(draw: int) -> Array:
             return _broadcast(what, evaluate(draw)[0], like, ())
 
-        at((0, 0))
+        at(0)
         return at
     if isinstance(value, xr.DataArray):
         samples = {dim: field.posterior[dim].values for dim in ("chain", "draw")}
         value = matched(what, value, like.expand_dims(samples))
-    return _broadcast(what, value, like, field.sample_shape).__getitem__
+    values = _broadcast(what, value, like, field.sample_shape)
+    return lambda draw: values[divmod(int(draw), field.sample_shape[1])]
 
 
-def _broadcast(what: str, value: Any, like: xr.DataArray, samples: Index) -> Array:
+def _broadcast(what: str, value: object, like: xr.DataArray, samples: Index) -> Array:
     try:
         values: Array = np.ma.filled(np.ma.asarray(value, dtype=float), np.nan)
     except (TypeError, ValueError):
