@@ -9,11 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from .._core.arguments import as_seed, check_count, check_positive, check_value
+from .._core.arguments import Seed, as_seed, check_count, check_positive, check_value
 from .._core.jit import Array, Indices
 from .._core.spectrum import PARAMETERS
 from .._data.packing import unpacked
+
+Parameters = ArrayLike | Mapping[str, float]  # in spate's order, or by name
+Folder = str | os.PathLike[str]
 
 # The nine parameters, as spate names them in `par` and in the rows of `Post`.
 PAR_NAMES = ("rho0", "sigma2", "zeta", "rho1", "gamma", "alpha", "muX", "muY", "tau2")
@@ -23,14 +27,14 @@ DATA_MODELS = ("Normal", "SkewTobit")
 positive = check_positive
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def whole(name: str, value: object, least: int = 1) -> int:
     """Return a count, which R scripts often hold as a float."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         value = int(value)
     return check_count(name, value, least)
 
 
-def side(n: Any) -> int:
+def side(n: object) -> int:
     """Return the number of cells along each axis."""
     n = whole("n", n, 2)
     if n % 2:
@@ -38,11 +42,12 @@ def side(n: Any) -> int:
     return n
 
 
-def array(name: str, value: Any, ndim: int | None = None, gaps: bool = False) -> Array:
+def array(name: str, value: object, ndim: int | None = None, gaps: bool = False) -> Array:
     """Return a float array. NaN and None stand for NA, which only ``gaps`` allows."""
     if value is None:
         raise ValueError(f"{name} must be given.")
-    value = unpacked(value, name) if isinstance(value, xr.DataArray) else value
+    if isinstance(value, xr.DataArray):
+        value = unpacked(value, name)
     try:
         values: Array = np.array(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan), order="C")
     except (TypeError, ValueError):
@@ -54,7 +59,7 @@ def array(name: str, value: Any, ndim: int | None = None, gaps: bool = False) ->
     return values
 
 
-def vector(name: str, value: Any, size: int | None = None, gaps: bool = False) -> Array:
+def vector(name: str, value: object, size: int | None = None, gaps: bool = False) -> Array:
     """Return a vector. A matrix is read down its columns, as R does."""
     values = array(name, value, gaps=gaps).ravel(order="F")
     if size is not None and len(values) != size:
@@ -62,7 +67,9 @@ def vector(name: str, value: Any, size: int | None = None, gaps: bool = False) -
     return values
 
 
-def shaped(name: str, value: Any, shape: tuple[int, ...], says: str, gaps: bool = False) -> Array:
+def shaped(
+    name: str, value: object, shape: tuple[int, ...], says: str, gaps: bool = False
+) -> Array:
     """Return an array of a given shape, which ``says`` spells in the manual's letters."""
     values = array(name, value, gaps=gaps)
     if values.shape != shape:
@@ -70,10 +77,11 @@ def shaped(name: str, value: Any, shape: tuple[int, ...], says: str, gaps: bool 
     return values
 
 
-def indices(name: str, value: Any, most: float = math.inf) -> Indices:
+def indices(name: str, value: object, most: float = math.inf) -> Indices:
     """Turn indices that count from 1 into ones that count from 0."""
     values = vector(name, value)
-    if len(wrong := values[(values != np.round(values)) | (values < 1) | (values > most)]):
+    wrong = values[(values != np.round(values)) | (values < 1) | (values > most)]
+    if len(wrong):
         span = f"from 1 to {most}" if math.isfinite(most) else "from 1"
         raise ValueError(f"{name} must hold whole numbers {span}, as in R, not {wrong[0]:g}.")
     return values.astype(np.int64) - 1
@@ -83,7 +91,8 @@ def parameters(name: str, value: Any, size: int | None = None, logs: bool = Fals
     """Return a vector that starts with the nine parameters. A dict is read by its names."""
     if isinstance(value, Mapping | pd.Series):
         given = dict(value)
-        names = next((own for own in (PAR_NAMES, ROW_NAMES, PARAMETERS) if {*own} <= {*given}), ())
+        spellings = PAR_NAMES, ROW_NAMES, PARAMETERS
+        names = next((keys for keys in spellings if set(keys) <= set(given)), ())
         if not names and isinstance(value, Mapping):
             raise ValueError(f"{name} must have the keys {PAR_NAMES}, but has {tuple(given)}.")
         value = [given.pop(key) for key in names] + list(given.values())
@@ -105,24 +114,24 @@ def neutral(values: Array) -> Array:
 def checked(name: str, values: Array) -> Array:
     """Return the nine parameters as the kernels take them, if each is in its range."""
     theta = neutral(values[:9])
-    for own, value in zip(PARAMETERS, theta, strict=True):
-        check_value(name, own, float(value))
+    for parameter, value in zip(PARAMETERS, theta, strict=True):
+        check_value(name, parameter, float(value))
     return theta
 
 
-def seed_sequence(seed: Any) -> np.random.SeedSequence:
+def seed_sequence(seed: Seed) -> np.random.SeedSequence:
     """Return a seed. None draws one from NumPy's global state, so `np.random.seed` is set.seed."""
     if seed is None:
         seed = int(np.random.randint(2**31 - 1))  # noqa: NPY002
     return as_seed(seed if isinstance(seed, np.random.Generator) else whole("seed", seed, 0))
 
 
-def generator(seed: Any) -> np.random.Generator:
+def generator(seed: Seed) -> np.random.Generator:
     """Return a generator for a ``seed`` argument."""
     return np.random.default_rng(seed_sequence(seed))
 
 
-def stem(path: str | os.PathLike[str] | None, file: str | None, default: str) -> Path:
+def stem(path: Folder | None, file: str | None, default: str) -> Path:
     """Return where to write, without the ending."""
     target = Path(path or ".") / (file or default)
     if not target.parent.is_dir():

@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core.arguments import Seed
 from .._core.jit import Array
 from .._core.likelihood import propagate
 from .._core.spectrum import INITS, SPDE, discretise, matern, step_rows
 from . import _arguments as check
+from ._arguments import Parameters
 from ._fourier import spate_init, to_spate, unit_basis, wave_matrix, wave_modes
 from ._results import spateSim
 
 
-def _theta(**given: Any) -> Array:
+def _theta(**given: float | None) -> Array:
     """Return the nine parameters, with harmless values for those that a function does not take."""
     values = dict.fromkeys(check.PAR_NAMES, 1.0)
     values |= {name: check.vector(name, value, 1)[0] for name, value in given.items()}
@@ -28,7 +30,8 @@ def _spectrum(
     theta: Array, wave: ArrayLike, n: int, ns: int, nu: float, norm: bool
 ) -> tuple[Array, Array]:
     """Return the decay rate and the forcing variance of each column of ``wave``."""
-    columns, n = wave_matrix(wave), check.side(n)
+    columns = wave_matrix(wave)
+    n = check.side(n)
     share = np.where(np.arange(columns.shape[1]) < check.whole("ns", ns, 0), 0.5, 1.0)
     rate, forcing = matern(theta, check.positive("nu", nu), np.vstack([columns, share]), n * n)
     # The core takes each column for a whole mode, and so counts the pairs twice in its total.
@@ -134,7 +137,7 @@ def propagator_of(spateFT: Mapping[str, Any], par: Array, dt: float = 1) -> dict
     return get_propagator_vec(spateFT["wave"], spateFT["indCos"], dt=dt, ns=spateFT["ns"], **rest)
 
 
-def blocks(Gvec: Any, size: int) -> tuple[Array, Array, Array]:
+def blocks(Gvec: object, size: int) -> tuple[Array, Array, Array]:
     """Check the ``Gvec`` argument against the number of coefficients."""
     if not isinstance(Gvec, Mapping) or not {"G11C", "G11", "G12"} <= Gvec.keys():
         raise ValueError("Gvec must be a dict with G11C, G11 and G12, as get_propagator_vec gives.")
@@ -148,8 +151,8 @@ def propagate_spectral(
     alphat: ArrayLike,
     spateFT: Mapping[str, Any] | None = None,
     n: int | None = None,
-    Gvec: Mapping[str, Any] | None = None,
-    par: Any = None,
+    Gvec: Mapping[str, ArrayLike] | None = None,
+    par: Parameters | None = None,
 ) -> Array:
     """Return ``G @ alphat``, shape (NF,), without forming G.
 
@@ -169,7 +172,12 @@ def propagate_spectral(
 
 
 def spate_sim(
-    par: Any, n: int, T: int, seed: Any = None, StartVal: ArrayLike | None = None, nu: float = 1
+    par: Parameters,
+    n: int,
+    T: int,
+    seed: Seed = None,
+    StartVal: ArrayLike | None = None,
+    nu: float = 1,
 ) -> spateSim:
     """Simulate the field on the unit square, and noisy observations of it.
 
@@ -191,10 +199,15 @@ def spate_sim(
         The field ``"xi"``, its coefficients ``"alpha"`` and the observations ``"w"``, each of
         shape (T, n * n); and ``"par"``, ``"n"`` and ``"T"``.
     """
-    par, n, T = check.parameters("par", par, 9), check.side(n), check.whole("T", T)
-    theta, basis, rng = check.checked("par", par), unit_basis(n), check.generator(seed)
+    par = check.parameters("par", par, 9)
+    n = check.side(n)
+    T = check.whole("T", T)
+    theta = check.checked("par", par)
+    basis = unit_basis(n)
+    rng = check.generator(seed)
     spde = SPDE(basis, *step_rows(np.ones(T - 1)), check.positive("nu", nu), "innovation")
-    dynamics, z = spde.dynamics(theta), rng.standard_normal((T, n * n))
+    dynamics = spde.dynamics(theta)
+    z = rng.standard_normal((T, n * n))
     if StartVal is not None:
         z[:1] = basis.analyse(check.vector("StartVal", StartVal, n * n).reshape(1, n, n))
         dynamics[0, 2] = 1.0

@@ -6,7 +6,7 @@ The modes come in the core's order. Only the sines differ: spate puts each after
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike, NDArray
 from .._core.basis import Basis, make_basis
 from .._core.jit import Array, Indices
 from . import _arguments as check
+
+_Scalar = TypeVar("_Scalar", bound=np.generic)
 
 
 def unit_basis(n: int, n_modes: int | None = None) -> Basis:
@@ -34,7 +36,7 @@ def to_core(coefs: Array, basis: Basis) -> Array:
     return result
 
 
-def to_spate(coefs: NDArray[Any], basis: Basis) -> NDArray[Any]:
+def to_spate(coefs: NDArray[_Scalar], basis: Basis) -> NDArray[_Scalar]:
     """Reorder the last axis from the core's order to spate's."""
     return coefs.take(spate_order(basis), axis=-1)
 
@@ -44,7 +46,7 @@ def cosines(basis: Basis) -> Indices:
     return np.arange(basis.lone.sum() + 1, basis.size, 2)
 
 
-def n_functions(name: str, value: Any, n: int) -> int:
+def n_functions(name: str, value: object, n: int) -> int:
     """Check a number of Fourier functions."""
     count = n * n if value is None else check.whole(name, value)
     if count > n * n:
@@ -62,7 +64,8 @@ def wave_matrix(wave: ArrayLike) -> Array:
 
 def wave_modes(wave: ArrayLike, indCos: ArrayLike, ns: int) -> tuple[Array, int]:
     """Return each mode's wave vector, shape (2, M), and the number of lone modes."""
-    values, ns = wave_matrix(wave), check.whole("ns", ns, 0)
+    values = wave_matrix(wave)
+    ns = check.whole("ns", ns, 0)
     size = values.shape[1]
     pairs = check.indices("indCos", indCos, size)
     if ns + 2 * len(pairs) != size or not np.array_equal(pairs, np.arange(ns, size, 2)):
@@ -73,7 +76,7 @@ def wave_modes(wave: ArrayLike, indCos: ArrayLike, ns: int) -> tuple[Array, int]
     return values[:, np.concatenate([np.arange(ns), pairs])], ns
 
 
-def wave_numbers(n: int) -> dict[str, Any]:
+def wave_numbers(n: int) -> dict[str, Array | Indices]:
     """Return the wavenumbers of an ``n`` by ``n`` grid on the unit square.
 
     Returns
@@ -97,10 +100,11 @@ def index_complex_to_real_dft(n: int) -> dict[str, Indices]:
     """
     n = check.side(n)
     basis = unit_basis(n)
-    own, conjugate = ((sign * basis.j % n) * n + sign * basis.i % n + 1 for sign in (1, -1))
+    position = (basis.j % n) * n + basis.i % n + 1
+    conjugate = (-basis.j % n) * n + -basis.i % n + 1
     return {
         "indCos": cosines(basis),
-        "indW": to_spate(own[basis.mode_of], basis),
+        "indW": to_spate(position[basis.mode_of], basis),
         "indWCon": conjugate[~basis.lone],
     }
 
@@ -130,7 +134,9 @@ def spate_init(n: int, T: int, NF: int | None = None) -> dict[str, Any]:
     }
 
 
-def get_real_dft_mat(wave: ArrayLike, indCos: ArrayLike, ns: int = 4, n: Any = None) -> Array:
+def get_real_dft_mat(
+    wave: ArrayLike, indCos: ArrayLike, ns: int = 4, n: int | None = None
+) -> Array:
     """Return the matrix, shape (n * n, NF), that turns coefficients into a field.
 
     ``wave``, ``indCos`` and ``ns`` come from `spate_init`. ``n`` must be given.
@@ -158,7 +164,7 @@ def frames(name: str, w: ArrayLike | None, T: int, size: int) -> Array:
     return values.reshape(T, size)
 
 
-def real_fft(w: ArrayLike, n: int, inv: bool = True, indFFT: Any = None) -> Array:
+def real_fft(w: ArrayLike, n: int, inv: bool = True, indFFT: object = None) -> Array:
     """Turn a field of length n * n into its coefficients, or back if ``inv`` is false.
 
     ``indFFT`` only saves R some work, and is not needed here.
@@ -166,10 +172,11 @@ def real_fft(w: ArrayLike, n: int, inv: bool = True, indFFT: Any = None) -> Arra
     return real_fft_TS(check.vector("w", w, check.side(n) ** 2, gaps=True), n, 1, inv)
 
 
-def real_fft_TS(w: ArrayLike, n: int, T: int, inv: bool = True, indFFT: Any = None) -> Array:
+def real_fft_TS(w: ArrayLike, n: int, T: int, inv: bool = True, indFFT: object = None) -> Array:
     """Apply `real_fft` at each time of a (T, n * n) matrix or stacked vector; the shape stays."""
     n, T = check.side(n), check.whole("T", T)
-    basis, values = unit_basis(n), frames("w", w, T, n * n)
+    basis = unit_basis(n)
+    values = frames("w", w, T, n * n)
     if inv:
         return to_spate(basis.analyse(values.reshape(T, n, n)), basis).reshape(np.shape(w))
     return basis.synthesise(to_core(values, basis)).reshape(np.shape(w))

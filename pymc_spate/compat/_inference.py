@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from .._core import kalman, smoother
+from .._core.arguments import Seed
 from .._core.basis import Basis
 from .._core.jit import LOG_2PI, Array
 from .._core.spectrum import SPDE, step_rows
 from . import _arguments as check
+from ._arguments import Parameters
 from ._dynamics import blocks
 from ._fourier import cosines, frames, n_functions, to_core, to_spate, unit_basis
 
@@ -25,7 +27,8 @@ def lin_pred(x: ArrayLike, beta: ArrayLike) -> Array:
     A vector, or a matrix with a column per covariate, gives ``x @ beta``.
     """
     covariates = check.array("x", x, gaps=True)
-    covariates = covariates if covariates.ndim == 3 else np.atleast_1d(covariates).T
+    if covariates.ndim != 3:
+        covariates = np.atleast_1d(covariates).T
     return np.tensordot(check.vector("beta", beta, len(covariates)), covariates, 1)
 
 
@@ -33,10 +36,11 @@ def tobit_lambda_log_full_cond(y: ArrayLike, z: ArrayLike, tau2: float, lambda_:
     """Return the log full conditional of the Tobit power, up to a constant and its prior.
 
     ``y`` is the data, of which only the positive values count. ``z`` has the same shape, and is the
-    mean plus the field.
+    linear predictor.
     """
     data = check.array("y", y, gaps=True)
-    mean, wet = check.shaped("z", z, data.shape, "that of y", gaps=True), data > 0
+    mean = check.shaped("z", z, data.shape, "that of y", gaps=True)
+    wet = data > 0
     tau2 = check.positive("tau2", tau2)
     if lambda_ <= 0:
         return -math.inf
@@ -59,13 +63,19 @@ def _coefficients(
 ) -> tuple[Array, Basis]:
     """Return the data's coefficients, and their basis: the reduced one, if ``wFT`` is on that."""
     if wFT is not None:
-        basis = basis.reduced if np.size(wFT) == T * basis.reduced.size else basis
+        if np.size(wFT) == T * basis.reduced.size:
+            basis = basis.reduced
         return to_core(frames("wFT", wFT, T, basis.size), basis), basis
     return basis.analyse(frames("w (or wFT)", w, T, basis.size).reshape(T, *basis.shape)), basis
 
 
 def _dynamics(
-    basis: Basis, theta: Array | None, spec: Any, Gvec: Any, nu: float, dt: float
+    basis: Basis,
+    theta: Array | None,
+    spec: ArrayLike | None,
+    Gvec: Mapping[str, ArrayLike] | None,
+    nu: float,
+    dt: float,
 ) -> Array:
     """Return the filter's steps, with the user's own spectrum or propagator laid over spate's."""
     if spec is not None and Gvec is not None:
@@ -75,7 +85,8 @@ def _dynamics(
     else:
         lengths, rows = step_rows(np.array([check.positive("dt", dt)]))
         dynamics = SPDE(basis, lengths, rows, check.positive("nu", nu), "spate").dynamics(theta)
-    step, kept = dynamics[1], basis.reduced
+    step = dynamics[1]
+    kept = basis.reduced
     if spec is not None:
         variances = to_core(check.vector("spec", spec, kept.size), kept)
         if (variances < 0).any() or not np.allclose(variances, variances[kept.mode_of], 1e-9, 0):
@@ -85,7 +96,8 @@ def _dynamics(
         lone, diagonal, corner = blocks(Gvec, kept.size)
         if len(lone) != kept.lone.sum():
             raise ValueError(f"Gvec['G11C'] must have length {kept.lone.sum()}, not {len(lone)}.")
-        step[0, basis.kept], step[1, basis.kept & ~basis.lone] = [*lone, *diagonal], -corner
+        step[0, basis.kept] = [*lone, *diagonal]
+        step[1, basis.kept & ~basis.lone] = -corner
     dynamics[0, 2] = step[2] * (1 + step[0] ** 2 + step[1] ** 2)
     return dynamics
 
@@ -94,11 +106,11 @@ def ffbs_spectral(
     w: ArrayLike | None = None,
     wFT: ArrayLike | None = None,
     spec: ArrayLike | None = None,
-    Gvec: Mapping[str, Any] | None = None,
+    Gvec: Mapping[str, ArrayLike] | None = None,
     tau2: float | None = None,
-    par: Any = None,
-    n: Any = None,
-    T: Any = None,
+    par: Parameters | None = None,
+    n: int | None = None,
+    T: int | None = None,
     lglk: bool = False,
     BwSp: bool = True,
     NF: int | None = None,
@@ -107,7 +119,7 @@ def ffbs_spectral(
     nu: float = 1,
     dt: float = 1,
     *,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> dict[str, Any]:
     """Run the spectral Kalman filter on a complete grid, and sample backward.
 
@@ -116,7 +128,7 @@ def ffbs_spectral(
     w, wFT : array, shape (T, n * n) or (T * n * n,)
         The data, or its `real_fft_TS`. ``wFT`` may instead hold only the ``NF`` kept columns.
     spec, Gvec, tau2 : optional
-        As from `innov_spec` and `get_propagator_vec`, and the noise variance. By default each
+        As from `innov_spec` and `get_propagator_vec`, and the nugget. By default each
         follows from ``par``.
     par : array or dict
         The nine parameters, as for `spate_sim`.
@@ -140,10 +152,12 @@ def ffbs_spectral(
     coefs, basis = _coefficients(w, wFT, T, _basis(n, NF, indCos, ns))
     theta = None if par is None else check.checked("par", check.parameters("par", par))
     dynamics = _dynamics(basis, theta, spec, Gvec, nu, dt)
-    noise = check.vector("tau2", theta[8] if tau2 is None and theta is not None else tau2, 1)[0]
-    if noise < 0 or (noise == 0 and not (dynamics[1, 2] > 0).all()):
-        raise ValueError(f"tau2 must be positive, not {noise:g}.")
-    model = dynamics, np.minimum(np.arange(T), 1), noise, np.ones(T, dtype=bool)
+    if tau2 is None and theta is not None:
+        tau2 = theta[8]
+    nugget = check.vector("tau2", tau2, 1)[0]
+    if nugget < 0 or (nugget == 0 and not (dynamics[1, 2] > 0).all()):
+        raise ValueError(f"tau2 must be positive, not {nugget:g}.")
+    model = dynamics, np.minimum(np.arange(T), 1), nugget, np.ones(T, dtype=bool)
     result: dict[str, Any] = {}
     if BwSp:
         z = check.generator(seed).standard_normal(coefs.shape)
@@ -157,34 +171,36 @@ def sample_four_coef(
     w: ArrayLike | None = None,
     wFT: ArrayLike | None = None,
     spec: ArrayLike | None = None,
-    Gvec: Mapping[str, Any] | None = None,
+    Gvec: Mapping[str, ArrayLike] | None = None,
     tau2: float | None = None,
-    par: Any = None,
-    n: Any = None,
-    T: Any = None,
+    par: Parameters | None = None,
+    n: int | None = None,
+    T: int | None = None,
     NF: int | None = None,
     indCos: ArrayLike | None = None,
     ns: int = 4,
     nu: float = 1,
     dt: float = 1,
     *,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> Array:
     """Draw the field's coefficients given the data, shape (T, n * n). See `ffbs_spectral`."""
-    model = spec, Gvec, tau2, par, n, T
-    return ffbs_spectral(w, wFT, *model, False, True, NF, indCos, ns, nu, dt, seed=seed)["simAlpha"]
+    result = ffbs_spectral(
+        w, wFT, spec, Gvec, tau2, par, n, T, NF=NF, indCos=indCos, ns=ns, nu=nu, dt=dt, seed=seed
+    )
+    return result["simAlpha"]
 
 
 def loglike(
-    par: Any = None,
+    par: Parameters | None = None,
     w: ArrayLike | None = None,
     wFT: ArrayLike | None = None,
     x: ArrayLike | None = None,
     spec: ArrayLike | None = None,
-    Gvec: Mapping[str, Any] | None = None,
+    Gvec: Mapping[str, ArrayLike] | None = None,
     tau2: float | None = None,
-    n: Any = None,
-    T: Any = None,
+    n: int | None = None,
+    T: int | None = None,
     NF: int | None = None,
     indCos: ArrayLike | None = None,
     ns: int = 4,
@@ -210,23 +226,26 @@ def loglike(
     negative : bool
         Whether to change the sign, for a minimiser.
     """
-    n, T, sign = check.side(n), check.whole("T", T), -1 if negative else 1
+    n, T = check.side(n), check.whole("T", T)
+    sign = -1 if negative else 1
     if par is not None or x is not None:
         p = 0 if x is None else len(check.array("x", x, 3))
         par = check.parameters("par", par, 9 + p, logScale)
         if logScale:
             logged = check.indices("logInd", logInd, len(par))
             par[logged] = np.exp(par[logged])
+        beta = par[9:]
         try:
             check.checked("par", par)
         except ValueError:
             return -sign * math.inf
     if x is not None:
         coefs, basis = _coefficients(w, wFT, T, unit_basis(n))
-        mean = lin_pred(check.shaped("x", x, (p, T, n * n), "(p, T, n * n)"), par[9:])
+        mean = lin_pred(check.shaped("x", x, (p, T, n * n), "(p, T, n * n)"), beta)
         wFT = to_spate(coefs - basis.analyse(mean.reshape(T, n, n)), basis)
-    model = spec, Gvec, tau2, par, n, T
-    return sign * ffbs_spectral(w, wFT, *model, True, False, NF, indCos, ns, nu, dt)["ll"]
+    lglk, BwSp = True, False
+    result = ffbs_spectral(w, wFT, spec, Gvec, tau2, par, n, T, lglk, BwSp, NF, indCos, ns, nu, dt)
+    return sign * result["ll"]
 
 
 def _covariance(name: str, value: ArrayLike, size: int, says: str) -> Array:
@@ -251,7 +270,7 @@ def ffbs(
     BwSp: bool = True,
     filt: bool = False,
     *,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> dict[str, Any]:
     """Filter and sample any linear Gaussian state-space model.
 
@@ -277,18 +296,20 @@ def ffbs(
         ``"simAlpha"``, shape (T, NF); ``"ll"``; and ``"mtt"``, shape (T, NF).
     """
     # The core's filters need a propagator of 2 x 2 blocks and white noise, so cannot serve here.
-    data, G = check.array("y", y, 2, gaps=True), check.array("G", G, 2)
-    T, N, NF = (
-        size if given is None else check.whole(name, given)
-        for name, given, size in (("T", T, len(data)), ("N", N, data.shape[1]), ("NF", NF, len(G)))
-    )
+    data = check.array("y", y, 2, gaps=True)
+    G = check.array("G", G, 2)
+    T = len(data) if T is None else check.whole("T", T)
+    N = data.shape[1] if N is None else check.whole("N", N)
+    NF = len(G) if NF is None else check.whole("NF", NF)
     data = check.shaped("y", data, (T, N), "(T, N)", gaps=True)
     data -= check.shaped("lp", lp, (T, N), "(T, N)")
-    G, H = check.shaped("G", G, (NF, NF), "(NF, NF)"), check.shaped("H", H, (N, NF), "(N, NF)")
+    G = check.shaped("G", G, (NF, NF), "(NF, NF)")
+    H = check.shaped("H", H, (N, NF), "(N, NF)")
     Sigma = _covariance("Sigma", Sigma, NF, "(NF, NF)")
     Omega = _covariance("Omega", Omega, N, "(N, N)")
     means, covariances = np.empty((T, NF)), np.empty((T, NF, NF))
-    mean, cov, ll = np.zeros(NF), Sigma, 0.0
+    mean, cov = np.zeros(NF), Sigma
+    ll = 0.0
     for t, seen in enumerate(~np.isnan(data)):
         mean, cov = G @ mean, G @ cov @ G.T + Sigma
         if seen.any():
@@ -302,7 +323,11 @@ def ffbs(
     result: dict[str, Any] = {}
     if BwSp:
         result["simAlpha"] = _sample_backward(means, covariances, G, Sigma, check.generator(seed))
-    return result | ({"ll": float(ll)} if lglk else {}) | ({"mtt": means} if filt else {})
+    if lglk:
+        result["ll"] = float(ll)
+    if filt:
+        result["mtt"] = means
+    return result
 
 
 def _sample_backward(

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize, to_hex
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
@@ -18,7 +19,10 @@ from .._core.arguments import check_choice
 from .._core.jit import Array, Indices
 from .._results.storage.files import replacing
 from . import _arguments as check
-from ._grid import Survey
+from ._arguments import Folder, Parameters
+from ._survey import Survey
+
+Figures = Figure | list[Figure]  # as `spate_plot` returns
 
 # R's settings of margins and text sizes. The layout here is automatic.
 _LAYOUT_OPTIONS = ("mar", "oma", "mgp", "cex", "xaxt", "yaxt")
@@ -30,7 +34,9 @@ def cols() -> list[str]:
     return [to_hex(rgb).upper() for rgb in np.clip(1.5 - np.abs(position - (3, 2, 1)), 0, 1)]
 
 
-def _panels(count: int, mfrow: Any = None, height: float = 2.2) -> tuple[Figure, Any]:
+def _panels(
+    count: int, mfrow: ArrayLike | None = None, height: float = 2.2
+) -> tuple[Figure, list[Axes]]:
     columns = math.ceil(math.sqrt(count))
     rows = math.ceil(count / columns)
     if mfrow is not None:
@@ -41,7 +47,7 @@ def _panels(count: int, mfrow: Any = None, height: float = 2.2) -> tuple[Figure,
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
-def true_values(name: str, true: Any, count: int) -> Array:
+def true_values(name: str, true: Parameters | None, count: int) -> Array:
     """Return a value to mark in each of ``count`` rows; NaN where none is given."""
     if isinstance(true, Mapping):
         true = check.parameters(name, true)
@@ -51,7 +57,9 @@ def true_values(name: str, true: Any, count: int) -> Array:
     return np.concatenate([values, np.full(count - len(values), np.nan)])
 
 
-def _rows(data: ArrayLike, true: Any) -> tuple[Figure, list[tuple[Any, Array, float]]]:
+def _rows(
+    data: ArrayLike, true: Parameters | None
+) -> tuple[Figure, list[tuple[Axes, Array, float]]]:
     """Return a figure, and a titled panel for each row of draws, with its true value."""
     draws = check.array("data", data, 2)
     names = data.index if isinstance(data, pd.DataFrame) else range(1, len(draws) + 1)
@@ -70,7 +78,10 @@ def _legend(figure: Figure) -> Figure:
 
 
 def trace_plot(
-    data: ArrayLike, true: Any = None, BurnIn: int | None = None, BurnInAdaptive: int | None = None
+    data: ArrayLike,
+    true: Parameters | None = None,
+    BurnIn: int | None = None,
+    BurnInAdaptive: int | None = None,
 ) -> Figure:
     """Plot each row of a (p, Nmc) matrix against the iteration, with its ``true`` value.
 
@@ -88,7 +99,11 @@ def trace_plot(
 
 
 def post_dist_hist(
-    data: ArrayLike, true: Any = None, breaks: Any = 20, mean: bool = False, median: bool = True
+    data: ArrayLike,
+    true: Parameters | None = None,
+    breaks: int | Sequence[float] = 20,
+    mean: bool = False,
+    median: bool = True,
 ) -> Figure:
     """Plot a histogram of each row of a (p, Nmc) matrix, with ``breaks`` bins or bin edges.
 
@@ -108,7 +123,8 @@ def post_dist_hist(
 
 
 def _pairs(table: pd.DataFrame) -> Figure:
-    draws, size = table.to_numpy()[:, :: max(table.shape[1] // 1000, 1)], len(table) - 1
+    draws = table.to_numpy()[:, :: max(table.shape[1] // 1000, 1)]
+    size = len(table) - 1
     figure = plt.figure(figsize=(1 + 1.2 * size,) * 2)
     axes = figure.subplots(size, size, sharex="col", sharey="row", squeeze=False)
     for (row, column), ax in np.ndenumerate(axes):
@@ -127,16 +143,16 @@ def spate_plot(
     whichT: ArrayLike | None = None,
     format: str = "ImgTogether",
     ToFile: bool = False,
-    path: Any = None,
+    path: Folder | None = None,
     file: str | None = None,
     indScale: bool = False,
-    main: Any = None,
+    main: str | Sequence[str] | None = None,
     mfrow: ArrayLike | None = None,
     imagesize: ArrayLike = (1000, 1000),
     zlim: ArrayLike | None = None,
     breaks: ArrayLike | None = None,
     **options: Any,
-) -> Any:
+) -> Figures:
     """Plot the frames of a field.
 
     Parameters
@@ -176,7 +192,8 @@ def spate_plot(
     titles = [f"t = {t + 1}" for t in times] if main is None else np.atleast_1d(main)
     if len(titles) not in (1, len(times), len(values)):
         raise ValueError(f"main must hold one title or {len(times)}, not {len(titles)}.")
-    titles = np.resize(titles, len(values))[times] if len(titles) != len(times) else titles
+    if len(titles) != len(times):
+        titles = np.resize(titles, len(values))[times]
     stem = check.stem(path, file, "spate") if ToFile else None
     pixels = check.vector("imagesize", imagesize, 2)
     frames = values[times].reshape(len(times), -1, width)
@@ -190,12 +207,14 @@ def spate_plot(
         norm = Normalize(*check.vector("zlim", zlim, 2))
     elif not indScale:
         norm = Normalize(np.nanmin(frames), np.nanmax(frames))
+    style.setdefault("norm", norm)
+    style.setdefault("extent", (0.5, width + 0.5, 0.5, size // width + 0.5))
     figures = {}
-    for group in [np.arange(len(times))] if together else np.arange(len(times))[:, None]:
+    groups = [range(len(times))] if together else [range(i, i + 1) for i in range(len(times))]
+    for group in groups:
         figure, axes = _panels(len(group), mfrow if together else None, 2.6)
         for ax, i in zip(axes, group, strict=True):
-            extent = (0.5, width + 0.5, 0.5, size // width + 0.5)
-            image = ax.imshow(frames[i], **({"norm": norm, "extent": extent} | style))
+            image = ax.imshow(frames[i], **style)
             ax.set(title=titles[i], **labels)
             for text in (ax.title, ax.xaxis.label, ax.yaxis.label):
                 text.set_parse_math(False)
@@ -203,40 +222,44 @@ def spate_plot(
                 figure.colorbar(image, ax=ax, shrink=0.8)
         if norm is not None:
             figure.colorbar(image, ax=axes, shrink=0.8)
-        figures["" if together else str(times[group[0]] + 1)] = figure
-        if ToFile:
+        name = "" if together else str(times[group[0]] + 1)
+        figures[name] = figure
+        if stem is not None:
             figure.set_size_inches(*pixels / 100)
-            save(dict([list(figures.items())[-1]]), stem, "jpeg")
+            save({name: figure}, stem, "jpeg")
     return figures[""] if together else list(figures.values())
 
 
-def save(figures: Mapping[str, Figure], stem: Any, ending: str = "png") -> None:
+def save(figures: Mapping[str, Figure], stem: Path, ending: str = "png") -> None:
     """Write figures to files, and close them."""
     for name, figure in figures.items():
-        with replacing(Path(f"{stem}{'_' if name else ''}{name}.{ending}")) as new:
+        suffix = f"_{name}" if name else ""
+        with replacing(Path(f"{stem}{suffix}.{ending}")) as new:
             figure.savefig(new, dpi=100)
         plt.close(figure)
 
 
 def plot_spateSim(
     x: Mapping[str, Any], *, plotXi: bool = True, plotW: bool = False, **options: Any
-) -> dict[str, Any]:
+) -> dict[str, Figures]:
     """Plot a simulation's field and observations by `spate_plot`, which takes the ``options``.
 
     Returns the figures, under ``"xi"`` and ``"w"``.
     """
-    file, figures = options.pop("file", None), {}
-    for key in ["xi"] * plotXi + ["w"] * plotW:
-        own = f"{file or 'spate'}_{key}" if plotXi and plotW else file
-        figures[key] = spate_plot(x[key], file=own, **options)
+    file = options.pop("file", None)
+    figures = {}
+    for key, wanted in (("xi", plotXi), ("w", plotW)):
+        if wanted:
+            base_name = f"{file or 'spate'}_{key}" if plotXi and plotW else file
+            figures[key] = spate_plot(x[key], file=base_name, **options)
     return figures
 
 
 def row_names(run: Mapping[str, Any]) -> list[str]:
     """Return R's names for the rows of ``Post``."""
-    tobit = run.get("DataModel") == "SkewTobit"
-    covariates = [f"Cov {i + 1}" for i in range(len(run["Post"]) - 9 - tobit)]
-    return [*check.ROW_NAMES, *covariates, *["lambda"] * tobit]
+    power = ["lambda"] if run.get("DataModel") == "SkewTobit" else []
+    covariates = [f"Cov {i + 1}" for i in range(len(run["Post"]) - 9 - len(power))]
+    return [*check.ROW_NAMES, *covariates, *power]
 
 
 def estimated_rows(run: Mapping[str, Any]) -> pd.DataFrame:
@@ -252,10 +275,12 @@ def chain_figures(
     true: Array,
     BurnInAdaptive: int | None,
     medianHist: bool = True,
-) -> dict[str, Any]:
+) -> dict[str, Figure]:
     """Return figures of the estimated parameters. ``true`` has an entry for every row."""
-    table, true = estimated_rows(run), true[check.indices("indEst", run["indEst"])]
-    kept, figures = table.iloc[:, run["BurnIn"] :], {}
+    table = estimated_rows(run)
+    true = true[check.indices("indEst", run["indEst"])]
+    kept = table.iloc[:, run["BurnIn"] :]
+    figures = {}
     if trace and table.size:
         figures["trace"] = trace_plot(table, true, run["BurnIn"], BurnInAdaptive)
     if hist and kept.size:
@@ -274,13 +299,13 @@ def plot_spateMCMC(
     pairs: bool = False,
     ask: bool = True,
     ToFile: bool = False,
-    path: Any = None,
+    path: Folder | None = None,
     file: str | None = None,
-    true: Any = None,
+    true: Parameters | None = None,
     BurnInAdaptive: int | None = None,
     postProcess: bool = False,
     **options: Any,
-) -> dict[str, Any]:
+) -> dict[str, Figures]:
     """Plot the result of `spate_mcmc`.
 
     Parameters
@@ -310,12 +335,14 @@ def plot_spateMCMC(
         raise TypeError(f"{list(options)} are only for spate_plot, with postProcess=True.")
     stem = check.stem(path, file, "spateMCMC") if ToFile else None
     marks = true_values("true", true, len(x["Post"]))
-    figures = chain_figures(x, trace, hist, pairs, marks, BurnInAdaptive, medianHist)
-    if ToFile:
-        save(figures, stem)
+    chains = chain_figures(x, trace, hist, pairs, marks, BurnInAdaptive, medianHist)
+    if stem is not None:
+        save(chains, stem)
+    figures: dict[str, Figures] = dict(chains)
     if postProcess:
-        where = {"ToFile": ToFile, "path": path, "file": f"{file or 'spateMCMC'}_process"}
-        figures["process"] = spate_plot(np.mean(x["xiPost"], axis=2), **where, **options)
+        mean = np.mean(x["xiPost"], axis=2)
+        base_name = f"{file or 'spateMCMC'}_process"
+        figures["process"] = spate_plot(mean, ToFile=ToFile, path=path, file=base_name, **options)
     return figures
 
 

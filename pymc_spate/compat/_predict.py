@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.arguments import check_choice
+from .._core.arguments import Seed, check_choice
 from .._core.jit import Array, Indices
 from .._inference.mcmc import MCMC
 from .._model.priors import PriorChoice
 from .._results.model_posterior import ModelPosterior
 from .._results.prediction import Predictor
 from . import _arguments as check
-from ._grid import Survey, nearest_cells, read_survey
+from ._call import DataArguments
+from ._grid import nearest_cells
+from ._survey import Survey, read_survey
+
+_Setting = TypeVar("_Setting", str, float)
 
 
 def read_draws(name: str, columns: ArrayLike, survey: Survey) -> Array:
@@ -36,7 +40,7 @@ def read_draws(name: str, columns: ArrayLike, survey: Survey) -> Array:
 def _field_alone(
     draw: int, field: Array, kind: str, unobserved_variance: Array | float, rng: np.random.Generator
 ) -> Array:
-    """Add no mean and no noise, as a `Responder`."""
+    """Add no fixed effects and no nugget, as a `Responder`."""
     return field
 
 
@@ -47,18 +51,20 @@ def draw_field(
 
     ``cells`` are among the data's n * n. None stands for the whole grid, padding included.
     """
-    thetas, domain, count = survey.thetas(columns), survey.domain, len(survey.names)
+    thetas = survey.thetas(columns)
+    domain = survey.domain
     typical = np.median(thetas, axis=0)
     fixed = dict(zip(survey.names, typical, strict=False))
-    fixed |= {"beta": typical[count:]} if len(survey.x) else {}
+    if len(survey.x):
+        fixed["beta"] = typical[len(survey.names) :]
     spec = survey.specify(PriorChoice("spate"), fixed)
     sampler = MCMC(1).begin(spec, check.seed_sequence(rng), domain).sampler
     shape: tuple[int, ...] = domain.shape if cells is None else domain.inner
-    offsets, wanted = None, slice(None) if cells is None else cells
+    offsets = None
     if cells is not None and len(cells) < survey.n:
         row, column = np.divmod(cells, survey.n)
         offsets = column * domain.spacing[1], row * domain.spacing[0]
-        shape, wanted = (len(cells),), slice(None)
+        shape = (len(cells),)
     posterior = ModelPosterior(sampler.model, thetas, sampler.updates)
     predictor = Predictor(
         posterior,
@@ -69,12 +75,17 @@ def draw_field(
         entropy=int(rng.integers(2**63)),
     )
     draws = predictor.compute(1).reshape(len(thetas), len(times), -1)
-    return np.moveaxis(draws[..., wanted], 0, -1)
+    if cells is not None and offsets is None:
+        draws = draws[..., cells]
+    return np.moveaxis(draws, 0, -1)
 
 
-def read_targets(survey: Survey, tPred: Any, sPred: Any) -> tuple[Indices, Indices]:
+def read_locations(
+    survey: Survey, tPred: ArrayLike | None, sPred: ArrayLike | None
+) -> tuple[Indices, Indices]:
     """Check the times and cells of a prediction, and that the covariates reach them."""
-    times, size = check.indices("tPred", tPred), survey.n**2
+    times = check.indices("tPred", tPred)
+    size = survey.n**2
     cells = np.arange(size) if sPred is None else check.indices("sPred", sPred, size)
     if not len(times) or not len(cells):
         raise ValueError("tPred and sPred must not be empty.")
@@ -91,7 +102,7 @@ def read_targets(survey: Survey, tPred: Any, sPred: Any) -> tuple[Indices, Indic
 def predict(
     survey: Survey, columns: Array, times: Indices, cells: Indices, rng: np.random.Generator
 ) -> Array:
-    """Return the mean plus the field, on the data's scale; shape (time, cell, draw)."""
+    """Return the linear predictor, on the data's scale; shape (time, cell, draw)."""
     draws = draw_field(survey, columns, times, cells, rng)
     if len(survey.x):
         beta = columns[9 : 9 + len(survey.x)]
@@ -104,7 +115,9 @@ def spread_over(Post: Array, BurnIn: int, count: int) -> Array:
     return Post[:, np.linspace(BurnIn, Post.shape[1] - 1, count).round().astype(int)]
 
 
-def _cells_at(survey: Survey, xPred: Any, yPred: Any, count: int) -> Indices:
+def _cells_at(
+    survey: Survey, xPred: ArrayLike | None, yPred: ArrayLike | None, count: int
+) -> Indices:
     x, y = check.vector("xPred", xPred, count), check.vector("yPred", yPred, count)
     points = np.column_stack([x, y])
     if np.isin(points, np.arange(1, survey.n + 1)).all():
@@ -122,6 +135,14 @@ def _cells_at(survey: Survey, xPred: Any, yPred: Any, count: int) -> Indices:
             "positions in the unit of coord (without coord, from 0 to 1)."
         )
     return nearest_cells(positions, survey.n)
+
+
+def _as_fitted(run: Mapping[str, Any], name: str, asked: _Setting, default: _Setting) -> _Setting:
+    """Return a setting of the run, which the argument may repeat but not contradict."""
+    fitted = np.asarray(run.get(name, asked)).item()
+    if asked not in (default, fitted):
+        raise ValueError(f"{name} is {asked!r}, but spateMCMC was fitted with {fitted!r}.")
+    return fitted
 
 
 def spate_predict(
@@ -143,13 +164,14 @@ def spate_predict(
     DataModel: str = "Normal",
     DimRed: bool = False,
     NFour: int | None = None,
-    seed: Any = None,
+    seed: Seed = None,
     nu: float = 1,
     trace: bool = False,
 ) -> Array:
-    """Draw the mean plus the field, without noise, at past or future times.
+    """Draw the linear predictor, without the nugget, at past or future times.
 
-    Under "SkewTobit", the draws are on the data's scale: ``max(0, mean + field) ** lambda``.
+    The linear predictor is the fixed effects plus the field. Under "SkewTobit", the draws are on
+    the data's scale: ``max(0, linear predictor) ** lambda``.
 
     Parameters
     ----------
@@ -182,16 +204,25 @@ def spate_predict(
     ndarray
         Of shape (len(tPred), cells, Nsim); or (len(tPred), Nsim) for ``xPred`` and ``yPred``.
     """
-    given = dict(locals())
     if not isinstance(spateMCMC, Mapping) or not {"Post", "BurnIn"} <= spateMCMC.keys():
         raise ValueError("spateMCMC must be the result of spate_mcmc.")
     check_choice("DataModel", DataModel, check.DATA_MODELS)
-    for name, default in (("DataModel", "Normal"), ("nu", 1)):
-        fitted = np.asarray(spateMCMC.get(name, given[name])).item()
-        if (asked := given[name]) not in (default, fitted):
-            raise ValueError(f"{name} is {asked!r}, but spateMCMC was fitted with {fitted!r}.")
-        given[name] = fitted
-    survey = read_survey(given | {"Padding": spateMCMC.get("Padding", False)})
+    data = DataArguments(
+        y=y,
+        coord=coord,
+        lengthx=lengthx,
+        lengthy=lengthy,
+        Sind=Sind,
+        n=n,
+        IncidenceMat=IncidenceMat,
+        x=x,
+        DataModel=_as_fitted(spateMCMC, "DataModel", DataModel, "Normal"),
+        DimRed=DimRed,
+        NFour=NFour,
+        Padding=spateMCMC.get("Padding", False),
+        nu=_as_fitted(spateMCMC, "nu", nu, 1),
+    )
+    survey = read_survey(data)
     Post = read_draws("spateMCMC['Post']", spateMCMC["Post"], survey)
     if spateMCMC["BurnIn"] >= Post.shape[1]:
         raise ValueError("spateMCMC has no draws after its BurnIn. Lower it, or run for longer.")
@@ -206,7 +237,7 @@ def spate_predict(
         tPred, time_of = np.unique(wanted + 1, return_inverse=True)
         nearest = _cells_at(survey, xPred, yPred, len(wanted))
         sPred, cell_of = np.unique(nearest + 1, return_inverse=True)
-    times, cells = read_targets(survey, tPred, sPred)
+    times, cells = read_locations(survey, tPred, sPred)
     if trace:
         print(f"Drawing {Nsim} predictions at {len(times)} times and {len(cells)} cells")
     draws = predict(survey, columns, times, cells, check.generator(seed))

@@ -6,7 +6,6 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,10 +14,12 @@ from .._core import arguments
 from .._core.jit import Array
 from .._model.priors import SPATE, UserPrior
 
+Prior = Callable[..., Array | float]
+
 POSITIVE = (*arguments.POSITIVE, "lam")
 
 
-def _density(name: str, value: ArrayLike, log: bool) -> Any:
+def _density(name: str, value: ArrayLike, log: bool) -> Array | float:
     power, lower, upper = SPATE[name]
     x = np.asarray(value, dtype=float)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -26,56 +27,68 @@ def _density(name: str, value: ArrayLike, log: bool) -> Any:
         return (np.log(density) if log else density)[()]
 
 
-def Prho0(rho0: ArrayLike, log: bool = False) -> Any:
+def Prho0(rho0: ArrayLike, log: bool = False) -> Array | float:
     """Return the prior density of ``rho0``, or its logarithm: 1 from 0 to 100."""
     return _density("rho0", rho0, log)
 
 
-def Psigma2(sigma2: ArrayLike, log: bool = False) -> Any:
+def Psigma2(sigma2: ArrayLike, log: bool = False) -> Array | float:
     """Return the prior density of ``sigma2``, or its logarithm: flat in the square root."""
     return _density("sigma2", sigma2, log)
 
 
-def Pzeta(zeta: ArrayLike, log: bool = False) -> Any:
+def Pzeta(zeta: ArrayLike, log: bool = False) -> Array | float:
     """Return the prior density of ``zeta``, or its logarithm: 1 from 0 upward."""
     return _density("zeta", zeta, log)
 
 
-def Prho1(rho1: ArrayLike, log: bool = False) -> Any:
+def Prho1(rho1: ArrayLike, log: bool = False) -> Array | float:
     """Return the prior density of ``rho1``, or its logarithm: 1 from 0 to 100."""
     return _density("rho1", rho1, log)
 
 
-def Pgamma(gamma: ArrayLike, log: bool = False) -> Any:
+def Pgamma(gamma: ArrayLike, log: bool = False) -> Array | float:
     """Return the prior density of ``gamma``, or its logarithm: ``1 / gamma`` from 0.01 to 100."""
     return _density("gamma", gamma, log)
 
 
-def Palpha(alpha: ArrayLike, log: bool = False) -> Any:
+def Palpha(alpha: ArrayLike, log: bool = False) -> Array | float:
     """Return the prior density of ``alpha``, or its logarithm: 1 from 0 to pi / 2."""
     return _density("alpha", alpha, log)
 
 
-def Pmux(mux: ArrayLike, log: bool = False) -> Any:
+def Pmux(mux: ArrayLike, log: bool = False) -> Array | float:
     """Return the prior density of the drift along x, or its logarithm: 1 from -0.5 to 0.5."""
     return _density("mu_x", mux, log)
 
 
-def Pmuy(muy: ArrayLike, log: bool = False) -> Any:
+def Pmuy(muy: ArrayLike, log: bool = False) -> Array | float:
     """Return the prior density of the drift along y, or its logarithm: 1 from -0.5 to 0.5."""
     return _density("mu_y", muy, log)
 
 
-def Ptau2(tau2: ArrayLike, log: bool = False) -> Any:
+def Ptau2(tau2: ArrayLike, log: bool = False) -> Array | float:
     """Return the prior density of ``tau2``, or its logarithm: flat in the square root."""
     return _density("tau2", tau2, log)
 
 
-def Plambda(lambda_: ArrayLike, log: bool = False) -> Any:
+def Plambda(lambda_: ArrayLike, log: bool = False) -> Array | float:
     """Return the prior density of the Tobit power, or its logarithm: 1 from 0 upward."""
     return _density("lam", lambda_, log)
 
 
+DEFAULTS: dict[str, Prior] = {
+    "rho0": Prho0,
+    "sigma2": Psigma2,
+    "zeta": Pzeta,
+    "rho1": Prho1,
+    "gamma": Pgamma,
+    "alpha": Palpha,
+    "mu_x": Pmux,
+    "mu_y": Pmuy,
+    "tau2": Ptau2,
+    "lam": Plambda,
+}
 # The argument of `spate_mcmc` that holds each parameter's prior.
 ARGUMENTS = {name: "P_" + {"lam": "lambda"}.get(name, name.replace("_", "")) for name in SPATE}
 
@@ -84,7 +97,7 @@ ARGUMENTS = {name: "P_" + {"lam": "lambda"}.get(name, name.replace("_", "")) for
 class _LogDensity:
     """The logarithm of ``function(x, log=False)``, or of a plain density ``function(x)``."""
 
-    function: Callable[..., Any]
+    function: Prior
     takes_log: bool
 
     def __call__(self, x: Array) -> float:
@@ -98,7 +111,7 @@ class _LogDensity:
         return value if math.isfinite(value) else -math.inf
 
 
-def as_prior(name: str, function: Any, start: float) -> UserPrior:
+def as_prior(name: str, function: object, start: float) -> UserPrior:
     """Wrap a user's function, and search for the ends of its support, which it does not state."""
     argument = ARGUMENTS[name]
     if not callable(function):

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from .._core.jit import Array
 from .._core.spectrum import PARAMETERS
 from .._results.summary import LEAST_ESS, ConvergenceWarning
 from .._versions import make_idata
@@ -21,18 +22,22 @@ from . import _plots
 
 def mcmc_summary(
     data: ArrayLike, probs: ArrayLike = (0.025, 0.5, 0.975), mean: bool = False
-) -> Any:
+) -> pd.DataFrame | Array:
     """Return the quantiles ``probs`` of each row of a (p, Nmc) matrix, and then its ``mean``.
 
     The result has a row per parameter. It is a DataFrame if ``data`` is, or else an array.
     """
-    draws, levels = check.array("data", data, 2), check.vector("probs", probs)
+    draws = check.array("data", data, 2)
+    levels = check.vector("probs", probs)
     if ((levels < 0) | (levels > 1)).any():
         raise ValueError(f"probs must lie between 0 and 1, not {probs!r}.")
-    table = np.column_stack([*np.quantile(draws, levels, axis=1), *[draws.mean(axis=1)] * mean])
-    if not isinstance(data, pd.DataFrame):
-        return table
-    return pd.DataFrame(table, data.index, [*(f"{p:g} quant" for p in levels), *["mean"] * mean])
+    columns = list(np.quantile(draws, levels, axis=1))
+    names = [f"{level:g} quant" for level in levels]
+    if mean:
+        columns.append(draws.mean(axis=1))
+        names.append("mean")
+    table = np.column_stack(columns)
+    return pd.DataFrame(table, data.index, names) if isinstance(data, pd.DataFrame) else table
 
 
 class spateSim(dict[str, Any]):
@@ -46,7 +51,7 @@ class spateSim(dict[str, Any]):
         table = self.summary().to_frame().T.round(3).to_string(index=False)
         return f"spateSim object with T={self['T']}, n={self['n']} and parameters:\n{table}"
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> dict[str, _plots.Figures]:
         """Call `plot_spateSim`."""
         return _plots.plot_spateSim(self, **options)
 
@@ -62,7 +67,7 @@ class spateMCMC(dict[str, Any]):
     other keys are ``"BurnIn"``, ``"Padding"``, ``"nu"``, ``"DataModel"`` and ``"acceptance"``.
     """
 
-    def __init__(self, entries: Mapping[str, Any] | None = None, /, **more: Any) -> None:
+    def __init__(self, entries: Mapping[str, Any] | None = None, /, **more: object) -> None:
         given = {"xiPost": None, **(entries or {}), **more}
         super().__init__(
             (key, value.item() if isinstance(value, np.ndarray) and not value.ndim else value)
@@ -78,7 +83,7 @@ class spateMCMC(dict[str, Any]):
 
     def summary(self) -> pd.DataFrame:
         """Return the median and 95% interval of each estimated parameter, after the burn-in."""
-        table = mcmc_summary(self._kept(), (0.5, 0.025, 0.975))
+        table: pd.DataFrame = mcmc_summary(self._kept(), (0.5, 0.025, 0.975))
         return table.set_axis(["Median", "2.5 %", "97.5 %"], axis=1)
 
     def __repr__(self) -> str:
@@ -90,13 +95,14 @@ class spateMCMC(dict[str, Any]):
             f"Results based on {total - BurnIn} MCMC samples after a burn-in of {BurnIn} samples"
         )
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> dict[str, _plots.Figures]:
         """Call `plot_spateMCMC`."""
         return _plots.plot_spateMCMC(self, **options)
 
     def to_arviz(self) -> Any:
         """Return the draws after the burn-in as one chain, under the names of `Fit.idata`."""
-        Post, dims = self["Post"][:, None, -self._kept().shape[1] :], ("chain", "draw")
+        Post = self["Post"][:, None, -self._kept().shape[1] :]
+        dims = ("chain", "draw")
         posterior = xr.Dataset(
             {name: (dims, row) for name, row in zip(PARAMETERS, Post, strict=False)},
             {"chain": [0], "draw": np.arange(Post.shape[2])},

@@ -1,9 +1,11 @@
 """The two samplers of `spate_mcmc`. Both give parameters in the model's order, not spate's."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._core.gaps import impute
 from .._core.jit import Array, Indices, Mask
@@ -21,11 +23,11 @@ from .._solvers.kalman import KalmanSolver
 from . import _arguments as check
 from ._step import BETA_VARIANCE, PARAMETER_VARIANCE, AdaptiveRandomWalk, proposal_factor
 
-# Reflections of the unseen cells in each iteration of the random walk. Spate's sweep has none.
-_REFLECTIONS = 4
+# Over-relaxation steps of the augmented data in each iteration. Spate's sweep has none.
+_OVER_RELAXATIONS = 4
 
 
-def first_proposal(RWCov: Any, size: int, walked: Indices) -> Array:
+def first_proposal(RWCov: ArrayLike | None, size: int, walked: Indices) -> Array:
     """Return ``RWCov`` over all ``size`` rows. It may be for the nine, or those that walk."""
     matrix = np.diag(np.where(np.arange(size) < 9, PARAMETER_VARIANCE, BETA_VARIANCE))
     if RWCov is not None:
@@ -66,16 +68,19 @@ class WalkSampler:
         seed: np.random.SeedSequence,
         theta: Array,
         walked: Indices,
-        joint: dict[str, Any],
-        power: dict[str, Any],
+        joint: Mapping[str, Any],
+        power: Mapping[str, Any],
     ) -> None:
-        self._rng, self._theta = np.random.default_rng(seed), theta.copy()
+        self._rng = np.random.default_rng(seed)
+        self._theta = theta.copy()
         self._draws: list[Array] = []
         self._accepted = 0.0
         with serial_blas():
             start = find_start(spec, self._rng, domain)
-        self._model, self._peak = start.model, start.theta[[MU_X, MU_Y]]
-        graph, starts = to_pymc([start]), spec.named(theta)
+        self._model = start.model
+        self._peak = start.theta[[MU_X, MU_Y]]
+        graph = to_pymc([start])
+        starts = spec.named(theta)
         for rv in graph.free_RVs:
             if rv.name in starts:
                 graph.set_initval(rv, starts[rv.name])
@@ -86,12 +91,14 @@ class WalkSampler:
                 with warnings.catch_warnings():
                     # A prior that is a Python function is called as one, under any backend.
                     warnings.filterwarnings("ignore", "Numba will use object mode")
-                    variables, rng = [graph[name] for name in names], self._rng.spawn(1)[0]
+                    variables = [graph[name] for name in names]
+                    rng = self._rng.spawn(1)[0]
                     step = AdaptiveRandomWalk(variables, model=graph, rng=rng, **options)
                 self._steps.append((slots, step))
         self.walk = self._steps[0][1] if len(walked) else None
         self._gibbs = bool({*spec.slots_of("beta")} - {*walked})
-        self._dry, data = start.model.likelihood.censored, spec.observations
+        self._dry = start.model.likelihood.censored
+        data = spec.observations
         self._absent: Mask = np.isnan(start.model.likelihood.y) & ("w_unobserved" in self._point)
         # The model has a value wherever one is imputed, even in a frame with no data.
         seen = data.seen | self._absent.any()
@@ -113,7 +120,8 @@ class WalkSampler:
     def warn_if_astray(self) -> None:
         """Warn if the drift ends far from its best peak. A walk seldom leaves a lesser one."""
         late = np.array(self._draws[len(self._draws) // 2 :])[:, [MU_X, MU_Y]]
-        drift, cell = np.median(late, axis=0), self._model.solver.domain.spacing[0]
+        drift = np.median(late, axis=0)
+        cell = self._model.solver.domain.spacing[0]
         far = np.abs(drift - self._peak) > np.maximum(4 * late.std(axis=0), 2 * cell)
         if len(late) >= 500 and far.any():
             warnings.warn(
@@ -128,15 +136,19 @@ class WalkSampler:
         for slots, step in self._steps:
             self._point, stats = step.step(self._point)
             self._theta[slots] = step.position
-            self._accepted += step is self.walk and stats[0]["accepted"]
+            if step is self.walk:
+                self._accepted += stats[0]["accepted"]
         if self._gibbs or self._dry.any() or self._absent.any():
             self._gibbs_steps()
         self._draws.append(self._theta.copy())
 
     def _gibbs_steps(self) -> None:
-        """Draw the coefficients if they do not walk, and then move the unseen cells."""
-        theta, point, dry, absent = self._theta, self._point, self._dry, self._absent
-        spec, likelihood, design = self._model.spec, self._model.transform, self._model.mean.columns
+        """Draw the coefficients if they do not walk, and then move the augmented data."""
+        theta, point = self._theta, self._point
+        dry, absent = self._dry, self._absent
+        spec = self._model.spec
+        likelihood = self._model.transform
+        design = self._model.mean.columns
         gaussian = gaussian_at(self._likelihood, theta)
         values = likelihood.to_latent(np.nan_to_num(likelihood.y), spec.named(theta))
         if dry.any():
@@ -152,7 +164,8 @@ class WalkSampler:
         if dry.any() or absent.any():
             mean = spec.observed.fixed_effects.mean(spec.named(theta), design)
             upper = np.where(absent, np.inf, np.where(dry, -mean, -np.inf))
-            values = mean + impute.sweep(gaussian, values - mean, upper, [_REFLECTIONS], self._rng)
+            moved = impute.sweep(gaussian, values - mean, upper, [_OVER_RELAXATIONS], self._rng)
+            values = mean + moved
             if dry.any():
                 point["w_depth_log__"] = np.log(np.maximum(-values[dry], 1e-300))
             if absent.any():

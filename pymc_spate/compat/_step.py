@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
-from pymc.model.core import modelcontext
+from pymc.model.core import Model, modelcontext
 from pymc.pytensorf import compile as compile_function
 from pymc.step_methods.arraystep import BlockedStep
 from pymc.step_methods.compound import StepMethodState
 from pymc.util import get_random_generator
 from pytensor.graph.replace import graph_replace
+from pytensor.tensor.variable import TensorVariable
 
+from .._core.arguments import Seed
 from .._core.jit import Array
 from .._core.spectrum import PARAMETERS
 from .._pymc.layout import interpret
@@ -78,11 +81,13 @@ class AdaptiveRandomWalk(BlockedStep):
     """
 
     name = "adaptive_random_walk"
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"accepted": (np.float64, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list[int]]]] = {
+        "accepted": (np.float64, [])
+    }
 
     def __init__(
         self,
-        vars: Any,
+        vars: TensorVariable | Sequence[TensorVariable],
         *,
         RWCov: ArrayLike | None = None,
         logInd: ArrayLike | None = None,
@@ -90,8 +95,8 @@ class AdaptiveRandomWalk(BlockedStep):
         NCovEst: int = 500,
         BurnInCovEst: int = 500,
         MultCov: float = 0.5,
-        model: Any = None,
-        rng: Any = None,
+        model: Model | None = None,
+        rng: Seed = None,
         **kwargs: Any,
     ) -> None:
         model = modelcontext(model)
@@ -99,7 +104,8 @@ class AdaptiveRandomWalk(BlockedStep):
         rvs = [model.values_to_rvs.get(variable, variable) for variable in given]
         if any(rv not in model.free_RVs or rv.dtype != "float64" for rv in rvs):
             raise ValueError("vars must be continuous free variables of the model.")
-        self.vars, self.rng = [model.rvs_to_values[rv] for rv in rvs], get_random_generator(rng)
+        self.vars = [model.rvs_to_values[rv] for rv in rvs]
+        self.rng = get_random_generator(rng)
         self._period = check.whole("NCovEst", NCovEst, 2) if adaptive else 0
         self._skip = check.whole("BurnInCovEst", BurnInCovEst, 0)
         self._multiplier = check.positive("MultCov", MultCov)
@@ -108,7 +114,7 @@ class AdaptiveRandomWalk(BlockedStep):
         natural = model.replace_rvs_by_values(rvs)
         self._decode = interpret(model.value_vars, natural)
         first = model.initial_point(random_seed=0)
-        shapes = [own.shape for own in self._decode(*(first[name] for name in self._names))]
+        shapes = [value.shape for value in self._decode(*(first[name] for name in self._names))]
         owners = np.repeat([rv.name for rv in rvs], [math.prod(shape) for shape in shapes])
         self._logged = np.isin(owners, [PARAMETERS[i - 1] for i in check.LOG_IND])
         if logInd is not None:
@@ -121,7 +127,8 @@ class AdaptiveRandomWalk(BlockedStep):
 
     def reset_tuning(self) -> None:
         """Forget the last chain."""
-        self._factor, self._count = self._first_factor, 0
+        self._factor = self._first_factor
+        self._count = 0
         self._last: dict[str, Array] = {}
         self._path: list[Array] = []
 
@@ -133,8 +140,8 @@ class AdaptiveRandomWalk(BlockedStep):
     def _evaluate(self, natural: Array, point: dict[str, Array]) -> tuple[float, list[Array]]:
         """Return the log density on the walk's scale, and the values for PyMC's point."""
         with np.errstate(all="ignore"):
-            logp, *values = self._density(natural, *(point[name] for name in self._others))
-            logp = float(logp) + np.log(natural[self._logged]).sum()
+            density, *values = self._density(natural, *(point[name] for name in self._others))
+            logp = float(density) + np.log(natural[self._logged]).sum()
         # Outside a variable's bounds, its transform has no value.
         valid = math.isfinite(logp + sum(value.sum() for value in values))
         return (logp if valid else -math.inf), values
@@ -172,24 +179,30 @@ class AdaptiveRandomWalk(BlockedStep):
             return
         self._path.append(np.log(self.position, out=self.position.copy(), where=self._logged))
         # With fewer distinct draws than values the covariance is singular, and the walk would
-        # never leave their plane.
+        # never leave their subspace.
         due = len(self._path) % self._period == 0
         if due and len(np.unique(self._path, axis=0)) > len(self._factor):
             covariance = np.atleast_2d(np.cov(self._path, rowvar=False))
             self._factor = np.asarray(np.linalg.cholesky(self._multiplier * covariance), float)
 
 
-def _compile_density(model: Any, rvs: list[Any], shapes: list[tuple[int, ...]]) -> Any:
+def _compile_density(
+    model: Model, rvs: list[TensorVariable], shapes: list[tuple[int, ...]]
+) -> Callable[..., list[Array]]:
     """Map the variables' own values, and the others, to the log density and transformed values."""
-    natural, start = pt.dvector("natural"), 0
+    natural = pt.dvector("natural")
+    start = 0
     parts = {}
     for rv, shape in zip(rvs, shapes, strict=True):
         size = math.prod(shape)
         parts[rv] = natural[start : start + size].reshape(shape) if shape else natural[start]
         start += size
-    values: dict[Any, Any] = {}
-    for rv in (rv for rv in model.free_RVs if rv in parts):  # bounds may involve earlier ones
-        transform, value = model.rvs_to_transforms[rv], parts[rv]
+    values: dict[TensorVariable, TensorVariable] = {}
+    for rv in model.free_RVs:  # in this order, since bounds may involve earlier ones
+        if rv not in parts:
+            continue
+        transform = model.rvs_to_transforms[rv]
+        value = parts[rv]
         if transform is not None:
             value = transform.forward(value, *rv.owner.inputs)
             value = graph_replace(model.replace_rvs_by_values([value]), values, strict=False)[0]

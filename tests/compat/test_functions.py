@@ -91,8 +91,8 @@ def test_the_manuals_functions_have_its_arguments_in_order(name):
     usage = [word.partition("=") for word in MANUAL[name].split()]
     names = ["lambda_" if word == "lambda" else word.replace(".", "_") for word, _, _ in usage]
     assert list(ours)[: len(names)] == names
-    for own, (_, _, default) in zip(names, usage, strict=True):
-        assert not default or repr(ours[own].default).replace(" ", "") == default
+    for argument, (_, _, default) in zip(names, usage, strict=True):
+        assert not default or repr(ours[argument].default).replace(" ", "") == default
     if name == "spate.mcmc":
         assert tuple(ours["SV"].default.values()) == DEFAULT_SV
 

@@ -14,7 +14,6 @@ from scipy import stats
 
 import pymc_spate as ps
 from pymc_spate import compat
-from pymc_spate._versions import groups_of
 
 PAR = np.array(list(dense.PARAMS.values()))
 QUIET = {"trace": False, "plotTrace": False, "seed": 1}
@@ -165,7 +164,7 @@ def test_the_samplers_agree_on_censored_data(places, no_compiler):
     rain, held = np.maximum(GAPS, 0) ** 1.5, {"SV": [*PAR[:8], 0.3], "indEst": [], **places}
     arguments = {"DataModel": "SkewTobit", "x": X, "Nmc": 900, "BurnIn": 100, **held, **QUIET}
     walk = {"sdlambda": 0.4, "FixEffMetrop": False, "adaptive": False, **WALK}
-    runs = [compat.spate_mcmc(rain, **arguments, **own)["Post"][9:, 100:] for own in ({}, walk)]
+    runs = [compat.spate_mcmc(rain, **arguments, **more)["Post"][9:, 100:] for more in ({}, walk)]
     for fast, slow in zip(*runs, strict=True):
         error = fast.std() * (1 / ess(fast) + 1 / ess(slow)) ** 0.5
         assert abs(fast.mean() - slow.mean()) < 4 * error < 0.6 * fast.std()
@@ -181,7 +180,7 @@ def test_the_step_serves_pm_sample(no_compiler):
         options = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
         steps = [step, pm.Metropolis([pm.modelcontext(None)["top"]])]
         idata = pm.sample(700, tune=200, chains=2, cores=1, step=steps, **options)
-    draws = groups_of(idata)["posterior"]
+    draws = idata["posterior"]
     assert_posterior(draws["a"].values.ravel(), 5, 5**0.5)
     assert_posterior((draws["b"] / draws["top"]).values.ravel(), 0.5, 12**-0.5)
     last = np.column_stack([np.log(draws["a"][1]), draws["b"][1]])
@@ -287,7 +286,7 @@ def test_a_run_with_everything_on(tmp_path, capsys):
         loaded = compat.spateMCMC(saved)
     assert str(loaded) == str(run)
     np.testing.assert_array_equal(loaded["xiPost"], run["xiPost"])
-    posterior = groups_of(run.to_arviz())["posterior"]
+    posterior = run.to_arviz()["posterior"]
     np.testing.assert_array_equal(posterior["beta"].values[0].T, run["Post"][9:10, 10:])
     np.testing.assert_array_equal(posterior["lam"][0], run["Post"][10, 10:])
     run["indEst"] = [1, 7]
