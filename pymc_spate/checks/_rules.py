@@ -23,11 +23,13 @@ def latest(data: Observations, known: Mask, wanted: Mask) -> Array:
     if not data.labels.rows:
         last = _carried(data.values[known])[-1]
         return np.broadcast_to(last, (int(wanted.sum()), *last.shape))
-    usable, steps = known & data.seen, whole_steps(data)
+    usable = known & data.seen
+    steps = whole_steps(data)
     order = np.flatnonzero(usable)[np.argsort(data.frame[usable], kind="stable")]
-    own = pd.Series(data.values[order]).groupby(data.site[order]).last().reindex(data.site[wanted])
+    by_site = pd.Series(data.values[order]).groupby(data.site[order]).last()
+    same_site = by_site.reindex(data.site[wanted])
     others = _nearest(data, data.values, usable & (steps == steps[usable].max(initial=0)), wanted)
-    return np.where(own.isna(), others, own)
+    return np.where(same_site.isna(), others, same_site)
 
 
 def earlier(data: Observations) -> Array:
@@ -43,7 +45,8 @@ def nearest(data: Observations, held: Mask) -> Array:
     """Return, for held stations or rows, the value of the nearest other one at the time."""
     if not data.labels.rows:
         return np.array([_nearest(data, one, ~np.isnan(one) & ~held, held) for one in data.values])
-    steps, result = whole_steps(data), np.full(len(held), np.nan)
+    steps = whole_steps(data)
+    result = np.full(len(held), np.nan)
     for step in np.unique(steps[held]):
         now = steps == step
         result[now & held] = _nearest(data, data.values, now & data.seen & ~held, now & held)

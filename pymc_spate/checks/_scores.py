@@ -37,7 +37,8 @@ def score(draws: xr.DataArray, truth: xr.DataArray) -> pd.Series:
     UserWarning
         If the prediction is NaN where the truth is not. Those values are left out.
     """
-    truth = only_variable(truth, "truth") if isinstance(truth, xr.Dataset) else truth
+    if isinstance(truth, xr.Dataset):
+        truth = only_variable(truth, "truth")
     for name, value in (("draws", draws), ("truth", truth)):
         if not isinstance(value, xr.DataArray):
             raise TypeError(
@@ -88,10 +89,12 @@ def _matched(draws: xr.DataArray, truth: xr.DataArray) -> tuple[Array, Array]:
 
 def _check_rows(draws: xr.DataArray, truth: xr.DataArray) -> None:
     """Refuse rows that share their labels, which may only count them, and not their places."""
-    labels, (ours, theirs) = find_labels(truth), xr.align(draws, truth, join="inner", copy=False)
+    labels = find_labels(truth)
+    ours, theirs = xr.align(draws, truth, join="inner", copy=False)
     for name in {labels.time, labels.x, labels.y} & {*ours.coords}:
         a, b = ours[name].values, theirs[name].values
-        if not (np.allclose(a, b, 1e-6, 0) if b.dtype.kind == "f" else (a == b).all()):
+        same = np.allclose(a, b, 1e-6, 0) if b.dtype.kind == "f" else (a == b).all()
+        if not same:
             raise ValueError(
                 f"draws and truth have rows of one label with another {name!r}. Make both from one "
                 "table."
@@ -117,7 +120,8 @@ def totals(forecast: Array, actual: Array) -> Array:
     """Return the sums of squared error, CRPS and hits, and the count, for (draw, value) draws."""
     count = len(forecast)
     errors = np.sort(forecast - actual, axis=0)
-    crps, hits = np.abs(errors).mean(axis=0).sum(), np.nan
+    crps = np.abs(errors).mean(axis=0).sum()
+    hits = np.nan
     if count > 1:
         # This form of the CRPS, and these quantiles, are not biased by a small number of draws.
         crps -= (np.arange(1 - count, count, 2) @ errors).sum() / (count * (count - 1))

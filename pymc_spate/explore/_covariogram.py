@@ -97,7 +97,8 @@ def covariogram(
             total[part.lag] += np.bincount(slot[keep], term[keep], n_slots)
     pairs, products, squares, lengths = totals[..., totals[0].any(axis=0)]
     divisor = np.where(pairs > 0, pairs, np.nan)
-    dims, squared = ("lag", "distance"), units_of(data, 2)
+    dims = ("lag", "distance")
+    squared = units_of(data, 2)
     length_units = {"units": "km"} if labels.geographic else units_of(data[labels.x])
     variables = {
         "covariance": (dims, products / divisor, squared),
@@ -114,7 +115,7 @@ def _positions(data: xr.DataArray, labels: Labels) -> tuple[Array, Array]:
     x, y = (data[name].values.astype(float) for name in (labels.x, labels.y))
     if not labels.geographic:
         return x, y
-    projection = (Projection.around if labels.station is None else for_stations)(x, y)
+    projection = Projection.around(x, y) if labels.station is None else for_stations(x, y)
     mention_distortion(projection, x, y)
     return projection.kilometres(x, y)
 
@@ -149,7 +150,8 @@ def _assign(
     if direction is not None:
         along = dx * np.cos(np.radians(direction)) + dy * np.sin(np.radians(direction))
         keep &= np.abs(along) >= distance * (np.cos(_HALF_ANGLE) - 1e-9)
-        ring, distance = np.where(along < 0, -ring, ring), np.where(along < 0, -distance, distance)
+        ring = np.where(along < 0, -ring, ring)
+        distance = np.where(along < 0, -distance, distance)
     return keep, ring + edges.size - 1, distance
 
 

@@ -129,12 +129,14 @@ def _decompose(
     arguments: tuple[str, str],
 ) -> _Components:
     """Principal components. `arguments` are the caller's names for `data` and `count`."""
+    data_name, count_name = arguments
     values = data.values.reshape(data.shape[0], -1)
     seen = ~np.isnan(values).all(axis=0)
     values = values[:, seen]
-    if not fill_gaps and (gaps := np.isnan(values).sum()):
+    gaps = np.isnan(values).sum()
+    if gaps and not fill_gaps:
         raise ValueError(
-            f"{arguments[0]} has {gaps} gaps at places that otherwise have data. Interpolate or "
+            f"{data_name} has {gaps} gaps at places that otherwise have data. Interpolate or "
             "drop them, or pass fill_gaps=True to use each place's mean."
         )
     anomaly = np.nan_to_num(values - np.nanmean(values, axis=0))
@@ -144,10 +146,11 @@ def _decompose(
         weighted = anomaly * np.sqrt(np.repeat(area, data.shape[2])[seen])
     left, singular, _ = np.linalg.svd(weighted, full_matrices=False)
     rounding = np.finfo(float).eps * max(values.shape) * np.sqrt(np.nansum(values**2))
-    if count > (rank := (singular > rounding).sum()):
+    rank = (singular > rounding).sum()
+    if count > rank:
         raise ValueError(
-            f"{arguments[1]}={count}, but {arguments[0]} varies in only {rank} independent "
-            f"patterns. Lower {arguments[1]}, or use more times and places."
+            f"{count_name}={count}, but {data_name} varies in only {rank} independent "
+            f"patterns. Lower {count_name}, or use more times and places."
         )
     scores = left[:, :count] * np.sqrt(len(left) - 1)
     fraction = singular[:count] ** 2 / np.sum(singular**2)

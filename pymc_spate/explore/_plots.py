@@ -1,5 +1,6 @@
 """Maps, Hovmöller diagrams, animations and covariogram plots, for grids and stations."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from .._core import limits
@@ -23,6 +25,8 @@ from .._data.projection import Projection
 from .._data.units import titled
 from ._input import prepare, step_numbers
 
+Panels = Axes | Sequence[Axes] | NDArray
+
 _MOST_PANELS = 36
 _GAP_COLOUR = "0.8"
 
@@ -32,7 +36,7 @@ def plot_maps(
     *,
     over: str | None = None,
     columns: int = 3,
-    ax: Axes | Sequence[Axes] | NDArray | None = None,
+    ax: Panels | None = None,
     **style: Any,
 ) -> NDArray:
     """Draw one map per time, on one colour scale.
@@ -116,7 +120,7 @@ def animate(
         panel.set_title(titles[i], fontsize="medium", parse_math=False)
         return drawn
 
-    figure: Any = panel.figure.figure  # the whole figure, if the axes lie in a subfigure
+    figure: Figure = panel.figure.figure  # the whole figure, if the axes lie in a subfigure
     return FuncAnimation(figure, show, frames=len(titles), interval=interval)
 
 
@@ -157,11 +161,13 @@ def plot_hovmoller(
     position = _map_positions(data, labels)[index]
     if labels.station is None:
         order = np.argsort(position)
-        centres, means = position[order], data.mean(labels.space[index]).values[:, order]
+        centres = position[order]
+        means = data.mean(labels.space[index]).values[:, order]
     else:
         edges = np.histogram_bin_edges(position, bins)
         strips = pd.DataFrame(data.values.T).groupby(np.digitize(position, edges[1:-1])).mean()
-        centres, means = (edges[1:] + edges[:-1]) / 2, strips.reindex(range(bins)).to_numpy().T
+        centres = (edges[1:] + edges[:-1]) / 2
+        means = strips.reindex(range(bins)).to_numpy().T
 
     # Absent times get rows of their own, or their neighbours would be stretched over them.
     time = data[labels.time]
@@ -172,7 +178,12 @@ def plot_hovmoller(
     rows = np.full((steps[-1] + 1, centres.size), np.nan)
     rows[steps] = means
     is_date = time.dtype.kind == "M"
-    known = mdates.date2num(time.values) if is_date else steps if time.dtype == "O" else time.values
+    if is_date:
+        known = mdates.date2num(time.values)
+    elif time.dtype == "O":
+        known = steps
+    else:
+        known = time.values
     heights = np.interp(np.arange(len(rows)), steps, known.astype(float))
 
     ax = plt.subplots(layout="constrained")[1] if ax is None else ax
@@ -246,8 +257,12 @@ def _frames(data: xr.DataArray, over: str | None) -> tuple[xr.DataArray, Labels,
         except ValueError:
             error.add_note("If the panels should not run over time, name their dimension in over=.")
             raise error from None
-        scalars = [own for own in data.coords.values() if not (own.ndim or is_descriptive(own))]
-        return data, labels, [", ".join(_titles(own.expand_dims("panel"))[0] for own in scalars)]
+        titles = [
+            _titles(coord.expand_dims("panel"))[0]
+            for coord in data.coords.values()
+            if not (coord.ndim or is_descriptive(coord))
+        ]
+        return data, labels, [", ".join(titles)]
     return data, labels, _titles(data[labels.time])
 
 
@@ -286,7 +301,8 @@ def _panels(data: xr.DataArray, labels: Labels, count: int, columns: int) -> NDA
     """New axes, in a figure that has the maps' shape."""
     x, y = _map_positions(data, labels)
     shape = np.clip(_aspect(y, labels) * (np.ptp(y) or 1) / (np.ptp(x) or 1), 0.25, 2)
-    width, rows = (4.5 if count == 1 else 2.8) / np.sqrt(shape), -(-count // columns)
+    width = (4.5 if count == 1 else 2.8) / np.sqrt(shape)
+    rows = math.ceil(count / columns)
     size = (columns * (width + 0.4) + 1.3, rows * (width * shape + 0.55) + 0.3)
     axes = plt.subplots(rows, columns, figsize=size, layout="compressed", squeeze=False)[1].ravel()
     for spare in axes[count:]:
@@ -306,10 +322,12 @@ def _colours(values: Array, style: dict[str, Any]) -> dict[str, Any]:
     if low == high:
         low, high = np.nanmin(values), np.nanmax(values)
     vmin, vmax = style.pop("vmin", None), style.pop("vmax", None)
-    ends = low if vmin is None else vmin, high if vmax is None else vmax
-    diverges = min(-ends[0], ends[1]) > 0.1 * max(-ends[0], ends[1]) > 0
+    bottom = low if vmin is None else vmin
+    top = high if vmax is None else vmax
+    reach = max(-bottom, top)
+    diverges = min(-bottom, top) > 0.1 * reach > 0
     if diverges:
-        low, high = -max(-ends[0], ends[1]), max(-ends[0], ends[1])
+        low, high = -reach, reach
     norm = Normalize(low if vmin is None else vmin, high if vmax is None else vmax)
     return {"cmap": "RdBu_r" if diverges else "viridis"} | style | {"norm": norm}
 
@@ -338,6 +356,13 @@ def _colour_bar(artist: Collection, axes: list[Axes], data: xr.DataArray, values
     """Add a colour bar, pointed at the ends that values exceed."""
     low, high = artist.get_clim()
     below, above = np.nanmin(values) < low, np.nanmax(values) > high
-    extend = ("neither", "min", "max", "both")[below + 2 * above]
+    if below and above:
+        extend = "both"
+    elif below:
+        extend = "min"
+    elif above:
+        extend = "max"
+    else:
+        extend = "neither"
     bar = axes[0].figure.colorbar(artist, ax=axes, extend=extend)
     bar.set_label(_label(data), parse_math=False)

@@ -1,6 +1,6 @@
 """What the plots share: their panels, their time axis and their colours."""
 
-from typing import Any
+import math
 
 import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .._data.conventions import as_meant
 from .._data.times.clock import elapsed
-from ..explore._plots import _label, _titles
+from ..explore._plots import Panels, _label, _titles
 
 MODEL, DATA = "#2a6fb0", "0.1"
 
@@ -32,7 +32,7 @@ def as_draws(draws: xr.DataArray, argument: str = "draws") -> xr.DataArray:
     )
 
 
-def panels(ax: Any, rows: int, columns: int, size: tuple[float, float]) -> NDArray:
+def panels(ax: Panels | None, rows: int, columns: int, size: tuple[float, float]) -> NDArray:
     """Return the user's axes or those of a new figure, flattened."""
     if ax is None:
         ax = plt.subplots(rows, columns, figsize=size, layout="constrained")[1]
@@ -47,7 +47,7 @@ def time_axis(ax: Axes, *times: xr.DataArray) -> list[NDArray]:
     kind = times[0].dtype.kind
     if kind in "Om":  # Matplotlib knows neither other calendars nor durations
         every = np.unique(np.concatenate([time.values for time in times]))
-        ticks = every[:: -(-len(every) // 4)]
+        ticks = every[:: math.ceil(len(every) / 4)]
         ax.set_xticks(elapsed(ticks, every[0]), _titles(xr.DataArray(ticks)), parse_math=False)
         return [elapsed(time.values, every[0]) for time in times]
     if kind == "M":

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import stats
 from scipy.spatial import KDTree
 
@@ -12,13 +12,13 @@ from .._core.jit import Array, Indices
 from .._data.gathering import Gathering
 from .._data.observations import Observations, arrange, observe
 from .._data.units import titled
-from ..explore._plots import _label
+from ..explore._plots import Panels, _label
 from ._axes import DATA, MODEL, as_draws, panels, time_axis
 
 _BAND: dict[str, Any] = {"color": "0.88", "linewidth": 0, "zorder": 0}
 
 
-def plot_residuals(residuals: xr.Dataset, ax: Any = None) -> NDArray:
+def plot_residuals(residuals: xr.Dataset, ax: Panels | None = None) -> NDArray:
     """Draw residuals against normal quantiles, by time, and by wavenumber.
 
     Under the model, 95% of the points lie in the grey bands.
@@ -73,7 +73,9 @@ def plot_residuals(residuals: xr.Dataset, ax: Any = None) -> NDArray:
     return axes
 
 
-def plot_predictive(replicates: xr.DataArray, data: Any, ax: Any = None) -> NDArray:
+def plot_predictive(
+    replicates: xr.DataArray, data: xr.DataArray | ArrayLike, ax: Panels | None = None
+) -> NDArray:
     """Set the data beside simulated data sets: its distribution, and five statistics.
 
     The statistics are the mean, the standard deviation, the greatest value, and the correlation
@@ -109,7 +111,8 @@ def plot_predictive(replicates: xr.DataArray, data: Any, ax: Any = None) -> NDAr
         observations = arrange(gathering.means(), observations.projection)
     actual = observations.values.reshape(len(observations.values), -1)
     simulated = np.where(np.isnan(actual), np.nan, simulated.reshape(-1, *actual.shape))
-    axes, levels = panels(ax, 2, 3, (10, 5.2)), np.linspace(0.002, 0.998, 250)
+    axes = panels(ax, 2, 3, (10, 5.2))
+    levels = np.linspace(0.002, 0.998, 250)
 
     for i, values in enumerate(simulated[:40]):
         line = {"color": MODEL, "alpha": 0.3, "linewidth": 0.7, "label": None if i else "model"}
@@ -125,42 +128,46 @@ def plot_predictive(replicates: xr.DataArray, data: Any, ax: Any = None) -> NDAr
     axes[0].set_ylabel("cumulative share")
     axes[0].legend(fontsize="small", loc="lower right")
 
-    neighbour, units = _neighbours(observations), ordered.attrs.get("units")
+    neighbour = _neighbours(observations)
+    units = ordered.attrs.get("units")
     names = [titled(name, units) for name in ("mean", "sd", "greatest value")]
     names += ["correlation with the time before", "correlation with the nearest place"]
     table = np.array([_statistics(values, neighbour) for values in simulated]).T
-    for panel, name, values, own in zip(
+    for panel, name, values, observed in zip(
         axes[1:], names, table, _statistics(actual, neighbour), strict=True
     ):
         values = values[np.isfinite(values)]
         panel.set_xlabel(name, parse_math=False)
         panel.set_yticks([])
-        if len(values) and np.isfinite(own):
+        if len(values) and np.isfinite(observed):
             # Vague priors have tails that would leave a single bar, so the end bars collect them.
             ends = np.quantile(values, [0.25, 0.75])
             ends += 3 * np.ptp(ends) * np.array([-1, 1])
             panel.hist(values.clip(*ends), bins=20, color=MODEL, alpha=0.5)
-            panel.axvline(own, color=DATA)
-            panel.set_title(f"{np.mean(values > own):.0%} above the data", fontsize="medium")
+            panel.axvline(observed, color=DATA)
+            panel.set_title(f"{np.mean(values > observed):.0%} above the data", fontsize="medium")
     return axes
 
 
 def _neighbours(data: Observations) -> Indices:
     """Return each place's nearest other one."""
-    x, y = np.meshgrid(data.x, data.y) if data.on_grid else (data.x, data.y)
     if data.on_grid:  # of equally near cells, always take the one on the same side
-        cells = np.arange(x.size).reshape(x.shape)
-        axis = int(x.shape[0] == 1 or (x.shape[1] > 1 and data.spacing[1] <= data.spacing[0]))
-        return cells.take([1 % x.shape[axis], *range(x.shape[axis] - 1)], axis=axis).ravel()
-    places = np.column_stack([x, y])
+        height, width = len(data.y), len(data.x)
+        cells = np.arange(height * width).reshape(height, width)
+        along_x = height == 1 or (width > 1 and data.spacing[1] <= data.spacing[0])
+        axis = 1 if along_x else 0
+        length = cells.shape[axis]
+        return cells.take([1 % length, *range(length - 1)], axis=axis).ravel()
+    places = np.column_stack([data.x, data.y])
     first, second = KDTree(places).query(places, k=2)[1].T
-    return np.where(first == np.arange(len(x)), second, first)
+    return np.where(first == np.arange(len(places)), second, first)
 
 
 def _statistics(values: Array, neighbour: Indices) -> list[float]:
     """Summarise values of shape (time, place)."""
     mean, sd = np.nanmean(values), np.nanstd(values)
-    lagged, near = _correlation(values[1:], values[:-1]), _correlation(values, values[:, neighbour])
+    lagged = _correlation(values[1:], values[:-1])
+    near = _correlation(values, values[:, neighbour])
     return [float(mean), float(sd), np.nanmax(values), lagged, near]
 
 

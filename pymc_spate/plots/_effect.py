@@ -1,5 +1,7 @@
 """The effect of one variable on the mean."""
 
+import math
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
@@ -9,7 +11,8 @@ from .._results.effects import Effect, effect_of
 from .._results.fit import Fit, posterior_of_fit
 from ._axes import DATA, MODEL, panels, time_axis
 
-_MOST_TICKS, _MOST_MARKS = 30, 2000
+_MOST_TICKS = 30
+_MOST_MARKS = 2000
 
 
 def plot_effect(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
@@ -17,8 +20,8 @@ def plot_effect(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
 
     The effect is the change in the linear predictor from its average over the data's values.
     Other numbers are held at their median, and other categories at their commonest level. Under a
-    logarithmic link it is drawn as a ratio, from the data's mean level, and otherwise on the scale
-    of ``w``. Marks along the bottom show where the data lies.
+    logarithmic link it is drawn as a ratio, from the data's mean level, and otherwise as a
+    difference. Marks along the bottom show where the data lies.
 
     With ``hurdle="separate"`` it is the effect of both parts on the mean, at a place where the
     presence has its average fixed effects and its fields are zero. For one part, pass
@@ -38,15 +41,17 @@ def plot_effect(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
     Axes
     """
     posterior = posterior_of_fit(fit)
-    spec, effect = posterior.whole, effect_of(posterior, name)
-    (ax,), is_ratio = panels(ax, 1, 1, (5.5, 3.5)), spec.likelihood.latent_unit == "log({})"
+    spec = posterior.whole
+    effect = effect_of(posterior, name)
+    (ax,) = panels(ax, 1, 1, (5.5, 3.5))
+    is_ratio = spec.likelihood.latent_unit == "log({})"
     quantiles = np.quantile(effect.draws, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
     draw = _levels if effect.seen is None else _curve
     draw(ax, effect, np.exp(quantiles) if is_ratio else quantiles)
-    ax.axhline(float(is_ratio), color="0.6", linewidth=0.8, zorder=0)
-    of, unit = "the data" if fit.data.name is None else fit.data.name, spec.observed.unit("$value")
-    scale = " (ratio)" if is_ratio else f" ({unit})" * bool(unit)
-    ax.set_ylabel(f"Effect on {of}{scale}", parse_math=False)
+    ax.axhline(1.0 if is_ratio else 0.0, color="0.6", linewidth=0.8, zorder=0)
+    label = "Effect on the data" if fit.data.name is None else f"Effect on {fit.data.name}"
+    unit = "ratio" if is_ratio else spec.observed.unit("$value")
+    ax.set_ylabel(f"{label} ({unit})" if unit else label, parse_math=False)
     if is_ratio:
         ax.set_yscale("log")
         _plain_ticks(ax, float(np.ptp(quantiles)))
@@ -56,7 +61,7 @@ def plot_effect(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
 
 def _curve(ax: Axes, effect: Effect, quantiles: Array) -> None:
     assert effect.seen is not None
-    seen = effect.seen[:: -(-effect.seen.size // _MOST_MARKS)]
+    seen = effect.seen[:: math.ceil(effect.seen.size / _MOST_MARKS)]
     x, marks = time_axis(ax, effect.at, seen)
     for i, (alpha, label) in enumerate(((0.15, "95%"), (0.3, "50%"))):
         ax.fill_between(
@@ -68,25 +73,33 @@ def _curve(ax: Axes, effect: Effect, quantiles: Array) -> None:
 
 
 def _levels(ax: Axes, effect: Effect, quantiles: Array) -> None:
-    x, names = np.arange(effect.at.size), effect.at.values
+    x = np.arange(effect.at.size)
+    names = effect.at.values
     is_few = len(x) <= _MOST_TICKS
     if not is_few:
         quantiles = quantiles[:, np.argsort(quantiles[2])]
     for i, (width, label) in enumerate(((1.0, "95%"), (3.0 if is_few else 2.0, "50%"))):
         ax.vlines(x, quantiles[i], quantiles[4 - i], MODEL, linewidth=width, label=label)
     ax.plot(x, quantiles[2], "o", color=DATA, markersize=4 if is_few else 2, label="median")
-    is_long = sum(map(len, names)) > 45
-    ax.set_xticks(
-        x if is_few else [], names if is_few else [], rotation=90 * is_long, parse_math=False
-    )
-    order = "" if is_few else f", {len(x)} levels in order of effect"
+    label = str(effect.at.name)
+    if is_few:
+        is_long = sum(map(len, names)) > 45
+        ax.set_xticks(x, names, rotation=90 if is_long else 0, parse_math=False)
+    else:
+        ax.set_xticks([])
+        label += f", {len(x)} levels in order of effect"
     ax.set_xlim(-0.6, len(x) - 0.4)
-    ax.set_xlabel(f"{effect.at.name}{order}", parse_math=False)
+    ax.set_xlabel(label, parse_math=False)
 
 
 def _plain_ticks(ax: Axes, span: float) -> None:
     """Label a logarithmic axis with plain numbers, given the logarithm of its range."""
-    steps = (1.0,) if span > 6 else (1.0, 2.0, 5.0) if span > 2 else range(1, 10)
+    if span > 6:
+        steps = [1]
+    elif span > 2:
+        steps = [1, 2, 5]
+    else:
+        steps = list(range(1, 10))
     ax.yaxis.set_major_locator(LogLocator(subs=steps))
     ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{y:g}"))
     ax.yaxis.set_minor_formatter(NullFormatter())

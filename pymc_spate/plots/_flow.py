@@ -1,4 +1,4 @@
-"""A drift that varies over the map."""
+"""The velocity field: a drift that varies over the map."""
 
 import math
 from typing import Any
@@ -25,7 +25,7 @@ def plot_flow(
     model: pm.Model | None = None,
     **style: Any,
 ) -> Axes:
-    """Draw the drift as arrows, over a map of its uncertainty.
+    """Draw the velocity field as arrows, over a map of its uncertainty.
 
     Parameters
     ----------
@@ -43,11 +43,11 @@ def plot_flow(
     Axes
     """
     east, north, sd_x, sd_y = _drift_maps(result, name, model)
-    unit, error = (
-        east.attrs.get("units", ""),
-        ((sd_x**2 + sd_y**2) ** 0.5).rename("sd of the drift"),
-    )
-    usual: dict[str, Any] = {"cmap": "Blues"} | ({} if "norm" in style else {"vmin": 0})
+    unit = east.attrs.get("units", "")
+    error = ((sd_x**2 + sd_y**2) ** 0.5).rename("sd of the drift")
+    usual: dict[str, Any] = {"cmap": "Blues"}
+    if "norm" not in style:  # which sets its own limits
+        usual["vmin"] = 0
     ax = plot_maps(error.assign_attrs(units=unit), ax=ax, **usual | style)[0]
     straight = [coordinate for coordinate in east.coords if east[coordinate].ndim == 1]
     x, y = (find_axis(east, axis, straight) for axis in "XY")

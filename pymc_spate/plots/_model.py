@@ -56,8 +56,10 @@ def plot_drift(
     Axes
     """
     posterior = posterior_of(fit, name, model)
-    data, thetas = posterior.data, posterior.motion()
-    if is_rows := data.labels.rows:
+    data = posterior.data
+    thetas = posterior.motion()
+    is_rows = data.labels.rows
+    if is_rows:
         gathered = arrange(Gathering(data).means(), data.projection)
         data = replace(gathered, clock=replace(gathered.clock, step=data.clock.step))
     if time is None:
@@ -69,7 +71,8 @@ def plot_drift(
             raise ValueError(f"time must be one of the data's, such as {data.clock.times[-1]}.")
     drift, diffusion = _motion(thetas)
     variances, axes = np.linalg.eigh(2 * diffusion)
-    speed, room = float(np.hypot(*drift)), min(np.ptp(data.x), np.ptp(data.y)) / 3
+    speed = float(np.hypot(*drift))
+    room = min(np.ptp(data.x), np.ptp(data.y)) / 3
     if steps is None:
         counts = np.arange(1, 11)
         steps = max(int((counts * speed + np.sqrt(counts * variances[1]) <= room).sum()), 1)
@@ -84,7 +87,8 @@ def plot_drift(
         points = np.column_stack(data.projection.degrees(*points.T))
 
     frame = data.ordered.isel({data.labels.time: which})
-    frame = frame.dropna("station") if is_rows else frame  # the places of other times are no gaps
+    if is_rows:
+        frame = frame.dropna("station")  # the places of other times are no gaps
     ax = plot_maps(frame, ax=ax, **style)[0]
     halo: dict[str, Any] = {"path_effects": [patheffects.withStroke(linewidth=4, foreground="w")]}
     ax.plot(*points[2:].T, color="k", linewidth=1.2, label="spread", **halo)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from numpy.typing import NDArray
 
 from .._core.arguments import check_choice
 from .._data.conventions import as_meant, is_descriptive
@@ -59,20 +60,26 @@ def plot_field(
         elif (count := draws.sizes[time]) > 1:
             raise ValueError(f"draws has {count} times. Pick one, as in draws.isel({time}=-1).")
     usual: dict[str, Any]
-    name, units = draws.name or "value", written(draws.attrs.get("units"))
+    name = draws.name or "value"
+    units = written(draws.attrs.get("units"))
     if statistic == "exceedance":
         if not isinstance(threshold, Real) or np.isnan(threshold):
             raise ValueError(f"statistic='exceedance' needs a numeric threshold, not {threshold}.")
         field = (draws > threshold).mean("draw").where(draws.notnull().all("draw"))
-        name, units = f"P({name} > {threshold:g}{f' {units}' if units else ''})", None
+        level = f"{threshold:g} {units}" if units else f"{threshold:g}"
+        name = f"P({name} > {level})"
+        units = None
         usual = {"cmap": "YlGnBu", "vmin": 0, "vmax": 1}
     elif statistic == "sd":
         if draws.sizes["draw"] < 2:
             raise ValueError("statistic='sd' needs at least two draws.")
-        field, name = draws.std("draw", ddof=1, skipna=False), f"sd of {name}"
+        field = draws.std("draw", ddof=1, skipna=False)
+        name = f"sd of {name}"
         usual = {"cmap": "magma", "vmin": 0}
     else:
-        field, name, usual = draws.mean("draw", skipna=False), f"mean {name}", {}
+        field = draws.mean("draw", skipna=False)
+        name = f"mean {name}"
+        usual = {}
     if "norm" in style:  # which sets its own limits
         usual = {key: value for key, value in usual.items() if key == "cmap"}
     field.attrs = {"units": units} if units else {}
@@ -81,7 +88,8 @@ def plot_field(
 
 def _one_per_place(draws: xr.DataArray, labels: Labels) -> xr.DataArray:
     """Return rows as one frame, unless a place has several times."""
-    time, keys = labels.time, [labels.x, labels.y]
+    time = labels.time
+    keys = [labels.x, labels.y]
     table = pd.DataFrame({name: draws[name].values for name in (time, *keys)}).drop_duplicates()
     if table.duplicated(keys).any():
         raise ValueError(
@@ -168,7 +176,8 @@ def plot_total(total: xr.DataArray, ax: Axes | None = None) -> Axes:
         raise TypeError("total must be a DataArray over 'draw' and time, as fit.total() returns.")
     (time,) = {*total.dims} - {"draw"}
     total = as_draws(total, "total")
-    total, ax = total.transpose("draw", time).sortby(time), panels(ax, 1, 1, (6.4, 3.4))[0]
+    total = total.transpose("draw", time).sortby(time)
+    ax = panels(ax, 1, 1, (6.4, 3.4))[0]
     _fan(ax, time_axis(ax, total[time])[0], total, total.sizes[time] > 30)
     ax.margins(y=0.15)
     if total.min() >= 0 and ax.get_ylim()[0] < ax.get_ylim()[1] / 2:
@@ -178,7 +187,7 @@ def plot_total(total: xr.DataArray, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _fan(ax: Axes, when: Any, draws: xr.DataArray, joined: bool) -> None:
+def _fan(ax: Axes, when: NDArray, draws: xr.DataArray, joined: bool) -> None:
     low, lower, median, upper, high = np.quantile(draws, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
     for bottom, top, alpha, label in ((low, high, 0.2, "90%"), (lower, upper, 0.4, "50%")):
         if joined:
