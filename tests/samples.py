@@ -6,7 +6,10 @@ import xarray as xr
 
 import pymc_spate as ps
 from pymc_spate._data.observations import observe
-from pymc_spate._model.choices import specify
+from pymc_spate._inference.start import find_start
+from pymc_spate._model import screening, specify
+from pymc_spate._model.options import ModelOptions
+from pymc_spate._pymc.priors import read_priors
 
 MOVING = {"rho0": 0.06, "sigma2": 1, "zeta": 0.3, "rho1": 0.02, "mu_x": 0.07, "tau2": 0.05}
 # In kilometres and days.
@@ -51,9 +54,20 @@ def assert_read_alike(data, clean, atol=1e-9):
     assert (got.length_unit, got.clock.step) == (want.length_unit, want.clock.step)
 
 
-def doubts(data, covariates=None, **options):
+def specified(data, covariates=None, priors="auto", **options):
+    """Return the model that `ps.fit` would describe, before any search."""
+    options = ModelOptions(covariates=covariates, priors=read_priors(priors), **options)
+    return specify.specify(observe(data), options)
+
+
+def start_of(data, seed=0, **options):
+    """Return where `ps.fit` would start sampling."""
+    return find_start(specified(data, **options), np.random.default_rng(seed))
+
+
+def data_warnings(data, covariates=None, **options):
     """Return the warnings that a fit would begin with."""
-    return list(specify(observe(data), covariates, **options).doubts())
+    return list(screening.data_warnings(specified(data, covariates, **options)))
 
 
 def rows(dates=None, **columns):

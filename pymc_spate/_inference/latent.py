@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
+from .._core.gaps.impute import SolverError
 from .._core.jit import Array
 from .._model.density import density_of
 from .._model.effect_whitening import EffectFactor, summarise_effects
@@ -17,7 +18,7 @@ from .whitened import Trajectory
 # Conjugate gradients stop within about so many conditional standard deviations of an exact draw of
 # the random effects, over all of them together. A smooth draw is differenced, and needs the second.
 _TOLERANCE, _SMOOTH_TOLERANCE = 0.01, 1e-7
-_MOST_ITERATIONS = 500
+_MOST_ITERATIONS = 5000
 EFFECTS_TRAJECTORY = 2.0  # radians
 
 
@@ -136,7 +137,12 @@ def _drawn_effects(
     residuals = values - mean(theta) + gaussian.draw(rng)
     right = slope(residuals, theta[first:] + factor.sds * rng.standard_normal(len(factor.sds)))
     operator = LinearOperator((len(right),) * 2, product, dtype=float)
-    change, _ = cg(operator, right, rtol=0.0, atol=tolerance, maxiter=_MOST_ITERATIONS)
+    change, failed = cg(operator, right, rtol=0.0, atol=tolerance, maxiter=_MOST_ITERATIONS)
+    if failed and not np.linalg.norm(right - product(change)) < _TOLERANCE:
+        raise SolverError(
+            f"The random effects could not be drawn in {_MOST_ITERATIONS} iterations. Drop a term "
+            "(1 | group) that nearly repeats another, or give tau2 a prior that keeps it off zero."
+        )
     return latent.effects + change
 
 

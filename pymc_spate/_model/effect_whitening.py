@@ -123,20 +123,23 @@ class EffectWhitening:
         self.large = np.array([slot for slots in large_terms for slot in slots], np.int64)
         self.fixed = np.array(spec.slots_of("intercept", "beta"), np.int64)
         self.sd_of = _sd_slots(spec)
-        self.free_sds = [
-            spec.slots[t.sd] for t in spec.random_effects if spec.slots[t.sd] in priors.free
-        ]
+        # Even a fixed one has a working value that follows a free transform.
+        self.sds = [spec.slots[term.sd] for term in spec.random_effects]
         self.unchanged = [
             slot
             for slot in range(self.first)
             if slot not in self.fixed or priors.each[slot].kind == "fixed"
         ]
 
-        # Only fixed effects with the automatic normal prior are scaled.
-        is_scaled = [
-            priors.each[i].relative and priors.each[i].kind == "normal" for i in self.fixed
-        ]
-        self.is_scaled = np.array(is_scaled, bool) & priors.scales_fixed_effects
+        # Only fixed effects with the automatic normal prior are scaled. Any other intercept has a
+        # working value that follows the slopes, so those must then stay as they are too.
+        automatic = {
+            slot
+            for slot in self.fixed
+            if priors.each[slot].relative and priors.each[slot].kind == "normal"
+        }
+        may_scale = priors.scales_fixed_effects and automatic >= {*spec.slots_of("intercept")}
+        self.is_scaled = np.array([may_scale and slot in automatic for slot in self.fixed], bool)
         self.scaled = self.fixed[self.is_scaled]
         self.prior_means = np.array([priors.each[slot].a for slot in self.scaled])
         self.prior_precisions = np.array([priors.each[slot].b ** -2 for slot in self.scaled])
@@ -188,7 +191,7 @@ class EffectWhitening:
         d_plain[self.scaled] = d_scaled @ factor.fixed_scaling
         d_plain[self.scaled] += self.prior_precisions * (plain[self.scaled] - self.prior_means)
 
-        for slot in self.free_sds:  # by central differences, as there are few
+        for slot in self.sds:  # by central differences, as there are few
             step = np.zeros(self.first)
             step[slot] = 1e-5 * float(_clipped(plain[slot], self.spec))
             up, logp_up = self.apply(plain + step, whitened)

@@ -4,7 +4,8 @@ PyMC's ``initval`` would do, but `pm.do`, `pm.observe` and `pm.compute_log_likel
 model that has any. So a variable carries its start as its support point.
 """
 
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,6 +13,10 @@ from pymc.distributions.distribution import support_point
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
+from pytensor.graph.utils import MissingInputError
+from pytensor.tensor import TensorVariable
+from pytensor.graph.basic import Variable
+from numpy.typing import ArrayLike
 
 from .._core.jit import Array
 from .._versions import register_support_point
@@ -26,29 +31,29 @@ class Started:
 
 
 @register_support_point(Started)
-def _start(op: Started, rv: Any, *inputs: Any) -> Any:
+def _start(op: Started, rv: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
     return pt.as_tensor(op.start).astype(rv.dtype)
 
 
-def start_at(variable: Any, value: Any, length_unit: str) -> Any:
+def start_at(variable: TensorVariable, value: ArrayLike, length_unit: str) -> TensorVariable:
     """Give a new random variable a start. Its distribution stays as it is."""
-    op, own = variable.owner.op, {"start": np.array(value), "length_unit": length_unit}
-    variable.owner.op = object.__new__(type(type(op).__name__, (Started, type(op)), own))
+    op, attributes = variable.owner.op, {"start": np.array(value), "length_unit": length_unit}
+    variable.owner.op = object.__new__(type(type(op).__name__, (Started, type(op)), attributes))
     vars(variable.owner.op).update(vars(op))
     return variable
 
 
-def random_in(variables: list[Any]) -> list[Any]:
+def random_in(variables: Sequence[object]) -> list[TensorVariable]:
     """Return the random variables that some expressions depend on, themselves included."""
-    tensors = [x for x in variables if hasattr(x, "owner")]
+    tensors = [x for x in variables if isinstance(x, Variable)]
     return [
         x
         for x in ancestors(tensors)
-        if x.owner and isinstance(x.owner.op, MeasurableOp) and isinstance(x, pt.TensorVariable)
+        if x.owner and isinstance(x.owner.op, MeasurableOp) and isinstance(x, TensorVariable)
     ]
 
 
-def at_start(expression: Any) -> Array | None:
+def at_start(expression: TensorVariable) -> Array | None:
     """Evaluate an expression with its random variables at their starts; None if one has none."""
     while random := random_in([expression]):
         try:
@@ -57,4 +62,7 @@ def at_start(expression: Any) -> Array | None:
             return None
         is_whole = expression is random[0]
         expression = point if is_whole else graph_replace(expression, {random[0]: point})
-    return np.asarray(evaluate(expression))
+    try:
+        return np.asarray(evaluate(expression))
+    except MissingInputError:  # it depends on a symbolic input
+        return None

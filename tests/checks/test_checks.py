@@ -12,7 +12,7 @@ from scipy import stats
 
 import pymc_spate as ps
 from pymc_spate import checks
-from pymc_spate.checks import _likelihood, _validation
+from pymc_spate.checks import _validation
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::pymc_spate.ConvergenceWarning"),
@@ -92,7 +92,7 @@ def test_likelihood_terms_are_refused_and_never_approximated(monkeypatch):
     data = ps.simulate(PARAMS, (4, 4, 4), 0)["w"].clip(min=0)
     with pytest.raises(ValueError, match=r"censored.*rolling_origin"):
         checks.log_likelihood(ps.fit(data, family="tobit", padding=0, **KNOWN))
-    monkeypatch.setattr(_likelihood, "_MOST_WORK", 1e3)
+    monkeypatch.setattr("pymc_spate._solvers.by_time._MOST_WORK", 1e3)
     with pytest.raises(ValueError, match="draws=1"):
         checks.log_likelihood(small_fit("padded"))
     assert checks.log_likelihood(small_fit("padded"), draws=1).sizes["draw"] == 1
@@ -188,11 +188,12 @@ def test_prior_draws_are_those_of_the_pymc_model():
             ps.build_model(data, **options),
             ps.fit(data, **options, **QUICK | {"draws": 1, "tune": 0}),
         )
-        names = [name for name in fit._model.spec.slots if name != "alpha"]
+        ours = fit._runs[0].model
+        names = [name for name in ours.spec.slots if name != "alpha"]
         expected = pm.draw([model[name] for name in names], 1500, random_seed=0)
-        own = fit._model.spec.named(fit._model.coordinates.draw(1500, np.random.default_rng(1)).T)
+        drawn = ours.spec.named(ours.coordinates.draw(1500, np.random.default_rng(1)).T)
     for name, values in zip(names, expected, strict=True):
-        assert stats.ks_2samp(values.ravel(), own[name].ravel()).pvalue > 1e-3
+        assert stats.ks_2samp(values.ravel(), drawn[name].ravel()).pvalue > 1e-3
 
 
 def test_prior_predictive_follows_the_priors():

@@ -117,31 +117,31 @@ def test_automatic_padding_grows_with_the_drift():
     assert moving[1] == still[1]
 
 
-def test_labels_are_followed_with_a_warning_unless_a_call_says_to():
-    data = grid(gaps=False)
-    with (
-        pm.Model() as model,
-        pytest.warns(UserWarning, match="read by its labels: cells of 3 by 2"),
-    ):
-        Field("w", **KM, observed=data)
-    cov = dense.covariance(KM, data.shape, SPACING, dt=np.diff(STEPS))
-    assert_allclose(model.compile_logp()({}), dense.logp(data, cov))
-
-
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    ("coords", "options"),
+    ("coords", "spacing", "dt"),
     [
-        ({}, {}),
-        ({"time": at_steps(range(4)), "y": range(2), "x": range(3)}, {}),
-        ({"y": [10.0, 12], "x": [0.0, 3, 6]}, {"spacing": (1, 1)}),
-        ({"time": at_steps(STEPS), "y": [10.0, 12], "x": [0.0, 3, 6]}, {"dt": 2}),
+        ({}, (1 / 3, 1 / 3), 1),
+        ({"time": at_steps(range(4)), "y": range(2), "x": range(3)}, (1, 1), 1),
+        ({"time": at_steps(range(4)), "y": range(1, 3), "x": range(1, 4)}, (1, 1), 1),
+        ({"time": at_steps(STEPS), "y": [10.0, 12], "x": [0.0, 3, 6]}, SPACING, np.diff(STEPS)),
     ],
 )
-def test_labels_that_state_no_length_or_are_overruled_change_nothing(coords, options):
+def test_labels_are_always_followed(coords, spacing, dt):
     data = xr.DataArray(grid(gaps=False).values, coords, ("time", "y", "x"))
     with pm.Model() as model:
-        Field("w", **PARAMS, observed=data, **options)
+        Field("w", **PARAMS, observed=data)
+    expected = dense.logp(data, dense.covariance(PARAMS, data.shape, spacing, dt=dt))
+    assert_allclose(model.compile_logp()({}), expected)
+
+
+@pytest.mark.parametrize("options", [{"spacing": (1, 1)}, {"dt": 2}])
+def test_labels_cannot_be_overruled_but_can_be_left_behind(options):
+    data = grid(gaps=False)
+    with pm.Model() as model:
+        with pytest.raises(ValueError, match=r"follows from the .* pass \.values"):
+            Field("w", **PARAMS, observed=data, **options)
+        Field("w", **PARAMS, observed=data.values, **options)
     expected = dense.logp(data, dense.covariance(PARAMS, data.shape, **options))
     assert_allclose(model.compile_logp()({}), expected)
 

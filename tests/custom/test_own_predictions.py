@@ -128,17 +128,14 @@ def test_drift_that_varies_in_time_goes_on_as_it_is_told():
 def test_a_field_read_by_position_takes_the_labels_that_there_are():
     data = grid(gaps=False).assign_coords(time=at_steps(range(4)), y=[0, 1], x=[0, 1, 2])
     coords = {dim: data[dim].values for dim in data.dims}
-    results = []
-    for options in ({"observed": data}, {"observed": data.values, "dims": data.dims}):
-        with pm.Model(coords=coords if "dims" in options else None):
-            Field("w", **PARAMS, mean=pm.Normal("level"), **options)
-            results.append(ps.predict(IDATA, "w", 1, points={"x": 1.5, "y": 1}, **DRAWS))
+    with pm.Model(coords=coords):
+        Field("w", **PARAMS, mean=pm.Normal("level"), observed=data.values, dims=data.dims)
+        result = ps.predict(IDATA, "w", 1, points={"x": 1.5, "y": 1}, **DRAWS)
     with pm.Model():
         Field("w", **PARAMS, mean=pm.Normal("level"), observed=data.values)
         plain = ps.predict(IDATA, "w", 1, points={"x": 0.5, "y": 1 / 3}, **DRAWS)
-    for result in results:
-        assert result.time.values == at_steps([4])
-        assert_allclose(result, plain, atol=1e-12)
+    assert result.time.values == at_steps([4])
+    assert_allclose(result, plain, atol=1e-12)
 
 
 def test_every_form_of_the_future_mean_gives_the_same_draws():

@@ -103,11 +103,13 @@ def test_predictions_and_checks_are_those_of_the_fit():
         residuals = ps.checks.residuals(idata, name="w")["residual"]
         assert ps.checks.posterior_predictive(idata, 3, name="w").shape == (3, 4, 6)
         assert ps.plots.plot_drift(idata, name="w").patches
-        with pytest.raises(ValueError, match=r"on the plane.*ps\.predict"):
-            ps.sample_field(idata, "w")
+        many = posterior(level=0.5).posterior["level"].isel(draw=[0] * 300)
+        many = make_idata({"posterior": many.assign_coords(draw=range(300)).to_dataset()})
+        fields = ps.sample_field(many, "w", random_seed=0)
     both, errors = pd.concat([FEW, wanted]), FEW.value - 0.5
     mean, cov = dense.conditional(both.value - 0.5, plane.covariance(plane.ALL, both, False), 0.05)
     dense.assert_moments(draws.values, 0.5 + mean[-2:], cov[-2:, -2:] + 0.05 * np.eye(2))
+    dense.assert_moments(fields.values.reshape(300, -1), mean[:-2], cov[:-2, :-2])
     assert terms.sum() == pytest.approx(dense.logp(errors, COV), abs=5e-3)
     assert (residuals**2).sum() == pytest.approx(errors @ np.linalg.solve(COV, errors), abs=0.01)
 

@@ -97,7 +97,7 @@ def test_the_value_and_the_gradient_share_one_pass():
 def test_the_first_order_compiles_no_kernel_of_the_second():
     code = (
         "import numpy as np, pymc as pm, pymc_spate as ps\n"
-        "from pymc_spate._core.second import dynamics, kalman\n"
+        "from pymc_spate._core.second_order import dynamics, kalman\n"
         "with pm.Model() as model:\n"
         "    ps.SPDEAdvectionDiffusion('w', 0.1, 1, pm.Flat('z'), observed=np.ones((2, 2, 2)))\n"
         "model.compile_fn([model.logp(), model.dlogp()], mode='NUMBA')({'z': 1.0})\n"

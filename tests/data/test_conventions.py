@@ -14,7 +14,7 @@ from samples import (
     LONG,
     SEEDED,
     assert_read_alike,
-    doubts,
+    data_warnings,
     gauges,
     kriged,
     rows,
@@ -144,14 +144,15 @@ def test_projected_axes_win_over_degrees_beside_them():
 def test_a_curvilinear_grid_says_so():
     curved = bare(**MESH)
     curved = curved.assign_coords(lat=curved.lat + 0.1 * curved.lon)
-    assert "curvilinear" in doubts(curved)[0]
+    assert "curvilinear" in data_warnings(curved)[0]
     with pytest.raises(ValueError, match="curvilinear"):
         observe(curved.rename(y="j", x="i"))
 
 
 def test_a_lost_grid_mapping_says_so():
     assert (
-        "decode_coords" in doubts(GRID.rename(lat="y", lon="x").assign_attrs(grid_mapping="crs"))[0]
+        "decode_coords"
+        in data_warnings(GRID.rename(lat="y", lon="x").assign_attrs(grid_mapping="crs"))[0]
     )
 
 
@@ -253,7 +254,7 @@ def test_what_may_be_misread_says_so():
     with pytest.warns(ps.DataWarning, match="unpacked as 0.5"):
         observe(GRID.round().assign_attrs(scale_factor=0.5))
     dates = ("time", DAYS + np.array([0, 0, 0, 5, 5], "m8[D]"))
-    assert "swap_dims" in doubts(GRID.assign_coords(time=np.arange(5), date=dates))[0]
+    assert "swap_dims" in data_warnings(GRID.assign_coords(time=np.arange(5), date=dates))[0]
     with pytest.raises(ValueError, match="one meridian at both ends"):
         observe(GRID.assign_coords(lon=np.linspace(0, 360, 7)))
 

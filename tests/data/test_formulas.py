@@ -5,12 +5,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from samples import specified
 from scipy.interpolate import BSpline, CubicSpline
 
 import pymc_spate as ps
 from pymc_spate._data.formulas import parse
-from pymc_spate._data.observations import observe
-from pymc_spate._model.choices import specify
 
 RNG, N = np.random.default_rng(0), 80
 DAYS = RNG.integers(0, 36, N) * 30
@@ -33,7 +32,7 @@ def read(table=HAULS):
 
 
 def spec_of(formula, table=HAULS, **options):
-    return specify(observe(read(table)), formula=formula, **options)
+    return specified(read(table), formula=formula, **options)
 
 
 KNOTS = [DEPTH.min()] * 4 + [np.median(DEPTH)] + [DEPTH.max()] * 4
@@ -66,7 +65,7 @@ BY_HAND = {
 @pytest.mark.parametrize("formula", BY_HAND)
 def test_columns_are_those_built_by_hand(formula):
     spec = spec_of(formula)
-    assert_allclose(spec.design, np.array(BY_HAND[formula], float), atol=1e-12)
+    assert_allclose(spec.observed.columns, np.array(BY_HAND[formula], float), atol=1e-12)
     assert spec.intercept == ("0 +" not in formula)
 
 
@@ -75,7 +74,7 @@ def test_columns_are_those_built_by_hand(formula):
 )
 def test_bases_span_the_constant_once(formula):
     spec = spec_of(formula)
-    columns = np.vstack([np.ones((int(spec.intercept), N)), spec.design])
+    columns = np.vstack([np.ones((int(spec.intercept), N)), spec.observed.columns])
     ranks = [np.linalg.matrix_rank(own) for own in (columns, np.vstack([columns, np.ones(N)]))]
     assert ranks == [len(columns)] * 2
 
@@ -103,9 +102,9 @@ def test_a_grid_takes_maps_of_categories_and_its_own_axes():
     grid = xr.DataArray(RNG.normal(size=(4, 3, 5)), dims=("time", "y", "x"))
     grid = grid.assign_coords(time=range(4), y=[2.0, 1.0, 0.0], x=np.arange(5.0))
     soil = xr.DataArray(["sand", "clay", "clay"], {"y": grid.y})
-    spec = specify(observe(grid), {"soil": soil}, formula="~ soil + x:time")
-    assert_allclose(spec.design[0, 1, :, 1], [0, 0, 1])
-    assert_allclose(spec.design[1, :, 0], np.outer(range(4), range(5)))
+    spec = specified(grid, {"soil": soil}, formula="~ soil + x:time")
+    assert_allclose(spec.observed.columns[0, 1, :, 1], [0, 0, 1])
+    assert_allclose(spec.observed.columns[1, :, 0], np.outer(range(4), range(5)))
 
 
 REFUSED = {
@@ -154,14 +153,16 @@ def test_a_wrong_formula_says_what_to_do(formula):
 )
 def test_wrong_arguments_say_what_to_do(options, message):
     with pytest.raises(ValueError, match=message):
-        specify(observe(read()), **options)
+        specified(read(), **options)
 
 
 def test_a_missing_variable_names_its_row_unless_that_has_no_value():
     table = HAULS.assign(gear=HAULS.gear.mask(HAULS.index == 7))
     with pytest.raises(ValueError, match=r"'gear' is missing.*at row 7"):
         spec_of("~ gear", table)
-    design = spec_of("~ gear", table.assign(catch=table.catch.mask(table.index == 7))).design
+    design = spec_of(
+        "~ gear", table.assign(catch=table.catch.mask(table.index == 7))
+    ).observed.columns
     assert np.isnan(design).any(axis=0).nonzero()[0].tolist() == [7]
 
 
@@ -195,10 +196,12 @@ def test_terms_are_those_of_r(text):
 @pytest.mark.parametrize("spelling", [bool, "boolean", str])
 def test_a_logical_column_is_a_factor_only_where_r_codes_it_otherwise(spelling):
     data = read(HAULS.assign(vessel=TRAWL.astype(spelling)))
-    assert specify(observe(data), formula="~ vessel + x").trend.columns == ["vessel", "x"]
-    spec = specify(observe(data), formula="~ vessel/x")
-    assert spec.trend.columns == ["vessel[TRUE]", "vessel[FALSE]:x", "vessel[TRUE]:x"]
-    assert_allclose(spec.design, np.array([TRAWL, ~TRAWL * HAULS.x, TRAWL * HAULS.x], float))
+    assert specified(data, formula="~ vessel + x").observed.predictors.columns == ["vessel", "x"]
+    spec = specified(data, formula="~ vessel/x")
+    assert spec.observed.predictors.columns == ["vessel[TRUE]", "vessel[FALSE]:x", "vessel[TRUE]:x"]
+    assert_allclose(
+        spec.observed.columns, np.array([TRAWL, ~TRAWL * HAULS.x, TRAWL * HAULS.x], float)
+    )
 
 
 @pytest.mark.parametrize(
@@ -209,9 +212,9 @@ def test_backticks_quote_any_name(name):
     data = ps.from_points(table, **NAMES | {"value": "~ y"}, covariates=[name, name + "!"])
     quoted = name.replace("`", r"\`")
     formula = f"`~ y` ~ `{quoted}` + sqrt(`{quoted}`) + (1 | `{quoted}!`)"
-    spec = specify(observe(data), formula=formula)
-    assert_allclose(spec.design, [DEPTH, np.sqrt(DEPTH)])
-    assert spec.terms.formula.groups == {name + "!": ["pot", "seine", "trawl"]}
+    spec = specified(data, formula=formula)
+    assert_allclose(spec.observed.columns, [DEPTH, np.sqrt(DEPTH)])
+    assert spec.observed.predictors.formula.groups == {name + "!": ["pot", "seine", "trawl"]}
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from samples import SEEDED, doubts, kriged
+from samples import SEEDED, data_warnings, kriged
 
 import pymc_spate as ps
 from pymc_spate._data.observations import observe
@@ -28,7 +28,7 @@ def test_a_wide_network_keeps_its_distances(box):
     data = observe(network(*box))
     distances = np.hypot(*(np.subtract.outer(axis, axis) for axis in (data.x, data.y)))
     assert_allclose(distances, great_circles(data.source), rtol=0.03, atol=1e-3)
-    assert not doubts(data.source)
+    assert not data_warnings(data.source)
 
 
 def test_a_small_network_stays_on_the_flat_map():
@@ -37,7 +37,7 @@ def test_a_small_network_stays_on_the_flat_map():
 
 
 def test_no_map_holds_the_globe():
-    assert "distorts distances by up to" in doubts(network(0, 360, -70, 70, 60))[0]
+    assert "distorts distances by up to" in data_warnings(network(0, 360, -70, 70, 60))[0]
     with pytest.warns(ps.DataWarning, match="distorts"):
         ps.Domain.from_points([0, 20], [20, 70], lonlat=True)
 

@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 import plane
 import pytest
-from samples import doubts
+from samples import data_warnings, specified
 
 import pymc_spate as ps
 from pymc_spate._data.observations import observe
-from pymc_spate._model.choices import specify
 
 HAULS = pd.DataFrame(
     {
@@ -78,9 +77,9 @@ def test_the_step_suits_how_the_rows_share_their_times(scattered, hours, step):
 )
 def test_screening_names_the_row(column, value, message):
     rows = plane.layout(10, 8).assign(value=np.random.default_rng(0).normal(size=80))
-    assert not doubts(ps.from_points(rows, **plane.COLUMNS))
+    assert not data_warnings(ps.from_points(rows, **plane.COLUMNS))
     rows.loc[5, column] = value
-    (found,) = doubts(ps.from_points(rows, **plane.COLUMNS))
+    (found,) = data_warnings(ps.from_points(rows, **plane.COLUMNS))
     assert message in found
 
 
@@ -88,8 +87,8 @@ def test_a_few_copied_rows_count_once_and_replicates_twice():
     rows = plane.layout(10, 8).assign(value=np.random.default_rng(0).normal(size=80))
     again = pd.concat([rows, rows[:5]], ignore_index=True)
     with pytest.warns(ps.DataWarning, match="Row 80, 81.*count as gaps"):
-        spec = specify(observe(ps.from_points(again, **plane.COLUMNS)))
+        spec = specified(ps.from_points(again, **plane.COLUMNS))
     assert spec.observations.seen.tolist() == [True] * 80 + [False] * 5
-    assert not doubts(
+    assert not data_warnings(
         ps.from_points(again.assign(value=again.value + again.index / 99), **plane.COLUMNS)
     )

@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from samples import KNOWN, LONG, doubts, gauges, kriged, rows, weather
+from samples import KNOWN, LONG, data_warnings, gauges, kriged, rows, weather
 from scipy.ndimage import gaussian_filter
 
 import pymc_spate as ps
@@ -63,10 +63,10 @@ SURE = [
 @pytest.mark.parametrize(("data", "message"), SURE)
 def test_a_sure_fault_is_refused_with_its_place_and_a_line_that_mends_it(data, message):
     with pytest.raises(ValueError, match=message) as caught:
-        doubts(data, static=False)
+        data_warnings(data, static=False)
     line = re.search(r" with (?:data)?(\.(?:where|drop_i?sel)\(.*?\))[.,] ", str(caught.value))[1]
-    assert not doubts(eval(f"data{line}", {"np": np, "data": data}))
-    (found,) = doubts(data.assign_attrs(screening="warn"), static=False)
+    assert not data_warnings(eval(f"data{line}", {"np": np, "data": data}))
+    (found,) = data_warnings(data.assign_attrs(screening="warn"), static=False)
     assert re.search(message, found), found
 
 
@@ -91,7 +91,7 @@ def test_a_sure_fault_is_refused_with_its_place_and_a_line_that_mends_it(data, m
     ],
 )
 def test_each_doubt_gives_one_warning_with_its_place(data, message):
-    (found,) = doubts(data, static=False)
+    (found,) = data_warnings(data, static=False)
     assert re.search(message, found), found
 
 
@@ -101,21 +101,21 @@ def test_a_year_pasted_twice_is_refused_even_among_replicates(replicates):
     places = pd.DataFrame(rng.uniform(size=(12, 2)), columns=["lon", "lat"])
     table = pd.DataFrame({"date": [*range(2001, 2007)] * replicates}).merge(places, "cross")
     table["v"] = rng.normal(size=len(table))
-    assert not doubts(ps.from_points(table, **LONG))
+    assert not data_warnings(ps.from_points(table, **LONG))
     table = pd.concat([table, table.query("date == 2004").astype("f4")], ignore_index=True)
     with pytest.raises(ValueError, match=r"drop_duplicates\(\['date', 'lon', 'lat', 'v'\]\)"):
-        doubts(ps.from_points(table, **LONG))
+        data_warnings(ps.from_points(table, **LONG))
 
 
 def test_the_data_cannot_be_its_own_covariate():
     with pytest.raises(ValueError, match=r"covariates\['w'\] is the data itself"):
-        doubts(GRID, xr.Dataset({"w": GRID, "height": PATTERN}))
+        data_warnings(GRID, xr.Dataset({"w": GRID, "height": PATTERN}))
 
 
 def test_a_code_that_a_table_declares_real_is_fitted():
     table = rows([1, 2, 3, 4])
     table.loc[5, "v"] = 999
-    assert "999" in doubts(ps.from_long(table, **LONG, missing=[]))[0]
+    assert "999" in data_warnings(ps.from_long(table, **LONG, missing=[]))[0]
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -126,50 +126,50 @@ def test_rain_that_comes_in_at_an_edge_raises_nothing(seed):
     sheet = ((sheet / sheet.std() + 1.5) * front - 0.2).clip(min=0) ** 2
     frames = np.array([sheet[:, 28 - t : 44 - t] for t in range(12)])
     rain = GRID.copy(data=frames * rng.lognormal(0, 0.05, frames.shape))
-    assert not doubts(rain, family="tobit", static=False)
+    assert not data_warnings(rain, family="tobit", static=False)
 
 
 def test_static_parts_take_a_standing_pattern_at_stations():
-    assert not doubts(gauges(GRID + 5 * PATTERN))
+    assert not data_warnings(gauges(GRID + 5 * PATTERN))
 
 
 def test_the_advice_on_a_standing_pattern_works():
     data = GRID + 3 * PATTERN
-    assert not doubts(data - data.mean("time"))
-    assert not doubts(data, {"mean": data.mean("time")})
-    assert not doubts(data, fixed={"mu_x": 0, "mu_y": 0})
+    assert not data_warnings(data - data.mean("time"))
+    assert not data_warnings(data, {"mean": data.mean("time")})
+    assert not data_warnings(data, fixed={"mu_x": 0, "mu_y": 0})
 
 
 def test_what_cannot_be_fitted_is_refused():
     with pytest.raises(ValueError, match=r"9.96921e\+36 .*fill value"):
-        doubts(spoiled(GRID, (0, 0, 0), 9.96921e36))
+        data_warnings(spoiled(GRID, (0, 0, 0), 9.96921e36))
     with pytest.raises(ValueError, match="identical frames"):
-        doubts(GRID * 0 + PATTERN)
+        data_warnings(GRID * 0 + PATTERN)
 
 
 def test_a_covariate_is_searched_for_codes_only_where_it_is_used():
     height = spoiled(PATTERN, (0, 0), -32768)
     with pytest.raises(ValueError, match=r"covariates\['height'\] has -32768"):
-        doubts(GRID, {"height": height})
-    assert "-32768" in doubts(GRID, {"height": height.assign_attrs(screening="warn")})[0]
-    assert not doubts(spoiled(GRID, (slice(None), 0, 0), np.nan), {"height": height})
+        data_warnings(GRID, {"height": height})
+    assert "-32768" in data_warnings(GRID, {"height": height.assign_attrs(screening="warn")})[0]
+    assert not data_warnings(spoiled(GRID, (slice(None), 0, 0), np.nan), {"height": height})
 
 
 def test_a_stations_covariate_may_repeat_what_looks_like_a_code():
     stations = gauges(GRID)
     height = xr.DataArray(np.r_[888, np.arange(19) * 10], {"station": stations.station})
-    assert "888" in doubts(stations, {"height": height})[0]
+    assert "888" in data_warnings(stations, {"height": height})[0]
 
 
 def test_dusk_is_no_outage():
     daylight = np.sin(np.pi * np.arange(4, 16) / 12).round(9).clip(0)[:, None, None]
-    assert not doubts((GRID + 10) * daylight, family="tobit")
+    assert not data_warnings((GRID + 10) * daylight, family="tobit")
 
 
 def test_one_early_frame_again_among_hundreds_does_no_harm():
     data = gauges(weather((150, 8, 8)))
-    assert not doubts(spoiled(data, 90, data.values[20]))
-    assert "repeats" in doubts(spoiled(data, 21, data.values[20]))[0]
+    assert not data_warnings(spoiled(data, 90, data.values[20]))
+    assert "repeats" in data_warnings(spoiled(data, 21, data.values[20]))[0]
 
 
 def test_a_nowcast_names_a_fault_in_the_users_own_terms():
@@ -181,17 +181,17 @@ def test_a_nowcast_names_a_fault_in_the_users_own_terms():
 
 
 def test_nights_are_no_outage():
-    assert not doubts((GRID + 8) * (np.arange(12) % 6 < 3)[:, None, None])
+    assert not data_warnings((GRID + 8) * (np.arange(12) % 6 < 3)[:, None, None])
 
 
 def test_a_threshold_hides_no_fill_code():
     with pytest.raises(ValueError, match="-9999"):
-        doubts(spoiled(RAIN, (0, 0, 0), -9999), family="tobit", threshold=0.1)
+        data_warnings(spoiled(RAIN, (0, 0, 0), -9999), family="tobit", threshold=0.1)
 
 
 def test_a_floor_asks_for_a_threshold():
-    assert "threshold=5" in doubts(RAIN + 5, family="tobit")[0]
-    assert not doubts(RAIN + 5, family="tobit", threshold=5)
+    assert "threshold=5" in data_warnings(RAIN + 5, family="tobit")[0]
+    assert not data_warnings(RAIN + 5, family="tobit", threshold=5)
 
 
 def test_every_way_in_warns_at_the_users_line():
@@ -220,8 +220,8 @@ def test_every_way_in_warns_at_the_users_line():
 def test_clean_simulated_data_raises_nothing(seed):
     grid = weather((10, 12, 12), seed)
     for data in (grid, grid.round(), grid.clip(min=0) ** 2, np.exp(grid), grid.where(grid < 1)):
-        assert not doubts(data)
-        assert not doubts(gauges(data))
+        assert not data_warnings(data)
+        assert not data_warnings(gauges(data))
 
 
 @pytest.mark.filterwarnings("error::pymc_spate.DataWarning")
@@ -238,7 +238,7 @@ def test_real_data_raises_nothing(data_dir):
         ps.from_time_wide(data_dir / "parana_rain_2011_timewide.csv", **parana),
         ps.from_space_wide(*irish, station="Code", **days, **lonlat),
     ):
-        assert not doubts(data)
+        assert not data_warnings(data)
 
 
 @pytest.mark.parametrize("year", [1900, 2262, 2924])

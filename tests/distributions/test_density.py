@@ -200,7 +200,7 @@ def test_predictive_sampling_with_dims():
 
 
 def test_float32_and_labelled_data():
-    data = xr.DataArray(VALUES.astype("float32"), dims=DIMS, coords={"y": [0, 1, 2]})
+    data = xr.DataArray(VALUES.astype("float32"), dims=DIMS)
     with pm.Model() as model:
         Field("w", **PARAMS | {"tau2": np.float32(0.25)}, observed=data)
     expected = dense.logp(data.values, dense.covariance(PARAMS | {"tau2": 0.25}, SHAPE))
@@ -379,8 +379,7 @@ LABELLED = xr.DataArray(VALUES, dims=DIMS, coords={"y": [0, 1, 2], "x": [0, 1, 2
         ({"shape": None, "observed": VALUES[0]}, r"must end in \(time, y, x\)"),
         ({"observed": VALUES[:2]}, "observed has shape"),
         ({"observed": VALUES * np.inf}, "infinities"),
-        ({"observed": LABELLED[:, ::-1], "dt": 2}, "ascending"),
-        ({"shape": None, "observed": LABELLED.transpose(), "dt": 2}, "must be ordered"),
+        ({"observed": LABELLED, "dt": 2}, "dt follows from the times"),
         ({"mean": LABELLED[:, ::-1]}, "mean must be ordered"),
         ({"mu_x": np.ones(3)}, "mu_x .* 2 for 3 times"),
         ({"dt": np.ones(4)}, "dt .* 2 for 3 times"),

@@ -218,23 +218,23 @@ def test_gibbs_step_refuses_a_layer_that_is_right_only_at_the_start():
     "options", [{}, {"rho1": 0.4, "gamma": 2, "alpha": 1, "nu": 2, "n_modes": 7}]
 )
 def test_natural_parameters_give_the_stated_sd_and_memory(options):
-    made = ps.natural_parameters(range=3, sd=1.7, memory=4, shape=SHAPE, spacing=(1, 2), **options)
-    values = {name: float(made[name].eval()) for name in ("rho0", "sigma2", "zeta")}
-    params = LATENT | values | {name: made[name] for name in ("rho1", "gamma", "alpha")}
+    made = ps.natural_parameters(range=3, sd=1.7, memory=4, spacing=(1, 2), **options)
+    field = Field.dist(**made, mu_x=LATENT["mu_x"], mu_y=LATENT["mu_y"], tau2=0.1, shape=SHAPE)
+    params = LATENT | {"rho0": 3 / np.sqrt(8 * made["nu"]), "zeta": 1 / 4}
+    params |= {name: made[name] for name in ("rho1", "gamma", "alpha")}
     cov = dense.covariance(params, SHAPE, (1, 2), nu=made["nu"], n_modes=made["n_modes"])
-    assert_allclose(np.diag(cov)[:12].mean(), 1.7**2, rtol=1e-10)
+    cov *= 1.7**2 / np.diag(cov)[:12].mean()
     assert_allclose(cov[:12, 12:24].sum() / cov[:12, :12].sum(), np.exp(-1 / 4), rtol=1e-10)
+    expected = dense.logp(COVARIATE, cov + 0.1 * np.eye(len(cov)))
+    assert_allclose(pm.logp(field, COVARIATE).eval(), expected, rtol=1e-9)
 
 
 def test_range_is_where_the_correlation_has_fallen_to_14_percent():
-    made = ps.natural_parameters(range=10, sd=1, memory=2, shape=(128, 128), spacing=(1, 1))
-    params = LATENT | {"rho1": 0} | {name: made[name].eval() for name in ("rho0", "sigma2", "zeta")}
+    made = ps.natural_parameters(range=10, sd=1, memory=2)
+    params = LATENT | {"rho1": 0} | {name: made[name].eval() for name in ("rho0", "zeta")}
     points = (np.array([0.0, 10]), np.zeros(2))
-    assert_allclose(
-        dense.covariance(params, (1, 128, 128), (1, 1), points=points)[0, 1], 0.14, 0.05
-    )
-    with pytest.raises(ValueError, match="shape must end in"):
-        ps.natural_parameters(range=10, sd=1, memory=2, shape=64)
+    cov = dense.covariance(params, (1, 128, 128), (1, 1), points=points)
+    assert_allclose(cov[0, 1] / cov[0, 0], 0.14, 0.05)
 
 
 def test_domain_pads_and_crops_back_to_the_users_order():

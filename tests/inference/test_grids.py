@@ -9,14 +9,12 @@ import pymc as pm
 import pytest
 import xarray as xr
 from dense import PARAMS
-from samples import MOVING
+from samples import MOVING, specified
 from scipy import stats
 
 import pymc_spate as ps
-from pymc_spate._data.observations import observe
-from pymc_spate._inference import mixing, notice, pilot
-from pymc_spate._inference.start import find_start
-from pymc_spate._model.choices import specify
+from pymc_spate._inference import mixing, notice
+from pymc_spate._inference.start import find_start, pilot_on_basis
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_spate.DomainWarning")
 QUIET = {"progressbar": False, "random_seed": 1, "cores": 1}
@@ -174,11 +172,11 @@ def test_ess_keeps_to_the_draws_that_are_given():
 
 
 def test_an_excerpt_has_runs_of_wet_frames_from_all_along(monkeypatch):
-    monkeypatch.setattr(pilot, "_EXCERPT", 300)
+    monkeypatch.setattr(pilot_on_basis, "_EXCERPT", 300)
     rain = masked((90, 5, 6)).clip(0)
     rain[:20] = 0
-    spec = specify(observe(rain), family="tobit")
-    part = pilot.excerpt(spec).observations
+    spec = specified(rain, family="tobit")
+    part = pilot_on_basis.excerpt(spec).observations
     assert len(part.times) == 12
     assert 20 <= part.times[0] < 55 < part.times[-1]
     np.testing.assert_array_equal(part.values, spec.observations.values[part.times.astype(int)])
@@ -189,7 +187,7 @@ def test_an_excerpt_has_runs_of_wet_frames_from_all_along(monkeypatch):
 def test_the_start_keeps_its_memory_when_a_third_of_the_map_is_seen(seed):
     data = ps.simulate(MOVING | {"rho0": 0.015, "mu_x": 0.02}, (12, 48, 64), random_seed=seed)["w"]
     data[:, :, 21:] = np.nan
-    spec = specify(observe((data + 2).clip(0) ** 2), family="tobit", padding=0)
+    spec = specified((data + 2).clip(0) ** 2, family="tobit", padding=0)
     found = spec.named(find_start(spec, np.random.default_rng(0)).theta)
     assert found["zeta"] < 3 * MOVING["zeta"]
     assert math.hypot(found["mu_x"] - 0.02, found["mu_y"]) < 0.02

@@ -20,9 +20,9 @@ KNOWN, COV = MOVING | STATIC, plane.covariance(plane.ALL, ROWS)
 
 def test_a_gaussian_posterior_is_found_exactly_and_passes_the_check():
     fit = ps.fit(ps.from_points(ROWS, **COLUMNS), fixed=KNOWN, method="laplace", **QUICK)
-    prior, weights = fit._model.priors.each[9], np.linalg.solve(COV, np.ones(24))
-    variance = 1 / (weights.sum() + prior.b**-2)
-    mean = variance * (weights @ ROWS.value + prior.a / prior.b**2)
+    weights, prior_variance = np.linalg.solve(COV, np.ones(24)), 4 * ROWS.value.var(ddof=0)
+    variance = 1 / (weights.sum() + 1 / prior_variance)
+    mean = variance * (weights @ ROWS.value + ROWS.value.mean() / prior_variance)
     dense.assert_moments(
         fit.idata.posterior["intercept"].values.ravel(), mean, np.array([[variance]])
     )
@@ -48,7 +48,7 @@ def test_censored_values_are_integrated_out(method):
     fit = ps.fit(ps.from_points(rain, **COLUMNS), fixed=fixed, **QUICK | options)
     dry, prior, grid = (
         (rain.value == 0).to_numpy(),
-        fit._model.priors.each[10],
+        fit._runs[0].model.priors.each[10],
         np.linspace(-2, 4, 41),
     )
     logp = stats.norm.logpdf(grid, prior.a, prior.b)

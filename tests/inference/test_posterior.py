@@ -10,13 +10,14 @@ import numpy as np
 import pymc as pm
 import pytest
 from dense import NINE, PAPER, PARAMS
+from samples import start_of
 from scipy import stats
 
 import pymc_spate as ps
-from pymc_spate._data.observations import observe
-from pymc_spate._inference import hmc, start
-from pymc_spate._inference.imputation import Schedule
-from pymc_spate._model.choices import specify
+from pymc_spate._inference import hmc
+from pymc_spate._inference.latent import LatentUpdates
+from pymc_spate._inference.start import on_basis
+from pymc_spate._solvers.imputation import Schedule
 
 pytestmark = pytest.mark.once
 QUIET = {"progressbar": False, "random_seed": 1}
@@ -49,8 +50,7 @@ def test_posterior_matches_r(name):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_start_under_a_wide_mask_does_not_follow_spates_priors_to_no_memory(seed):
-    spec = specify(observe(dense.reference_data("half")), priors="spate", **SPATE)
-    found = start.find_start(spec, np.random.default_rng(seed))
+    found = start_of(dense.reference_data("half"), seed, priors="spate", **SPATE)
     assert found.theta[NINE.index("zeta")] < 2 * dense.reference_json("half")["q975"]["zeta"]
 
 
@@ -94,7 +94,9 @@ def test_own_prior_and_padding_match_quadrature():
 @converges
 def test_rare_imputations_stay_exact_and_renew_the_spread(monkeypatch):
     """Large masked grids solve for their gaps at only some updates. Mirroring alone would stall."""
-    monkeypatch.setattr(start, "make_schedule", lambda *_: Schedule(solve=True, every=6))
+    monkeypatch.setattr(
+        on_basis, "planned", lambda *_: LatentUpdates(Schedule(solve=True, every=6))
+    )
     data = ps.simulate(PARAMS, (6, 6, 6), random_seed=2)["w"]
     data[:, :4] = np.nan
     fit = ps.fit(data, padding=0, priors="spate", fixed=PARAMS, **QUIET)

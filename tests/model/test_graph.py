@@ -9,13 +9,13 @@ import pytensor
 import pytest
 import xarray as xr
 from flows import carried
+from samples import specified
 
 import pymc_spate as ps
 from pymc_spate._core.spectrum import ALPHA, GAMMA, RHO1
-from pymc_spate._data.observations import observe
 from pymc_spate._inference.start import find_start
-from pymc_spate._model.choices import specify
-from pymc_spate._model.density import Density
+from pymc_spate._model.density import density_of
+from pymc_spate._model.model import Latent
 from pymc_spate._pymc.export import to_pymc
 from pymc_spate._pymc.layout import INTERPRETED
 
@@ -27,6 +27,8 @@ GAPS = GRID.where(RNG.random(GRID.shape) > 0.2)
 POSITIONS = {name: ("station", RNG.random(30)) for name in "xy"}
 STATIONS = xr.DataArray(GAPS.values.reshape(6, 30), POSITIONS, ("time", "station"))
 WINDS = (0.3 * GRID["y"]).assign_attrs(units="side/step"), 0.05
+TRIOS = {"trio": GRID.copy(data=RNG.integers(90, size=GRID.shape))}
+GROUPS = {"formula": "~ height + (1 | time)", "covariates": HEIGHT}
 RAIN = {"family": "tobit"}
 CASES = {
     "grid": (GRID, {}),
@@ -49,11 +51,15 @@ CASES = {
     "an offset": (GAPS, {"offset": HEIGHT["height"] / 4, "padding": 0.3, "n_modes": 13}),
     "tobit with an offset": (STATIONS.clip(min=0), {"padding": "auto", "offset": "x", **RAIN}),
     "groups": (GAPS, {"formula": "~ bs(x, df=3) + (1 | time) + (1 | y)", "padding": 0.3}),
+    "many groups": (GAPS, {"formula": "~ x + (1 | time) + (1 | trio)", "covariates": TRIOS}),
+    "groups and a fixed intercept": (GAPS, GROUPS | {"fixed": {"intercept": 1}}),
+    "groups and a prior": (GAPS, GROUPS | {"priors": {"intercept": pm.Normal.dist(1, 2)}}),
+    "tobit and a fixed sd": (GAPS.clip(min=0), GROUPS | RAIN | {"fixed": {"sd_time": 0.3}}),
     "tobit with groups": (GAPS.clip(min=0), {"formula": "~ 0 + x + (1 | time)", **RAIN}),
     "a third family": (np.sinh(GAPS), {"covariates": HEIGHT, "family": "sinh"}),
     "stations": (STATIONS, {"n_modes": 9, "padding": 0.5, "covariates": ["x"]}),
-    "plane": (STATIONS, {"padding": "auto", "covariates": ["x"], "nu": "free"}),
-    "tobit on the plane": (STATIONS.clip(min=0), {"padding": "auto", "neighbours": 6, **RAIN}),
+    "vecchia": (STATIONS, {"padding": "auto", "covariates": ["x"], "nu": "free"}),
+    "tobit under vecchia": (STATIONS.clip(min=0), {"padding": "auto", "neighbours": 6, **RAIN}),
     "tobit at stations": (STATIONS.dropna("station").clip(min=0), {"n_modes": 9, **RAIN}),
 }
 
@@ -65,8 +71,8 @@ def no_compiler():
 
 
 def free_parameters(model, graph, z):
-    """Return the PyMC model's free parameters at the sampler's coordinates."""
-    natural, working = model.coordinates.values(z)
+    """Return the PyMC model's free parameters at the sampler's coordinates and effects."""
+    natural, working = model.values(*np.split(z, [len(model.coordinates.free)]))
     angle = 2 * natural[ALPHA]
     known = {"anisotropy": np.log(natural[GAMMA]) * np.array([np.cos(angle), np.sin(angle)])}
     known["rho1_geometric"] = natural[RHO1] / np.sqrt(natural[GAMMA])
@@ -88,8 +94,8 @@ def log_volume(model, graph, z):
 def test_density_is_the_samplers(case):
     data, options = CASES[case]
     rng = np.random.default_rng(1)
-    start = find_start(specify(observe(data), **{"padding": 0} | options), rng)
-    model, graph = start.model, to_pymc(start.model, start.z, start.latent)
+    start = find_start(specified(data, **{"padding": 0} | options), rng)
+    model, graph = start.model, to_pymc([start])
     # The density of the variables on their own scale, and the values that it reports.
     graph.rvs_to_initial_values = dict.fromkeys(graph.rvs_to_initial_values)
     plain = pm.model.transform.conditioning.remove_value_transforms(graph)
@@ -99,21 +105,23 @@ def test_density_is_the_samplers(case):
     differences, densities = [], []
     for _ in range(4):
         z = start.z + 0.1 * rng.standard_normal(len(start.z))
-        (natural, working), held = model.coordinates.values(z), start.latent
-        point, volume = free_parameters(model, graph, z), log_volume(model, graph, z)
+        effects = start.latent.effects + 0.3 * rng.standard_normal(len(start.latent.effects))
+        (natural, working), held = model.values(z, effects), start.latent.cells
+        point = free_parameters(model, graph, np.r_[z, effects])
+        volume = log_volume(model, graph, np.r_[z, effects])
         p = model.spec.named(natural)
         if held is not None:
-            held = np.where(model.unseen, held * rng.uniform(0.5, 1.5, held.shape), held)
-        target = Density(model, held, start.theta)
+            held = np.where(model.imputed, held * rng.uniform(0.5, 1.5, held.shape), held)
+        target = density_of(model, Latent(held, effects), start.theta)
         if held is not None:
-            values = target.latent_at(working)
+            values = target.latent_at(working).cells
             if "lam" in p:
                 # The sampler holds a cell in working units, or as the data's logarithm if positive.
                 slopes = np.where(missing & (values > 0), values / p["lam"], 1.0)
                 unit = np.exp(np.log(data.values[data > 0]).mean() / p["lam"]) / p["lam"]
-                volume += np.log(unit * slopes[model.unseen]).sum()
+                volume += np.log(unit * slopes[model.imputed]).sum()
                 values = values * unit
-            cells = {"w_unobserved": values[missing], "w_depth": -values[model.family.censored]}
+            cells = {"w_unobserved": values[missing], "w_depth": -values[model.likelihood.censored]}
             point |= {name: value for name, value in cells.items() if value.size}
         logp, *reported = evaluate(point)
         for name, value in zip(names, reported, strict=True):

@@ -10,12 +10,12 @@ import pytest
 from dense import PARAMS
 from graphs import interpreted  # noqa: F401
 from pymc.distributions import continuous
+from samples import specified
 from scipy.integrate import cumulative_trapezoid
 
 import pymc_spate as ps
-from pymc_spate._data.observations import observe
-from pymc_spate._model.choices import specify
 from pymc_spate._model.coordinates import Coordinates
+from pymc_spate._model.joint_prior import joint_prior
 from pymc_spate._pymc.priors import rebuild
 
 pytestmark = [pytest.mark.versions, pytest.mark.usefixtures("interpreted")]
@@ -75,8 +75,8 @@ def test_no_continuous_distribution_is_left_out():
 @pytest.mark.parametrize("name", PRIORS)
 def test_the_samplers_coordinate_carries_the_whole_prior(name):
     dist = PRIORS[name]()
-    spec = specify(observe(DATA), priors={"alpha": dist}, **ALPHA_ALONE)
-    coordinates, slot = Coordinates(spec, spec.priors()), spec.slots["alpha"]
+    spec = specified(DATA, priors={"alpha": dist}, **ALPHA_ALONE)
+    coordinates, slot = Coordinates(spec, joint_prior(spec)), spec.slots["alpha"]
     # Each draw has a coordinate that leads back to it.
     draws = np.sort(pm.draw(dist, 120, random_seed=1))
     z = np.array([coordinates.unconstrain(slot, value) for value in draws])
@@ -92,7 +92,7 @@ def test_the_samplers_coordinate_carries_the_whole_prior(name):
 def test_a_prior_is_written_down_without_pickle(name):
     """The others are made of several distributions, and a file only describes them."""
     dist = PRIORS[name]()
-    density = specify(observe(DATA), priors={"alpha": dist}).user_priors["alpha"].logp
+    density = specified(DATA, priors={"alpha": dist}).priors.user["alpha"].logp
     rebuilt, x = rebuild(json.loads(json.dumps(density.recipe))), pm.draw(dist, 3, random_seed=1)
     rtol = 1e-7 if name == "ChiSquared" else 1e-12  # whose rate of 0.5 does have a short form
     np.testing.assert_allclose(pm.logp(rebuilt, x).eval(), pm.logp(dist, x).eval(), rtol)
@@ -100,7 +100,7 @@ def test_a_prior_is_written_down_without_pickle(name):
 
 def test_a_joint_prior_of_the_coefficients_is_written_down_too():
     dist, x = pm.MvNormal.dist([0, 1], [[1, 0.5], [0.5, 2]]), np.array([0.3, 0.8])
-    prior = specify(observe(DATA), ["x", "y"], priors={"beta": dist}).user_priors["beta"]
+    prior = specified(DATA, ["x", "y"], priors={"beta": dist}).priors.user["beta"]
     rebuilt = rebuild(json.loads(json.dumps(prior.logp.recipe)))
     assert pm.logp(rebuilt, x).eval() == pytest.approx(pm.logp(dist, x).eval(), rel=1e-12)
 

@@ -21,6 +21,10 @@ pytestmark = [
 SAVED = Path(__file__).parents[1] / "saved"
 RELEASED = json.loads((SAVED / "interface.json").read_text())
 
+# The default is spelled otherwise, and means what it did.
+NEW_DEFAULTS = set()
+REMOVED = {("natural_parameters", "shape")}
+
 
 def breaks(old, new):
     """Return the parameters that would fail a call written for the old signature."""
@@ -34,9 +38,14 @@ def breaks(old, new):
 def test_every_released_name_and_signature_still_works():
     now = interface.describe()
     assert not RELEASED.keys() - now.keys()
-    assert not {
-        name: lost for name, old in RELEASED.items() if old and (lost := breaks(old, now[name]))
+    changed = {
+        (name, parameter)
+        for name, old in RELEASED.items()
+        for parameter, *_ in (breaks(old, now[name]) if old else [])
     }
+    assert changed == NEW_DEFAULTS | REMOVED
+    changelog = (SAVED.parents[1] / "CHANGELOG.md").read_text("utf-8")
+    assert all(f"{name}({parameter}=" in changelog for name, parameter in REMOVED)
 
 
 @pytest.mark.parametrize(
@@ -69,8 +78,10 @@ def test_fits_of_format_1_open_predict_and_extend(name, version):
     # Stored moments and not seeded draws, so that the way of drawing is free to change.
     mean, sd = (np.array(expected[key]) for key in ("mean", "sd"))
     assert np.abs((draws.mean("draw") - mean) / sd).max() < 4.5 * np.sqrt(2 / request["draws"])
-    for own, prior in fit._model.priors.user.items():
-        assert prior.logp(np.array([0.3])) == pytest.approx(expected["log_priors"][own], abs=1e-5)
+    for parameter, prior in fit._runs[0].model.priors.user.items():
+        assert prior.logp(np.array([0.3])) == pytest.approx(
+            expected["log_priors"][parameter], abs=1e-5
+        )
     old, longer = fit.idata, fit.extend(20, cores=1, progressbar=False).idata
     np.testing.assert_array_equal(longer.posterior["zeta"][:, :20], old.posterior["zeta"])
     # A chain whose state or priors were misread would leave the level of its old density.

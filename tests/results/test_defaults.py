@@ -14,6 +14,7 @@ from scipy import stats
 
 import pymc_spate as ps
 from pymc_spate._data.gathering import Gathering
+from pymc_spate._model.joint_prior import joint_prior
 from pymc_spate._versions import make_idata
 
 FAST = QUICK | {"method": "laplace", "draws": 250}
@@ -165,13 +166,17 @@ def test_priors_and_starts_do_not_depend_on_the_step(kind):
     rows = surveys([0, 1, 2, 4], np.random.default_rng(0)).eval(
         "value = sin(x / 9) + y / 50 + time"
     )
-    data = samples.observe(ps.from_points(rows, **COLUMNS) if kind == "rows" else samples.weather())
-    slow = samples.specify(data)
-    fast = samples.specify(replace(data, clock=replace(data.clock, step=data.clock.step / 8)))
+    slow = samples.specified(
+        ps.from_points(rows, **COLUMNS) if kind == "rows" else samples.weather()
+    )
+    data = slow.observations
+    fast = slow.on(replace(data, clock=replace(data.clock, step=data.clock.step / 8)))
     per_step = {"sigma2": 8, "zeta": 8, "rho1": 8**0.5, "mu_x": 8, "mu_y": 8}
     factors = np.array([per_step.get(name, 1) for name in slow.labels])
     np.testing.assert_allclose(fast.guess * factors, slow.guess)
-    for one, other, factor in zip(slow.priors().each, fast.priors().each, factors, strict=True):
+    for one, other, factor in zip(
+        joint_prior(slow).each, joint_prior(fast).each, factors, strict=True
+    ):
         rngs = np.random.default_rng(0), np.random.default_rng(0)
         np.testing.assert_allclose(other.draw(3, rngs[1]) * factor, one.draw(3, rngs[0]))
 

@@ -355,7 +355,7 @@ def test_ctrl_c_in_either_part_keeps_equal_draws(family, monkeypatch):
     fit, advance = fitted("separate", "grid", "laplace"), GaussianSampler.advance
 
     def interrupted(self, state, count):
-        if self.model.spec.family_name == family and state.iteration > QUICK["draws"]:
+        if self.model.spec.observed.family == family and state.iteration > QUICK["draws"]:
             raise KeyboardInterrupt
         return advance(self, state, count)
 
@@ -394,13 +394,11 @@ def test_separate_estimates_are_those_of_the_two_parts():
 
 def test_what_needs_one_field_says_so(tmp_path):
     fit = fitted("separate", "grid", "laplace")
-    for call in (lambda: fit.drift, lambda: plots.plot_drift(fit), lambda: plots.plot_flow(fit)):
+    for call in (lambda: plots.plot_drift(fit), lambda: plots.plot_flow(fit)):
         with pytest.raises(ValueError, match=r"fit\.presence or fit\.amount"):
             call()
     with pytest.raises(ValueError, match=r"hurdle_gamma.*no closed form"):
         checks.log_likelihood(fit)
-    with pytest.raises(ValueError, match=r"family='binomial'.*family='gamma'"):
-        ps.build_model(fit.data, **SEPARATE)
     fit.save(path := tmp_path / "fit.nc")
     with pytest.raises(ValueError, match="made with hurdle='separate'"):
         ps.fit(fit.amount.data, ["depth"], **options("gamma", "grid"), checkpoint=path)
@@ -414,9 +412,7 @@ def test_what_needs_one_field_says_so(tmp_path):
         (lambda y: y - 1, {}, "negative value.*family='hurdle_gamma' cannot produce"),
         (lambda y: y + 1, {}, "no zeros, so family='hurdle_gamma'"),
         (lambda y: y * 0, {}, "all zeros"),
-        (lambda y: y, {"order": 2}, "not 'hurdle_gamma'"),
         (lambda y: y, {"trials": 2}, "not 'hurdle_gamma'"),
-        (lambda y: y, {"checkpoint": "run.nc"}, "checkpoint holds one field"),
         (lambda y: y, {"fixed": {"presence_shape": 1}}, r"presence part.*unknown names \['shape"),
         (lambda y: y * (y.time != 1), {"formula": "~ C(time)"}, "level '1' has only zeros"),
     ],

@@ -8,7 +8,7 @@ import xarray as xr
 from dense import PARAMS
 
 import pymc_spate as ps
-from pymc_spate._inference.chain import Sampler
+from pymc_spate._inference.sampler import Sampler
 
 pytestmark = pytest.mark.once
 OPTIONS = {"padding": 0.3, "tune": 12, "chains": 2, "cores": 1, "random_seed": 1}

@@ -135,9 +135,9 @@ def test_zeros_are_censored_in_a_tobit_prediction():
         ),
     ],
 )
-def test_dates_continue(holey, times, lagrangian):
+def test_dates_continue(holey, times, following):
     fit = ps.fit(holey.assign_coords(time=np.array(times)), **KRIGING)
-    assert fit.predict(2, draws=1)["time"].dt.strftime("%Y-%m-%d").values.tolist() == lagrangian
+    assert fit.predict(2, draws=1)["time"].dt.strftime("%Y-%m-%d").values.tolist() == following
 
 
 def test_longitude_may_cross_the_date_line(holey):

@@ -17,8 +17,8 @@ from dense import PARAMS
 
 import pymc_spate as ps
 from pymc_spate._inference import mcmc
-from pymc_spate._inference.chain import Sampler
-from pymc_spate._results.storage import record
+from pymc_spate._inference.sampler import Sampler
+from pymc_spate._results.storage import chains, record
 from pymc_spate._versions import groups_of, set_group
 
 pytestmark = [
@@ -160,22 +160,23 @@ def test_a_prior_that_a_file_cannot_hold_still_predicts_and_resumes(tmp_path):
 
 def test_the_sampler_may_gain_fields(fitted, tmp_path, monkeypatch):
     @dataclass
-    class State(record.ChainState):
+    class State(chains.ChainState):
         added: np.ndarray = field(default_factory=lambda: np.ones((2, 3)))
         note: str | None = None
 
     @dataclass(frozen=True)
-    class Schedule(record.Schedule):
+    class Schedule(chains.Schedule):
         added: int = 7
 
     fitted("grid").save(tmp_path / "old.nc")
-    monkeypatch.setattr(record, "ChainState", State)
-    monkeypatch.setattr(record, "Schedule", Schedule)
+    monkeypatch.setattr(chains, "ChainState", State)
+    monkeypatch.setattr(chains, "Schedule", Schedule)
     fit = ps.load(tmp_path / "old.nc")
-    assert fit._run.sampler.schedule.added == 7
-    states = tuple(replace(s, added=5 * s.added, note="new") for s in fit._run.states)
-    ps.Fit(replace(fit._run, states=states)).save(tmp_path / "new.nc")
-    state = ps.load(tmp_path / "new.nc")._run.states[1]
+    (run,) = fit._runs
+    assert run.sampler.updates.imputation.added == 7
+    states = tuple(replace(s, added=5 * s.added, note="new") for s in run.states)
+    ps.Fit([replace(run, states=states)]).save(tmp_path / "new.nc")
+    state = ps.load(tmp_path / "new.nc")._runs[0].states[1]
     assert (state.added.tolist(), state.note) == ([[5] * 3] * 2, "new")
 
 
@@ -345,7 +346,7 @@ def test_ctrl_c_in_a_batch_keeps_the_fits_so_far(monkeypatch):
 
 @pytest.mark.parametrize("seconds_per_update", [0.07, 0.45])
 def test_no_more_than_one_interval_is_ever_unsaved(fitted, monkeypatch, seconds_per_update):
-    clock, saves, advance, start = [0.0], [0.0], Sampler.advance, fitted("covariates")._run
+    clock, saves, advance, start = [0.0], [0.0], Sampler.advance, fitted("covariates")._runs
 
     def slow(sampler, state, count):
         clock[0] += count * seconds_per_update

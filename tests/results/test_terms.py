@@ -11,13 +11,11 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from plane import COLUMNS, MOVING, QUICK
+from samples import specified
+from scipy import optimize
 
 import pymc_spate as ps
-from pymc_spate._data.observations import observe
-from pymc_spate._data.padding import first_domain
-from pymc_spate._model.choices import specify
-from pymc_spate._model.placing import place
-from pymc_spate._results.request import choose_locations
+from pymc_spate._model.model import build, first_domain
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 RNG, N = np.random.default_rng(0), 120
@@ -63,31 +61,25 @@ def test_an_offset_is_the_same_as_taking_it_from_the_data():
         fit.predict(rows=new.drop(columns="effort"))
 
 
-def test_mean_back_is_the_transpose_of_the_mean():
-    grid = observe(RNG.normal(size=(4, 5, 6))).source
-    grid = grid.where(RNG.random(grid.shape) > 0.2)
-    spec = specify(observe(grid), formula="~ x + (1 | time)", offset=grid.y**2)
-    model = place(spec, first_domain(spec.observations, 0.4))
+def test_the_means_pull_back_is_its_transpose():
+    grid = ps.simulate(dense.PARAMS, (4, 5, 6), 0)["w"].where(RNG.random((4, 5, 6)) > 0.2)
+    spec = specified(grid, formula="~ x + (1 | time)", offset=grid.y**2, padding=0.4)
+    model = build(spec, first_domain(spec))
     theta, d_theta = RNG.normal(size=len(spec.labels)), np.zeros(len(spec.labels))
-    model.mean_back(d_mean := RNG.normal(size=model.unseen.shape), d_theta)
+    model.mean.pull_back(d_mean := RNG.normal(size=model.imputed.shape), d_theta)
     assert d_theta @ theta == pytest.approx(np.vdot(d_mean, model.mean(theta)))
 
 
 def test_trials_reach_the_family_and_only_observations_need_them():
     table = ROWS.assign(value=np.arange(N) % 3, n=2 + np.arange(N) % 5)
-    spec = specify(observe(read(table)), family="binomial", trials="n")
-    solver = place(spec, first_domain(spec.observations, "auto")).solver
-    assert_array_equal(spec.family.trials, table.n)
-
-    def sites(rows):
-        places, times = choose_locations(solver, None, None, None, None, rows, spec.covariates)
-        return places.sites(spec, None, times)
-
-    assert_array_equal(sites(table[:2].assign(n=[7, 9])).trials, [7, 9])
+    fit = ps.fit(read(table), family="binomial", trials="n", **KNOWN | {"draws": 4})
+    how = {"kind": "mean", "draws": 4, "random_seed": 0}
+    each, all_of_them = (fit.predict(rows=table[:2].assign(n=n), **how) for n in (1, [7, 9]))
+    assert_allclose(all_of_them, each * [7, 9])
     for rows, message in ((ROWS, "Add a column 'n'"), (table.assign(n=1.5), "1.5 at row 0")):
-        lacking = sites(rows)
+        assert fit.predict(rows=rows[:2], **LATENT).notnull().all()
         with pytest.raises(ValueError, match=message):
-            _ = lacking.trials
+            fit.predict(rows=rows[:2], draws=2)
 
 
 @pytest.mark.parametrize("levels", [6, 60])
@@ -130,11 +122,14 @@ def test_the_priors_draw_effects_with_their_spread():
 
 def test_new_rows_are_coded_as_the_fitted_ones_also_after_saving(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
-    loaded, own = ps.load(tmp_path / "fit.nc"), fit._model.spec.design
-    places, times = choose_locations(
-        loaded._model.solver, None, None, None, None, ROWS[5:7], loaded._model.spec.covariates
-    )
-    assert_allclose(places.sites(loaded._model.spec, None, times).design, own[:, 5:7], atol=1e-14)
+    loaded, how = ps.load(tmp_path / "fit.nc"), LATENT | {"draws": 2}
+    moved = ROWS[5:7].assign(depth=ROWS.depth[7:9].values, gear=ROWS.gear[7:9].values)
+    change = loaded.predict(rows=moved, **how) - loaded.predict(rows=ROWS[5:7], **how)
+    # That is the fitted columns' change, times one of the draws of their coefficients.
+    columns = specified(read(ROWS), formula=FORMULA).observed.columns
+    columns[4] = 0  # the places stay
+    expected = fit.idata.posterior["beta"].values[0] @ (columns[:, 7:9] - columns[:, 5:7])
+    assert np.abs(change.values[:, None] - expected).sum(axis=2).min(axis=1).max() < 1e-9
     new = ROWS[:3].assign(vessel=[1, 9, 9], depth=[50, ROWS.depth.max(), 3])
     assert_array_equal(loaded.predict(rows=new, **LATENT), fit.predict(rows=new, **LATENT))
     within = new.assign(depth=new.depth.clip(upper=ROWS.depth.max()))
@@ -206,15 +201,26 @@ def test_validation_gains_from_what_the_formula_and_the_offset_know():
         assert check(data, 2, **options)["rmse"].iloc[0] < 2
 
 
-def test_fit_mle_takes_a_formula_but_no_groups():
+def test_fit_mle_takes_a_formula():
     options = {"fixed": NOISY, "static": False, "neighbours": 60}
     columns = np.column_stack([np.ones(N), np.log(ROWS.depth)])
     weighted = np.linalg.solve(plane.covariance(NOISY, ROWS), columns).T
     exact = np.linalg.solve(weighted @ columns, weighted @ (ROWS.value - ROWS.effort))
     found = ps.fit_mle(read(ROWS), formula="~ log(depth)", offset="effort", **options).estimates
     assert_allclose(found[["intercept", "beta[log(depth)]"]], exact, atol=2e-3)
-    with pytest.raises(ValueError, match=r"write C\(vessel\)"):
-        ps.fit_mle(read(ROWS), formula="~ (1 | vessel)")
+
+
+def test_fit_mle_integrates_out_the_random_effects():
+    options = {"fixed": NOISY, "static": False, "neighbours": 60, "random_seed": 0}
+    found = ps.fit_mle(read(ROWS), formula="~ (1 | vessel)", **options)
+    same, rest = np.equal.outer(*[ROWS.vessel.to_numpy()] * 2), plane.covariance(NOISY, ROWS)
+    exact = optimize.minimize(
+        lambda x: -dense.logp(ROWS.value - x[0], rest + x[1] ** 2 * same), [0, 1]
+    )
+    names = ["intercept", "sd_vessel"]
+    errors = np.sqrt(np.diag(found.covariance.loc[names, names]))
+    assert (np.abs(found.estimates[names] - exact.x) < 0.3 * errors).all()
+    assert_allclose(errors, np.sqrt(np.diag(exact.hess_inv)), rtol=0.3)
 
 
 def test_the_plot_of_an_effect_draws_the_coefficients(fit):

@@ -221,7 +221,7 @@ def test_the_plot_shows_the_quantiles_in_order_of_time(count):
 
 
 def test_a_sum_over_many_times_keeps_to_the_data_with_the_static_terms_in_the_blocks(monkeypatch):
-    monkeypatch.setattr("pymc_spate._model.placing.keeps_apart", lambda *_: False)
+    monkeypatch.setattr("pymc_spate._solvers.vecchia.keeps_apart", lambda *_: False)
     p = plane.MOVING | {"rho0": 4, "rho1": 1, "mu_x": 25, "static_sd": 1.5, "static_range": 40}
     hauls = plane.simulated(plane.layout(25, 6, scattered=True), p)
     cells = pd.DataFrame(np.mgrid[5:100:10, 5:100:10].reshape(2, -1).T, columns=["x", "y"])

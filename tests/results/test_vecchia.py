@@ -29,7 +29,7 @@ def fit(request):
 
 
 @pytest.mark.parametrize(
-    ("data", "options", "static", "on_plane"),
+    ("data", "options", "static", "is_vecchia"),
     [
         (STATIONS, {}, ("field", "stations"), True),
         (STATIONS[:2], {}, ("field", "stations"), True),
@@ -45,16 +45,16 @@ def fit(request):
         ),
         (STATIONS, {"fixed": MOVING | STATIC}, ("field", "stations"), True),
         (ps.from_points(MANY, **COLUMNS), {"fixed": MOVING}, (), True),
-        (STATIONS, {"fixed": MOVING}, (), False),
+        (STATIONS, {"fixed": MOVING}, (), True),
         (STATIONS, {"n_modes": 9}, (), False),
         (STATIONS, {"priors": "spate"}, (), False),
         (STATIONS, {"padding": 0}, (), False),
         (STATIONS, {"init": "spate"}, (), False),
     ],
 )
-def test_which_model_a_call_gets(data, options, static, on_plane):
-    spec = samples.specify(samples.observe(data), **options)
-    assert (spec.static, spec.neighbours is not None) == (static, on_plane)
+def test_which_model_a_call_gets(data, options, static, is_vecchia):
+    spec = samples.specified(data, **options)
+    assert (spec.field.static, spec.field.solver == "vecchia") == (static, is_vecchia)
 
 
 @pytest.mark.parametrize(

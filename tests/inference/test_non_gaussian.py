@@ -1,4 +1,4 @@
-"""The sampler of the linked families, against dense Gaussians and importance sampling."""
+"""The sampler under a non-Gaussian likelihood, against dense Gaussians and importance sampling."""
 
 import runpy
 from pathlib import Path
@@ -9,15 +9,13 @@ import pandas as pd
 import plane
 import pymc as pm
 import pytest
+import samples
 import xarray as xr
 from scipy import stats
 from scipy.special import expit
 
 import pymc_spate as ps
 from pymc_spate._core.spectrum import PARAMETERS
-from pymc_spate._data.observations import observe
-from pymc_spate._inference.start import find_start
-from pymc_spate._model.choices import specify
 from pymc_spate._pymc.export import to_pymc
 from pymc_spate._pymc.layout import INTERPRETED
 
@@ -40,7 +38,7 @@ CASES = {
 
 
 def start_of(data, **options):
-    return find_start(specify(observe(data), **options), np.random.default_rng(1))
+    return samples.start_of(data, 1, **options)
 
 
 def mean_of(case, w, bend):
@@ -68,35 +66,43 @@ def test_the_density_is_the_dense_one_after_the_change_of_variables(case):
     data, options = CASES[case]
     start = start_of(data, family="negative_binomial", **options)
     model, y, differences = start.model, data.values.ravel(), []
-    cells, seen = model.unseen.ravel(), ~np.isnan(y)
+    cells, seen = model.imputed.ravel(), ~np.isnan(y)
     for z in start.z + 0.2 * RNG.standard_normal((4, len(start.z))):
         natural, theta = model.coordinates.values(z)
-        p, centred = dict(model.spec.named(natural)), model.centring.at(theta)
-        normals = RNG.standard_normal(cells.sum())
-        residuals = centred.residuals(normals)
-        np.testing.assert_allclose(centred.normals(residuals), normals, atol=1e-9)
-        moved = [centred.residuals(normals + step) - residuals for step in np.eye(len(normals))]
+        p, field = dict(model.spec.named(natural)), model.field_whitening.at(theta)
+        whitened = RNG.standard_normal(cells.sum())
+        residuals = field.residuals(whitened)
+        np.testing.assert_allclose(field.whiten(residuals), whitened, atol=1e-9)
+        moved = [field.residuals(whitened + step) - residuals for step in np.eye(len(whitened))]
         volume = np.linalg.slogdet(np.reshape(moved, (len(moved), -1))[:, cells])[1]
         w, (mean, covariance) = (model.mean(theta) + residuals).ravel(), dense_parts(case, p)
         mean = np.where(seen, mean, w - residuals.ravel())  # which is free in a gap
         chance = p["shape"] / (p["shape"] + mean_of(case, w, p["bend"])[seen])
         expected = stats.nbinom(p["shape"], chance).logpmf(y[seen]).sum() + volume
         expected += dense.logp(np.where(cells, w - mean, np.nan), covariance)
-        differences.append(centred.loglik(normals) - expected)
+        differences.append(field.log_prob(whitened) - expected)
     assert np.abs(differences).max() < (1e-8 if case == "grid" else 0.05)  # the table's error
 
 
 @pytest.mark.parametrize("family", ["tweedie", "student_t", "hurdle_gamma"])
-@pytest.mark.parametrize("case", CASES)
-def test_gradients(case, family):
+@pytest.mark.parametrize(
+    ("case", "more"),
+    [
+        ("points", {"neighbours": 5}),
+        ("points", {"neighbours": 5, "formula": "~ depth + (1 | time)"}),
+        ("grid", {"padding": 0.4}),
+        ("grid", {"padding": 0.4, "order": 2, "formula": "~ x + (1 | y)"}),
+    ],
+    ids=["points", "groups", "grid", "second order and groups"],
+)
+def test_gradients(case, more, family):
     data, options = CASES[case]
-    more = {"neighbours": 5} if case == "points" else {"padding": 0.4}
     start = start_of(data, family=family, **options | more)
-    target, z, centred = start.density(), start.z + 0.05, start.model.centring.at(start.theta)
+    target, z, field = start.density(), start.z + 0.05, start.model.field_whitening.at(start.theta)
     slopes = dense.finite_difference(target.logp, z, 1e-5)
     np.testing.assert_allclose(target(z)[1], slopes, rtol=1e-4, atol=1e-4)
-    slopes = dense.finite_difference(lambda own: centred(own)[0], target.normals)
-    np.testing.assert_allclose(centred(target.normals)[1], slopes, atol=1e-6)
+    slopes = dense.finite_difference(lambda x: field(x)[0], target.whitened)
+    np.testing.assert_allclose(field(target.whitened)[1], slopes, atol=1e-6)
 
 
 @pytest.mark.versions
@@ -104,7 +110,7 @@ def test_gradients(case, family):
 def test_the_pymc_model_has_the_dense_density_in_the_latent_values(case):
     data, options = CASES[case]
     start = start_of(data, family="poisson", **options)
-    graph, y = to_pymc(start.model, start.z, start.latent), data.values.ravel()
+    graph, y = to_pymc([start]), data.values.ravel()
     p, seen = dict(start.model.spec.named(start.model.coordinates.values(start.z)[0])), ~np.isnan(y)
     point = graph.initial_point()
     (field,) = graph.replace_rvs_by_values([graph["w"]])
@@ -201,9 +207,9 @@ def test_the_factor_stays_close_at_stations_with_a_smooth_field_and_long_memory(
     )
     data = ps.from_points(rows.assign(value=RNG.poisson(1, 800)), **plane.COLUMNS)
     start = start_of(data, family="poisson", fixed=p | {"intercept": 0}, nu=2)
-    normals = np.random.default_rng(0).standard_normal(800)
-    # The gradient of a unit Gaussian is minus the normals.
-    assert np.std(start.model.centring.at(start.theta)(normals)[1] + normals) < 0.5
+    whitened = np.random.default_rng(0).standard_normal(800)
+    # The gradient of a unit Gaussian is minus the whitened.
+    assert np.std(start.model.field_whitening.at(start.theta)(whitened)[1] + whitened) < 0.5
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -214,7 +220,7 @@ def test_a_chain_goes_on_from_a_file_as_if_it_had_not_stopped(case, tmp_path):
     whole, first = (ps.fit(data, draws=draws, **options) for draws in (8, 3))
     first.save(tmp_path / "fit.nc")
     resumed = ps.load(tmp_path / "fit.nc").extend(5, progressbar=False)
-    np.testing.assert_array_equal(resumed._draws(), whole._draws())
+    xr.testing.assert_equal(resumed.idata.posterior, whole.idata.posterior)
     xr.testing.assert_identical(
         resumed.predict(draws=30, random_seed=1, cores=2),
         whole.predict(draws=30, random_seed=1, cores=1),
@@ -236,7 +242,6 @@ def test_a_static_field_alone_is_the_dense_one():
     ("data", "options", "words"),
     [
         (COUNTS, {"n_modes": 5}, "n_modes goes with family='normal' or 'tobit'"),
-        (COUNTS, {"order": 2}, "order=2 goes with"),
         (COUNTS, {"drift": "varying"}, "a drift that varies goes with"),
         (COUNTS, {"priors": "spate"}, "priors='spate' goes with"),
         (COUNTS, {"fixed": {"sigma2": 0}}, "give a grid's cells as rows"),

@@ -1,4 +1,4 @@
-"""The families that have randomness of their own, against SciPy and their definitions."""
+"""The non-Gaussian likelihoods, against SciPy and their definitions."""
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,10 @@ from scipy import integrate, optimize, special, stats
 
 import pymc_spate as ps
 from pymc_spate._model.coordinates import Coordinates
+from pymc_spate._model.joint_prior import joint_prior
 from pymc_spate._model.likelihoods import FAMILIES
 from pymc_spate._model.model import Model
-from pymc_spate._pymc.export import _with_prior
+from pymc_spate._pymc.export_parameters import _with_prior
 
 USUAL = {
     "student_t": {"scale": 0.5, "df": 9.0},
@@ -122,7 +123,8 @@ def test_the_pymc_variable_has_the_same_density(name, p):
     family, w = drawn(name, p)
     with pm.Model() as model:
         free = {own: pm.Flat(own) for own in p}
-        family.variable("y", pm.Flat("w", shape=len(w)), free)
+        kind, arguments = family.as_pymc(pm.Flat("w", shape=len(w)), free)
+        getattr(ps if kind == "Tweedie" else pm, kind)("y", **arguments, observed=family.values)
     point = {"w": w} | {own: np.array(value) for own, value in p.items()}
     logp = model.compile_logp(model["y"], sum=False)(point)[0]
     assert_allclose(logp, family.log_density(w, p), rtol=0, atol=1e-8)
@@ -164,7 +166,7 @@ def hauls(values, **columns):
 
 
 def specified(values, family, **options):
-    return samples.specify(samples.observe(hauls(values)), family=family, **options)
+    return samples.specified(hauls(values), family=family, **options)
 
 
 def spoiled(value):
@@ -222,7 +224,7 @@ def test_parameters_are_kept_within_their_limits(options, message):
 )
 def test_a_truncated_prior_is_one_thing_in_draws_and_in_pymc(family, name, whole):
     spec = specified([0, 1.5, 4], family)
-    model = Model(spec, None, spec.priors())
+    model = Model(spec, None, joint_prior(spec))
     prior, rng = model.priors.each[spec.slots[name]], np.random.default_rng(0)
     low, high = whole.cdf([prior.lower, prior.upper])
     draws = spec.named(model.coordinates.draw(3000, rng).T)[name]
@@ -239,17 +241,19 @@ def test_the_posterior_mode_does_not_follow_the_unit(family):
     modes = []
     for unit in (1e-6, 1.0, 1e6):
         spec = specified(data.values * unit, family)
-        coordinates = Coordinates(spec, spec.priors())
+        coordinates = Coordinates(spec, joint_prior(spec))
         z = coordinates.encode(spec.guess)
         own = np.isin(coordinates.free, [spec.slots[name] for name in USUAL[family]])
 
         def cost(link, z=z, own=own, coordinates=coordinates, spec=spec, unit=unit):
             z[own] = link
             values, _, logp, _ = coordinates.evaluate(z)
-            return -logp - spec.family.log_density(w + np.log(unit), spec.named(values[0])).sum()
+            return (
+                -logp - spec.likelihood.log_density(w + np.log(unit), spec.named(values[0])).sum()
+            )
 
         cost(optimize.minimize(cost, z[own]).x)
-        modes.append(coordinates.values(z)[0, spec.slots[spec.family.link[1].name]])
+        modes.append(coordinates.values(z)[0, spec.slots[spec.likelihood.parameters[1].name]])
     assert np.ptp(modes) < (0.02 if family == "tweedie" else 0.1)
 
 
@@ -265,23 +269,23 @@ def test_the_posterior_mode_does_not_follow_the_unit(family):
 )
 def test_units(family, unit, wanted):
     data = hauls([0, 1, 1]).assign_attrs({"units": unit} if unit else {})
-    spec = samples.specify(samples.observe(data), family=family)
-    assert {name: spec.unit(spec.entries(name)[0].unit) for name in wanted} == wanted
+    spec = samples.specified(data, family=family)
+    assert {name: spec.observed.unit(spec.entries_of(name)[0].unit) for name in wanted} == wanted
 
 
 def test_rounding_and_packing_are_undone_but_small_amounts_are_kept():
     counts = np.arange(40) * 0.1 * 10 + 0.3 - 0.1 - 0.2
-    assert specified(counts, "poisson").family.values.tolist() == [*range(40)]
+    assert specified(counts, "poisson").likelihood.values.tolist() == [*range(40)]
     for family in ("tweedie", "hurdle_gamma"):
         for dust in (-3e-7, 3e-7):
-            assert specified([dust, 2, 5, 30], family).family.values[0] == 0
+            assert specified([dust, 2, 5, 30], family).likelihood.values[0] == 0
         small = np.r_[0, 1e-9, 2e-9, 3e-9, 1:37]
-        assert specified(small, family).family.values.tolist() == small.tolist()
+        assert specified(small, family).likelihood.values.tolist() == small.tolist()
 
 
 @pytest.mark.parametrize("level", [-2, 0, 3])
 @each
-def test_ordinary_data_raises_no_doubts(name, p, level):
+def test_ordinary_data_raises_no_warning(name, p, level):
     p = {"student_t": p | {"df": 3.0}}.get(name, p)
     for seed in range(3):
         rng = np.random.default_rng(seed)
@@ -289,15 +293,15 @@ def test_ordinary_data_raises_no_doubts(name, p, level):
         w = level + 1.5 * w / w.std()
         both = [w.copy(data=FAMILIES[name](w).sample(w.values, p, None, rng)) for _ in range(2)]
         twice = pd.concat([y.to_dataframe("value").reset_index() for y in both], ignore_index=True)
-        assert not samples.doubts(both[0], family=name)
-        assert not samples.doubts(ps.from_points(twice, **plane.COLUMNS), family=name)
+        assert not samples.data_warnings(both[0], family=name)
+        assert not samples.data_warnings(ps.from_points(twice, **plane.COLUMNS), family=name)
 
 
-def test_real_faults_among_counts_still_raise_doubts():
+def test_real_faults_among_counts_still_raise_warnings():
     table = plane.layout(20, 6).assign(value=np.random.default_rng(0).poisson(4, 120))
     again = pd.concat([table, table[:20]], ignore_index=True)
     with pytest.raises(ValueError, match="repeats the place"):
-        samples.doubts(ps.from_points(again, **plane.COLUMNS), family="poisson")
+        samples.data_warnings(ps.from_points(again, **plane.COLUMNS), family="poisson")
     wild = table.assign(value=table.value.mask(table.index == 5, 40_000))
-    (doubt,) = samples.doubts(ps.from_points(wild, **plane.COLUMNS), family="poisson")
+    (doubt,) = samples.data_warnings(ps.from_points(wild, **plane.COLUMNS), family="poisson")
     assert "wild values" in doubt

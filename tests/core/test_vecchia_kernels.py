@@ -7,7 +7,8 @@ import plane
 import pytest
 from scipy import stats
 
-from pymc_spate._core.vecchia import censored, colouring
+from pymc_spate._core.vecchia import censored
+from pymc_spate._core.vecchia.posterior_factor import SAFE_DAMPING, VecchiaPosteriorFactor
 from pymc_spate._core.vecchia.covariance import Covariance, Points, of_pairs
 from pymc_spate._core.vecchia.divergence import divergence
 from pymc_spate._core.vecchia.likelihood import Neighbourhood, VecchiaLikelihood, span
@@ -169,22 +170,23 @@ def test_sweeps_draw_the_truncated_conditional(apart, smooth):
     dense.assert_moments(draws, exact.mean(axis=0), np.cov(exact.T), min(1000, len(exact) / 2))
 
 
-@pytest.mark.parametrize("hint", [np.inf, 0.2])
-def test_the_change_of_variables_has_its_inverse_determinant_and_gradient(hint):
+@pytest.mark.parametrize("precision", [0.0, 5.0])
+def test_the_change_of_variables_has_its_inverse_determinant_and_gradient(precision):
     likelihood, theta = likelihood_of(FEW, 6, False), vector(plane.ALL | {"nu": 1.3})
     normals, weights = np.random.default_rng(0).normal(size=(2, 24))
 
-    def total(normals, theta):
-        data, log_det = colouring.Colouring(likelihood.at(theta), hint).colour(normals)
-        return data @ weights + 0.7 * log_det
+    def factor_at(theta):
+        return VecchiaPosteriorFactor(likelihood.at(theta), np.full(24, precision), SAFE_DAMPING)
 
-    change = colouring.Colouring(likelihood.at(theta), hint)
-    data, log_det = change.colour(normals)
-    np.testing.assert_allclose(change.whiten(data), normals)
-    assert log_det == pytest.approx(np.linalg.slogdet([change.colour(e)[0] for e in np.eye(24)])[1])
-    d_normals, d_theta = change.pull_back(data, weights, 0.7)
+    def total(normals, theta):
+        factor = factor_at(theta)
+        return factor.colour(normals) @ weights + 0.7 * factor.log_det
+
+    factor = factor_at(theta)
+    np.testing.assert_allclose(factor.whiten(factor.colour(normals)), normals)
+    matrix = [factor.colour(unit) for unit in np.eye(24)]
+    assert factor.log_det == pytest.approx(np.linalg.slogdet(matrix)[1])
     slopes = dense.finite_difference(lambda x: total(normals, x), theta, 1e-5)
-    np.testing.assert_allclose(d_theta, slopes, rtol=1e-5)
-    np.testing.assert_allclose(
-        d_normals, dense.finite_difference(lambda x: total(x, theta), normals)
-    )
+    np.testing.assert_allclose(factor.colour_vjp(normals, weights, 0.7), slopes, rtol=1e-5)
+    slopes = dense.finite_difference(lambda x: total(x, theta), normals)
+    np.testing.assert_allclose(factor.colour_back(weights), slopes)
