@@ -1,4 +1,4 @@
-"""Simulation-based calibration of each linked family, and the Laplace method's coverage beside it.
+"""Simulation-based calibration of each non-Gaussian family, and the Laplace method's coverage.
 
     python benchmarks/families.py [--repeats 60] [--only poisson] [--method laplace]
 

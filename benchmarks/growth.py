@@ -25,7 +25,7 @@ def grid(n_times, side, gaps=0.0, same_field=False):
 
 
 def radar(n_times, side):
-    """A disc, fitted by the fast method with its default padding."""
+    """A disc, fitted by the Laplace method with its default padding."""
     data, _ = grid(n_times, side)
     return data.where(np.hypot(data.x - 0.5, data.y - 0.5) < 0.5), {"method": "laplace"}
 

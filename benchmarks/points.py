@@ -50,7 +50,7 @@ def gpboost(train, test, family, method):
 
 
 def simulate(count, scattered, steps=100, seed=0):
-    """Return rows of a field of 2,000 random waves, with a static one and offsets."""
+    """Return rows of a field of 2,000 random waves, with a static one and station effects."""
     rng, places = np.random.default_rng(seed), count if scattered else count // steps
     x, y = rng.uniform(0, 1000, (2, places))
     step = rng.integers(steps, size=count) if scattered else np.repeat(np.arange(steps), places)

@@ -31,8 +31,9 @@ def main(argv=None):
     anomaly = (months - months.mean()).drop_vars("month").rename("anomaly")
     anomaly = anomaly.isel(time=slice(2000 if args.quick else None)).assign_attrs(units="√knots")
 
-    # Each station also has spells of its own, which last for days and do not move. On the plane
-    # they hold the drift near zero. A basis of long waves leaves them to the noise.
+    # Each station also has spells of its own, which last for days and do not move. Under the
+    # Vecchia approximation they hold the drift near zero. The low-rank solver, on a few long waves,
+    # leaves them to the nugget.
     fit = reporting.timed_fit(anomaly, args, n_modes=13)
 
     day = anomaly.isel(time=-1)

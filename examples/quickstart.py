@@ -9,7 +9,7 @@ truth = {
     "rho1": 0.05,  # range of diffusion
     "mu_x": 0.2,  # drift per step
     "mu_y": -0.2,
-    "tau2": 0.01,  # variance of the noise
+    "tau2": 0.01,  # variance of the nugget
 }
 data = ps.simulate(truth, shape=(20, 20, 20), random_seed=1)["w"]
 
