@@ -22,12 +22,25 @@ def data_dir():
     return Path(folder)
 
 
+def example_class(name):
+    """Return a class that docs/layers.md gives as an example."""
+    page = (Path(__file__).parents[1] / "docs" / "layers.md").read_text("utf-8")
+    (block,) = (part for part in page.split("```") if f"class {name}(" in part)
+    namespace = {"__name__": __name__}
+    exec(block.removeprefix("python"), namespace)
+    return namespace[name]
+
+
 @pytest.fixture
 def third_family(monkeypatch):
-    """Add the family that docs/layers.md gives as an example, under the name "sinh"."""
+    """Add the example of a likelihood, under the name "sinh"."""
     from pymc_spate._model.likelihoods import FAMILIES
 
-    page = (Path(__file__).parents[1] / "docs" / "layers.md").read_text("utf-8")
-    namespace = {}
-    exec(page.split("```python\n")[1].split("```")[0], namespace)
-    monkeypatch.setitem(FAMILIES, "sinh", namespace["Sinh"])
+    monkeypatch.setitem(FAMILIES, "sinh", example_class("Sinh"))
+
+
+@pytest.fixture
+def bumps(monkeypatch):
+    """Give every model the example of a term, in its covariate "depth"."""
+    term = example_class("Bumps")("depth", ["0", "2", "4", "6", "8", "10"])
+    monkeypatch.setattr("pymc_spate._model.observation_set.linear_terms", lambda _: [term])

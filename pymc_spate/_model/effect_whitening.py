@@ -279,9 +279,8 @@ class EffectFactor:
         """Undo `colour`."""
         small = effects[self.small]
         large = effects[self.large] + self.to_small @ small / self.diagonal
-        return self._joined(
-            np.linalg.solve(self.dense_spread, small), large * np.sqrt(self.diagonal)
-        )
+        whitened = np.linalg.solve(self.dense_spread, small).astype(float)
+        return self._joined(whitened, large * np.sqrt(self.diagonal))
 
 
 def _inverse(lower: Array) -> Array:

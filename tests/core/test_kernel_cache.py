@@ -10,8 +10,8 @@ from pymc_spate._core import jit
 
 CALLEE = "from .jit import kernel\n@kernel\ndef inner():\n    return {}\n"
 CALLER = """
-from tests.core._core.callee import inner
-from tests.core._core.jit import kernel, source_digest
+from pymc_spate._core.callee import inner
+from pymc_spate._core.jit import kernel, source_digest
 
 @kernel
 def outer():

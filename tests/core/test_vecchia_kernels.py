@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 
 from pymc_spate._core.vecchia import censored
-from pymc_spate._core.vecchia.posterior_factor import SAFE_DAMPING, VecchiaPosteriorFactor
 from pymc_spate._core.vecchia.covariance import Covariance, Points, of_pairs
 from pymc_spate._core.vecchia.divergence import divergence
 from pymc_spate._core.vecchia.likelihood import Neighbourhood, VecchiaLikelihood, span
+from pymc_spate._core.vecchia.posterior_factor import SAFE_DAMPING, VecchiaPosteriorFactor
 from pymc_spate._core.vecchia.prediction import VecchiaPredictor
 from pymc_spate._core.vecchia.search import nearest_before
 from pymc_spate._core.vecchia.table import NAMES, unit_variance

@@ -318,7 +318,7 @@ def test_every_function_of_rain_reads_stored_values():
 
     def observed(data):
         with pm.Model() as model:
-            ps.SPDEAdvectionDiffusion("w", **KNOWN, observed=data.drop_vars(data.coords)[:, 1:])
+            ps.SPDEAdvectionDiffusion("w", **KNOWN, observed=data[:, 1:])
         return model.rvs_to_values[model["w"]].eval()
 
     for action in (

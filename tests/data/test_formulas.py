@@ -10,6 +10,7 @@ from scipy.interpolate import BSpline, CubicSpline
 
 import pymc_spate as ps
 from pymc_spate._data.formulas import parse
+from pymc_spate._model.joint_prior import joint_prior
 
 RNG, N = np.random.default_rng(0), 80
 DAYS = RNG.integers(0, 36, N) * 30
@@ -66,7 +67,7 @@ BY_HAND = {
 def test_columns_are_those_built_by_hand(formula):
     spec = spec_of(formula)
     assert_allclose(spec.observed.columns, np.array(BY_HAND[formula], float), atol=1e-12)
-    assert spec.intercept == ("0 +" not in formula)
+    assert spec.observed.predictors.intercept == ("0 +" not in formula)
 
 
 @pytest.mark.parametrize(
@@ -74,14 +75,16 @@ def test_columns_are_those_built_by_hand(formula):
 )
 def test_bases_span_the_constant_once(formula):
     spec = spec_of(formula)
-    columns = np.vstack([np.ones((int(spec.intercept), N)), spec.observed.columns])
+    columns = np.vstack(
+        [np.ones((int(spec.observed.predictors.intercept), N)), spec.observed.columns]
+    )
     ranks = [np.linalg.matrix_rank(own) for own in (columns, np.vstack([columns, np.ones(N)]))]
     assert ranks == [len(columns)] * 2
 
 
 def test_levels_in_place_of_an_intercept_leave_the_fields_priors_alone():
     warm = HAULS.assign(catch=HAULS.catch + 280)
-    usual, levels = (spec_of(own, warm).priors().each for own in ("~ gear", "~ 0 + gear"))
+    usual, levels = (joint_prior(spec_of(text, warm)).each for text in ("~ gear", "~ 0 + gear"))
     assert levels[1].a == pytest.approx(usual[1].a)
     assert levels[9].b > 280
 

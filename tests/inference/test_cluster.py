@@ -160,12 +160,22 @@ def test_blas_stays_serial_until_the_last_task_ends():
         assert threads() == before
 
 
+def test_a_batch_resumes_each_fit_from_its_own_checkpoint(tmp_path):
+    data = {"north": field(), "south/east": 2 * field()}
+    options = {"padding": 0, "chains": 1, "tune": 5, "random_seed": 0}
+    ps.fit_many(data, draws=2, checkpoint=tmp_path, **options)
+    assert [ps.load(path).idata.posterior.sizes["draw"] for path in tmp_path.iterdir()] == [2, 2]
+    resumed = ps.fit_many(data, draws=4, checkpoint=tmp_path, **options)
+    for name, whole in ps.fit_many(data, draws=4, **options).items():
+        xr.testing.assert_allclose(resumed[name].idata.posterior, whole.idata.posterior)
+
+
 def test_bad_input(rain, monkeypatch):
     with pytest.raises(TypeError, match="dict or a list"):
         ps.fit_many(field())
     with pytest.raises(TypeError, match="drawz"):
         ps.fit_many([field()], drawz=3)
-    with pytest.raises(ValueError, match="checkpoint"):
+    with pytest.raises(NotADirectoryError, match="checkpoint must be a folder"):
         ps.fit_many([field()], checkpoint="fit.nc")
     with pytest.raises((TypeError, ImportError), match="dask"):
         ps.fit(field(), client="a cluster")

@@ -12,10 +12,10 @@ ROOT = Path(ps.__file__).parent
 
 def imports_by_module():
     """Return the package's modules that each one imports, also for typing or within a function."""
-    paths = {
-        ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
-        for path in ROOT.rglob("*.py")
-    }
+    paths = {}
+    for path in ROOT.rglob("*.py"):
+        parts = path.relative_to(ROOT.parent).with_suffix("").parts
+        paths[".".join(parts).removesuffix(".__init__")] = path
     graph = {}
     for module, path in paths.items():
         package = module if path.stem == "__init__" else module.rpartition(".")[0]
