@@ -96,7 +96,9 @@ def fit_many(
     arguments.apply_defaults()
     named = dict(datasets) if isinstance(datasets, Mapping) else dict(enumerate(datasets))
     seeds = as_seed(random_seed).generate_state(len(named), np.uint64)
-    options = {"progressbar": False} | ({} if client is None else {"cores": 1}) | options
+    options.setdefault("progressbar", False)
+    if client is not None:
+        options.setdefault("cores", 1)
     jobs = []
     for position, data in enumerate(named.values()):
         # With no seed, a later call must be able to resume from the files.
@@ -105,11 +107,10 @@ def fit_many(
         jobs.append((data, options | {"random_seed": seed, "checkpoint": checkpoint}))
     results: list[Fit | Exception] = [InterruptedError("Stopped by Ctrl-C.")] * len(jobs)
     draws, chains, ess = (arguments.arguments[name] for name in ("draws", "chains", "ess"))
-    done = (
-        _here(jobs, most_draws(draws, chains, ess), ess)
-        if client is None
-        else _on_cluster(jobs, client)
-    )
+    if client is None:
+        done = _here(jobs, most_draws(draws, chains, ess), ess)
+    else:
+        done = _on_cluster(jobs, client)
     with suppress(KeyboardInterrupt), closing(done):
         for position, result in done:
             results[position] = result
@@ -117,7 +118,8 @@ def fit_many(
         if isinstance(result, Exception):
             warnings.warn(f"Fit {key!r} failed: {result!r}", UserWarning, stacklevel=2)
         else:
-            faults = () if client is None else data_warnings(result._whole)  # a worker's are unseen
+            # A worker's warnings about the data never reached the user.
+            faults = () if client is None else data_warnings(result._whole)
             for warning in (*map(DataWarning, faults), *result._warnings()):
                 warnings.warn(f"Fit {key!r}: {warning}", type(warning), stacklevel=2)
     return dict(zip(named, results, strict=True))

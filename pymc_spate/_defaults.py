@@ -137,9 +137,10 @@ def _sorted(overrides: dict[str, Any], graph: pm.Model) -> tuple[dict, dict, dic
     for name, value in overrides.items():
         if _is_dist(value, graph):
             is_plain = len(random_in([value])) == 1 or not _has_parents(value, graph)
-            (priors if is_plain and evaluate(support_point(value)).ndim == 0 else expressions)[
-                name
-            ] = value
+            if is_plain and evaluate(support_point(value)).ndim == 0:
+                priors[name] = value
+            else:
+                expressions[name] = value
         elif isinstance(value, str) or value is None:
             raise TypeError(
                 f"{name} must be a distribution, a number or an expression, not {value!r}."

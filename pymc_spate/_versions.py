@@ -134,9 +134,9 @@ def leave_out_of_trace(model: Any, is_left_out: Callable[[Any], Any]) -> None:
         hidden = [self.rvs_to_values[rv] for rv in self.free_RVs if is_left_out(rv)]
         return [x for x in base.unobserved_value_vars.fget(self) if x not in hidden]
 
-    own = {"unobserved_value_vars": property(stored), "leaves_out": True}
+    attributes = {"unobserved_value_vars": property(stored), "leaves_out": True}
     metaclass: Any = type(base)
-    model.__class__ = metaclass(base.__name__, (base,), own)
+    model.__class__ = metaclass(base.__name__, (base,), attributes)
 
 
 class PortableOp(Op):

@@ -196,9 +196,11 @@ def locate(domain: Domain, x: ArrayLike, y: ArrayLike, slack: float = 0.0) -> tu
     for offset, step, n in zip((north, east), domain.spacing, domain.inner, strict=True):
         outside |= np.abs(offset / step - (n - 1) / 2) > n / 2 + 1e-6 + slack * max(domain.inner)
     if outside.any():
-        first, (ys, xs) = np.flatnonzero(outside)[0], domain.coords.values()
+        first = np.flatnonzero(outside)[0]
+        ys, xs = domain.coords.values()
+        how_far = "far outside" if slack > 0 else "outside"
         raise ValueError(
-            f"points: {outside.sum()} lie {'far ' * (slack > 0)}outside the domain, the first at "
+            f"points: {outside.sum()} lie {how_far} the domain, the first at "
             f"x={given[0][first]:g}, y={given[1][first]:g}. It covers x from {xs[0]:g} to "
             f"{xs[-1]:g} and y from {ys[0]:g} to {ys[-1]:g}. Check their units and order, or drop "
             "them."
@@ -229,7 +231,7 @@ def check_padding(padding: Any) -> None:
 
 
 def grid_domain(observations: Observations) -> Domain:
-    """Return a grid's own cells, with no padding."""
+    """Return a grid's cells, with no padding."""
     shape = (len(observations.y), len(observations.x))
     origin = (float(observations.y[0]), float(observations.x[0]))
     return Domain(shape, observations.spacing, shape, origin, observations.projection)
@@ -237,7 +239,8 @@ def grid_domain(observations: Observations) -> Domain:
 
 def open_axes(domain: Domain) -> tuple[bool, bool]:
     """Say which of y and x have edges. A single row has none, nor a full circle of longitude."""
-    (ny, nx), circle = domain.inner, False
+    ny, nx = domain.inner
+    circle = False
     if type(domain.projection) is Projection:
         west, east = domain.projection.degrees([0.0, nx * domain.spacing[1]], [0.0, 0.0])[0]
         circle = abs(east - west - 360) < 36 / nx
@@ -247,8 +250,8 @@ def open_axes(domain: Domain) -> tuple[bool, bool]:
 def padded(domain: Domain, fraction: float) -> Domain:
     """Add a fraction of each side."""
     check_padding(fraction)
-    extra = np.ceil(fraction * np.array(domain.inner) - 1e-9).astype(int) * open_axes(domain)
-    ny, nx = (domain.inner + extra).tolist()
+    extra = np.ceil(fraction * np.array(domain.inner) - 1e-9).astype(int)
+    ny, nx = np.where(open_axes(domain), domain.inner + extra, domain.inner).tolist()
     return replace(domain, shape=(ny, nx))
 
 

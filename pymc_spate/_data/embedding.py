@@ -109,7 +109,7 @@ class Embedding:
         return x[..., : self.domain.inner[0], : self.domain.inner[1]] if self.is_padded else x
 
     def outward(self, x: Any) -> Any:
-        """Go from the cells to the user's own, in the user's order."""
+        """Go from the cells to the data's places, in the user's order."""
         x = self.crop(x)
         for axis, order in self._reordered.items():
             x = _take(x, order, axis)

@@ -34,9 +34,8 @@ def reach(
     size, span = 256, float(data.steps[-1]) + lead
     cell = 6 * max(np.multiply(domain.inner, domain.spacing)) / size
     basis, theta = make_basis((size, size), (cell, cell)), theta.copy()
-    theta[ZETA] = max(
-        theta[ZETA], 0.5 / (span + data.interval)
-    )  # slower decay than this has not shown itself
+    # A slower decay than this has not shown itself.
+    theta[ZETA] = max(theta[ZETA], 0.5 / (span + data.interval))
     rate, variance = stationary_variances(theta, nu, basis)
     lags = np.unique(np.minimum([0, *data.interval * 1.5 ** np.arange(16)], span))
     coefs = np.zeros((len(lags), basis.size))
@@ -69,9 +68,8 @@ def auto_padded(
     sides, cells = np.multiply(domain.inner, domain.spacing), np.array(domain.spacing)
     wanted = np.maximum(reach(theta, nu, data, domain, PAD_LEVEL), static)
     if data.on_grid:
-        ahead = (
-            np.abs(theta[[MU_Y, MU_X]]) * 3 * data.interval + 2 * cells
-        )  # room for a short forecast
+        # Room for a short forecast.
+        ahead = np.abs(theta[[MU_Y, MU_X]]) * 3 * data.interval + 2 * cells
         most = sides * np.interp(data.seen.size, [1e5, 3e5, 1e6], [1.0, 0.5, 0.25])
         least = 0.0 if data.lagrangian is None else data.lagrangian.overhang * cells
         return padded_by(domain, np.maximum(np.minimum(np.maximum(wanted, ahead), most), least))
@@ -111,7 +109,7 @@ def first_domain(data: Observations, padding: float | str) -> Domain:
 
 
 def auto_modes(data: Observations, domain: Domain) -> int:
-    """Return one function per station's share of the domain, as far as the dense filter affords."""
+    """Return one function per station's share of the domain, as far as the filter affords."""
     n_times, n_stations = len(data.steps), len(data.x)
     # A few stations cannot tell more functions than that from each site's own quirks.
     share = 1.0 if n_stations < FEW_STATIONS else math.prod(domain.shape) / math.prod(domain.inner)
@@ -176,9 +174,10 @@ def for_forecast(
     """
     if not (lead := _lead(data, steps)):
         return domain
-    theta, have, cells = np.median(thetas, axis=0), padding_of(domain), np.array(domain.spacing)
+    theta = np.median(thetas, axis=0)
+    have, cells = padding_of(domain), np.array(domain.spacing)
     theta[[MU_Y, MU_X]] = _speeds(data, domain, thetas) + thetas[:, [MU_Y, MU_X]].std(axis=0)
-    small = 2 * np.multiply(domain.inner, cells) * (data.seen.size < 1e5)
+    small = 2 * np.multiply(domain.inner, cells) if data.seen.size < 1e5 else 0.0
     most = np.maximum(have, small) + lead * theta[[MU_Y, MU_X]]
     wanted = np.minimum(reach(theta, nu, data, domain, PAD_LEVEL, lead), most)
     # Where the field hardly moves, a forecast wraps no more than the fit does.

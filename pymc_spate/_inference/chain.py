@@ -129,7 +129,12 @@ def _adapt(
 ) -> None:
     """Tune the step size at every update, and the metric at each tenth of the warm-up."""
     is_early = state.iteration < max(0.2 * tune, min(tune / 2, 25))
-    gain = 0.5 if is_early else (0.15 if state.iteration < 0.8 * tune else 0.06)
+    if is_early:
+        gain = 0.5
+    elif state.iteration < 0.8 * tune:
+        gain = 0.15
+    else:
+        gain = 0.06
     wanted = ACCEPTANCE_COMPLETE if is_complete else ACCEPTANCE_IMPUTING
     rate, is_short = transition.acceptance_rate, state.step_size < 0.5
     if transition.left_support and is_short:  # shorter steps would only take longer to get there

@@ -48,8 +48,9 @@ def _leapfrog(
     density: LogDensity, start: Point, momentum: Array, factor: Array, step: float, count: int
 ) -> tuple[Point, Array, float, int]:
     """Return the end, its momentum, the error in energy and the steps taken."""
-    energy, momentum = 0.5 * float(momentum @ momentum) - start.logp, momentum.copy()
-    z, gradient, error, taken = start.z.copy(), start.gradient, 0.0, 0
+    energy = 0.5 * float(momentum @ momentum) - start.logp
+    z, momentum, gradient = start.z.copy(), momentum.copy(), start.gradient
+    error, taken = 0.0, 0
     kick, drift = math.tan(step / 2), math.sin(step)
     while taken < count and error < DIVERGENT:
         _kick(momentum, factor, kick, gradient, drift, z)

@@ -83,7 +83,8 @@ class JointMove:
     """The move of a model's coordinates that are ``sharp``, and the ``transport`` of its cells."""
 
     def __init__(self, model: Model, centre: Array, factor: Array) -> None:
-        sds, basis = np.linalg.norm(factor, axis=1), _filter(model, centre).likelihood.spde.basis
+        sds = np.linalg.norm(factor, axis=1)
+        basis = _filter(model, centre).likelihood.spde.basis
         self.model, self.factor, self.sharp = model, factor, sds > 0
         changes = _differences(model, centre, np.diag(sds)[self.sharp])[0]
         slopes = changes / sds[self.sharp, None, None, None]

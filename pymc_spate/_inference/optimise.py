@@ -81,7 +81,9 @@ def maximise(density: LogDensity, z: Array, tolerance: float = 0.05, rounds: int
     Each round is whitened by the Hessian where it starts.
     """
     best, factor = Point(z, *density(z)), None
-    for _ in range(rounds if len(z) else 0):
+    if not len(z):
+        return best
+    for _ in range(rounds):
         start, factor = best, whitening(curvature(density, best.z, factor))
         if np.abs(factor.T @ start.gradient).max() < tolerance:
             break

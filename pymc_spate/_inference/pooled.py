@@ -36,7 +36,7 @@ _BATCHES = 8  # whose means give the standard error
 _HUGE = 4e6
 
 
-class _Whole(Sampler):
+class _WholeGradientSampler(Sampler):
     """Every update moves every parameter, and so has the whole gradient."""
 
     transform_interval = 1
@@ -102,7 +102,8 @@ def pooled(start: Start, rng: np.random.Generator, cores: int) -> Pooled:
     cores = cores if size > _FEW else 1  # threads would only fight for the GIL
     factor = start.metric()
     joint = plan_joint_move(start, factor) if every > 1 else None
-    sampler = (Sampler if joint else _Whole)(model, updates, _WARM_UP * every, joint_settings=joint)
+    kind = Sampler if joint else _WholeGradientSampler
+    sampler = kind(model, updates, _WARM_UP * every, joint_settings=joint)
     seeds = np.random.SeedSequence(rng.integers(2**63)).spawn(chains)
     states = [replace(first_state(start, seed, factor), z=start.z) for seed in seeds]
     states = in_threads(lambda state: sampler.advance(state, sampler.tune)[0], states, cores)

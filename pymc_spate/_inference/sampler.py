@@ -63,7 +63,9 @@ class Sampler(Portable):
     @lazy
     def joint_move(self) -> JointMove | None:
         """The move of parameters and missing cells together, where that pays."""
-        return self.joint_settings and JointMove(self.model, *self.joint_settings)
+        if self.joint_settings is None:
+            return None
+        return JointMove(self.model, *self.joint_settings)
 
     @property
     def transform_interval(self) -> int:
@@ -107,7 +109,8 @@ class Sampler(Portable):
 
         with serial_blas():
             yield updates()
-        with_latent(state, self.model, target.latent).rng = dict(rng.bit_generator.state)
+        with_latent(state, self.model, target.latent)
+        state.rng = dict(rng.bit_generator.state)
 
 
 class ModelTarget:
@@ -125,7 +128,8 @@ class ModelTarget:
 
         effects_share = len(state.effects) / self.model.spec.observations.seen.size
         self.latent_share = self.model.imputed_share
-        self.latent_share += effects_share if effects_share > _FEW_EFFECTS else 0.0
+        if effects_share > _FEW_EFFECTS:
+            self.latent_share += effects_share
 
     def update_latent(
         self, z: Array, iteration: int, is_tuned: bool, rng: np.random.Generator

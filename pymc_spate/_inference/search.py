@@ -53,8 +53,10 @@ def search(
     target: SearchTarget, z: Array, effort: Effort, rng: np.random.Generator
 ) -> Iterator[Round]:
     """Yield each round."""
+    if not len(z):
+        return
     factor, gains = None, [math.inf]
-    for number in range(effort.most_rounds if len(z) else 0):
+    for number in range(effort.most_rounds):
         z, density = target.redraw(z, number, rng)
         start = end = Point(z, *density(z))
         if not effort.is_whitened:

@@ -89,11 +89,9 @@ def _ridge(
     good, reach = _Node(0.0, 0.0, np.zeros(size)), math.inf
     distance, limit = _FIRST, 0.95 * limit
     while len(nodes) < _MOST_NODES and (distance := min(distance, limit)) > abs(good.distance):
-        x = (
-            good.aside * min(distance / abs(good.distance), 2.0) ** 2
-            if good.distance
-            else good.aside.copy()
-        )
+        x = good.aside.copy()
+        if good.distance:
+            x *= min(distance / abs(good.distance), 2.0) ** 2
         x[axis] = sign * distance
         logp, gradient = density(x)
         rise = np.where(np.arange(size) > axis, gradient - slope, 0.0)

@@ -29,9 +29,10 @@ class Trajectory(NamedTuple):
         A rough trajectory is only for tuning: its end is taken unless it went astray.
         """
         # One in ten has short steps, in case the parameters are far from those that set the size.
-        step = self.step * (
-            rng.uniform(0.8, 1.2) * (0.25 if rng.random() < 0.1 and not is_rough else 1.0)
-        )
+        scale = rng.uniform(0.8, 1.2)
+        if rng.random() < 0.1 and not is_rough:
+            scale *= 0.25
+        step = self.step * scale
         kick, drift = math.tan(step / 2), math.sin(step)
         momentum, moved = rng.standard_normal(len(start)), start.copy()
         with np.errstate(all="ignore"):

@@ -37,12 +37,10 @@ class FieldWhitening:
     def __init__(
         self, likelihood: NonGaussian, mean: CellMean, priors: JointPrior, reference: Array
     ) -> None:
-        self.likelihood, self.mean, self.priors, self.reference = (
-            likelihood,
-            mean,
-            priors,
-            reference,
-        )
+        self.likelihood = likelihood
+        self.mean = mean
+        self.priors = priors
+        self.reference = reference
         self.spec, self.solver = mean.spec, mean.solver
         self._last = threading.local()
 

@@ -42,7 +42,7 @@ def specify_sets(data: Observations, options: ModelOptions) -> tuple[Specificati
     whole = specify(data, replace(options, fixed=held, priors=PriorChoice(options.priors.base)))
     predictors = whole.observed.predictors
     covariates, offset = predictors.covariates, predictors.offset
-    is_in_formula = predictors.formula and offset in predictors.formula.syntax.variables
+    is_in_formula = predictors.formula is not None and offset in predictors.formula.syntax.variables
     less_offset = {name: x for name, x in covariates.items() if is_in_formula or name != offset}
     presence = _specify_set(
         "presence",
@@ -155,8 +155,9 @@ def set_of(whole: Specification, spec: Specification) -> Specification:
 def covariate_ranges(specs: Sequence[Specification]) -> dict[str, tuple[Array, Array]]:
     """Return each measured covariate's range over all the data, and over the positive values.
 
-    Between the two, nothing was caught and the amount's trend is pure extrapolation. So it is held
-    at the end of its own range, and the presence alone says how little there is.
+    Between the two, nothing was caught and the amount's fixed effects are pure extrapolation. So a
+    covariate is held at the end of the second range, and the presence alone says how little there
+    is.
     """
     presence, amount = (spec.observed for spec in specs)
     ranges = {}

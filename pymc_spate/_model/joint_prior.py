@@ -16,8 +16,9 @@ def joint_prior(spec: Specification, held: Values | None = None) -> JointPrior:
     """Return the prior of a model's parameters, with any further ones ``held`` at some values."""
     fixed = {**spec.fixed, **(held or {})}
     user = {name: prior for name, prior in spec.priors.user.items() if name not in fixed}
-    has_free_transform = spec.likelihood.is_gaussian and spec.likelihood_start.keys() - fixed.keys()
-    scales = replace(spec.scales, has_free_transform=bool(has_free_transform))
+    has_free_parameter = bool(spec.likelihood_start.keys() - fixed.keys())
+    has_free_transform = spec.likelihood.is_gaussian and has_free_parameter
+    scales = replace(spec.scales, has_free_transform=has_free_transform)
     # R spate has no offset and no random effects.
     beyond_spate = {p.name for term in spec.observed.linear_terms for p in term.parameters}
 

@@ -184,10 +184,8 @@ class Model(Portable):
         values, seen = self.working_values(theta), self.likelihood.seen
 
         def gradient(moved: Array) -> Array:
-            d_theta, residuals = (
-                np.zeros(len(moved)),
-                np.where(seen, values - self.mean(moved), 0.0),
-            )
+            d_theta = np.zeros(len(moved))
+            residuals = np.where(seen, values - self.mean(moved), 0.0)
             self.mean.pull_back(residuals / self.spec.scales.variance, d_theta)
             return d_theta
 

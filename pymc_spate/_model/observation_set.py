@@ -83,7 +83,9 @@ class ObservationSet(Portable):
     @cached_property
     def averages(self) -> Array:
         """What is subtracted from each column: its mean, if there is an intercept."""
-        return self.columns[:, self.data.seen].mean(axis=1) * self.predictors.intercept
+        if not self.predictors.intercept:
+            return np.zeros(len(self.columns))
+        return self.columns[:, self.data.seen].mean(axis=1)
 
     @cached_property
     def designs(self) -> tuple[Design, ...]:

@@ -1,4 +1,4 @@
-"""Simulate the moving field and its noise, where there is no data."""
+"""Simulate the moving field and its nugget, where there is no data."""
 
 from __future__ import annotations
 

@@ -35,9 +35,7 @@ class Specification(Portable):
     observed: ObservationSet
     field: Field
     priors: PriorChoice = PriorChoice()  # noqa: RUF009  (it is never changed)
-    fixed: dict[str, Array] = dataclasses.field(
-        default_factory=dict
-    )  # with the values that others imply
+    fixed: dict[str, Array] = dataclasses.field(default_factory=dict)  # and those they imply
     may_add: tuple[str, ...] = ()  # "static", "nu" or "neighbours", if the data calls for more
     slow_drift: float | None = None  # the drift's prior sd, if the data has shown no drift
 

@@ -134,7 +134,9 @@ def _field(observed: ObservationSet, options: ModelOptions) -> Field:
 
     is_static_alone = np.array_equal(np.asarray((options.fixed or {}).get("sigma2", 1)), 0)
     has_dynamics = "zeta" in _named(options) or is_static_alone
-    return _as_spatial(field, data, options) if data.is_single_time and not has_dynamics else field
+    if data.is_single_time and not has_dynamics:
+        return _as_spatial(field, data, options)
+    return field
 
 
 def _check_non_gaussian(observed: ObservationSet, field: Field, options: ModelOptions) -> None:
@@ -276,12 +278,8 @@ def _with_what_may_be_added(spec: Specification, options: ModelOptions) -> Speci
     if field.neighbours is not None and options.neighbours is None:
         may_add.append("neighbours")
     has_drift = spec.has_free_drift and field.drift == "constant"
-    if (
-        may_grow
-        and (has_drift or field.is_spatial)
-        and _is_auto(options.static)
-        and not field.static
-    ):
+    may_add_static = may_grow and _is_auto(options.static) and not field.static
+    if may_add_static and (has_drift or field.is_spatial):
         if screening.stands(spec.least_squares().residuals):
             spec = spec.with_field(static=("field",))
         else:

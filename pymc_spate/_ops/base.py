@@ -22,7 +22,7 @@ _DTYPES = {"f": "float64", "i": "int64", "b": "bool"}
 
 def _signature(side: str, ranks: Sequence[int]) -> str:
     axes = (",".join(f"{side}{i}_{axis}" for axis in range(rank)) for i, rank in enumerate(ranks))
-    return ",".join(f"({own})" for own in axes)
+    return ",".join(f"({names})" for names in axes)
 
 
 class KernelOp(PortableOp):
@@ -94,7 +94,7 @@ class KernelOp(PortableOp):
 
 def core_op(node: Apply | None) -> Any:
     """Return a node's Op, or the one that it applies to each of a batch."""
-    return node and getattr(node.op, "core_op", node.op)
+    return None if node is None else getattr(node.op, "core_op", node.op)
 
 
 @numba_basic.register_funcify_default_op_cache_key(KernelOp)

@@ -1,4 +1,4 @@
-"""Ops for the likelihood, FFBS and the partly centred transform."""
+"""Ops for the likelihood, FFBS and the partially non-centred transform."""
 
 from typing import Any
 
@@ -119,23 +119,30 @@ class Score(KernelOp):
             call(gradient, coefs + sign * step * along, np.zeros(1), dynamics, tau2, rows)
             for sign in (1, -1)
         )
-        return {i: (up[own] - down[own]) / (2 * step) for i, own in enumerate((1, 3, 4))}
+        # The gradients in the coefficients, the dynamics and tau2 are these outputs.
+        return {i: (up[output] - down[output]) / (2 * step) for i, output in enumerate((1, 3, 4))}
 
 
 class LowRankLogLik(Likelihood):
-    """The dense filter's log-likelihood, of the values, dynamics, ``tau2``, rows and `Network`."""
+    """The low-rank log-likelihood, of the values, dynamics, ``tau2``, rows and `Network`."""
 
     inputs = "f2 f3 f0 i1 i1 f2 f3 f3"
-    calls = (
-        kernels.factorise,
-        kernels.solve,
-    )
+    calls = (kernels.factorise, kernels.solve)
 
     def gradient_op(self) -> KernelOp:
         return LowRankGradient()
 
     def implementation(self) -> Call:
-        def run(y: Any, dynamics: Any, tau2: Any, rows: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+        def run(
+            y: Array,
+            dynamics: Array,
+            tau2: Array,
+            rows: Indices,
+            a: Indices,
+            b: Array,
+            c: Array,
+            d: Array,
+        ) -> Array:
             network = Network(flat(a), flat(b), flat(c), flat(d))
             factors = kernels.factorise(flat(dynamics), flat(rows), tau2.item(), network)
             given = flat(y), flat(dynamics), flat(rows), tau2.item(), network, factors
@@ -145,13 +152,22 @@ class LowRankLogLik(Likelihood):
 
 
 class LowRankGradient(KernelOp):
-    """The dense filter's `loglik_gradient`."""
+    """The low-rank filter's `loglik_gradient`."""
 
     inputs, outputs = LowRankLogLik.inputs, (0, 2, 3, 0)
     calls = (kernels.low_rank_gradient,)
 
     def implementation(self) -> Call:
-        def run(y: Any, dynamics: Any, tau2: Any, rows: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+        def run(
+            y: Array,
+            dynamics: Array,
+            tau2: Array,
+            rows: Indices,
+            a: Indices,
+            b: Array,
+            c: Array,
+            d: Array,
+        ) -> tuple:
             network = Network(flat(a), flat(b), flat(c), flat(d))
             given = flat(y), flat(dynamics), flat(rows), tau2.item(), network
             value, d_y, d_dynamics, d_tau2 = kernels.low_rank_gradient(*given)

@@ -115,10 +115,12 @@ splines_at_vjp = _by_address(resampling.splines_at_vjp, "f3 f3 f2")
 
 # By the order of the dynamics. An Op holds only its own, so the other is never compiled for it.
 _FILTERS = {1: kalman, 2: second_kalman}
-LOGLIK = {order: _by_address(own.loglik, "f2 f1 f3 i1 f b1") for order, own in _FILTERS.items()}
+LOGLIK = {
+    order: _by_address(module.loglik, "f2 f1 f3 i1 f b1") for order, module in _FILTERS.items()
+}
 LOGLIK_GRADIENT = {
-    order: _by_address(own.loglik_gradient, "f2 f1 f3 i1 f b1 f2")
-    for order, own in _FILTERS.items()
+    order: _by_address(module.loglik_gradient, "f2 f1 f3 i1 f b1 f2")
+    for order, module in _FILTERS.items()
 }
 tweedie_series = _by_address(tweedie.log_series_each, "f1 f1")
 tweedie_series_vjp = _by_address(tweedie.log_series_vjp, "f1 f1 f1")

@@ -56,7 +56,7 @@ class VecchiaLogLik(VecchiaOp):
         return {0: cotangents[0] * outputs[1], 1: cotangents[0] * outputs[2]}
 
     def pullback(self, inputs: Values, outputs: Values, cotangents: Values) -> list[Any]:
-        if all(isinstance(own.type, DisconnectedType) for own in cotangents[1:]):
+        if all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
             return super().pullback(inputs, outputs, cotangents)
         return [
             grad_not_implemented(self, i, x, "a second derivative") for i, x in enumerate(inputs)
@@ -119,7 +119,8 @@ class VecchiaColourGradient(_PosteriorFactorOp):
 
 @numba_basic.register_funcify_and_cache_key(VecchiaOp)
 def _numba_funcify(op: VecchiaOp, node: Any, **kwargs: Any) -> tuple[Call, None]:
-    run, kinds = op.implementation(), [numba.types.Array(numba.float64, n, "C") for n in op.outputs]
+    run = op.implementation()
+    kinds = [numba.types.Array(numba.float64, n, "C") for n in op.outputs]
     kind = numba.types.Tuple(kinds) if len(kinds) > 1 else kinds[0]
 
     def from_python(inputs: tuple) -> Any:

@@ -38,7 +38,7 @@ def of_pointwise(is_single: bool) -> None:
         return
     fields = [rv for rv in call.observed if isinstance(rv.owner.op, PrintedAsSPDE)]
     imputed = [rv for rv in call.free if getattr(rv.owner.op, "splits_field", False)]
-    if split := [rv.name for rv in fields if any(rv.owner is own.owner for own in imputed)]:
+    if split := [rv.name for rv in fields if any(rv.owner is cells.owner for cells in imputed)]:
         raise ValueError(
             "A field with gaps or padding has no pointwise density: its imputed cells are in it. "
             f"Use ps.checks.log_likelihood(idata, name={split[0]!r}), or hold out data and use "

@@ -84,11 +84,9 @@ class FieldArguments:
             prefers_basis=not is_observed,  # on which a latent field tunes itself
         )
         if solver == "vecchia":
-            count = (
-                NEIGHBOURS
-                if self.neighbours is None
-                else check_count("neighbours", self.neighbours)
-            )
+            count = NEIGHBOURS
+            if self.neighbours is not None:
+                count = check_count("neighbours", self.neighbours)
             return replace(described, solver=solver, neighbours=count)
         return replace(described, solver=solver, padding=self.padding or 0)
 

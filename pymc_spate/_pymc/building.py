@@ -13,7 +13,7 @@ from pytensor.raise_op import CheckAndRaise
 
 from .._core import limits
 from .._core.arguments import check_order
-from .._core.jit import Indices
+from .._core.jit import Array, Indices
 from .._core.spectrum import step_rows
 from .._data.labels import find_labels
 from .._data.packing import unpacked
@@ -65,7 +65,7 @@ def read_observed(observed: Any) -> Any:
     _check_order("observed", observed)
     if isinstance(observed, xr.DataArray):  # beside the positions that SPDEStations is given
         observed = unpacked(observed, "observed")
-    values = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
+    values: Array = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
     if np.isinf(values).any():
         raise ValueError("observed contains infinities. Mark missing values with NaN.")
     if values.size:
@@ -102,7 +102,8 @@ def order_of_field(order: Any, has_inertia: bool, init: str, on_grid: bool) -> i
     """Return the order of the dynamics. If none is stated, ``inertia`` implies the second."""
     if has_inertia and not on_grid:
         raise ValueError("inertia and order=2 need a grid. At stations and rows, drop them.")
-    order = check_order(1 + has_inertia if order is None else order, init, on_grid)
+    implied = 2 if has_inertia else 1
+    order = check_order(implied if order is None else order, init, on_grid)
     if has_inertia and order == 1:
         raise ValueError("inertia is a parameter of order=2. Drop it, or drop order=1.")
     return order
@@ -173,13 +174,13 @@ def check_mean(mean: Any, shape: tuple[int, ...], rank: int) -> Any:
 def broadcastable_mean(mean: Any, shape: tuple[int, ...], rank: int) -> Any:
     """Return a mean that broadcasts to a shape, with at least the field's rank."""
     tensor = as_float(mean)
-    own = shape_of(tensor)
-    if not _broadcasts(own, shape):
+    given = shape_of(tensor)
+    if not _broadcasts(given, shape):
         raise ValueError(
-            f"mean has shape {own}, which does not broadcast to the field's {shape}. A mean that "
+            f"mean has shape {given}, which does not broadcast to the field's {shape}. A mean that "
             f"varies in time alone needs trailing axes: mean[:{', None' * (rank - 1)}]."
         )
-    return pt.atleast_Nd(with_static("mean", tensor, own, min(rank, len(own))), n=rank)
+    return pt.atleast_Nd(with_static("mean", tensor, given, min(rank, len(given))), n=rank)
 
 
 def check_hint(noise_hint: Any, batch: tuple[int, ...]) -> Any:

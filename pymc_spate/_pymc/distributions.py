@@ -18,7 +18,7 @@ from .._core.arguments import check_count, check_spacing
 from .._data.domain import Domain
 from . import building, labelled, positional, registering
 from .arguments import FieldArguments, FoundVelocity, length_units
-from .process import AdvectionDiffusion, OwnSpectrum
+from .process import AdvectionDiffusion, UserSpectrum
 from .variable import LowRankRV, SpectralRV
 from .velocity import check_drift
 
@@ -48,13 +48,14 @@ class _Field(_ByPosition):
             # `default_parameters` reads a plain array as `fit` does, and so must its field.
             is_plain = is_plain and not has_labels and not length_units([*args, *kwargs.values()])
         if is_plain:
-            coords = dims and {dim: model.coords.get(dim) for dim in dims}
+            coords = None if dims is None else {dim: model.coords.get(dim) for dim in dims}
             return super().__new__(cls, name, *args, observed=observed, coords=coords, **kwargs)
 
         options = {key: kwargs.pop(key) for key in registering.FOR_THE_MODEL if key in kwargs}
         like = kwargs.pop("like", None)
         if observed is not None:
-            like, kwargs["observed"] = registering.observed_like(observed, like), True
+            like = registering.observed_like(observed, like)
+            kwargs["observed"] = True
         elif like is None and "shape" not in kwargs and dims is not None:
             kwargs["shape"] = shape_from_dims(dims, model)
         variable = cls.dist(*args, like=like, **kwargs)
@@ -122,7 +123,7 @@ class SPDEAdvectionDiffusion(_Field):
     tau2 : tensor_like
         Variance of the nugget, which is white noise.
     mean : tensor_like or DataArray, broadcast to the variable
-        Mean of the variable, on its own cells. A DataArray is matched by label. A latent field
+        Mean of the variable, without padding. A DataArray is matched by label. A latent field
         mixes best with its intercept here.
     nu : tensor_like
         Smoothness of the forcing.
@@ -272,7 +273,7 @@ class SpectralField(_Field):
     ) -> TensorVariable:
         """Return the variable outside a model. It takes the class's parameters, and ``shape=``."""
         arguments = FieldArguments(
-            process=OwnSpectrum(spectrum),
+            process=UserSpectrum(spectrum),
             tau2=tau2,
             mean=mean,
             dt=dt,
@@ -303,7 +304,7 @@ class SPDEStations(_ByPosition):
     n_modes : int
         Number of basis functions; ties add a few.
     tau2 : tensor_like
-        Variance of the white noise, which must be positive.
+        Variance of the nugget, which must be positive.
     mean : tensor_like, broadcast to (T, n)
         Mean of the variable.
     spacing : tuple of float, optional

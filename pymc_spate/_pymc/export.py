@@ -44,7 +44,8 @@ def _add_set(graph: pm.Model, start: Start) -> None:
     values = model.values(start.z, start.latent.effects)
     p = add_parameters(model, start.z, values, {}, tuple(spec.slots))
 
-    theta, cells, noise_hint = values[1], start.latent.cells, None
+    theta, cells = values[1], start.latent.cells
+    noise_hint = None
     if cells is not None and not model.likelihood.is_gaussian:
         field = model.field_whitening.at(theta)
         cells = model.mean(theta) + field.residuals(cells[model.imputed])
@@ -70,9 +71,8 @@ def _gaussian_layer(model: Model, p: Values, noise_hint: float | None) -> Tensor
     """Return the linear predictor plus the nugget, on the solver's cells."""
     spec, solver, data = model.spec, model.solver, model.spec.observations
     mean: TensorLike = p.get("intercept", 0.0)
-    for i, (column, average) in enumerate(
-        zip(model.mean.columns, spec.observed.averages, strict=True)
-    ):
+    columns = zip(model.mean.columns, spec.observed.averages, strict=True)
+    for i, (column, average) in enumerate(columns):
         mean = mean + p["beta"][i] * (column + average)
     if model.mean.designs:
         mean = mean + model.mean.of_linear_terms(p)
@@ -101,7 +101,8 @@ def _gaussian_layer(model: Model, p: Values, noise_hint: float | None) -> Tensor
         return vecchia_variable(arguments, solver, embedding, mean)
 
     assert isinstance(solver, KalmanSolver)
-    shape, field = model.imputed.shape, replace(field, padding=0, n_modes=solver.n_modes)
+    shape = model.imputed.shape
+    field = replace(field, padding=0, n_modes=solver.n_modes)
     if data.on_grid:  # whose padding is part of the variable
         embedding = grid_embedding(arguments, shape)
         solver = spectral_solver(arguments, field, data, solver.domain)
@@ -115,7 +116,8 @@ def _register(
     name: str, w: TensorVariable, model: Model, **options: Array | None
 ) -> TensorVariable:
     """Add the Gaussian layer. PyMC imputes a grid's gaps, and other solvers leave theirs out."""
-    observed, graph = options.pop("observed", None), pm.modelcontext(None)
+    observed = options.pop("observed", None)
+    graph = pm.modelcontext(None)
     if isinstance(model.solver, VecchiaSolver):
         return register(name, w, observed, True, **options)
     if observed is not None and not model.spec.observations.on_grid:

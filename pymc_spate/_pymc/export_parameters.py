@@ -66,7 +66,8 @@ def add_parameters(
         parameter.name: _variable(model, parameter.name, parameter.name, natural)
         for parameter in spec.likelihood.parameters
     }
-    unit, p = spec.likelihood.unit(p), {**p, **given}
+    unit = spec.likelihood.unit(p)
+    p = {**p, **given}
     if model.priors.anisotropy == "log_matrix":
         p |= _add_anisotropy(model, z, natural)
     sds = {term.name: term.sd for term in spec.random_effects}
@@ -74,14 +75,14 @@ def add_parameters(
         if name in p:
             continue
         slot = spec.slots_of(name)[0]
-        entry, is_shifted = spec.entries[slot], name == "intercept" and "beta" in p
-        dims = entry.dim and prefix + entry.dim
+        entry = spec.entries[slot]
+        dims = prefix + entry.dim if entry.dim else None
+        is_shifted = name == "intercept" and "beta" in p
+        is_natural = np.isscalar(unit) and unit == 1 and not is_shifted
         if name in sds:
             p[name] = pm.Normal(prefix + name, 0.0, p[sds[name]], dims=dims)
             start_at(p[name], natural[spec.slots[name]], spec.observations.length_unit)
-        elif not model.priors.each[slot].relative or (
-            np.isscalar(unit) and unit == 1 and not is_shifted
-        ):
+        elif not model.priors.each[slot].relative or is_natural:
             p[name] = _variable(model, name, name, natural)
         else:
             value = _variable(model, f"{name}_working", name, working) * unit**entry.degree

@@ -49,7 +49,7 @@ class FFBSStep(BlockedStep):
         model = modelcontext(model)
         given = list(vars) if isinstance(vars, list | tuple) else [vars]
         field: Any = model.values_to_rvs.get(given[0], given[0]) if given else None
-        _refuse_flow(field)
+        _refuse_varying_drift(field)
         if (
             len(given) != 1
             or field not in model.free_RVs
@@ -59,7 +59,8 @@ class FFBSStep(BlockedStep):
         if not is_zero(Inputs.of(field).tau2):
             raise ValueError(f"{field.name} must have tau2=0. Put the noise in the layer above it.")
         self.vars, self.rng = [model.rvs_to_values[field]], get_random_generator(rng)
-        self.layout, transform = field.owner.op.layout, model.rvs_to_transforms[field]
+        self.layout = field.owner.op.layout
+        transform = model.rvs_to_transforms[field]
 
         natural = NaturalGraph(model, [field])
         value, others, params = natural.values[field], natural.others, natural.params(field)
@@ -100,7 +101,8 @@ class FFBSStep(BlockedStep):
         """Return the point with a new field, and the step's statistics."""
         others = [point[name] for name in self._names]
         precision, at_zero = self._layer(others)
-        layout, field, iterations = self.layout, np.empty(self._shape), 0
+        layout = self.layout
+        field, iterations = np.empty(self._shape), 0
         complete = make_basis(layout.basis.shape, layout.basis.spacing)
         for index, inputs in replicates(Inputs(*self._inputs(*others)), self._shape[:-3], 3):
             shared = _shared_precision(precision[index])
@@ -124,10 +126,12 @@ class FFBSStep(BlockedStep):
         return new, [{"solver_iterations": iterations}]
 
 
-def _refuse_flow(field: Any) -> None:
+def _refuse_varying_drift(field: Any) -> None:
     if getattr(field, "owner", None) is None:
         return
-    op = (view.inputs[1] if (view := view_of(field)) else field).owner.op
+    if view := view_of(field):
+        field = view.inputs[1]
+    op = field.owner.op
     if isinstance(op, SpectralRV) and op.layout.embedding.lagrangian:
         raise ValueError("FFBSStep cannot go with drift=, which mixes the cells. Use NUTS alone.")
 

@@ -41,10 +41,8 @@ def build(
         raise ValueError(f"{argument} has shape {source.shape}. Drop shape= and size=.")
     if is_observed and source.isnull().all():
         raise ValueError("observed is all NaN. Check your selection, or pass it as like=.")
-    if not (
-        arguments.padding is None
-        or (isinstance(arguments.padding, str) and arguments.padding == "auto")
-    ):
+    is_automatic = isinstance(arguments.padding, str) and arguments.padding == "auto"
+    if arguments.padding is not None and not is_automatic:
         check_padding(arguments.padding)
 
     frame = None
@@ -71,7 +69,7 @@ def build(
     if not is_observed and (frame is not None or not data.on_grid):
         latent = _latent_at_stations if frame is None else _latent_in_frame
         return latent(replace(arguments, mean=level), field, embedding, rest, **kwargs)
-    return _on_own_cells(replace(arguments, mean=mean), field, embedding, is_observed, **kwargs)
+    return _on_data_cells(replace(arguments, mean=mean), field, embedding, is_observed, **kwargs)
 
 
 def _read(
@@ -140,7 +138,7 @@ def _on_grid(
     return kalman_variable(arguments, solver, embedding, embedding.values.shape, **kwargs)
 
 
-def _on_own_cells(
+def _on_data_cells(
     arguments: FieldArguments, field: Field, embedding: Embedding, is_observed: bool, **kwargs: Any
 ) -> TensorVariable:
     """Return a field whose cells are the data's, in working order and with any padding."""
@@ -213,7 +211,7 @@ def _latent_in_frame(
         wider = padded_by(domain, np.nan_to_num(have, posinf=0) + needed)
         embedding = replace(embedding, domain=wider)
     elif (needed > have + domain.spacing).any():
-        message = "The flow wraps the map round its padding. Use more, or padding='auto'."
+        message = "The drift wraps the map round its padding. Use more, or padding='auto'."
         warnings.warn(message, padding.DomainWarning, stacklevel=6)
     variable = _on_grid(replace(arguments, tau2=0), field, embedding, **kwargs)
     values = onto_map(variable, frame, embedding.domain.shape)
@@ -229,7 +227,8 @@ def _viewed(
 ) -> TensorVariable:
     """Add the rest of the mean, and the nugget, to a latent field's values at the data's places."""
     rest = pt.zeros((1,) * embedding.rank) if rest is None else rest
-    tau2, noise = building.check_batch("tau2", tau2, embedding.batch), []
+    tau2 = building.check_batch("tau2", tau2, embedding.batch)
+    noise = []
     if not is_zero(tau2):
         noise = [pm.Normal.dist(shape=embedding.crop(embedding.values).shape)]
         values = values + pt.shape_padright(pt.sqrt(tau2), embedding.rank) * noise[0]

@@ -1,4 +1,4 @@
-"""Move tensors of shape (T, ny, nx) between the map and a flow's frame. Both moves are linear."""
+"""Move tensors of shape (T, ny, nx) between the map and a Lagrangian frame, both linearly."""
 
 from typing import Any
 
@@ -21,8 +21,8 @@ def into_frame(values: Any, lagrangian: LagrangianFrame) -> Any:
     seen = lagrangian.seen
     values = pt.broadcast_to(values, seen.shape)
     if not seen.all():
-        own = np.arange(seen.size).reshape(seen.shape)
-        nearest = filled(np.where(seen, own, np.nan)).astype(np.int64)
+        numbers = np.arange(seen.size).reshape(seen.shape)
+        nearest = filled(np.where(seen, numbers, np.nan)).astype(np.int64)
         values = values.ravel()[nearest.ravel()].reshape(seen.shape)
     edges = np.array(seen.shape[1:])[:, None] - 0.5
     positions = (

@@ -1,4 +1,4 @@
-"""Carry a mean from the user's own cells to the field's.
+"""Carry a mean from the data's places to the field's.
 
 Any values will do in the padding, and in gaps where a covariate is unknown: those cells are
 integrated out. But the coefficients mix best if the covariates go on there as the field would.
@@ -64,7 +64,7 @@ def on_cells(mean: Any, embedding: Embedding, typical: Typical) -> tuple[Any, An
     start = at_start(level + rest)
     if start is not None and not np.isfinite(start).all():
         raise ValueError("mean must be finite. Fill the gaps of its covariates, with any number.")
-    return level, rest if varying else None, blank if blank.any() else None
+    return level, (rest if varying else None), (blank if blank.any() else None)
 
 
 def _bridge(inner: int, whole: int) -> Array:
@@ -95,7 +95,8 @@ def _continued(values: Array, embedding: Embedding, typical: Typical) -> Array:
     filled = np.where(known, values, centre)
     if not data.on_grid:
         return filled
-    size, filled = filled.std(), _blended(filled, embedding)
+    size = filled.std()
+    filled = _blended(filled, embedding)
     if typical is None or size == 0:
         return filled
     gaussian, sd = _rough_field(embedding, *typical)

@@ -68,7 +68,8 @@ def kalman_variable(
     if "drift" in kwargs:
         raise TypeError("drift is for SPDEAdvectionDiffusion on a grid. Use that, or drop it.")
     functions = solver.functions if isinstance(solver, LowRankSolver) else None
-    field, basis, rank = solver.field, solver.basis, 3 if functions is None else 2
+    field, basis = solver.field, solver.basis
+    rank = 3 if functions is None else 2
     batch, n_times = shape[:-rank], shape[-rank]
 
     modes = arguments.process.modes(basis, n_times, batch)

@@ -73,9 +73,8 @@ def at_stations(
     times = arguments.times(shape, 2)
     coords: dict[str, Any] = {"time": np.arange(shape[-2]) if times is None else times}
     coords["station"] = np.arange(count)
-    for name, axis in zip(
-        ("x", "y") if domain.projection is None else ("lon", "lat"), (x, y), strict=True
-    ):
+    names = ("x", "y") if domain.projection is None else ("lon", "lat")
+    for name, axis in zip(names, (x, y), strict=True):
         coords[name] = "station", np.array(axis, dtype=float).ravel()
     dims = (*(f"replicate_{i}" for i in range(len(shape) - 2)), "time", "station")
     source = xr.DataArray(np.broadcast_to(0.0, shape), coords, dims)

@@ -78,7 +78,7 @@ def _recipe(dist: TensorVariable) -> Recipe | None:
         rng, size, *params, lower, upper = dist.owner.inputs
         inner = _recipe(op.base_rv_op.make_node(rng, size, *params).outputs[-1])
         bounds = [evaluate(bound).tolist() for bound in (lower, upper)]
-        return inner and {"dist": "Truncated", "inner": inner, "params": bounds}
+        return None if inner is None else {"dist": "Truncated", "inner": inner, "params": bounds}
     names = [n for n in pm.distributions.__all__ if type(op) is getattr(vars(pm)[n], "rv_type", 0)]
     if not names or getattr(op, "extended_signature", "") is None:
         return None
@@ -144,7 +144,8 @@ def _read(name: str, dist: object) -> UserPrior:
             f"priors[{name!r}] has mass on a point or a surface, which the sampler would miss. Use "
             "a distribution with a density, such as pm.Truncated, or set a value with fixed=."
         )
-    density, lower, upper = PyMCDensity(dist), float(np.min(ends)), float(np.max(ends))
+    density = PyMCDensity(dist)
+    lower, upper = float(np.min(ends)), float(np.max(ends))
     return UserPrior(
         density, lower, upper, tuple(typical.ravel().tolist()), circular, density.sample
     )

@@ -86,7 +86,7 @@ class AdvectionDiffusion:
         return Modes(rate, rotation, forcing, values)
 
     def scalars(self) -> dict[str, TensorVariable]:
-        """Return the parameters of one field on the whole plane."""
+        """Return the parameters of one field under the Vecchia approximation."""
         named, sigma2 = self.named | {"nu": self.nu}, self.params[SIGMA2]
         values = {name: check_batch(name, value, ()) for name, value in named.items()}
         if isinstance(sigma2, FromSD):
@@ -104,7 +104,7 @@ class AdvectionDiffusion:
 
 
 @dataclass(frozen=True)
-class OwnSpectrum:
+class UserSpectrum:
     """A user's function of ``(kx, ky)``."""
 
     spectrum: Callable[..., object]
@@ -128,7 +128,8 @@ class OwnSpectrum:
             )
         tensors, ones = [], np.ones(len(basis.i))
         for name, value in zip(("decay", "rotation", "variance"), result, strict=True):
-            tensor, rank = as_float(value), 2 if name == "rotation" else 1
+            tensor = as_float(value)
+            rank = 2 if name == "rotation" else 1
             shape = (1,) * (rank - tensor.ndim) + shape_of(tensor)
             if shape[-1] not in (1, len(ones)) or (rank == 2 and shape[-2] not in (1, n_times - 1)):
                 raise ValueError(
@@ -144,4 +145,4 @@ class OwnSpectrum:
         """Say that the SPDE's parameters do not describe this field."""
 
 
-Process = AdvectionDiffusion | OwnSpectrum
+Process = AdvectionDiffusion | UserSpectrum

@@ -27,7 +27,7 @@ from .layout import Inputs, Layout, interpret
 from .modal import ModalDynamics
 from .variable import FieldRV
 from .vecchia import VecchiaRV
-from .views import SeenRV, gaps_of, own_cells, view_of
+from .views import SeenRV, gaps_of, to_cells, view_of
 
 # The powers of length and of time in the unit of each parameter that has either.
 _DIMENSIONS = {
@@ -79,7 +79,7 @@ def _find(model: pm.Model, name: str) -> tuple[TensorVariable, TensorVariable] |
         variable = view.inputs[1]
     if variable.owner is None:
         return None
-    is_split = gaps_of(variable) or isinstance(variable.owner.op, SeenRV)
+    is_split = gaps_of(variable) is not None or isinstance(variable.owner.op, SeenRV)
     field = variable.owner.inputs[0] if is_split else variable
     return (field, variable) if isinstance(field.owner.op, FieldRV | VecchiaRV) else None
 
@@ -103,7 +103,8 @@ class Replay(ABC):
 
     def function(self, outputs: Sequence[TensorVariable]) -> Callable[[int], list[Array]]:
         """Return a function from a draw to the values of some expressions."""
-        model, stored, lock = self.model, self._stored, threading.Lock()
+        model, stored = self.model, self._stored
+        lock = threading.Lock()
         used = set(ancestors(outputs, blockers=stored + model.basic_RVs))
         if absent := [v.name for v in model.free_RVs if v in used and v not in stored]:
             raise ValueError(
@@ -165,11 +166,8 @@ class _VecchiaReplay(Replay):
 
     def at(self, draw: int) -> dict[Index, FieldDraw]:
         values, mean, theta = map(np.array, self._evaluate(draw))
-        values, mean, blank = (
-            self.embedding.inward(values),
-            self.embedding.inward(mean),
-            self.embedding.blank,
-        )
+        values, mean = self.embedding.inward(values), self.embedding.inward(mean)
+        blank = self.embedding.blank
         known_mean = mean if blank is None else np.where(blank, np.nan, mean)
         return {(): FieldDraw(theta, values - mean, known_mean, float(theta[TAU2]))}
 
@@ -180,7 +178,7 @@ class _KalmanReplay(Replay):
         self.layout: Layout = self.rv.owner.op.layout
         if self.layout.solver.observations.lagrangian and not self.layout.embedding.lagrangian:
             raise ValueError(
-                f"{self.name!r} is from build_model with drift=, so it lies in the flow's frame, "
+                f"{self.name!r} is from build_model with drift=, so it lies in a Lagrangian frame, "
                 "not on the map. Use ps.fit, or give SPDEAdvectionDiffusion the data and drift=."
             )
         outputs = [self._cells(with_imputed=True), *self._at_data(), *self.rv.owner.inputs[2:]]
@@ -193,7 +191,7 @@ class _KalmanReplay(Replay):
         gaps, value = gaps_of(variable), self.model.rvs_to_values[variable]
         if gaps is None:
             op = variable.owner.op
-            return own_cells(value, op.embedding) if isinstance(op, SeenRV) else variable
+            return to_cells(value, op.embedding) if isinstance(op, SeenRV) else variable
         if with_imputed and gaps.free in self._stored:
             return gaps.cells(value, gaps.free)
         if with_imputed and self.model[self.name] in self._stored:

@@ -9,14 +9,14 @@ from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.distributions.distribution import support_point
 from pymc.logprob.abstract import MeasurableOp
+from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.graph.utils import MissingInputError
 from pytensor.tensor import TensorVariable
-from pytensor.graph.basic import Variable
-from numpy.typing import ArrayLike
 
 from .._core.jit import Array
 from .._versions import register_support_point
@@ -35,12 +35,12 @@ def _start(op: Started, rv: TensorVariable, *inputs: TensorVariable) -> TensorVa
     return pt.as_tensor(op.start).astype(rv.dtype)
 
 
-def start_at(variable: TensorVariable, value: ArrayLike, length_unit: str) -> TensorVariable:
+def start_at(variable: TensorVariable, value: ArrayLike, length_unit: str) -> None:
     """Give a new random variable a start. Its distribution stays as it is."""
-    op, attributes = variable.owner.op, {"start": np.array(value), "length_unit": length_unit}
+    op = variable.owner.op
+    attributes = {"start": np.array(value), "length_unit": length_unit}
     variable.owner.op = object.__new__(type(type(op).__name__, (Started, type(op)), attributes))
     vars(variable.owner.op).update(vars(op))
-    return variable
 
 
 def random_in(variables: Sequence[object]) -> list[TensorVariable]:

@@ -21,7 +21,7 @@ def variances(named: dict[str, Any], basis: Basis) -> Any:
 
 
 def added_logp(layout: Layout, inputs: Inputs, coefs: Any, level: Any, dynamics: Any) -> Any:
-    """Return what the static field adds to the log-likelihood of the moving one and the noise."""
+    """Return what the static field adds to the log-likelihood of the moving one and the nugget."""
     basis, count = layout.basis, len(layout.basis.i)
     cos, sin = slice(2 * count - basis.size, count), slice(count, None)
     ones = pt.tile(

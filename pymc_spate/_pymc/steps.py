@@ -44,7 +44,8 @@ def _imputable(model: Any) -> list[Gaps]:
             x for rv in model.basic_RVs if rv.owner is not gaps.free.owner for x in rv.owner.inputs
         ]
         is_used = gaps.free in ancestors(others + model.potentials, blockers=model.basic_RVs)
-        basis, is_bounded = gaps.field.owner.op.layout.basis, model.rvs_to_transforms[gaps.free]
+        is_bounded = model.rvs_to_transforms[gaps.free] is not None
+        basis = gaps.field.owner.op.layout.basis
         if not (is_used or is_bounded) and basis.size == basis.n_cells:
             fields.append(gaps)
     return fields
@@ -110,7 +111,8 @@ class ImputationStep(BlockedStep):
     default_tune_steps = 200
 
     def __init__(self, vars: Any, *, model: Any = None, rng: Any = None, **kwargs: Any) -> None:
-        model, self._options = modelcontext(model), kwargs.get("compile_kwargs") or {}
+        model = modelcontext(model)
+        self._options = kwargs.get("compile_kwargs") or {}
         self.vars, self.rng = list(vars), get_random_generator(rng)
         fields = filter(None, (gaps_of(model.values_to_rvs[value]) for value in self.vars))
         self._fields = [Cells(gaps, model, self._options) for gaps in fields]
@@ -162,7 +164,7 @@ class JointStep(ImputationStep):
         point = kwargs.get("initial_point") or model.initial_point()
         values = [x for x in self.vars if gaps_of(model.values_to_rvs[x]) is None]
         self._parameters = Parameters(values, model, point, self._options)
-        self._warm_up = (call and call.tune) or self.default_tune_steps
+        self._warm_up = call.tune if call is not None and call.tune else self.default_tune_steps
         # PyMC 5 tunes for longer by default. A step that is alone sits that out.
         self._may_rest = call is not None and len(self.vars) == len(model.value_vars)
         self._stats: Stats = []

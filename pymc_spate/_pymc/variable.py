@@ -26,7 +26,7 @@ _VALID = "rho0, sigma2, gamma, nu, dt > 0; zeta, rho1, tau2, inertia >= 0; every
 
 
 class FieldRV(PrintedAsSPDE):
-    """A field with its mean and noise. Its parameters are `Inputs`."""
+    """A field with its mean and nugget. Its parameters are `Inputs`."""
 
     name = "spde"
 

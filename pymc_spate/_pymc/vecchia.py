@@ -81,7 +81,8 @@ class VecchiaRV(PrintedAsSPDE):
     name = "spde"
 
     def __init__(self, *args: Any, layout: VecchiaLayout, **kwargs: Any) -> None:
-        self.layout, core = layout, ",".join("ab"[: len(layout.shape)])
+        self.layout = layout
+        core = ",".join("ab"[: len(layout.shape)])
         kwargs["extended_signature"] = f"[rng],[size],({core}),(p),()->[rng],({core})"
         super().__init__(*args, **kwargs)
 
@@ -115,7 +116,9 @@ def _support_point(
 
 @register_logp(VecchiaRV)
 def _logp(op: VecchiaRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Any:
-    (mean, theta, _), layout, value, seen = params, op.layout, values[0], op.layout.seen
+    mean, theta, _ = params
+    layout, value = op.layout, values[0]
+    seen = layout.seen
     rank = len(layout.shape)
     if value.ndim < rank or any(
         n not in (None, m) for n, m in zip(value.type.shape[-rank:], layout.shape, strict=True)

@@ -50,9 +50,8 @@ def settled(
     assert isinstance(arguments.process, AdvectionDiffusion)
     mu_y, mu_x = velocity_field.mean * data.spacing
     dt = frame.lengths(data.steps, data.times[0]) if len(data.steps) > 1 else 1
-    return replace(
-        arguments, process=arguments.process.with_default_drift(mu_x, mu_y), dt=dt
-    ), frame
+    process = arguments.process.with_default_drift(mu_x, mu_y)
+    return replace(arguments, process=process, dt=dt), frame
 
 
 def check_single_grid(ndim: int, first: Observations) -> None:
@@ -80,7 +79,7 @@ def _found_before(
         is_same = is_same and np.allclose(given.velocity, old.lagrangian.velocity_field.velocity)
     if not is_same:
         raise ValueError(
-            "mu_x and mu_y are from default_parameters under another flow. Give it and the field "
+            "mu_x and mu_y are from default_parameters under another drift. Give it and the field "
             "the same drift=, and data with the same times and cells."
         )
     return old.lagrangian.velocity_field

@@ -23,10 +23,10 @@ from .variable import FieldRV, SpectralRV
 
 
 class SeenRV(PrintedAsSPDE):
-    """Split an observed field into the user's own cells and, if there are any, its unseen cells.
+    """Split an observed field into the data's cells and, if there are any, its imputed cells.
 
-    The two share one density, which the first output carries. With a flow, the field is followed by
-    its mean on the cells and its mean on the map.
+    The two share one density, which the first output carries. Under a drift that varies, the field
+    is followed by its mean in the Lagrangian frame and its mean on the map.
     """
 
     name, splits_field = "spde", True
@@ -48,7 +48,7 @@ class SeenRV(PrintedAsSPDE):
 
 
 def as_seen(embedding: Embedding, cells: Any, moved: Any = 0, mean: Any = 0) -> Any:
-    """Go from the cells to the user's own. A flow's ``moved`` mean gives way to the map's."""
+    """Go from the cells to the data's. A Lagrangian ``moved`` mean gives way to the map's."""
     if embedding.lagrangian is not None:
         cells = onto_map(cells - moved, embedding.lagrangian, embedding.domain.shape) + mean
     return embedding.outward(cells)
@@ -70,12 +70,12 @@ def _seen_support_point(op: SeenRV, rv: Any, field: Any, *means: Any) -> Any:
 @register_logp(SeenRV)
 def _seen_logp(op: SeenRV, values: Any, field: Any, *means: Any, **_: Any) -> Any:
     embedding, missing = op.embedding, _missing(op.embedding)
-    if len(values) != 1 + missing.any():
+    if len(values) != (2 if missing.any() else 1):
         raise ValueError(
             "A field with gaps or padding cannot be parted from its imputed cells. Build the model "
             "again with the observed= that you want, or use ps.predict."
         )
-    cells = own_cells(values[0], embedding)
+    cells = to_cells(values[0], embedding)
     if not missing.any():
         return pm.logp(field, cells, warn_rvs=False)
     advice.of_imputing(int(missing.sum()))
@@ -83,8 +83,8 @@ def _seen_logp(op: SeenRV, values: Any, field: Any, *means: Any, **_: Any) -> An
     return logp, pt.zeros((0,))
 
 
-def own_cells(value: Any, embedding: Embedding) -> Any:
-    """Put the user's values on the cells. What the unseen ones hold has no meaning."""
+def to_cells(value: Any, embedding: Embedding) -> Any:
+    """Put the user's values on the cells. What the imputed ones hold has no meaning."""
     shape, lagrangian = embedding.source.shape, embedding.lagrangian
     if not isinstance(value, Constant):
         value = embedding.inward(building.with_static("observed", value, shape, len(shape)))
@@ -97,13 +97,16 @@ def own_cells(value: Any, embedding: Embedding) -> Any:
             "The observed value must have the shape and the gaps that the field was built for. "
             "Build the model again, with the new data as observed=."
         )
-    cells, own = embedding.values.copy(), embedding.inward(value.data)
-    embedding.crop(cells)[...] = lagrangian.inward(own, embedding.data.times) if lagrangian else own
+    given = embedding.inward(value.data)
+    if lagrangian:
+        given = lagrangian.inward(given, embedding.data.times)
+    cells = embedding.values.copy()
+    embedding.crop(cells)[...] = given
     return pt.as_tensor(np.nan_to_num(cells) if embedding.data.on_grid else cells)
 
 
 def fill(cells: Any, missing: Mask, imputed: Any) -> Any:
-    """Return the cells with values in the unseen ones."""
+    """Return the cells with values in the imputed ones."""
     return cells.ravel()[np.flatnonzero(missing)].set(imputed).reshape(missing.shape)
 
 
@@ -118,7 +121,7 @@ class Gaps(NamedTuple):
     def cells(self, seen: Any, imputed: Any) -> Any:
         """Return all the cells, given values of the two variables."""
         if isinstance(op := self.seen.owner.op, SeenRV):
-            return fill(own_cells(seen, op.embedding), self.missing, imputed)
+            return fill(to_cells(seen, op.embedding), self.missing, imputed)
         return fill(fill(pt.zeros(self.missing.shape), ~self.missing, seen), self.missing, imputed)
 
 
@@ -144,8 +147,8 @@ def is_hidden(variable: Any) -> bool:
 class View(PortableOp):
     """Return the first input: a latent field on the user's cells. The rest record what it is from.
 
-    They are the field's variable and, at stations or under a flow, the part of the mean that varies
-    in space, ``tau2``, and the standard normals behind the noise if there is any.
+    They are the field's variable and, at stations or in a Lagrangian frame, the part of the mean
+    that varies in space, ``tau2``, and the standard normals behind the nugget if there is one.
     """
 
     __props__ = ()
@@ -193,8 +196,9 @@ measurable_ir_rewrites_db.register("find_observed_view", find_observed_view, "ba
 @register_logp(_ObservedView)
 def _view_logp(op: View, *_: Any, **__: Any) -> Any:
     raise ValueError(
-        "A latent field that is padded, reordered, under a flow or at stations has no density on "
-        "its own cells. Build the model with the data as observed=, in place of like=."
+        "A latent field that is padded, reordered, at stations or under a drift that varies has "
+        "no density on its own cells. Build the model with the data as observed=, in place of "
+        "like=."
     )
 
 

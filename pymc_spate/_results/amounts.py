@@ -107,7 +107,8 @@ def accumulate(
         raise TypeError("members must be a DataArray, as from nowcast().")
     members = with_times(as_meant(members, "members", ["draw"]), "members")
     labels = find_labels(members.isel(draw=0, drop=True, missing_dims="ignore"))
-    time, members = labels.time, as_rates(members).sortby(labels.time)
+    time = labels.time
+    members = as_rates(members).sortby(time)
     if "draw" not in members.dims:  # observed frames
         check_codes(members, "members")
     lengths = _lengths(members, time)
@@ -167,7 +168,8 @@ def _millimetres(members: xr.DataArray, lengths: xr.Variable) -> xr.Variable | f
 
 def _count(period: Any, lengths: Array) -> int:
     """Return the number of frames in a period."""
-    total, step = len(lengths), lengths[0] if np.ptp(lengths) < 0.01 * lengths[0] else np.nan
+    total = len(lengths)
+    step = lengths[0] if np.ptp(lengths) < 0.01 * lengths[0] else np.nan
     if isinstance(period, int | np.integer) and not isinstance(period, np.timedelta64):
         count = float(check_count("period", period))
     else:

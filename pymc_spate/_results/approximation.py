@@ -25,8 +25,8 @@ def in_words(figures: Mapping[str, float]) -> Iterator[str]:
         )
     if "run_length" in figures:
         yield (
-            "the frames are interpolated along the flow, which is then taken as known, in "
-            f"independent runs of {figures['run_length']:g} steps"
+            "the frames are interpolated along the velocity field, which is then taken as known, "
+            f"in independent runs of {figures['run_length']:g} steps"
         )
     if "pareto_k" in figures:
         mended = f"checked by importance weights, with an efficiency of {figures['efficiency']:.0%}"

@@ -72,7 +72,7 @@ def _opened(rows: Any, data: Observations) -> Table:
         if len(lengths) > 1 or any(np.ndim(column) > 1 for column in rows.values()):
             raise ValueError("rows must hold vectors of one length, with an entry for each cell.")
         count = max(lengths, default=1)
-        rows = pd.DataFrame({name: np.resize(own, count) for name, own in rows.items()})
+        rows = pd.DataFrame({name: np.resize(column, count) for name, column in rows.items()})
     return open_table(rows, [data.labels.x, data.labels.y], None, "rows")
 
 
@@ -90,22 +90,23 @@ def _of_rows(
     weights, unit = _column_of(table, area)
     _check_weights(weights, name)
     worded = [
-        own
-        for own, values in spec.observed.predictors.covariates.items()
+        column
+        for column, values in spec.observed.predictors.covariates.items()
         if values.dtype.kind not in "iufb"
     ]
     as_written = {i for column in (*when, *worded) for i in table.find(column)}
-    for i in {*range(frame.shape[1])} - as_written if table.is_file else ():
-        with suppress(ValueError):  # any other column of words stays one too
-            frame.isetitem(i, read_numbers(table, [i], Numerals(None, []))[:, 0])
-    for own in (labels.x, labels.y, *spec.observed.predictors.covariates):
-        for i in table.find(own):
+    if table.is_file:
+        for i in {*range(frame.shape[1])} - as_written:
+            with suppress(ValueError):  # any other column of words stays one too
+                frame.isetitem(i, read_numbers(table, [i], Numerals(None, []))[:, 0])
+    for column in (labels.x, labels.y, *spec.observed.predictors.covariates):
+        for i in table.find(column):
             if (gaps := frame.iloc[:, i].isna().to_numpy()).any():
                 raise ValueError(
-                    f"{own!r} is missing in {name(gaps)}, which would leave a hole in the total. "
-                    "Fill it in, or drop such rows."
+                    f"{column!r} is missing in {name(gaps)}, which would leave a hole in the "
+                    "total. Fill it in, or drop such rows."
                 )
-            frame = frame.rename(columns={frame.columns[i]: own})
+            frame = frame.rename(columns={frame.columns[i]: column})
     if when and (steps is not None or times is not None):
         raise ValueError(
             f"rows has its own time in {when}. Drop steps and times, or drop that column to take "
@@ -131,7 +132,7 @@ def _column_of(table: Table, area: Any) -> tuple[Array, str]:
         column = table.locate(area, "area")
         values = read_numbers(table, [column], Numerals(None, []))[:, 0]
         named = re.search(r"(?:^|[\W_])(k?m[2²]|ha)\W?$", area)  # as in cell_km2
-        unit = table.units.get(column) or (named and named[1])
+        unit = table.units.get(column) or (named[1] if named else None)
         return values, units.written(unit) or f"unit of {area}"
     if area is None:
         return np.ones(count), ""

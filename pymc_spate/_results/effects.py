@@ -70,11 +70,12 @@ def _on_latent(spec: Specification, thetas: Array, name: str, among: Mask) -> Ef
         return predictors.design(held, times, nowhere, nowhere, str)
 
     average = np.nanmean(columns(np.sort(seen)[_spaced(len(seen), _SAMPLE)]), axis=1, keepdims=True)
-    beta, is_time = thetas[:, spec.slots["beta"]], formula is not None and name == formula.time
+    beta = thetas[:, spec.slots["beta"]]
+    is_time = formula is not None and name == formula.time
     if (is_text(seen) and not is_time) or (formula and name in formula.syntax.in_factors):
         distinct = pd.unique(seen)
         levels = categories(distinct)
-        known = formula and formula.levels.get(f"C({name})", formula.levels.get(name))
+        known = formula.levels.get(f"C({name})", formula.levels.get(name)) if formula else None
         levels = levels.set_categories(known or levels.categories)
         draws = beta @ (columns(distinct[np.argsort(levels.codes)]) - average)
         return Effect(xr.DataArray([*levels.categories], name=name), draws)

@@ -95,13 +95,17 @@ class Fit:
     def approximation(self) -> dict[str, float]:
         """How close each approximation is. It is empty if there is none.
 
-        Under Vecchia's, each row is conditioned on so many ``neighbours``. ``divergence`` estimates
-        the Kullback-Leibler divergence from the exact Gaussian, in nats for each row. Under
-        ``method="laplace"``, ``pareto_k`` and ``efficiency`` describe the importance weights that
-        check the skewed Gaussian: the shape of their tail, and their effective share. They are
+        Under the Vecchia approximation, each row is conditioned on so many ``neighbours``.
+        ``divergence`` estimates the Kullback-Leibler divergence from the exact Gaussian, in nats
+        for each row.
+
+        Under ``method="laplace"``, ``pareto_k`` and ``efficiency`` describe the importance weights
+        that check the skewed Gaussian: the shape of their tail, and their effective share. They are
         given one imputation, if there is any. ``resampled`` counts them, if they were used to mend
-        it. ``mc_error`` is the Monte Carlo error of a posterior mean, in standard deviations. Under
-        a drift that varies, ``run_length`` is the steps over which the field's memory is followed.
+        it. ``mc_error`` is the Monte Carlo error of a posterior mean, in standard deviations.
+
+        Under a drift that varies, ``run_length`` is the steps over which the field's memory is
+        followed.
         """
         return {
             run.model.spec.observed.prefix + name: figure
@@ -136,10 +140,8 @@ class Fit:
         lines = [f"Fit of the {self._whole.observed.family} family to {what}"]
         for run in self._runs:
             if name := run.model.spec.observed.name:
-                lines += [
-                    f"{name}, with a field of its own",
-                    *(f"  {x}" for x in self._details(run)),
-                ]
+                lines.append(f"{name}, with a field of its own")
+                lines += [f"  {line}" for line in self._details(run)]
             else:
                 lines += self._details(run)
         return "\n  ".join(lines)
@@ -264,7 +266,8 @@ class Fit:
             "row")``. It is NaN only where a covariate is, as on land.
         """
         check_choice("kind", kind, KINDS)
-        rng, draws = np.random.default_rng(as_seed(random_seed)), check_count("draws", draws)
+        rng = np.random.default_rng(as_seed(random_seed))
+        draws = check_count("draws", draws)
         posterior = posterior_of_fit(self).given(data, covariates)
         where, wanted = choose_locations(
             posterior.solver, steps, times, points, grid, rows, posterior.covariates
@@ -324,8 +327,10 @@ class Fit:
         ValueError
             If an area or a covariate is missing. The message names the row or the cell.
         """
-        rng, draws = np.random.default_rng(as_seed(random_seed)), check_count("draws", draws)
-        posterior, cores = posterior_of_fit(self).given(None, covariates), count_cores(cores)
+        rng = np.random.default_rng(as_seed(random_seed))
+        draws = check_count("draws", draws)
+        posterior = posterior_of_fit(self).given(None, covariates)
+        cores = count_cores(cores)
         areas = choose_areas(self._whole, posterior.solver, rows, area, steps, times)
         areas.places.check_size(areas.times, cores, "Ask for fewer times at once.")
         chosen, summation = posterior.choose(draws, rng), Summation(areas)

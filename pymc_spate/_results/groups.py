@@ -118,10 +118,8 @@ def drift_of(velocity_field: VelocityField | None, thetas: Array, data: Observat
     varying = errors = np.zeros(data.values.shape[1:])
     if velocity_field is not None:
         cell = np.array(data.spacing)[:, None, None]
-        varying, errors = (
-            cell * (velocity_field.velocity - velocity_field.mean[:, None, None]),
-            cell * velocity_field.sd,
-        )
+        varying = cell * (velocity_field.velocity - velocity_field.mean[:, None, None])
+        errors = cell * velocity_field.sd
     return labelled_drift(data, drifts.mean(axis=0) + varying, np.hypot(drifts.std(axis=0), errors))
 
 

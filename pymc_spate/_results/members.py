@@ -28,12 +28,12 @@ def labelled_members(
     members.attrs |= {"step": data.clock.step} | ({"dry": echoes.dry} if echoes else {})
     if spec is None or theta is None:
         return members.assign_attrs(approximate="the frames are dry, so no model was fitted")
-    flow = drift_of(spec.field.velocity_field, theta[None], data)
+    drift = drift_of(spec.field.velocity_field, theta[None], data)
     words = "the parameters are point estimates"
     if spec.field.velocity_field is not None:
-        words += ", and the frames are interpolated along the flow"
+        words += ", and the frames are interpolated along the velocity field"
     estimates = {name: float(x) for name, x in zip(spec.labels, theta, strict=True)}
-    members = members.assign_coords({name: flow[name].variable for name in flow.data_vars})
+    members = members.assign_coords({name: drift[name].variable for name in drift.data_vars})
     return members.assign_attrs(approximate=words, family=spec.observed.family, **estimates)
 
 
@@ -54,4 +54,6 @@ def estimates_of(previous: Any, data: Observations, family: str) -> dict[str, fl
         previous.attrs.get("family") == family
         and abs(previous.attrs["step"] / data.clock.step - 1) < 0.2
     )
-    return {name: x for name, x in previous.attrs.items() if suits and isinstance(x, float)}
+    if not suits:
+        return {}
+    return {name: x for name, x in previous.attrs.items() if isinstance(x, float)}

@@ -250,11 +250,8 @@ class FitPosterior(Posterior):
     def require_closed_form(self) -> None:
         likelihood = self.whole.likelihood
         if not likelihood.is_gaussian or likelihood.censored.any():
-            what = (
-                "censored values"
-                if likelihood.is_gaussian
-                else f"family={self.whole.observed.family!r}"
-            )
+            family = self.whole.observed.family
+            what = "censored values" if likelihood.is_gaussian else f"family={family!r}"
             raise ValueError(
                 f"fit has {what}, whose likelihood has no closed form, so there are no exact "
                 "terms. Compare forecasts with checks.rolling_origin instead."

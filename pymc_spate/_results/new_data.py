@@ -37,8 +37,8 @@ def check_covariates(
             if is_text(new[name]) and not is_text(old):
                 raise ValueError(f"covariates[{name!r}] must hold numbers, as in the fit.")
             new[name] = new[name].astype(object) if is_text(old) else new[name]
-            own = new[name] if labels.time in old.dims else timeless(new[name], labels.time)
-            new[name] = values_like(old, own, f"covariates[{name!r}]")
+            array = new[name] if labels.time in old.dims else timeless(new[name], labels.time)
+            new[name] = values_like(old, array, f"covariates[{name!r}]")
     return new
 
 
@@ -93,7 +93,7 @@ def with_new_data(
         if n in new.source.coords and (old.labels.rows or spec.observed.is_coordinate(n))
     ]
     merged = {
-        n: on_axes(own, new.source, new.labels, n) for n, own in predictors.covariates.items()
+        n: on_axes(array, new.source, new.labels, n) for n, array in predictors.covariates.items()
     }
     merged = overlaid(merged, check_covariates(spec, carried, new, False), time)
     # Those that lie elsewhere than the data are for the places that the prediction asks for.
@@ -137,8 +137,8 @@ def _as_frames(data: Any, old: Observations) -> xr.DataArray:
         data = data.assign_coords(frame.coords)
     if not candidates(data, "T", data.dims):  # one frame, whose own time wins over its run's
         stamps = [name for name, coord in data.coords.items() if not coord.ndim]
-        own = [name for name in ("valid_time", time) if name in stamps]
-        data = data.expand_dims([*own, *candidates(data, "T", stamps), time][0])
+        preferred = [name for name in ("valid_time", time) if name in stamps]
+        data = data.expand_dims([*preferred, *candidates(data, "T", stamps), time][0])
     if _was_left_packed(old, data):
         data = data.copy(deep=False)
         data.attrs = {key: value for key, value in data.attrs.items() if key not in PACKING}

@@ -69,7 +69,7 @@ class Predictor:
         return result
 
     def _each(self, numbers: range) -> Iterator[Array]:
-        factors = self.factor and self.factor._each(numbers)
+        factors = None if self.factor is None else self.factor._each(numbers)
         condition = self.posterior.conditioner(numbers[0] // _MARKOV_BLOCK)
         for first in range(numbers.start, numbers.stop, self.run):
             run = range(first, min(first + self.run, numbers.stop))
@@ -115,11 +115,9 @@ class Predictor:
         self, centre: int, others: Indices, longest: int, rng: np.random.Generator
     ) -> int:
         """Set trials at some ``others`` with one seed against trials at ``centre`` with many."""
-        seed, condition, unit = (
-            rng.integers(2**63),
-            self.posterior.conditioner(0),
-            self.posterior.unit,
-        )
+        seed = rng.integers(2**63)
+        condition = self.posterior.conditioner(0)
+        unit = self.posterior.unit
         by_chance = [*self._at(centre, condition, "latent", rng.spawn(self.locations.batch))]
         by_parameters = []
         for draw in others:
@@ -174,9 +172,9 @@ def predictors_of(
     for replicate in np.ndindex(posterior.batch):
         first, *others = posterior.sets(replicate)
         predictor = of_set(first)
-        yield (
-            replace(predictor, factor=of_set(*others)) if others and kind != "latent" else predictor
-        )
+        if others and kind != "latent":
+            predictor = replace(predictor, factor=of_set(*others))
+        yield predictor
 
 
 def predict(

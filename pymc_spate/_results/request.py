@@ -34,7 +34,8 @@ def choose_locations(
     names: Any = (),
 ) -> tuple[LabelledLocations, NDArray[Any]]:
     """Check the arguments of `Fit.predict` that say when and where. ``names`` has covariates."""
-    data, is_timed = solver.observations, steps is not None or times is not None
+    data = solver.observations
+    is_timed = steps is not None or times is not None
     if rows is not None:
         if is_timed or points is not None or not (grid is None or grid is False):
             raise ValueError("rows says both when and where. Drop steps, times, points and grid.")
@@ -55,12 +56,13 @@ def _choose_rows(solver: Solver, rows: Any, names: Any) -> tuple[LabelledLocatio
     """Read rows from a table, or from the coordinates of what `from_points` returned."""
     labels, source = solver.observations.labels, solver.observations.source
     if isinstance(rows, xr.DataArray | xr.Dataset) and len(rows.sizes) == 1:
-        (dim,), variables = rows.sizes, columns_of(rows, "rows")
-        columns = {n: own.values for n, own in variables.variables.items() if own.dims and n != dim}
+        (dim,) = rows.sizes
+        variables = columns_of(rows, "rows").variables
+        columns = {n: column.values for n, column in variables.items() if column.dims and n != dim}
         rows = pd.DataFrame(columns, rows[dim].values)
     if isinstance(rows, Mapping):
-        columns = {name: np.atleast_1d(own) for name, own in rows.items()}
-        if len({own.shape for own in columns.values()} - {(1,)}) > 1:
+        columns = {name: np.atleast_1d(column) for name, column in rows.items()}
+        if len({column.shape for column in columns.values()} - {(1,)}) > 1:
             raise ValueError("rows must hold vectors of one length. For a map, use grid=.")
         rows = pd.DataFrame(dict(zip(columns, np.broadcast_arrays(*columns.values()), strict=True)))
     table = open_table(rows, [labels.x, labels.y], None, "rows")
@@ -149,7 +151,9 @@ def _along_points(points: xr.Dataset, x: xr.DataArray) -> dict[Any, Any]:
     variables = dict(points.variables)
     count = variables[_key(variables, x, "X", "points")].size
     return {
-        name: own.values for name, own in variables.items() if own.ndim < 2 and own.size == count
+        name: column.values
+        for name, column in variables.items()
+        if column.ndim < 2 and column.size == count
     }
 
 
@@ -161,7 +165,7 @@ def _key(table: Any, like: xr.DataArray, axis: str, what: str) -> Any:
         alike = [key for key in table if degrees_named(key) == axis and np.ndim(table[key]) < 2]
         alike = [key for key in alike if is_rotated(_named(table, key)) == is_rotated(like)]
     if not alike:
-        kind = ", in rotated degrees" * is_rotated(like)
+        kind = ", in rotated degrees" if is_rotated(like) else ""
         raise ValueError(f"{what} needs the data's coordinate {name!r}{kind}, but has {[*table]}.")
     return name if name in alike else alike[0]
 

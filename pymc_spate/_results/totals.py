@@ -52,7 +52,8 @@ class Summation:
         if spec.observed.predictors.offset is not None:
             unit = ""  # a value is then for one unit of effort, which is unknown
         coords = {time: data.time_axis(self.times), "area": covered}
-        name, attrs = f"total_{data_name(data.source)}", {"units": unit} if unit else {}
+        name = f"total_{data_name(data.source)}"
+        attrs = {"units": unit} if unit else {}
         return xr.DataArray(totals, coords, ("draw", time), name, attrs)
 
 

@@ -24,7 +24,7 @@ def low_rank_terms(
     """As `Solver.log_prob_by_time`, by the low-rank filter at the data's positions."""
     seen, kept = solver.observations.seen, solver.basis.kept
     seen, basis = seen.reshape(len(seen), -1), solver.basis.reduced
-    n_parts = solver.field.order + bool(solver.field.static)
+    n_parts = solver.field.order + (1 if solver.field.static else 0)
     _check_cost(seen, basis.size * n_parts, count, chains)
     spde = replace(solver.likelihood.spde, basis=basis)
     likelihood = LowRankLikelihood.of(spde, basis.at(*positions), seen)

@@ -87,7 +87,8 @@ def plan_on_basis(
     draws on any machine.
     """
     upper, missing, preconditioner, censored = bounds
-    solve_cost, long, solve, budget = 0.0, 0, False, 60.0
+    solve, solve_cost = False, 0.0
+    long, budget = 0, 60.0
     if isinstance(gaussian, SpectralGaussian):
         budget = max(_SHORT_COST, 1e7 / residuals.size)
         if missing.any():

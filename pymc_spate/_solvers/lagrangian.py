@@ -57,7 +57,7 @@ class LagrangianLocations(KalmanLocations):
         return [to_frame(self._cells_at(i), lag) for i, lag in enumerate(self._lags) if lag >= 0]
 
     def _ahead(self, velocity: Array) -> Iterator[Array]:
-        """Yield the same for later times. In a steady flow, each path goes on from the last."""
+        """Yield the same for later times. The velocity is steady, so each path goes on."""
         ends, done = self._cells, 0.0
         for time in range(len(self._past), len(self._lags)):
             lag = self._lags[time]

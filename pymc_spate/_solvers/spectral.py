@@ -113,10 +113,8 @@ class SpectralSolver(KalmanSolver):
         frames = np.asarray(seen.any(axis=(1, 2)))
         if self.domain.shape != self.domain.inner or not seen[frames].all():
             # The low-rank filter drops missing values exactly, so treat the cells as stations.
-            y, x = (
-                np.indices(self.domain.inner).reshape(2, -1)
-                * np.array(self.domain.spacing)[:, None]
-            )
+            cells = np.indices(self.domain.inner).reshape(2, -1)
+            y, x = cells * np.array(self.domain.spacing)[:, None]
             return low_rank_terms(self, (x, y), count, chains)
         likelihood = SpectralLikelihood(self.likelihood.spde, frames)
 

@@ -176,10 +176,10 @@ def test_default_parameters_bring_their_flow_and_refuse_another():
             (given, {}, "the same drift="),
             (found, {}, "the same drift="),
             (found, {"observed": data.values}, "length unit|the same drift="),
-            (found, {"drift": flow}, "another flow"),
-            (given, {"drift": "varying"}, "another flow"),
-            (given, {"drift": (flow["mu_y"], flow["mu_x"])}, "another flow"),
-            (found, {"drift": "varying", "observed": data[1:]}, "another flow"),
+            (found, {"drift": flow}, "another drift"),
+            (given, {"drift": "varying"}, "another drift"),
+            (given, {"drift": (flow["mu_y"], flow["mu_x"])}, "another drift"),
+            (found, {"drift": "varying", "observed": data[1:]}, "another drift"),
         ]:
             with pytest.raises(ValueError, match=message):
                 Field("w", **theta, **{"observed": data, "padding": 0} | options)
@@ -207,7 +207,7 @@ def test_what_cannot_follow_a_flow_is_refused(options, message):
 @pytest.mark.filterwarnings("error:.*lies far from the others")
 def test_the_model_of_a_fit_does_not_pass_its_frame_off_as_the_map():
     model = ps.build_model(DATA, fixed={"gamma": 1}, nu=1, padding=0, drift=FLOW)
-    with pytest.raises(ValueError, match="lies in the flow's frame"):
+    with pytest.raises(ValueError, match="lies in a Lagrangian frame"):
         ps.predict(NOTHING, "w", steps=1, model=model)
 
 

@@ -59,7 +59,7 @@ def test_a_fit_holds_its_flow_and_says_what_is_approximate(turning):
         assert drift[name].attrs["units"] == "km per 5 min"
         assert (drift[name] - flow[name]).std() < 0.2 * flow[name].std()
         assert (np.abs(drift[name] - flow[name]) < 3 * drift[f"{name}_sd"]).mean() > 0.9
-    assert "interpolated along the flow" in repr(fit)
+    assert "interpolated along the velocity field" in repr(fit)
     xr.testing.assert_identical(fit.data, data[:8])
 
 
