@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ._api import fit, most_draws
 from ._core.arguments import Seed, as_seed
@@ -22,7 +23,7 @@ from ._results.summary import ConvergenceWarning, is_cut_short
 _Results = Generator[tuple[int, Fit | Exception], None, None]
 
 
-def _attempt(data: Any, options: dict[str, Any]) -> Fit | Exception:
+def _attempt(data: xr.DataArray | ArrayLike, options: dict[str, Any]) -> Fit | Exception:
     with warnings.catch_warnings():
         for category in (ConvergenceWarning, DomainWarning):  # the caller issues these by key
             warnings.simplefilter("ignore", category)

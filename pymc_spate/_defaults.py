@@ -153,7 +153,7 @@ def _sorted(overrides: dict[str, Any], graph: pm.Model) -> tuple[dict, dict, dic
     return priors, fixed, expressions
 
 
-def _has_parents(dist: Any, graph: pm.Model) -> bool:
+def _has_parents(dist: object, graph: pm.Model) -> bool:
     return not set(random_in([dist])).isdisjoint(graph.root.basic_RVs)
 
 

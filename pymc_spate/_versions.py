@@ -12,14 +12,18 @@ from types import FrameType
 from typing import Any, NamedTuple
 
 import arviz as az
+import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from numpy.typing import NDArray
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
+from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 _PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
@@ -74,9 +78,9 @@ def called_for() -> str | None:
 class PointwiseCall(NamedTuple):
     """What `pm.compute_log_likelihood`, or its like for the prior, was asked for."""
 
-    observed: list[Any]  # those of the wanted variables that are
-    free: list[Any]  # all of which it takes from the posterior
-    stored: Any  # the posterior
+    observed: list[TensorVariable]  # those of the wanted variables that are
+    free: list[TensorVariable]  # all of which it takes from the posterior
+    stored: xr.Dataset  # the posterior
 
 
 def pointwise_call() -> PointwiseCall | None:
@@ -93,7 +97,7 @@ def pointwise_call() -> PointwiseCall | None:
 class SamplingCall(NamedTuple):
     """What `pm.sample` was asked for."""
 
-    model: Any
+    model: pm.Model
     tune: int | None  # None for the default
     nuts_alone: bool  # PyMC refuses these arguments if any variable has another step
     chose_steps: bool  # it was given steps, or options for them
@@ -122,13 +126,13 @@ _OPTIONS = {
 }
 
 
-def leave_out_of_trace(model: Any, is_left_out: Callable[[Any], Any]) -> None:
+def leave_out_of_trace(model: pm.Model, is_left_out: Callable[[TensorVariable], bool]) -> None:
     """Make a model store some of its free variables only if ``var_names`` asks for them."""
     base = type(model)
     if hasattr(base, "leaves_out"):
         return
 
-    def stored(self: Any) -> list[Any]:
+    def stored(self: pm.Model) -> list[TensorVariable]:
         if called_for() == "optimiser":  # which evaluates these from all of its inputs
             return base.unobserved_value_vars.fget(self)
         hidden = [self.rvs_to_values[rv] for rv in self.free_RVs if is_left_out(rv)]
@@ -149,7 +153,7 @@ class PortableOp(Op):
         return self.output_shapes(*arguments[-1])  # older versions pass the graph first
 
 
-def apply_random(op: Any, *params: Any, **options: Any) -> tuple[Any, Any]:
+def apply_random(op: Any, *params: TensorLike, **options: Any) -> tuple[Variable, TensorVariable]:
     """Return the next state of a random Op's generator, and the variable that it draws."""
     if _PYTENSOR_3 and isinstance(op, RandomVariable):
         options = options if "rng" in options else options | {"rng": pt.random.shared_rng(seed=0)}
@@ -158,7 +162,7 @@ def apply_random(op: Any, *params: Any, **options: Any) -> tuple[Any, Any]:
     return variable.owner.outputs[0], variable
 
 
-def pareto_k(log_weights: Any) -> float:
+def pareto_k(log_weights: NDArray[np.float64]) -> float:
     """Return the shape of the tail of some importance weights."""
     if not _ARVIZ_1:
         return float(az.psislw(log_weights.copy())[1])

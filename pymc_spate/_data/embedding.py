@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from .._core.jit import Array, Mask
+from .._core.jit import Array, Indices, Mask
+from .aliases import Column, Times
 from .conventions import is_axis
 from .covariates import select, standardised
 from .domain import Domain, embed
@@ -87,7 +87,7 @@ class Embedding:
         return embed(self.domain, values) if self.data.on_grid else values
 
     @cached_property
-    def _reordered(self) -> dict[int, Any]:
+    def _reordered(self) -> dict[int, Indices]:
         """The user's order along each working axis where it differs, by negative position."""
         data = self.data
         return {
@@ -130,7 +130,7 @@ def _transposed(x: Any, old: tuple, new: tuple) -> Any:
     return x if old == new else x.transpose(*range(lead), *(lead + old.index(dim) for dim in new))
 
 
-def _take(x: Any, order: Any, axis: int) -> Any:
+def _take(x: Any, order: Indices, axis: int) -> Any:
     return x[(..., as_slice(order), *[slice(None)] * (-1 - axis))]
 
 
@@ -143,7 +143,7 @@ def naming(argument: str) -> Iterator[None]:
         raise type(error)(re.sub(r"^data\b", argument, str(error))) from None
 
 
-def replicate_dims(data: xr.DataArray) -> tuple[Any, ...]:
+def replicate_dims(data: xr.DataArray) -> tuple[Hashable, ...]:
     """Return the leading dimensions, before those of one grid or one set of stations."""
     if is_rows(data):
         return ()
@@ -164,7 +164,7 @@ def replicate_dims(data: xr.DataArray) -> tuple[Any, ...]:
     raise errors[0]
 
 
-def _leading(data: xr.DataArray) -> list[Any]:
+def _leading(data: xr.DataArray) -> list[Hashable]:
     """Return the dimensions before the first that is time or space."""
     dims = data.dims if isinstance(data, xr.DataArray) else ()
     return list(takewhile(lambda dim: not is_axis(data, dim), dims))
@@ -177,7 +177,9 @@ def read(data: xr.DataArray) -> tuple[xr.DataArray, Observations]:
     return source.assign_coords({dim: first.source[dim] for dim in first.source.dims}), first
 
 
-def unlabelled(values: Any, spacing: tuple[float, float] | None, times: Any) -> xr.DataArray:
+def unlabelled(
+    values: object, spacing: tuple[float, float] | None, times: Times | None
+) -> xr.DataArray:
     """Label a plain array of shape (..., T, ny, nx) by its spacing and times."""
     values = np.ma.filled(np.ma.asarray(values, dtype=float, order="K"), np.nan)
     if values.ndim < 3:
@@ -202,7 +204,7 @@ def as_covariate(what: str, array: xr.DataArray, data: Observations, at_data: bo
     return check_codes(array, what, repeats=True)
 
 
-def matched(what: str, array: xr.DataArray, like: xr.DataArray) -> NDArray[Any]:
+def matched(what: str, array: xr.DataArray, like: xr.DataArray) -> Column:
     """Return an array's values at the labels of another, in its order, to broadcast against it."""
     if foreign := [dim for dim in array.dims if dim not in like.dims]:
         raise ValueError(f"{what} has dimensions {foreign}. Rename them to match {like.dims}.")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._core import memory
 from .._core.arguments import (
+    Seed,
     as_seed,
     check_count,
     check_order,
@@ -29,7 +29,7 @@ _DEFAULTS = {"rho1": 0.0, "gamma": 1.0, "alpha": 0.0, "mu_x": 0.0, "mu_y": 0.0, 
 def simulate(
     params: Mapping[str, float],
     shape: tuple[int, int, int],
-    random_seed: Any = None,
+    random_seed: Seed = None,
     *,
     spacing: tuple[float, float] | None = None,
     dt: ArrayLike = 1,

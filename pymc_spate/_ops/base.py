@@ -1,22 +1,23 @@
 """What every Op here shares: one kernel serves the Python, Numba and JAX backends."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.link.numba.dispatch import basic as numba_basic
+from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 
-from .._core.jit import source_digest
+from .._core.jit import Array, source_digest
 from .._versions import PortableOp
-from .kernels import link
+from .kernels import Call, link
 
 Shape = tuple[Any, ...]
 Values = Sequence[Any]
-Call = Callable[..., Any]
+
 _DTYPES = {"f": "float64", "i": "int64", "b": "bool"}
 
 
@@ -38,7 +39,7 @@ class KernelOp(PortableOp):
     outputs: ClassVar[tuple[int, ...]]
     calls: tuple[Call, ...] = ()  # the kernels of `implementation`
 
-    def __init__(self, *values: Any) -> None:
+    def __init__(self, *values: object) -> None:
         for name, value in zip(self.__props__, values, strict=True):
             setattr(self, name, value)
         self.ranks = [int(spec[1]) for spec in self.inputs.split()]
@@ -63,27 +64,27 @@ class KernelOp(PortableOp):
         """Return the gradients by position of input. ``call(op, *args)`` applies another Op."""
         return {}
 
-    def _cast(self, inputs: Values) -> list[Any]:
+    def _cast(self, inputs: Values) -> list[TensorVariable]:
         specs = self.inputs.split()
         return [pt.as_tensor(x).astype(_DTYPES[s[0]]) for x, s in zip(inputs, specs, strict=True)]
 
-    def apply(self, *inputs: Any) -> Any:
+    def apply(self, *inputs: TensorLike) -> Any:
         """Apply the Op, looping over any leading batch dimensions."""
         cast = self._cast(inputs)
         batched = any(x.ndim > rank for x, rank in zip(cast, self.ranks, strict=True))
         return Blockwise(self)(*cast) if batched else self(*cast)
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorLike) -> Apply:
         cast = self._cast(inputs)
         shapes = self.output_shapes(*(x.type.shape for x in cast))
         return Apply(self, cast, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
-    def perform(self, node: Apply, inputs: Values, storage: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: Values, storage: list[list[Array]]) -> None:
         results = self.implementation()(*(np.asarray(x) for x in inputs))
         for cell, result in zip(storage, results if len(storage) > 1 else [results], strict=True):
             cell[0] = result
 
-    def pullback(self, inputs: Values, outputs: Values, cotangents: Values) -> list[Any]:
+    def pullback(self, inputs: Values, outputs: Values, cotangents: Values) -> list[Variable]:
         cotangents = [
             output.zeros_like() if isinstance(cotangent.type, DisconnectedType) else cotangent
             for output, cotangent in zip(outputs, cotangents, strict=True)

@@ -1,16 +1,18 @@
 """Loop over replicates in compiled code under PyTensor's C backend too, which would use Python."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
 import pytensor
 from pytensor.compile import optdb
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.blockwise import Blockwise
 
+from .._core.jit import Array
 from .base import KernelOp, core_op
 
 
@@ -22,13 +24,13 @@ class CompiledBatch(Op):
     def __init__(self, blockwise: Blockwise) -> None:
         self.blockwise = blockwise
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         return Apply(self, inputs, [x.type() for x in self.blockwise.make_node(*inputs).outputs])
 
-    def prepare_node(self, node: Apply, *_: Any, **__: Any) -> None:
+    def prepare_node(self, node: Apply, *_: object, **__: Any) -> None:
         self._function(node)
 
-    def perform(self, node: Apply, inputs: Any, storage: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Array], storage: list[list[Array]]) -> None:
         for cell, result in zip(storage, self._function(node)(*inputs), strict=True):
             cell[0] = result
 
@@ -44,7 +46,7 @@ def _compile(blockwise: Blockwise, types: tuple) -> Callable[..., Any]:
 
 
 @node_rewriter([Blockwise])
-def compile_batch(fgraph: Any, node: Apply) -> Any:
+def compile_batch(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
     """Replace a batch of one of the kernels."""
     if not isinstance(core_op(node), KernelOp):
         return None

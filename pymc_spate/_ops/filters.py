@@ -1,9 +1,10 @@
 """Ops for the likelihood, FFBS and the partially non-centred transform."""
 
-from typing import Any
-
 import numpy as np
+from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.rewriting.basic import register_specialize
 
@@ -138,12 +139,12 @@ class LowRankLogLik(Likelihood):
             dynamics: Array,
             tau2: Array,
             rows: Indices,
-            a: Indices,
-            b: Array,
-            c: Array,
-            d: Array,
+            pattern: Indices,
+            reporting: Array,
+            collapse: Array,
+            design: Array,
         ) -> Array:
-            network = Network(flat(a), flat(b), flat(c), flat(d))
+            network = Network(flat(pattern), flat(reporting), flat(collapse), flat(design))
             factors = kernels.factorise(flat(dynamics), flat(rows), tau2.item(), network)
             given = flat(y), flat(dynamics), flat(rows), tau2.item(), network, factors
             return np.array(kernels.solve(*given)[0].sum())
@@ -163,12 +164,12 @@ class LowRankGradient(KernelOp):
             dynamics: Array,
             tau2: Array,
             rows: Indices,
-            a: Indices,
-            b: Array,
-            c: Array,
-            d: Array,
+            pattern: Indices,
+            reporting: Array,
+            collapse: Array,
+            design: Array,
         ) -> tuple:
-            network = Network(flat(a), flat(b), flat(c), flat(d))
+            network = Network(flat(pattern), flat(reporting), flat(collapse), flat(design))
             given = flat(y), flat(dynamics), flat(rows), tau2.item(), network
             value, d_y, d_dynamics, d_tau2 = kernels.low_rank_gradient(*given)
             return np.array(value), d_y, d_dynamics, np.array(d_tau2)
@@ -178,7 +179,7 @@ class LowRankGradient(KernelOp):
 
 @register_specialize
 @node_rewriter([SpectralLogLik, LowRankLogLik, Blockwise])
-def share_pass_with_gradient(fgraph: Any, node: Any) -> list[Any] | None:
+def share_pass_with_gradient(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
     """Take the value from the gradient's own pass, so that both cost one kernel call."""
     if not isinstance(core_op(node), Likelihood):
         return None
@@ -193,7 +194,9 @@ def share_pass_with_gradient(fgraph: Any, node: Any) -> list[Any] | None:
 
 @register_specialize
 @node_rewriter([SpectralGradient, Blockwise])
-def skip_unused_data_gradient(fgraph: Any, node: Any) -> dict[Any, Any] | None:
+def skip_unused_data_gradient(
+    fgraph: FunctionGraph, node: Apply
+) -> dict[TensorVariable, TensorVariable] | None:
     """Do not write a gradient as large as the data when the data is fixed."""
     op = core_op(node)
     if not (isinstance(op, SpectralGradient) and op.in_data) or fgraph.clients[node.outputs[1]]:
@@ -253,7 +256,9 @@ class ColourReverse(KernelOp):
     calls = (kernels.colour_vjp,)
 
     def implementation(self) -> Call:
-        def run(z: Any, dynamics: Any, s2: Any, rows: Any, x: Any, d_x: Any, d_det: Any) -> Any:
+        def run(
+            z: Array, dynamics: Array, s2: Array, rows: Indices, x: Array, d_x: Array, d_det: Array
+        ) -> tuple:
             given = flat(z), flat(x), flat(dynamics), flat(rows), s2.item(), flat(d_x), d_det.item()
             d_z, d_dynamics, d_s2 = kernels.colour_vjp(*given)
             return d_z, d_dynamics, np.array(d_s2)

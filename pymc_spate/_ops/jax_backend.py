@@ -9,7 +9,9 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pytensor.compile import optdb
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import GraphRewriter
 
 from .base import Call, KernelOp
@@ -18,7 +20,7 @@ from .base import Call, KernelOp
 def _callback(op: KernelOp, *inputs: Any) -> Any:
     import jax
 
-    def run(*arrays: Any) -> Any:
+    def run(*arrays: ArrayLike) -> Any:
         return op.implementation()(*(np.asarray(array) for array in arrays))
 
     shapes = op.output_shapes(*(np.shape(x) for x in inputs))
@@ -58,7 +60,7 @@ def _register() -> None:
 class RegisterOnUse(GraphRewriter):
     """A rewrite that changes nothing. It runs under the JAX mode only, just before linking."""
 
-    def apply(self, fgraph: Any) -> None:
+    def apply(self, fgraph: FunctionGraph) -> None:
         _register()
 
 

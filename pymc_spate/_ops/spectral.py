@@ -1,9 +1,10 @@
 """Ops for the spectrum and the Fourier transform."""
 
-from typing import Any
-
 import numpy as np
+from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
 
@@ -40,7 +41,9 @@ class MaternReverse(KernelOp):
     calls = (matern_vjp,)
 
     def implementation(self) -> Call:
-        def run(theta: Any, nu: Any, waves: Any, f: Any, d_rate: Any, d_f: Any) -> tuple:
+        def run(
+            theta: Array, nu: Array, waves: Array, f: Array, d_rate: Array, d_f: Array
+        ) -> tuple:
             d_theta, d_nu = matern_vjp(
                 flat(theta), nu.item(), flat(waves), flat(f), flat(d_rate), flat(d_f)
             )
@@ -112,7 +115,9 @@ class DeepenReverse(KernelOp):
     calls = (kernels.deepen_vjp,)
 
     def implementation(self) -> Call:
-        def run(first: Any, rate: Any, forcing: Any, dt: Any, inertia: Any, d: Any) -> tuple:
+        def run(
+            first: Array, rate: Array, forcing: Array, dt: Array, inertia: Array, d: Array
+        ) -> tuple:
             given = flat(first), flat(rate), flat(forcing), flat(dt), inertia.item(), flat(d)
             d_first, d_rate, d_forcing, d_dt, d_inertia = kernels.deepen_vjp(*given)
             return d_first, d_rate, d_forcing, d_dt, np.array(d_inertia)
@@ -172,7 +177,7 @@ class Synthesise(_Fourier):
 @register_canonicalize
 @register_specialize
 @node_rewriter([Analyse, Blockwise])
-def cancel_round_trip(fgraph: Any, node: Any) -> list[Any] | None:
+def cancel_round_trip(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
     """Spare a latent field's density the transform that undoes the one that built it."""
     inner = node.inputs[0].owner
     is_pair = isinstance(core_op(node), Analyse) and isinstance(core_op(inner), Synthesise)

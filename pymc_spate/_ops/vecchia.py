@@ -10,7 +10,9 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike
 from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch import basic as numba_basic
+from pytensor.tensor import TensorVariable
 
 from .._core.jit import Array
 from .._core.vecchia.likelihood import VecchiaLikelihood
@@ -33,7 +35,7 @@ class VecchiaOp(KernelOp):
         raise TypeError(f"{self} must define compute")
 
     def implementation(self) -> Call:
-        def run(*inputs: Any) -> Any:
+        def run(*inputs: ArrayLike) -> Array | tuple[Array, ...]:
             arrays = [np.array(x, dtype=float) for x in inputs]
             if is_valid(arrays[1]):
                 results = [np.asarray(x, order="C") for x in self.compute(*arrays)]
@@ -55,7 +57,7 @@ class VecchiaLogLik(VecchiaOp):
     def reverse(self, call: Call, inputs: Values, outputs: Values, cotangents: Values) -> dict:
         return {0: cotangents[0] * outputs[1], 1: cotangents[0] * outputs[2]}
 
-    def pullback(self, inputs: Values, outputs: Values, cotangents: Values) -> list[Any]:
+    def pullback(self, inputs: Values, outputs: Values, cotangents: Values) -> list[TensorVariable]:
         if all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
             return super().pullback(inputs, outputs, cotangents)
         return [
@@ -118,7 +120,7 @@ class VecchiaColourGradient(_PosteriorFactorOp):
 
 
 @numba_basic.register_funcify_and_cache_key(VecchiaOp)
-def _numba_funcify(op: VecchiaOp, node: Any, **kwargs: Any) -> tuple[Call, None]:
+def _numba_funcify(op: VecchiaOp, node: Apply, **kwargs: Any) -> tuple[Call, None]:
     run = op.implementation()
     kinds = [numba.types.Array(numba.float64, n, "C") for n in op.outputs]
     kind = numba.types.Tuple(kinds) if len(kinds) > 1 else kinds[0]

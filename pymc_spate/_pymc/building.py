@@ -10,6 +10,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorLike, TensorVariable
 
 from .._core import limits
 from .._core.arguments import check_order
@@ -22,7 +23,7 @@ from .layout import evaluate, require_double_precision
 from .starts import random_in
 
 
-def as_float(value: Any) -> Any:
+def as_float(value: TensorLike) -> TensorVariable:
     """Return a float64 tensor; a constant if the value is plain numbers."""
     require_double_precision()
     if isinstance(value, pt.TensorVariable) or hasattr(value, "owner"):
@@ -34,7 +35,7 @@ def as_float(value: Any) -> Any:
     return pt.as_tensor(np.asarray(value, dtype=np.float64))
 
 
-def shape_of(tensor: Any) -> tuple[int, ...]:
+def shape_of(tensor: TensorVariable) -> tuple[int, ...]:
     """Return a tensor's shape now, evaluating it if it is not static."""
     static = tensor.type.shape
     return static if None not in static else tuple(map(int, evaluate(tensor.shape)))
@@ -58,7 +59,7 @@ def stated_shape(kwargs: dict[str, Any], core: tuple[str, ...]) -> tuple[int, ..
     return lengths
 
 
-def read_observed(observed: Any) -> Any:
+def read_observed(observed: object) -> object:
     """Check values that are read by position: for infinities, fill codes and their order."""
     if observed is None or hasattr(observed, "owner"):
         return observed
@@ -89,7 +90,7 @@ def is_ordered(data: xr.DataArray) -> bool:
     return data.dims == order and all(axis.is_monotonic_increasing for axis in axes)
 
 
-def _check_order(name: str, value: Any) -> None:
+def _check_order(name: str, value: object) -> None:
     if isinstance(value, xr.DataArray) and not is_ordered(value):
         raise ValueError(
             f"{name} must be ordered by time and then space, with y before x and ascending "
@@ -98,7 +99,7 @@ def _check_order(name: str, value: Any) -> None:
         )
 
 
-def order_of_field(order: Any, has_inertia: bool, init: str, on_grid: bool) -> int:
+def order_of_field(order: object, has_inertia: bool, init: str, on_grid: bool) -> int:
     """Return the order of the dynamics. If none is stated, ``inertia`` implies the second."""
     if has_inertia and not on_grid:
         raise ValueError("inertia and order=2 need a grid. At stations and rows, drop them.")
@@ -109,7 +110,7 @@ def order_of_field(order: Any, has_inertia: bool, init: str, on_grid: bool) -> i
     return order
 
 
-def check_batch(name: str, value: Any, batch: tuple[int, ...]) -> Any:
+def check_batch(name: str, value: TensorLike, batch: tuple[int, ...]) -> TensorVariable:
     """Return a parameter that has one value per field."""
     tensor = as_float(value)
     if not _broadcasts(shape_of(tensor), batch):
@@ -125,7 +126,9 @@ def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     return len(shape) <= len(target) and all(n in (1, m) for n, m in pairs)
 
 
-def with_static(name: str, tensor: Any, shape: tuple[int, ...], rank: int) -> Any:
+def with_static(
+    name: str, tensor: TensorVariable, shape: tuple[int, ...], rank: int
+) -> TensorVariable:
     """Hold the last ``rank`` axes to their lengths. Those of length one can then broadcast."""
     first = len(shape) - rank
     wanted = (*tensor.type.shape[:first], *shape[first:])
@@ -141,7 +144,7 @@ def with_static(name: str, tensor: Any, shape: tuple[int, ...], rank: int) -> An
     return pt.specify_shape(tensor, wanted)
 
 
-def per_step(name: str, value: Any, n_times: int, batch: tuple[int, ...]) -> Any:
+def per_step(name: str, value: TensorLike, n_times: int, batch: tuple[int, ...]) -> TensorVariable:
     """Return a parameter whose last axis runs over the steps, or has length one."""
     tensor = as_float(value)
     shape = shape_of(tensor)
@@ -162,7 +165,7 @@ def per_step(name: str, value: Any, n_times: int, batch: tuple[int, ...]) -> Any
     )
 
 
-def check_mean(mean: Any, shape: tuple[int, ...], rank: int) -> Any:
+def check_mean(mean: TensorLike, shape: tuple[int, ...], rank: int) -> TensorVariable:
     """Return a mean that is read by position, with at least the field's rank."""
     _check_order("mean", mean)
     tensor = as_float(mean)
@@ -171,7 +174,7 @@ def check_mean(mean: Any, shape: tuple[int, ...], rank: int) -> Any:
     return broadcastable_mean(tensor, shape, rank)
 
 
-def broadcastable_mean(mean: Any, shape: tuple[int, ...], rank: int) -> Any:
+def broadcastable_mean(mean: TensorLike, shape: tuple[int, ...], rank: int) -> TensorVariable:
     """Return a mean that broadcasts to a shape, with at least the field's rank."""
     tensor = as_float(mean)
     given = shape_of(tensor)
@@ -183,7 +186,7 @@ def broadcastable_mean(mean: Any, shape: tuple[int, ...], rank: int) -> Any:
     return pt.atleast_Nd(with_static("mean", tensor, given, min(rank, len(given))), n=rank)
 
 
-def check_hint(noise_hint: Any, batch: tuple[int, ...]) -> Any:
+def check_hint(noise_hint: TensorLike | None, batch: tuple[int, ...]) -> TensorVariable:
     """Return the transform's noise variance."""
     hint = check_batch("noise_hint", 1.0 if noise_hint is None else noise_hint, batch)
     if isinstance(hint, Constant) and not (hint.data > 0).all():
@@ -191,7 +194,9 @@ def check_hint(noise_hint: Any, batch: tuple[int, ...]) -> Any:
     return hint
 
 
-def steps(dt: Any, rotation: Any, n_times: int) -> tuple[Any, Indices]:
+def steps(
+    dt: TensorVariable, rotation: TensorVariable, n_times: int
+) -> tuple[TensorVariable, Indices]:
     """Return the lengths of the distinct steps, and which of them leads into each time."""
     varying = rotation.type.shape[-2] != 1
     if isinstance(dt, Constant) and dt.ndim == 1 and len(dt.data) > 1 and not varying:

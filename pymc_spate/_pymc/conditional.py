@@ -1,7 +1,7 @@
 """The two halves of a user's PyMC model, each given the other: imputed cells, and parameters."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor import TensorVariable
 
 from .._core.gaps import impute
 from .._core.jit import Array
@@ -27,7 +28,9 @@ Values = dict[str, Array]  # a PyMC point
 _FAR = 100.0  # nats gained for each coordinate, after which a preconditioner is chosen anew
 
 
-def _compiled(inputs: list[Any], outputs: list[Any], options: dict[str, Any]) -> Any:
+def _compiled(
+    inputs: list[TensorVariable], outputs: list[TensorVariable], options: dict[str, Any]
+) -> Callable[..., Any]:
     function = compile_function(inputs, outputs, on_unused_input="ignore", **options)
     function.trust_input = True
     return function
@@ -123,7 +126,7 @@ class Parameters:
     """
 
     def __init__(
-        self, values: list[Any], model: Any, point: Values, options: dict[str, Any]
+        self, values: list[TensorVariable], model: pm.Model, point: Values, options: dict[str, Any]
     ) -> None:
         self._shapes = {value.name: point[value.name].shape for value in values}
         self._ends = np.cumsum([math.prod(shape) for shape in self._shapes.values()])
@@ -136,10 +139,10 @@ class Parameters:
         given = [x.type() for x in held]
         logp = rewrite_pregrad(graph_replace(logp, dict(zip(held, given, strict=True))))
         self._names = [value.name for value in others]
-        self._hold: Any = _compiled(others, held, options) if held else lambda *_: []
+        self._hold = _compiled(others, held, options) if held else lambda *_: []
         self._density = _compiled([z, *given], [logp, pt.grad(logp, z)], options)
 
-    def _split(self, z: Any) -> list[Any]:
+    def _split(self, z: Array | TensorVariable) -> list[TensorVariable]:
         pieces = zip([0, *self._ends], self._ends, self._shapes.values(), strict=False)
         return [z[int(start) : int(end)].reshape(shape) for start, end, shape in pieces]
 
@@ -208,10 +211,12 @@ def imputed(
     return point, bool(due)
 
 
-def _held(output: Any, z: Any, others: list[Any]) -> list[Any]:
+def _held(
+    output: TensorVariable, z: TensorVariable, others: list[TensorVariable]
+) -> list[TensorVariable]:
     """Return the largest parts of a graph that depend on some other variables, and not on ``z``."""
     moving = {z}
-    held: dict[Any, None] = {}
+    held: dict[TensorVariable, None] = {}
     for node in toposort([output]):
         if not moving.isdisjoint(node.inputs):
             moving.update(node.outputs)

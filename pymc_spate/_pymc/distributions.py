@@ -15,6 +15,7 @@ from pymc.distributions.shape_utils import convert_dims, shape_from_dims
 from pytensor.tensor import TensorLike, TensorVariable
 
 from .._core.arguments import check_count, check_spacing
+from .._core.jit import Array
 from .._data.domain import Domain
 from . import building, labelled, positional, registering
 from .arguments import FieldArguments, FoundVelocity, length_units
@@ -26,7 +27,9 @@ from .velocity import check_drift
 class _ByPosition(Continuous):
     """A field whose observed values are read by position."""
 
-    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> TensorVariable:
+    def __new__(
+        cls, name: str, *args: Any, observed: object = None, **kwargs: Any
+    ) -> TensorVariable:
         observed = building.read_observed(observed)
         variable = super().__new__(cls, name, *args, observed=observed, **kwargs)
         if observed is not None and hasattr(variable.owner.op, "layout"):
@@ -40,7 +43,9 @@ class _ByPosition(Continuous):
 class _Field(_ByPosition):
     """A field that reads labelled data by its labels, and can pad it."""
 
-    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> TensorVariable:
+    def __new__(
+        cls, name: str, *args: Any, observed: object = None, **kwargs: Any
+    ) -> TensorVariable:
         model, dims = pm.modelcontext(None), convert_dims(kwargs.get("dims"))
         is_plain = kwargs.get("like") is None and kwargs.get("padding") is None
         if observed is not None and not hasattr(observed, "owner"):
@@ -316,11 +321,13 @@ class SPDEStations(_ByPosition):
     rv_type = LowRankRV
     rv_op = LowRankRV.rv_op
 
-    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> TensorVariable:
+    def __new__(
+        cls, name: str, *args: Any, observed: object = None, **kwargs: Any
+    ) -> TensorVariable:
         """Register the variable, keeping PyMC from imputing the gaps."""
         if observed is not None and not hasattr(observed, "owner"):
             observed = building.read_observed(observed)
-            values: Any = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
+            values: Array = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
             observed = pt.as_tensor(values)
         return super().__new__(cls, name, *args, observed=observed, **kwargs)
 

@@ -1,14 +1,17 @@
 """A Gibbs step for a latent field under a Gaussian layer."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
-from pymc.model.core import modelcontext
+from pymc.model.core import Model, modelcontext
 from pymc.pytensorf import compile as compile_function
 from pymc.step_methods.arraystep import BlockedStep
 from pymc.step_methods.compound import StepMethodState
 from pymc.util import get_random_generator
+from pytensor.tensor import TensorVariable
 
+from .._core.arguments import Seed
 from .._core.basis import Basis, make_basis
 from .._core.gaps import impute
 from .._core.jit import Array
@@ -45,10 +48,17 @@ class FFBSStep(BlockedStep):
     name = "ffbs"
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"solver_iterations": (np.int64, [])}
 
-    def __init__(self, vars: Any, *, model: Any = None, rng: Any = None, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        vars: TensorVariable | Sequence[TensorVariable],
+        *,
+        model: Model | None = None,
+        rng: Seed = None,
+        **kwargs: Any,
+    ) -> None:
         model = modelcontext(model)
         given = list(vars) if isinstance(vars, list | tuple) else [vars]
-        field: Any = model.values_to_rvs.get(given[0], given[0]) if given else None
+        field: TensorVariable = model.values_to_rvs.get(given[0], given[0]) if given else None
         _refuse_varying_drift(field)
         if (
             len(given) != 1
@@ -126,7 +136,7 @@ class FFBSStep(BlockedStep):
         return new, [{"solver_iterations": iterations}]
 
 
-def _refuse_varying_drift(field: Any) -> None:
+def _refuse_varying_drift(field: TensorVariable) -> None:
     if getattr(field, "owner", None) is None:
         return
     if view := view_of(field):

@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from pytensor import scalar
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.exceptions import NotScalarConstantError
 
@@ -30,18 +31,20 @@ from .._solvers.kalman import KalmanSolver
 INTERPRETED = Mode(linker="py", optimizer=None)
 
 
-def interpret(inputs: list[Any], outputs: Any) -> Any:
+def interpret(
+    inputs: list[TensorVariable], outputs: TensorVariable | list[TensorVariable]
+) -> Callable[..., Any]:
     """Return a function that runs a graph in Python. Any random draws in it are seeded."""
     options: dict[str, Any] = {"mode": INTERPRETED, "on_unused_input": "ignore", "random_seed": 0}
     return compile_function(inputs, outputs, **options)
 
 
-def evaluate(variable: Any) -> Any:
+def evaluate(variable: TensorLike) -> Any:
     """Return the current value of a graph, without compiling anything."""
     return interpret([], pt.as_tensor(variable))()
 
 
-def is_zero(variable: Any) -> bool:
+def is_zero(variable: TensorVariable) -> bool:
     """Say whether a tensor is the constant zero."""
     try:
         return bool(pt.get_underlying_scalar_constant_value(variable) == 0)
@@ -120,19 +123,21 @@ class Layout:
         """Return the static field's variances, or None."""
         return inputs.static if self.has_static else None
 
-    def analyse(self, field: Any) -> Any:
+    def analyse(self, field: TensorVariable) -> TensorVariable:
         """Turn frames into coefficients."""
         if field.type.shape[-2:] != self.basis.shape:
             field = pt.broadcast_to(field, (*tuple(field.shape)[:-2], *self.basis.shape))
         return Analyse(*self.basis.shape, self.basis.size).apply(field, self.basis.slots)
 
-    def to_values(self, coefs: Any) -> Any:
+    def to_values(self, coefs: TensorVariable) -> TensorVariable:
         """Turn coefficients into frames, or into values at the stations."""
         if self.functions is not None:
             return coefs @ np.ascontiguousarray(self.functions.T)
         return Synthesise(*self.basis.shape, self.basis.size).apply(coefs, self.basis.slots)
 
-    def residual(self, value: Any, mean: Any, apart: bool = False) -> tuple[Any, Any]:
+    def residual(
+        self, value: TensorVariable, mean: TensorVariable, apart: bool = False
+    ) -> tuple[TensorVariable, TensorVariable]:
         """Return the coefficients of a value less the mean, and a level still to take from them.
 
         Fixed data is transformed apart from the mean, and so is each fixed array in a mean such as
@@ -144,7 +149,7 @@ class Layout:
         parts, level = self.split(mean)
         return reduce(operator.sub, parts, self.analyse(value)), level
 
-    def split(self, mean: Any) -> tuple[list[Any], Any]:
+    def split(self, mean: TensorVariable) -> tuple[list[TensorVariable], TensorVariable]:
         """Return arrays that add up to a mean's coefficients, and the rest of its constant mode."""
         parts, level = [], pt.zeros(1)
         for weight, term in terms(mean):
@@ -155,10 +160,12 @@ class Layout:
         return parts, level
 
 
-def terms(mean: Any, space: tuple[int, ...] = (-2, -1)) -> list[tuple[Any, Any]]:
+def terms(
+    mean: TensorVariable, space: tuple[int, ...] = (-2, -1)
+) -> list[tuple[TensorVariable, TensorVariable | None]]:
     """Write a mean as a sum of weights that are uniform in space, times arrays or None for one."""
 
-    def varies(x: Any) -> bool:
+    def varies(x: TensorVariable) -> bool:
         return any(x.type.shape[axis] != 1 for axis in space)
 
     if not varies(mean):
@@ -181,7 +188,7 @@ def terms(mean: Any, space: tuple[int, ...] = (-2, -1)) -> list[tuple[Any, Any]]
     return [(one, mean)]
 
 
-def is_fixed(variable: Any) -> bool:
+def is_fixed(variable: TensorVariable) -> bool:
     """Say whether a tensor depends on constants alone."""
     return all(isinstance(x, Constant) for x in graph_inputs([variable]))
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor import TensorLike, TensorVariable
 
 from .._core.gaps import impute
 from .._core.jit import Array, Mask
@@ -26,7 +27,9 @@ from .starts import at_start
 Typical = tuple[Array, float] | None  # the nine parameters and nu, at the start
 
 
-def on_cells(mean: Any, embedding: Embedding, typical: Typical) -> tuple[Any, Any, Mask | None]:
+def on_cells(
+    mean: TensorLike, embedding: Embedding, typical: Typical
+) -> tuple[TensorVariable, TensorVariable | None, Mask | None]:
     """Return a mean's part that is uniform in space, its rest, and where it is not known."""
     source, data, rank = embedding.source, embedding.data, embedding.rank
     lagrangian = embedding.lagrangian

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import pytensor.tensor as pt
+from pytensor.tensor import TensorLike
 
 from .._core.arguments import check_process
 from .building import as_float
@@ -13,14 +14,14 @@ from .process import FromSD
 
 def natural_parameters(
     *,
-    range: Any,
-    sd: Any,
-    memory: Any,
+    range: TensorLike,
+    sd: TensorLike,
+    memory: TensorLike,
     spacing: tuple[float, float] | None = None,
-    rho1: Any = 0,
-    gamma: Any = 1,
-    alpha: Any = 0,
-    nu: Any = 1,
+    rho1: TensorLike = 0,
+    gamma: TensorLike = 1,
+    alpha: TensorLike = 0,
+    nu: TensorLike = 1,
     n_modes: int | None = None,
 ) -> dict[str, Any]:
     """Return the arguments of `SPDEAdvectionDiffusion` or `SPDEStations` from familiar ones.

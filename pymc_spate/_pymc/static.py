@@ -1,9 +1,8 @@
 """A grid's static field in a graph. `_core/static.py` has the same terms on arrays."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from .._core.basis import Basis
 from .._core.spectrum import STATIC_NU
@@ -12,7 +11,7 @@ from .._ops.spectral import Matern
 from .layout import Inputs, Layout
 
 
-def variances(named: dict[str, Any], basis: Basis) -> Any:
+def variances(named: dict[str, TensorVariable], basis: Basis) -> TensorVariable:
     """Return each mode's, from ``static_sd`` and ``static_range``; NaN if those are invalid."""
     sd, reach = named["static_sd"], named["static_range"]
     theta = reach[..., None] * np.eye(6)[0] / 2 + np.array([0.0, 1, 0, 0, 1, 0])
@@ -20,7 +19,13 @@ def variances(named: dict[str, Any], basis: Basis) -> Any:
     return pt.switch(sd >= 0, sd**2, np.nan)[..., None] * unit
 
 
-def added_logp(layout: Layout, inputs: Inputs, coefs: Any, level: Any, dynamics: Any) -> Any:
+def added_logp(
+    layout: Layout,
+    inputs: Inputs,
+    coefs: TensorVariable,
+    level: TensorVariable,
+    dynamics: TensorVariable,
+) -> TensorVariable:
     """Return what the static field adds to the log-likelihood of the moving one and the nugget."""
     basis, count = layout.basis, len(layout.basis.i)
     cos, sin = slice(2 * count - basis.size, count), slice(count, None)

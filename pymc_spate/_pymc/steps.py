@@ -4,16 +4,19 @@ They make the updates of `fit`: any imputed cells exactly, and then the paramete
 that HMC may not suit the parameters, they are left to NUTS.
 """
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
-from pymc.model.core import modelcontext
+from pymc.model.core import Model, modelcontext
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.arraystep import BlockedStep
 from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.util import get_random_generator
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
+from .._core.arguments import Seed
 from .._core.parallel import serial_blas
 from .._inference.chain import STATS, ChainState, scattered, update
 from .._inference.optimise import refined_curvature, whitening
@@ -33,10 +36,10 @@ _MOST_NUMBERS = 32
 _PLANS = (0, 20, 100)
 _EFFORT = Effort(most_rounds=40, first_stop=3, calm_rounds=2, little=1, gradients=30)
 
-Stats = list[dict[str, Any]]
+Stats = list[dict[str, TensorVariable]]
 
 
-def _imputable(model: Any) -> list[Gaps]:
+def _imputable(model: Model) -> list[Gaps]:
     """Return the fields whose imputed cells are Gaussian, since nothing depends on them."""
     fields = []
     for gaps in filter(None, map(gaps_of, model.free_RVs)):
@@ -51,10 +54,10 @@ def _imputable(model: Any) -> list[Gaps]:
     return fields
 
 
-def _parameters(model: Any, fields: list[Any]) -> list[Any]:
+def _parameters(model: Model, fields: list[TensorVariable]) -> list[TensorVariable]:
     """Return the variables that the fields depend on, if they are few and none is pooled."""
 
-    def behind(inputs: list[Any]) -> list[Any]:
+    def behind(inputs: list[TensorVariable]) -> list[TensorVariable]:
         found = set(random_in(inputs))
         return [rv for rv in model.free_RVs if rv in found]
 
@@ -68,7 +71,7 @@ def _parameters(model: Any, fields: list[Any]) -> list[Any]:
     return [] if is_pooled or sum(sizes.values()) > _MOST_NUMBERS else every
 
 
-def _is_like_fit(model: Any) -> bool:
+def _is_like_fit(model: Model) -> bool:
     """Say whether a model is labelled fields with nothing to impute, and default parameters."""
     fields = [
         rv.owner.inputs[0] if isinstance(rv.owner.op, SeenRV) else rv for rv in model.observed_RVs
@@ -84,7 +87,7 @@ def _is_like_fit(model: Any) -> bool:
     )
 
 
-def _step_for(variable: Any) -> type | None:
+def _step_for(variable: TensorVariable) -> type | None:
     """Return which of these steps should take a variable, in the call that is assigning steps."""
     if (call := sampling_call()) is None:
         return None
@@ -110,7 +113,14 @@ class ImputationStep(BlockedStep):
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"imputed": (bool, [])}
     default_tune_steps = 200
 
-    def __init__(self, vars: Any, *, model: Any = None, rng: Any = None, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        vars: Sequence[TensorVariable],
+        *,
+        model: Model | None = None,
+        rng: Seed = None,
+        **kwargs: Any,
+    ) -> None:
         model = modelcontext(model)
         self._options = kwargs.get("compile_kwargs") or {}
         self.vars, self.rng = list(vars), get_random_generator(rng)
@@ -121,7 +131,7 @@ class ImputationStep(BlockedStep):
         self.reset_tuning()
 
     @classmethod
-    def competence(cls, var: Any, has_grad: bool) -> Competence:
+    def competence(cls, var: TensorVariable, has_grad: bool) -> Competence:
         """Say whether `pm.sample` should give this step a variable."""
         wanted = has_grad and _step_for(var) is cls
         return Competence.IDEAL if wanted else Competence.INCOMPATIBLE
@@ -158,7 +168,14 @@ class JointStep(ImputationStep):
         "step_size": (np.float64, []),
     }
 
-    def __init__(self, vars: Any, *, model: Any = None, rng: Any = None, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        vars: Sequence[TensorVariable],
+        *,
+        model: Model | None = None,
+        rng: Seed = None,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(vars, model=model, rng=rng, **kwargs)
         model, call = modelcontext(model), sampling_call()
         point = kwargs.get("initial_point") or model.initial_point()

@@ -9,6 +9,8 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from .._core.tweedie import MOST_COUNT, mixture
@@ -23,7 +25,15 @@ class TweedieRV(SymbolicRandomVariable):
     extended_signature = "[rng],[size],(),(),()->[rng],()"
 
     @classmethod
-    def rv_op(cls, mu: Any, phi: Any, power: Any, *, size: Any = None, rng: Any = None) -> Any:
+    def rv_op(
+        cls,
+        mu: TensorVariable,
+        phi: TensorVariable,
+        power: TensorVariable,
+        *,
+        size: TensorLike | None = None,
+        rng: Variable | None = None,
+    ) -> TensorVariable:
         """Return the variable."""
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         mean, shape, scale = mixture(mu, phi, power)
@@ -64,18 +74,28 @@ class Tweedie(pm.Continuous):
     rv_type, rv_op = TweedieRV, TweedieRV.rv_op
 
     @classmethod
-    def dist(cls, mu: Any, phi: Any, power: Any, **kwargs: Any) -> Any:
+    def dist(
+        cls, mu: TensorLike, phi: TensorLike, power: TensorLike, **kwargs: Any
+    ) -> TensorVariable:
         """Return the distribution outside a model. The arguments are those of the class."""
         # Each is copied, since one variable may be given for two of them.
         params = [pt.as_tensor(x).astype("float64").copy() for x in (mu, phi, power)]
         return super().dist(params, **kwargs)
 
-    def support_point(rv: Any, size: Any, mu: Any, phi: Any, power: Any) -> Any:
+    def support_point(
+        rv: TensorVariable,
+        size: TensorVariable,
+        mu: TensorVariable,
+        phi: TensorVariable,
+        power: TensorVariable,
+    ) -> TensorVariable:
         """Return the mean."""
         mean = pt.broadcast_arrays(mu, phi, power)[0]
         return mean if rv_size_is_none(size) else pt.full(size, mean)
 
-    def logp(value: Any, mu: Any, phi: Any, power: Any) -> Any:
+    def logp(
+        value: TensorVariable, mu: TensorVariable, phi: TensorVariable, power: TensorVariable
+    ) -> TensorVariable:
         """Return the log density of a positive value, or the log chance of a zero."""
         value = pt.as_tensor(value).astype("float64")
         above, below = power - 1, 2 - power

@@ -1,5 +1,6 @@
 """The random variables behind the distributions: how they are drawn, and their density."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,8 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, Variable
+from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from .._core.low_rank import make_network
@@ -35,7 +37,13 @@ class FieldRV(PrintedAsSPDE):
         super().__init__(*args, **kwargs)
 
     @classmethod
-    def rv_op(cls, *params: Any, layout: Layout, size: Any = None, rng: Any = None) -> Any:
+    def rv_op(
+        cls,
+        *params: TensorLike,
+        layout: Layout,
+        size: TensorLike | None = None,
+        rng: Variable | None = None,
+    ) -> TensorVariable:
         """Build the variable."""
         outer = [normalize_rng_param(rng), normalize_size_param(size), *map(pt.as_tensor, params)]
         inner = [x.type() for x in outer]
@@ -53,7 +61,7 @@ class FieldRV(PrintedAsSPDE):
         draw = pt.specify_shape(draw, (None,) * len(batch) + core)
         return cls(inputs=inner, outputs=[rng, draw], layout=layout)(*outer)
 
-    def rebuild_rv(self, *params: Any, **kwargs: Any) -> Any:
+    def rebuild_rv(self, *params: TensorVariable, **kwargs: Any) -> TensorVariable:
         return self.rv_op(*params, layout=self.layout, **kwargs)
 
 
@@ -69,7 +77,7 @@ class LowRankRV(FieldRV):
     extended_signature = "[rng],[size],(a,b),(),(),(m),(r,m),(m),(s),(k),(),(p)->[rng],(t,n)"
 
 
-def _prior_draw(z: Any, layout: Layout, inputs: Inputs) -> Any:
+def _prior_draw(z: TensorVariable, layout: Layout, inputs: Inputs) -> TensorVariable:
     """Turn standard normals into the moving field's coefficients."""
     dynamics, rows = layout.dynamics(inputs), layout.rows
     if layout.order == 2:
@@ -77,7 +85,7 @@ def _prior_draw(z: Any, layout: Layout, inputs: Inputs) -> Any:
     return FFBS().apply(z, z, dynamics, 0.0, rows, np.zeros(len(rows), dtype=bool))
 
 
-def batch_shape(size: Any, inputs: Inputs, core_ndim: int) -> tuple[Any, ...]:
+def batch_shape(size: TensorVariable, inputs: Inputs, core_ndim: int) -> tuple[TensorVariable, ...]:
     """Return the stated batch shape, or else the one that the parameters imply."""
     if not rv_size_is_none(size):
         return tuple(size[i] for i in range(size.type.shape[0]))
@@ -87,12 +95,14 @@ def batch_shape(size: Any, inputs: Inputs, core_ndim: int) -> tuple[Any, ...]:
 
 
 @register_support_point(FieldRV)
-def _field_support_point(op: FieldRV, rv: Any, rng: Any, size: Any, *params: Any) -> Any:
+def _field_support_point(
+    op: FieldRV, rv: TensorVariable, rng: Variable, size: TensorVariable, *params: TensorVariable
+) -> TensorVariable:
     inputs, core = Inputs(*params), op.layout.shape
     return pt.broadcast_to(inputs.mean, (*batch_shape(size, inputs, len(core)), *core))
 
 
-def _on_layout(value: Any, layout: Layout) -> Any:
+def _on_layout(value: TensorVariable, layout: Layout) -> TensorVariable:
     """Hold a value to the shape that the field was built for."""
     core = layout.shape
     known = value.type.shape[-len(core) :]
@@ -102,7 +112,14 @@ def _on_layout(value: Any, layout: Layout) -> Any:
 
 
 @register_logp(SpectralRV)
-def _grid_logp(op: SpectralRV, values: Any, rng: Any, size: Any, *params: Any, **how: Any) -> Any:
+def _grid_logp(
+    op: SpectralRV,
+    values: Sequence[TensorVariable],
+    rng: Variable,
+    size: TensorVariable,
+    *params: TensorVariable,
+    **how: Any,
+) -> TensorVariable:
     layout, inputs = op.layout, Inputs(*params)
     value = _on_layout(values[0], layout)
     if isinstance(value, Constant) and np.isnan(value.data).any():
@@ -128,7 +145,14 @@ def _grid_logp(op: SpectralRV, values: Any, rng: Any, size: Any, *params: Any, *
 
 
 @register_logp(LowRankRV)
-def _station_logp(op: LowRankRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Any:
+def _station_logp(
+    op: LowRankRV,
+    values: Sequence[TensorVariable],
+    rng: Variable,
+    size: TensorVariable,
+    *params: TensorVariable,
+    **_: Any,
+) -> TensorVariable:
     layout, inputs = op.layout, Inputs(*params)
     value = _on_layout(values[0], layout)
     seen = np.ones(layout.shape, dtype=bool)

@@ -1,5 +1,6 @@
 """The random variable of a field at stations or rows, under the Vecchia approximation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +10,8 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.transforms import Transform
 from pymc.pytensorf import normalize_rng_param
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, Variable
+from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from .._core.jit import Indices, Mask
@@ -63,12 +65,12 @@ class VecchiaLayout:
         positions = np.arange(self.seen.size).reshape(self.shape)
         return self.embedding.inward(positions).ravel()[likelihood.cells]
 
-    def to_data(self, value: Any, likelihood: VecchiaLikelihood) -> Any:
+    def to_data(self, value: TensorVariable, likelihood: VecchiaLikelihood) -> TensorVariable:
         """Take a likelihood's points from a value, which may have leading axes."""
         batch = tuple(value.shape)[: -len(self.shape)]
         return value.reshape((*batch, self.seen.size))[..., self._order(likelihood)]
 
-    def to_value(self, data: Any) -> Any:
+    def to_value(self, data: TensorVariable) -> TensorVariable:
         """Undo `to_data`, for all the cells."""
         flat = data[..., np.argsort(self._order(self.likelihood()))]
         value = flat.reshape((*tuple(data.shape)[:-1], *self.shape))
@@ -87,7 +89,13 @@ class VecchiaRV(PrintedAsSPDE):
         super().__init__(*args, **kwargs)
 
     @classmethod
-    def rv_op(cls, *params: Any, layout: VecchiaLayout, size: Any = None, rng: Any = None) -> Any:
+    def rv_op(
+        cls,
+        *params: TensorLike,
+        layout: VecchiaLayout,
+        size: TensorLike | None = None,
+        rng: Variable | None = None,
+    ) -> TensorVariable:
         """Build the variable."""
         outer = [normalize_rng_param(rng), normalize_size_param(size), *map(pt.as_tensor, params)]
         rng, size, mean, theta, _ = inner = [x.type() for x in outer]
@@ -97,11 +105,11 @@ class VecchiaRV(PrintedAsSPDE):
         draw = mean + layout.to_value(VecchiaDraw(likelihood).apply(z, theta))
         return cls(inputs=inner, outputs=[rng, draw], layout=layout)(*outer)
 
-    def rebuild_rv(self, *params: Any, **kwargs: Any) -> Any:
+    def rebuild_rv(self, *params: TensorVariable, **kwargs: Any) -> TensorVariable:
         return self.rv_op(*params, layout=self.layout, **kwargs)
 
 
-def _batch(size: Any, theta: Any) -> tuple[Any, ...]:
+def _batch(size: TensorVariable, theta: TensorVariable) -> tuple[TensorVariable, ...]:
     if rv_size_is_none(size):
         return tuple(theta.shape)[:-1]
     return tuple(size[i] for i in range(size.type.shape[0]))
@@ -109,13 +117,26 @@ def _batch(size: Any, theta: Any) -> tuple[Any, ...]:
 
 @register_support_point(VecchiaRV)
 def _support_point(
-    op: VecchiaRV, rv: Any, rng: Any, size: Any, mean: Any, theta: Any, _: Any
-) -> Any:
+    op: VecchiaRV,
+    rv: TensorVariable,
+    rng: Variable,
+    size: TensorVariable,
+    mean: TensorVariable,
+    theta: TensorVariable,
+    _: TensorVariable,
+) -> TensorVariable:
     return pt.broadcast_to(mean, (*_batch(size, theta), *op.layout.shape))
 
 
 @register_logp(VecchiaRV)
-def _logp(op: VecchiaRV, values: Any, rng: Any, size: Any, *params: Any, **_: Any) -> Any:
+def _logp(
+    op: VecchiaRV,
+    values: Sequence[TensorVariable],
+    rng: Variable,
+    size: TensorVariable,
+    *params: TensorVariable,
+    **_: Any,
+) -> TensorVariable:
     mean, theta, _ = params
     layout, value = op.layout, values[0]
     seen = layout.seen
@@ -149,19 +170,43 @@ class Whitened(Transform):
             layout = VecchiaLayout(solver, layout.embedding)
         self.layout, self.ndim_supp = layout, len(layout.shape)
 
-    def forward(self, value: Any, rng: Any, size: Any, mean: Any, theta: Any, hint: Any) -> Any:
+    def forward(
+        self,
+        value: TensorVariable,
+        rng: Variable,
+        size: TensorVariable,
+        mean: TensorVariable,
+        theta: TensorVariable,
+        hint: TensorVariable,
+    ) -> TensorVariable:
         likelihood = self.layout.likelihood()
         data = self.layout.to_data(value - mean, likelihood)
         return VecchiaWhiten(likelihood).apply(data, theta, hint)
 
-    def backward(self, value: Any, rng: Any, size: Any, mean: Any, theta: Any, hint: Any) -> Any:
+    def backward(
+        self,
+        value: TensorVariable,
+        rng: Variable,
+        size: TensorVariable,
+        mean: TensorVariable,
+        theta: TensorVariable,
+        hint: TensorVariable,
+    ) -> TensorVariable:
         data = VecchiaColour(self.layout.likelihood()).apply(value, theta, hint)[0]
         return mean + self.layout.to_value(data)
 
-    def log_jac_det(self, value: Any, rng: Any, size: Any, mean: Any, theta: Any, hint: Any) -> Any:
+    def log_jac_det(
+        self,
+        value: TensorVariable,
+        rng: Variable,
+        size: TensorVariable,
+        mean: TensorVariable,
+        theta: TensorVariable,
+        hint: TensorVariable,
+    ) -> TensorVariable:
         return VecchiaColour(self.layout.likelihood()).apply(value, theta, hint)[1]
 
 
 @register_transform(VecchiaRV)
-def _transform(op: VecchiaRV, rv: Any) -> Transform:
+def _transform(op: VecchiaRV, rv: TensorVariable) -> Transform:
     return Whitened(op.layout)

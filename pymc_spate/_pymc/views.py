@@ -1,6 +1,7 @@
 """What the user sees of a field whose cells are padded, or in another order, or not all seen."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pymc as pm
@@ -10,11 +11,14 @@ from pymc.logprob.abstract import MeasurableOp, ValuedRV
 from pymc.logprob.rewriting import measurable_ir_rewrites_db
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
 
-from .._core.jit import Mask
+from .._core.jit import Array, Mask
 from .._data.embedding import Embedding
+from .._ops.base import Shape
 from .._versions import PortableOp, PrintedAsSPDE, register_logp, register_support_point
 from . import advice, building
 from .lagrangian import into_frame, onto_map
@@ -36,7 +40,9 @@ class SeenRV(PrintedAsSPDE):
         super().__init__(*args, **kwargs)
 
     @classmethod
-    def of(cls, field: Any, embedding: Embedding, *means: Any) -> list[Any]:
+    def of(
+        cls, field: TensorVariable, embedding: Embedding, *means: TensorVariable
+    ) -> list[TensorVariable]:
         """Return the outputs."""
         inputs, missing = [x.type() for x in (field, *means)], _missing(embedding)
         cells = inputs[0]
@@ -47,7 +53,9 @@ class SeenRV(PrintedAsSPDE):
         return op(field, *means, return_list=True)
 
 
-def as_seen(embedding: Embedding, cells: Any, moved: Any = 0, mean: Any = 0) -> Any:
+def as_seen(
+    embedding: Embedding, cells: TensorVariable, moved: TensorLike = 0, mean: TensorLike = 0
+) -> TensorVariable:
     """Go from the cells to the data's. A Lagrangian ``moved`` mean gives way to the map's."""
     if embedding.lagrangian is not None:
         cells = onto_map(cells - moved, embedding.lagrangian, embedding.domain.shape) + mean
@@ -60,7 +68,9 @@ def _missing(embedding: Embedding) -> Mask:
 
 
 @register_support_point(SeenRV)
-def _seen_support_point(op: SeenRV, rv: Any, field: Any, *means: Any) -> Any:
+def _seen_support_point(
+    op: SeenRV, rv: TensorVariable, field: TensorVariable, *means: TensorVariable
+) -> TensorVariable:
     point = support_point(field)
     if rv.index == 0:
         return as_seen(op.embedding, point, *means)
@@ -68,7 +78,13 @@ def _seen_support_point(op: SeenRV, rv: Any, field: Any, *means: Any) -> Any:
 
 
 @register_logp(SeenRV)
-def _seen_logp(op: SeenRV, values: Any, field: Any, *means: Any, **_: Any) -> Any:
+def _seen_logp(
+    op: SeenRV,
+    values: Sequence[TensorVariable],
+    field: TensorVariable,
+    *means: TensorVariable,
+    **_: Any,
+) -> TensorVariable | tuple[TensorVariable, TensorVariable]:
     embedding, missing = op.embedding, _missing(op.embedding)
     if len(values) != (2 if missing.any() else 1):
         raise ValueError(
@@ -83,7 +99,7 @@ def _seen_logp(op: SeenRV, values: Any, field: Any, *means: Any, **_: Any) -> An
     return logp, pt.zeros((0,))
 
 
-def to_cells(value: Any, embedding: Embedding) -> Any:
+def to_cells(value: TensorVariable, embedding: Embedding) -> TensorVariable:
     """Put the user's values on the cells. What the imputed ones hold has no meaning."""
     shape, lagrangian = embedding.source.shape, embedding.lagrangian
     if not isinstance(value, Constant):
@@ -105,7 +121,7 @@ def to_cells(value: Any, embedding: Embedding) -> Any:
     return pt.as_tensor(np.nan_to_num(cells) if embedding.data.on_grid else cells)
 
 
-def fill(cells: Any, missing: Mask, imputed: Any) -> Any:
+def fill(cells: TensorVariable, missing: Mask, imputed: TensorLike) -> TensorVariable:
     """Return the cells with values in the imputed ones."""
     return cells.ravel()[np.flatnonzero(missing)].set(imputed).reshape(missing.shape)
 
@@ -113,19 +129,19 @@ def fill(cells: Any, missing: Mask, imputed: Any) -> Any:
 class Gaps(NamedTuple):
     """A gridded field that is partly observed, and the cells that its free variable holds."""
 
-    field: Any
-    seen: Any  # the observed variable
-    free: Any
+    field: TensorVariable
+    seen: TensorVariable  # the observed variable
+    free: TensorVariable
     missing: Mask
 
-    def cells(self, seen: Any, imputed: Any) -> Any:
+    def cells(self, seen: TensorVariable, imputed: TensorLike) -> TensorVariable:
         """Return all the cells, given values of the two variables."""
         if isinstance(op := self.seen.owner.op, SeenRV):
             return fill(to_cells(seen, op.embedding), self.missing, imputed)
         return fill(fill(pt.zeros(self.missing.shape), ~self.missing, seen), self.missing, imputed)
 
 
-def gaps_of(variable: Any) -> Gaps | None:
+def gaps_of(variable: TensorVariable) -> Gaps | None:
     """Recognise either part of a partly observed field, whether split here or by PyMC."""
     node = variable.owner
     if node is None or not isinstance(node.op, SeenRV | PartialObservedRV) or len(node.outputs) < 2:
@@ -139,7 +155,7 @@ def gaps_of(variable: Any) -> Gaps | None:
     return Gaps(field, seen, free, evaluate(node.inputs[1]))
 
 
-def is_hidden(variable: Any) -> bool:
+def is_hidden(variable: TensorVariable) -> bool:
     """Say whether a free variable holds imputed cells that are not stored by default."""
     return isinstance(variable.owner.op, SeenRV)
 
@@ -154,26 +170,31 @@ class View(PortableOp):
     __props__ = ()
     view_map = {0: [0]}  # noqa: RUF012
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         return Apply(self, list(inputs), [inputs[0].type()])
 
-    def perform(self, node: Apply, inputs: Any, storage: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Array], storage: list[list[Array]]) -> None:
         storage[0][0] = inputs[0]
 
-    def output_shapes(self, *shapes: Any) -> list[Any]:
+    def output_shapes(self, *shapes: Shape) -> list[Shape]:
         return [shapes[0]]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[i == 0] for i in range(len(node.inputs))]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> list[TensorVariable]:
         return [cotangents[0], *(DisconnectedType()() for _ in inputs[1:])]
 
 
 @register_useless
 @register_canonicalize("fast_compile")
 @node_rewriter([View])
-def drop_view(fgraph: Any, node: Apply) -> list[Any]:
+def drop_view(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable]:
     """Leave no trace of a view in compiled code."""
     return [node.inputs[0]]
 
@@ -183,7 +204,7 @@ class _ObservedView(MeasurableOp, View):
 
 
 @node_rewriter([View])
-def find_observed_view(fgraph: Any, node: Apply) -> list[Any] | None:
+def find_observed_view(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
     """Mark a view that a density is asked of."""
     is_observed = any(isinstance(user.op, ValuedRV) for user, _ in fgraph.clients[node.outputs[0]])
     is_new = is_observed and not isinstance(node.op, _ObservedView)
@@ -194,7 +215,7 @@ measurable_ir_rewrites_db.register("find_observed_view", find_observed_view, "ba
 
 
 @register_logp(_ObservedView)
-def _view_logp(op: View, *_: Any, **__: Any) -> Any:
+def _view_logp(op: View, *_: object, **__: Any) -> NoReturn:
     raise ValueError(
         "A latent field that is padded, reordered, at stations or under a drift that varies has "
         "no density on its own cells. Build the model with the data as observed=, in place of "
@@ -202,7 +223,7 @@ def _view_logp(op: View, *_: Any, **__: Any) -> Any:
     )
 
 
-def view_of(variable: Any) -> Apply | None:
+def view_of(variable: TensorVariable) -> Apply | None:
     """Return the `View` that a deterministic variable holds."""
     while variable.owner is not None and not isinstance(variable.owner.op, View | FieldRV):
         if len(variable.owner.inputs) != 1:

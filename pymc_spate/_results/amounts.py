@@ -166,7 +166,7 @@ def _millimetres(members: xr.DataArray, lengths: xr.Variable) -> xr.Variable | f
     return rate * lengths * calendar_factor(members, "mm/s") if np.isnan(amount) else amount
 
 
-def _count(period: Any, lengths: Array) -> int:
+def _count(period: int | str, lengths: Array) -> int:
     """Return the number of frames in a period."""
     total = len(lengths)
     step = lengths[0] if np.ptp(lengths) < 0.01 * lengths[0] else np.nan
@@ -185,7 +185,7 @@ def _count(period: Any, lengths: Array) -> int:
     return round(count)
 
 
-def _weights(catchment: Any, members: xr.DataArray, labels: Labels) -> xr.DataArray:
+def _weights(catchment: object, members: xr.DataArray, labels: Labels) -> xr.DataArray:
     """Return weights on the members' cells that sum to one."""
     if isinstance(catchment, xr.DataArray):
         catchment = on_axes(

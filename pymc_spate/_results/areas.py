@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from .._core.jit import Array, Mask
 from .._data import covariates as covariate_tools
 from .._data import units
+from .._data.aliases import Times
 from .._data.conventions import columns_of, decoded
 from .._data.mapping import cross, crs_of, ground_steps, is_mapped
 from .._data.notices import warn
@@ -34,14 +34,14 @@ class Areas:
     """Places and times to predict at, and their weights, which broadcast to one draw."""
 
     places: LabelledLocations
-    times: NDArray[Any]
+    times: Times
     weights: Array
     unit: str
     name: Callable[[Mask], str]  # says where some entries of a draw are
 
 
 def choose_areas(
-    spec: Specification, solver: Solver, rows: Any, area: Any, steps: int | None, times: Any
+    spec: Specification, solver: Solver, rows: object, area: Any, steps: int | None, times: object
 ) -> Areas:
     """Check the arguments of `Fit.total` that say when, where and how large."""
     data = spec.observations.on_map
@@ -62,11 +62,11 @@ def choose_areas(
     return Areas(places, wanted, *_of_cells(data, area, wanted, name), name)
 
 
-def _opened(rows: Any, data: Observations) -> Table:
+def _opened(rows: object, data: Observations) -> Table:
     if isinstance(rows, xr.DataArray | xr.Dataset):
-        rows = columns_of(rows, "rows").to_dataframe()
-        is_map = {data.labels.x, data.labels.y} & {*rows.index.names}
-        rows = rows.reset_index() if is_map or data.labels.time in rows.index.names else rows
+        frame = columns_of(rows, "rows").to_dataframe()
+        is_map = {data.labels.x, data.labels.y} & {*frame.index.names}
+        rows = frame.reset_index() if is_map or data.labels.time in frame.index.names else frame
     elif isinstance(rows, Mapping):
         lengths = {np.size(column) for column in rows.values()} - {1}
         if len(lengths) > 1 or any(np.ndim(column) > 1 for column in rows.values()):
@@ -77,7 +77,7 @@ def _opened(rows: Any, data: Observations) -> Table:
 
 
 def _of_rows(
-    spec: Specification, solver: Solver, table: Table, area: Any, steps: int | None, times: Any
+    spec: Specification, solver: Solver, table: Table, area: Any, steps: int | None, times: object
 ) -> Areas:
     """Rows with no time of their own are taken at each of the times."""
     data, frame = spec.observations, table.frame.copy()
@@ -149,13 +149,13 @@ def _column_of(table: Table, area: Any) -> tuple[Array, str]:
     return np.broadcast_to(np.asarray(area, dtype=float), count), _unit_of(area)
 
 
-def _unit_of(area: Any) -> str:
+def _unit_of(area: object) -> str:
     stated = units.unit_of(area) if isinstance(area, xr.DataArray) else None
     return "unit of area" if stated is None else units.written(stated)
 
 
 def _of_cells(
-    data: Observations, area: Any, times: NDArray[Any], name: Callable[[Mask], str]
+    data: Observations, area: Any, times: Times, name: Callable[[Mask], str]
 ) -> tuple[Array, str]:
     """Return the area of each of a grid's cells, and its unit."""
     is_known = np.asarray(data.seen.any(axis=0))

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import xarray as xr
 
 from .._core.jit import Array
+from .._data.aliases import Times
 from .._data.echoes import Echoes
 from .._data.observations import Observations
 from .._data.units import is_same, unit_of
@@ -17,7 +16,7 @@ from .groups import drift_of, like_data
 def labelled_members(
     values: Array,
     data: Observations,
-    times: Any,
+    times: Times,
     echoes: Echoes | None,
     spec: Specification | None = None,
     theta: Array | None = None,
@@ -37,7 +36,7 @@ def labelled_members(
     return members.assign_attrs(approximate=words, family=spec.observed.family, **estimates)
 
 
-def estimates_of(previous: Any, data: Observations, family: str) -> dict[str, float]:
+def estimates_of(previous: object, data: Observations, family: str) -> dict[str, float]:
     """Return the parameters of an earlier nowcast, if it has any that suit some new frames."""
     if previous is None:
         return {}

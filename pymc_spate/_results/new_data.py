@@ -22,7 +22,7 @@ from .._model.specification import Specification
 
 
 def check_covariates(
-    spec: Specification, given: Any, data: Observations, extra: bool
+    spec: Specification, given: object, data: Observations, extra: bool
 ) -> Covariates:
     """Read new covariates as the fitted ones. With ``extra``, they may lie over points or a map."""
     labels, predictors = data.labels, spec.observed.predictors
@@ -119,7 +119,7 @@ def with_new_data(
     return spec.in_lagrangian_frame()
 
 
-def _as_frames(data: Any, old: Observations) -> xr.DataArray:
+def _as_frames(data: object, old: Observations) -> xr.DataArray:
     """Read frames, or a single one, under the fitted data's names and units."""
     labels, time = old.labels, old.labels.time
     if isinstance(data, xr.Dataset):

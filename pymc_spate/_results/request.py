@@ -1,17 +1,17 @@
 """When and where a prediction is wanted: the data's own places, some points, a map or rows."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from .._core.arguments import check_count
 from .._core.jit import Array
+from .._data.aliases import Column, Times
 from .._data.conventions import as_position, columns_of
-from .._data.covariates import is_text
+from .._data.covariates import Covariates, is_text
 from .._data.labels import degrees_named, in_degrees, is_rotated
 from .._data.tables.arguments import covariate
 from .._data.tables.cells import Numerals, read_words
@@ -27,19 +27,22 @@ from .locations import LabelledLocations
 def choose_locations(
     solver: Solver,
     steps: int | None,
-    times: Any,
-    points: Any,
-    grid: Any,
-    rows: Any,
-    names: Any = (),
-) -> tuple[LabelledLocations, NDArray[Any]]:
-    """Check the arguments of `Fit.predict` that say when and where. ``names`` has covariates."""
+    times: object,
+    points: object,
+    grid: object,
+    rows: object,
+    covariates: Covariates | None = None,
+) -> tuple[LabelledLocations, Times]:
+    """Check the arguments of `Fit.predict` that say when and where.
+
+    ``rows`` may have a column for any of the fitted ``covariates``.
+    """
     data = solver.observations
     is_timed = steps is not None or times is not None
     if rows is not None:
         if is_timed or points is not None or not (grid is None or grid is False):
             raise ValueError("rows says both when and where. Drop steps, times, points and grid.")
-        where, times = _choose_rows(solver, rows, names)
+        where, times = _choose_rows(solver, rows, covariates or {})
         return where, _choose_times(solver, None, times, "The time in rows")
     where = _choose_places(solver, points, grid)
     if not data.labels.rows or where.x is not None:
@@ -52,7 +55,9 @@ def choose_locations(
     return LabelledLocations(solver, paired=True), data.times
 
 
-def _choose_rows(solver: Solver, rows: Any, names: Any) -> tuple[LabelledLocations, NDArray[Any]]:
+def _choose_rows(
+    solver: Solver, rows: object, covariates: Covariates
+) -> tuple[LabelledLocations, Times]:
     """Read rows from a table, or from the coordinates of what `from_points` returned."""
     labels, source = solver.observations.labels, solver.observations.source
     if isinstance(rows, xr.DataArray | xr.Dataset) and len(rows.sizes) == 1:
@@ -71,21 +76,19 @@ def _choose_rows(solver: Solver, rows: Any, names: Any) -> tuple[LabelledLocatio
     )
     positions = read_positions(table, east, north, Numerals(None))
     x, y = (xr.DataArray(axis, dims="row") for axis in positions.T)
-    known = {n: _variable(table, n, is_text(names[n])) for n in names if table.find(n)}
+    known = {n: _variable(table, n, is_text(covariates[n])) for n in covariates if table.find(n)}
     where = LabelledLocations(solver, x, y, pd.DataFrame(known, row_labels(table)), paired=True)
     return where, times_like(table, source[labels.time])
 
 
-def _variable(table: Table, name: str, as_words: bool) -> NDArray[Any]:
+def _variable(table: Table, name: str, as_words: bool) -> Column:
     """Read a column as the fitted covariate of its name was read."""
     if as_words:
         return read_words(table, name, Numerals(None))
     return covariate(table, name, Numerals(None))[0]
 
 
-def _choose_times(
-    solver: Solver, steps: int | None, times: Any, what: str = "times"
-) -> NDArray[Any]:
+def _choose_times(solver: Solver, steps: int | None, times: object, what: str = "times") -> Times:
     """Check the ``steps`` and ``times`` arguments of `Fit.predict`."""
     clock = solver.observations.clock
     init = solver.field.init
@@ -105,7 +108,7 @@ def _choose_times(
     return wanted
 
 
-def _choose_places(solver: Solver, points: Any, grid: Any) -> LabelledLocations:
+def _choose_places(solver: Solver, points: object, grid: object) -> LabelledLocations:
     """Check the ``points`` and ``grid`` arguments of `Fit.predict`."""
     labels = solver.observations.labels
     source = solver.observations.source
@@ -146,7 +149,7 @@ def _choose_places(solver: Solver, points: Any, grid: Any) -> LabelledLocations:
     return LabelledLocations(solver, x, y)
 
 
-def _along_points(points: xr.Dataset, x: xr.DataArray) -> dict[Any, Any]:
+def _along_points(points: xr.Dataset, x: xr.DataArray) -> dict[Hashable, Column]:
     """Return the variables that have an entry for each position, and leave the others."""
     variables = dict(points.variables)
     count = variables[_key(variables, x, "X", "points")].size
@@ -157,7 +160,7 @@ def _along_points(points: xr.Dataset, x: xr.DataArray) -> dict[Any, Any]:
     }
 
 
-def _key(table: Any, like: xr.DataArray, axis: str, what: str) -> Any:
+def _key(table: Any, like: xr.DataArray, axis: str, what: str) -> Hashable:
     """Return the name of one of the data's positions, or another name for the same degrees."""
     name = str(like.name)
     alike = [key for key in table if str(key).strip().lower() == name.strip().lower()]
@@ -170,7 +173,7 @@ def _key(table: Any, like: xr.DataArray, axis: str, what: str) -> Any:
     return name if name in alike else alike[0]
 
 
-def _named(table: Any, key: Any) -> xr.DataArray:
+def _named(table: Any, key: Hashable) -> xr.DataArray:
     """Return a column as an array that has its name, and its attributes if it has any."""
     column = table[key]
     attrs = column.attrs if isinstance(column, xr.DataArray | xr.Variable) else {}

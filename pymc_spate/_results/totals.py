@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from .._core.jit import Array, Indices
 from .._data import units
+from .._data.aliases import Times
 from .._model.specification import Specification
 from .areas import Areas
 from .groups import data_name
@@ -22,11 +21,11 @@ class Summation:
     areas: Areas
 
     @cached_property
-    def _distinct(self) -> tuple[NDArray[Any], Indices]:
+    def _distinct(self) -> tuple[Times, Indices]:
         return np.unique(self.areas.times, return_inverse=True)
 
     @property
-    def times(self) -> NDArray[Any]:
+    def times(self) -> Times:
         """Those of the sums."""
         return self._distinct[0] if self.areas.places.paired else self.areas.times
 
