@@ -142,7 +142,7 @@ class Parameters:
         self._hold = _compiled(others, held, options) if held else lambda *_: []
         self._density = _compiled([z, *given], [logp, pt.grad(logp, z)], options)
 
-    def _split(self, z: Array | TensorVariable) -> list[TensorVariable]:
+    def _split(self, z: Array | TensorVariable) -> list[Array | TensorVariable]:
         pieces = zip([0, *self._ends], self._ends, self._shapes.values(), strict=False)
         return [z[int(start) : int(end)].reshape(shape) for start, end, shape in pieces]
 

@@ -36,7 +36,7 @@ _MOST_NUMBERS = 32
 _PLANS = (0, 20, 100)
 _EFFORT = Effort(most_rounds=40, first_stop=3, calm_rounds=2, little=1, gradients=30)
 
-Stats = list[dict[str, TensorVariable]]
+Stats = list[dict[str, float]]
 
 
 def _imputable(model: Model) -> list[Gaps]:
