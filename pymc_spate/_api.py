@@ -179,7 +179,7 @@ def fit(
         see `Fit.drift`. Winds are a pair ``(u, v)`` along x and y, or a Dataset of them, on a grid
         that covers the data. They are converted by their units, such as m/s, and turned onto the
         grid if their ``standard_name`` says eastward and northward. Either is approximate: the
-        frames are interpolated along the flow.
+        frames are interpolated along it.
     formula : str, optional
         The mean, such as ``"~ bs(depth, df=4) + C(gear) + season(time, 2) + (1 | vessel)"``. It is
         over the data's own coordinates or columns, its time and positions among them, and

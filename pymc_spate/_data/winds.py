@@ -66,7 +66,7 @@ def read_drift(drift: object, data: Observations) -> tuple[str, VelocityField | 
     return "given", VelocityField.of(velocity, np.where(data.seen.any(axis=0), 1.0, 1e-300))
 
 
-def check_beside_flow(has_static: bool, init: str) -> None:
+def check_beside_varying_drift(has_static: bool, init: str) -> None:
     """Refuse the options that cannot be combined with a velocity field."""
     if has_static or init != "stationary":
         clash = "A static field" if has_static else f"init={init!r}"

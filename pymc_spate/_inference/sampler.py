@@ -23,9 +23,6 @@ from .latent import LatentUpdates
 from .optimise import Point
 from .start import Start
 
-# Random effects that are under this share of the values barely hold the parameters back.
-_FEW_EFFECTS = 0.05
-
 
 def first_state(start: Start, seed: np.random.SeedSequence, factor: Array) -> ChainState:
     """Start a chain near a model's start, with the latent variables as they are there."""
@@ -125,11 +122,8 @@ class ModelTarget:
         self.latent = sampler.latent_of(state)
         self.values = self.model.values(state.z, state.effects)
         self.point: Point | None = None  # on `density`, while that still holds
-
-        effects_share = len(state.effects) / self.model.spec.observations.seen.size
+        # Whitened random effects barely hold the parameters back, so they do not count.
         self.latent_share = self.model.imputed_share
-        if effects_share > _FEW_EFFECTS:
-            self.latent_share += effects_share
 
     def update_latent(
         self, z: Array, iteration: int, is_tuned: bool, rng: np.random.Generator

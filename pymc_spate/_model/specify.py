@@ -14,7 +14,7 @@ from .._core.vecchia.table import NAMES, STATIC_SD
 from .._data import screening
 from .._data.domain import check_padding
 from .._data.observations import Observations
-from .._data.winds import check_beside_flow, is_constant, read_drift
+from .._data.winds import check_beside_varying_drift, is_constant, read_drift
 from .._solvers import Field, choose_solver
 from .likelihoods import FAMILIES, NonGaussian
 from .observation_set import ObservationSet, as_family
@@ -129,7 +129,7 @@ def _field(observed: ObservationSet, options: ModelOptions) -> Field:
 
     drift, velocity_field = read_drift(options.drift, data)
     if drift != "constant":
-        check_beside_flow(bool(field.static), field.init)
+        check_beside_varying_drift(bool(field.static), field.init)
     field = replace(field, drift=drift, velocity_field=velocity_field)
 
     is_static_alone = np.array_equal(np.asarray((options.fixed or {}).get("sigma2", 1)), 0)

@@ -60,12 +60,10 @@ class FFBSStep(BlockedStep):
         given = list(vars) if isinstance(vars, list | tuple) else [vars]
         field: TensorVariable = model.values_to_rvs.get(given[0], given[0]) if given else None
         _refuse_varying_drift(field)
-        if (
-            len(given) != 1
-            or field not in model.free_RVs
-            or not isinstance(field.owner.op, SpectralRV)
-        ):
+        if len(given) != 1 or field not in model.free_RVs:
             raise ValueError("vars must be one unobserved field. Give each field its own step.")
+        if not isinstance(field.owner.op, SpectralRV):
+            raise ValueError(f"vars must be a field on a grid, and {field.name} is not. Use NUTS.")
         if not is_zero(Inputs.of(field).tau2):
             raise ValueError(f"{field.name} must have tau2=0. Put the noise in the layer above it.")
         self.vars, self.rng = [model.rvs_to_values[field]], get_random_generator(rng)

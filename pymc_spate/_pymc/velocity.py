@@ -12,7 +12,7 @@ from .._data.domain import grid_domain
 from .._data.embedding import Embedding
 from .._data.lagrangian import LagrangianFrame
 from .._data.observations import Observations
-from .._data.winds import check_beside_flow, is_constant, read_drift
+from .._data.winds import check_beside_varying_drift, is_constant, read_drift
 from . import means
 from .arguments import FieldArguments, FoundVelocity
 from .layout import terms
@@ -40,7 +40,7 @@ def settled(
     """Return the arguments as they are in the field's Lagrangian frame, and that frame."""
     check_single_grid(source.ndim, data)
     drift, velocity_field = read_drift(arguments.drift, data)
-    check_beside_flow(bool(arguments.static), arguments.init)
+    check_beside_varying_drift(bool(arguments.static), arguments.init)
     if arguments.velocity is not None:
         velocity_field = _found_before(arguments.velocity, drift, velocity_field, data)
     velocity_field = velocity_field or _estimated(arguments.mean, source, data)

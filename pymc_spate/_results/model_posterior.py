@@ -240,12 +240,16 @@ class FitPosterior(Posterior):
         return result
 
     def motion(self) -> Array:
+        self.require_one_field()
+        return self.model_sets[0].thetas
+
+    def require_one_field(self) -> None:
+        """Refuse a hurdle with a field for each set."""
         if len(self.model_sets) > 1:
             raise ValueError(
                 "fit has two fields, as hurdle='separate' asked, and this needs one. Use "
                 "fit.presence or fit.amount."
             )
-        return self.model_sets[0].thetas
 
     def require_closed_form(self) -> None:
         likelihood = self.whole.likelihood

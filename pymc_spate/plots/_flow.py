@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from .._data.labels import find_axis
 from .._results.dispatch import is_sampled_model, posterior_of
-from .._results.fit import Fit
+from .._results.fit import Fit, posterior_of_fit
 from .._results.groups import drift_of
 from ..explore import plot_maps
 
@@ -72,6 +72,7 @@ def _drift_maps(result: object, name: str | None, model: pm.Model | None) -> lis
             frame.velocity_field if frame else None, posterior.motion(), posterior.data
         )
     elif isinstance(result, Fit):
+        posterior_of_fit(result).require_one_field()
         result = result.drift
     names = "mu_x", "mu_y", "mu_x_sd", "mu_y_sd"
     if isinstance(result, xr.DataArray):

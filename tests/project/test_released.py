@@ -22,8 +22,13 @@ SAVED = Path(__file__).parents[1] / "saved"
 RELEASED = json.loads((SAVED / "interface.json").read_text())
 
 # The default is spelled otherwise, and means what it did.
-NEW_DEFAULTS = set()
-REMOVED = {("natural_parameters", "shape")}
+NEW_DEFAULTS = {
+    *((f"ps.{name}", "nu") for name in ("fit", "fit_mle", "build_model")),
+    ("ps.fit", "draws"),
+    ("ps.SPDEAdvectionDiffusion.dist", "mu_x"),
+    ("ps.SPDEAdvectionDiffusion.dist", "mu_y"),
+}
+REMOVED = {("ps.natural_parameters", "shape")}
 
 
 def breaks(old, new):
@@ -41,11 +46,12 @@ def test_every_released_name_and_signature_still_works():
     changed = {
         (name, parameter)
         for name, old in RELEASED.items()
+        if name != "ps.Fit.__init__"  # which takes private records, and only `fit` and `load` call
         for parameter, *_ in (breaks(old, now[name]) if old else [])
     }
     assert changed == NEW_DEFAULTS | REMOVED
     changelog = (SAVED.parents[1] / "CHANGELOG.md").read_text("utf-8")
-    assert all(f"{name}({parameter}=" in changelog for name, parameter in REMOVED)
+    assert all(f"{name[3:]}({parameter}=" in changelog for name, parameter in REMOVED)
 
 
 @pytest.mark.parametrize(

@@ -196,14 +196,14 @@ def test_only_the_sums_are_held(monkeypatch):
     assert peak < 300 * fit.data.nbytes / 5
 
 
-def test_few_draws_on_the_plane_share_their_parameters(monkeypatch):
+def test_few_draws_under_vecchia_share_their_parameters(monkeypatch):
     fit = plane.kriged(HAULS, intercept=True, draws=200, method="laplace")
     compute, used = Predictor.compute, []
     monkeypatch.setattr(
-        Predictor, "compute", lambda self, cores: (used.append(self.thetas), compute(self, 1))[1]
+        Predictor, "compute", lambda self, cores: (used.append(self.draws), compute(self, 1))[1]
     )
     fit.total(CELLS, draws=200)
-    assert len(np.unique(used[0], axis=0)) >= 50
+    assert len(np.unique(used[0])) >= 50
 
 
 @pytest.mark.parametrize("count", [1, 5, 40])

@@ -64,7 +64,7 @@ def test_which_model_a_call_gets(data, options, static, is_vecchia):
         (samples.weather(), {"neighbours": 9}, "a grid.*Drop neighbours"),
         (ps.from_points(MANY, **COLUMNS), {"padding": 0}, "from_points cannot go with padding=0"),
         (STATIONS, {"static": "yes"}, "static must be"),
-        (STATIONS, {"nu": "auto"}, "nu must be"),
+        (STATIONS, {"nu": "smooth"}, "nu must be"),
         (STATIONS, {"neighbours": 0}, "neighbours must be"),
         (STATIONS, {"method": "vi"}, "method must be"),
         (STATIONS[:, :1], {}, "one position"),

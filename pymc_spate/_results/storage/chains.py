@@ -36,14 +36,11 @@ _Dataclass = TypeVar("_Dataclass", ChainState, Schedule)
 def store_chains(run: Chains) -> tuple[Record, Groups]:
     """Return the record of some chains, and their private groups."""
     sampler, updates = run.sampler, run.sampler.updates
-    arrays = {
-        name: (
-            ("chain", *_STATE_DIMS.get(name, ())),
-            np.array([getattr(s, name) for s in run.states]),
-        )
-        for name in vars(run.states[0])
-        if name != "rng"
-    }
+    arrays = {}
+    for name in sorted(vars(run.states[0]).keys() - {"rng"}):
+        values = np.array([getattr(state, name) for state in run.states])
+        axes = _STATE_DIMS.get(name, [f"{name}_axis_{i}" for i in range(1, values.ndim)])
+        arrays[name] = ("chain", *axes), values
     record: Record = {
         "plan": {
             "tune": sampler.tune,
