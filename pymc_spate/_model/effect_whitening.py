@@ -18,7 +18,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dtrtri
 
 from .._core.jit import Array, Indices
 from .priors import JointPrior
@@ -287,4 +287,4 @@ def _inverse(lower: Array) -> Array:
     """Invert a lower triangular matrix, which may be empty."""
     if not len(lower):
         return lower
-    return solve_triangular(lower, np.eye(len(lower)), lower=True, check_finite=False)
+    return dtrtri(lower, lower=True)[0]

@@ -206,6 +206,8 @@ def test_gibbs_step_refuses_a_layer_that_is_right_only_at_the_start():
         pm.Normal("y", field + pm.Normal("echo") * field[::-1], observed=VALUES)
         step = ps.FFBSStep([field], rng=1)
         with pytest.raises(ValueError, match="one unobserved field"):
+            ps.FFBSStep([field, model["echo"]])
+        with pytest.raises(ValueError, match="a field on a grid, and echo is not"):
             ps.FFBSStep([model["echo"]])
         with pytest.raises(ValueError, match="tau2=0"):
             ps.FFBSStep([Field("noisy", **PARAMS, shape=SHAPE)])
