@@ -18,7 +18,6 @@ from pymc.logprob.utils import ParameterValueError
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -32,7 +31,7 @@ from .building import shape_of
 from .layout import Inputs, interpret
 from .natural_graph import NaturalGraph
 from .starts import at_start, random_in
-from .transform import PartlyCentred
+from .transform import Hinted, PartlyCentred, Tuned
 from .variable import SpectralRV
 
 # The other variables may be thousands, so no curvature is measured.
@@ -81,20 +80,11 @@ class SelfTuned(Transform):
 
 @register_transform(SpectralRV)
 def _field_transform(op: SpectralRV, rv: TensorVariable) -> Transform:
-    """Take an unknown mean's start for the pseudo-observations.
-
-    So it is centred as far as the field is. Otherwise an intercept could move only together with
-    the modes that the data pins down.
-    """
-    inputs, layout, data = Inputs.of(rv), op.layout, None
-    is_non_centred = (
-        isinstance(inputs.noise_hint, Constant) and np.isinf(inputs.noise_hint.data).all()
-    )
-    centre = at_start(inputs.mean) if random_in([inputs.mean]) and not is_non_centred else None
-    if centre is not None and np.isfinite(centre).all():
-        data = layout.analyse(pt.broadcast_to(centre, (*centre.shape[:-3], *layout.shape)))
-    plain, model = PartlyCentred(layout, data), pm.Model.get_context(False)
-    return SelfTuned(plain, model.root) if layout.is_self_tuned and model else plain
+    mean, layout = Inputs.of(rv).mean, op.layout
+    centre = at_start(mean) if random_in([mean]) else None
+    is_known = centre is None or not np.isfinite(centre).all()
+    hinted, model = Hinted(layout, None if is_known else centre), pm.Model.get_context(False)
+    return SelfTuned(hinted, model.root) if layout.is_self_tuned and model else hinted
 
 
 def _is_used(field: TensorVariable, model: pm.Model) -> bool:
@@ -166,9 +156,7 @@ class _Tuning:
         graph = NaturalGraph(model, fields)
         logp, *values = graph.logp(), *graph.values.values()
         for rv in reversed(fields):  # a later field may depend on an earlier one
-            transform = PartlyCentred(
-                self.layouts[rv], self.data[rv], pt.exp(self.log_variance[rv])
-            )
+            transform = Tuned(self.layouts[rv], self.data[rv], pt.exp(self.log_variance[rv]))
             arguments = self.whitened[rv], None, None, *graph.params(rv)
             swap = {graph.values[rv]: transform.backward(*arguments)}
             outputs = [logp + transform.log_jac_det(*arguments).sum(), *(x.copy() for x in values)]
@@ -209,9 +197,7 @@ class _Tuning:
             pass
         self.redraw(self.of_others.position, _EFFORT.most_rounds, rng)
         return {
-            rv: PartlyCentred(
-                layout, self.point[self.data[rv]], np.exp(self.point[self.log_variance[rv]])
-            )
+            rv: Tuned(layout, self.point[self.data[rv]], np.exp(self.point[self.log_variance[rv]]))
             for rv, layout in self.layouts.items()
         }
 
