@@ -1,11 +1,10 @@
 """Small labelled data sets, and a posterior that holds given values."""
 
+import arviz as az
 import dense
 import numpy as np
 import pandas as pd
 import xarray as xr
-
-from pymc_spate._versions import make_idata
 
 # In kilometres and steps of ten minutes.
 KM = dict(zip(dense.NINE, (3.0, 0.7, 0.3, 1.1, 1.7, 0.5, 1.3, -0.8, 0.05), strict=True))
@@ -50,6 +49,13 @@ def grid_covariance(params=KM, steps=STEPS, points=None, **options):
     )
 
 
+def as_result(draws):
+    """Return a Dataset of draws as `pm.sample` would."""
+    if az.__version__.startswith("0."):
+        return az.InferenceData(posterior=draws)
+    return xr.DataTree.from_dict({"posterior": draws})
+
+
 def posterior(draws=1, **values):
     """Return a result with one chain, in which each variable keeps its value."""
     variables = {
@@ -59,4 +65,4 @@ def posterior(draws=1, **values):
         )
         for name, value in values.items()
     }
-    return make_idata({"posterior": xr.Dataset(variables, {"chain": [0], "draw": range(draws)})})
+    return as_result(xr.Dataset(variables, {"chain": [0], "draw": range(draws)}))

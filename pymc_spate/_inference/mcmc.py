@@ -18,6 +18,7 @@ from .._core.parallel import check_client, count_cores, in_threads, serial_blas,
 from .._data.domain import Domain
 from .._model.model import Model
 from .._model.specification import Specification
+from .._solvers import SOLVERS
 from . import mixing
 from .chain import STATS, ChainState
 from .joint_move import plan_joint_move
@@ -25,7 +26,7 @@ from .notice import Notice, guessed_pace
 from .sampler import Sampler, first_state
 from .start import Start, find_start
 
-_MUCH_DATA = 50_000
+_MANY_CELLS = 50_000
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ class MCMC:
 
     def _tune(self, spec: Specification) -> int:
         """Return the length of warm-up. With much data, the start is nearly right."""
-        is_large = spec.observations.on_grid and spec.likelihood.exact.sum() > _MUCH_DATA
+        is_large = spec.likelihood.exact.sum() > SOLVERS[spec.field.solver].ample_values
         return (30 if is_large else 150) if self.tune is None else int(self.tune)
 
     def begin(
@@ -175,7 +176,7 @@ class MCMC:
             return run
         if self.client is None:
             # Short updates are mostly Python, and threads would only fight for the GIL.
-            is_large = run.model.imputed.size > _MUCH_DATA and sampler.method == "mcmc"
+            is_large = run.model.imputed.size > _MANY_CELLS and sampler.method == "mcmc"
             cores = count_cores(self.cores) if is_large or pace > 2e-3 else 1
             results = in_threads(partial(sampler.advance, count=count), run.states, cores)
         else:

@@ -10,6 +10,7 @@ imputes and whitens residuals. `Locations` draw the field anywhere, given those.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -146,6 +147,8 @@ class Solver(Portable, ABC):
     whitened_trajectory: ClassVar[float] = 2.0
     # About how many times its `relative_cost` an update takes under a non-Gaussian likelihood.
     non_gaussian_cost: ClassVar[float] = 3.0
+    # With so many exact values, a start is nearly right and warm-up may be brief.
+    ample_values: ClassVar[float] = math.inf
 
     # Setting up.
 
@@ -216,6 +219,11 @@ class Solver(Portable, ABC):
     def missing(self) -> Mask:
         """Cells that the likelihood needs and the data lacks."""
         return np.zeros(self.observations.seen.shape, dtype=bool)
+
+    @property
+    def missing_share(self) -> float:
+        """The share of the cells that the data gives no value for, among those that are taken."""
+        return 0.0
 
     def change(self, reference: Array, theta: Array) -> float:
         """Return the log change in the spectrum's shape, as far as it affects missing cells."""

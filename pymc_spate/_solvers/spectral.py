@@ -51,6 +51,7 @@ class SpectralSolver(KalmanSolver):
     has_costly_transform = True
     whitened_trajectory = 4.0  # with one precision for all cells, they are far from white
     non_gaussian_cost = 20.0
+    ample_values = 50_000
 
     @classmethod
     def build(
@@ -96,6 +97,11 @@ class SpectralSolver(KalmanSolver):
             np.isnan(self.embed(self.observations.values)) if self.known is None else ~self.known
         )
         return lacking & self.seen.any(axis=(1, 2), keepdims=True)
+
+    @property
+    def missing_share(self) -> float:
+        seen = self.observations.seen
+        return float(1 - seen.sum() / (math.prod(self.domain.shape) * seen.any(axis=(1, 2)).sum()))
 
     def change(self, reference: Array, theta: Array) -> float:
         spde = self.likelihood.spde

@@ -8,11 +8,20 @@ import pytest
 import xarray as xr
 from dense import PARAMS, assert_moments
 from graphs import interpreted  # noqa: F401
-from labelled import KM, STEPS, at_steps, grid, grid_covariance, posterior, shuffled, stations
+from labelled import (
+    KM,
+    STEPS,
+    as_result,
+    at_steps,
+    grid,
+    grid_covariance,
+    posterior,
+    shuffled,
+    stations,
+)
 from numpy.testing import assert_allclose
 
 import pymc_spate as ps
-from pymc_spate._versions import make_idata
 
 pytestmark = [
     pytest.mark.versions,
@@ -98,7 +107,7 @@ def test_a_latent_field_is_reproduced_and_continued(make):
         mean = pm.Normal("level") + np.arange(data.shape[-1])
         Field("xi", **KM | {"tau2": 0}, mean=mean, like=data, padding=0.5)
         prior = pm.sample_prior_predictive(300, random_seed=1).prior
-        idata = make_idata({"posterior": xr.Dataset({name: prior[name] for name in prior})})
+        idata = as_result(xr.Dataset({name: prior[name] for name in prior}))
         found = ps.predict(idata, "xi", times=at_steps([*STEPS, 5]), draws=300, random_seed=1)
     assert found.name == "xi"
     same = prior["xi"].sel(chain=found.from_chain, draw=found.from_draw)
@@ -141,7 +150,7 @@ def test_a_field_read_by_position_takes_the_labels_that_there_are():
 def test_every_form_of_the_future_mean_gives_the_same_draws():
     data = shuffled(grid())
     future = shuffled(grid(1, False)[:2].assign_coords(time=at_steps([5, 6])))
-    idata = make_idata({"posterior": xr.Dataset({"b": (("chain", "draw"), [[1.0, 2], [3, 4]])})})
+    idata = as_result(xr.Dataset({"b": (("chain", "draw"), [[1.0, 2], [3, 4]])}))
     with pm.Model():
         b = pm.Normal("b")
         Field("w", **KM, mean=b * shuffled(grid(2, False)).values, observed=data, padding=0.5)

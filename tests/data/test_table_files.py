@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from pymc_spate._data.tables import from_long
+from pymc_spate import from_long
 
 CLEAN = """\
 date,site,x,y,z

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from pymc_spate._data.tables import from_long, from_space_wide, from_time_wide
+from pymc_spate import from_long, from_space_wide, from_time_wide
 
 DAYS = pd.to_datetime(["2011-01-01", "2011-01-02", "2011-01-13"]).as_unit("ns")
 VALUES = np.array([[1.5, 2.0, 3.0], [4.0, np.nan, 6.0], [7.0, 8.0, 9.25]])

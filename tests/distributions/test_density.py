@@ -9,12 +9,12 @@ import pytest
 import xarray as xr
 from dense import NINE, PAPER, PARAMS, assert_moments, finite_difference
 from graphs import REWRITTEN, interpreted, op_names  # noqa: F401
+from labelled import as_result
 from numpy.testing import assert_allclose
 from pymc.exceptions import ImputationWarning
 from pymc.logprob.utils import ParameterValueError
 
 import pymc_spate as ps
-from pymc_spate._versions import make_idata
 
 pytestmark = [pytest.mark.versions, pytest.mark.usefixtures("interpreted")]
 Field = ps.SPDEAdvectionDiffusion
@@ -38,7 +38,7 @@ def posterior(n, **values):
         )
         for name, value in values.items()
     }
-    return make_idata({"posterior": xr.Dataset(variables, {"chain": [0], "draw": np.arange(n)})})
+    return as_result(xr.Dataset(variables, {"chain": [0], "draw": np.arange(n)}))
 
 
 @pytest.mark.parametrize(

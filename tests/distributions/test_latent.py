@@ -9,10 +9,10 @@ import pytest
 import xarray as xr
 from dense import PARAMS, assert_moments, finite_difference
 from graphs import REWRITTEN, interpreted, op_names  # noqa: F401
+from labelled import as_result
 from numpy.testing import assert_allclose
 
 import pymc_spate as ps
-from pymc_spate._versions import make_idata
 
 pytestmark = [pytest.mark.versions, pytest.mark.usefixtures("interpreted")]
 Field = ps.SPDEAdvectionDiffusion
@@ -142,7 +142,7 @@ def test_forecast_of_a_latent_field_continues_its_last_frame():
     draws = xr.Dataset({"field": (("chain", "draw", "time", "y", "x"), fields)})
     with pm.Model():
         Field("field", **LATENT, mean=2, shape=SHAPE)
-        ahead = ps.forecast_field(make_idata({"posterior": draws}), "field", 2, random_seed=1)
+        ahead = ps.forecast_field(as_result(draws), "field", 2, random_seed=1)
     whole = np.concatenate([VALUES, np.full((2, 3, 4), np.nan)])
     mean, cov = dense.conditional(whole, dense.covariance(LATENT, whole.shape), 0)
     assert_moments(ahead.values[0], 2 + mean[36:], cov[36:, 36:])

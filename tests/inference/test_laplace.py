@@ -1,4 +1,4 @@
-"""Both methods on the plane, against quadrature of the dense Gaussian."""
+"""Both methods under the Vecchia solver, against quadrature of the dense Gaussian."""
 
 from dataclasses import replace
 from itertools import cycle

@@ -15,7 +15,7 @@ import pymc_spate as ps
 from pymc_spate._core.spectrum import ALPHA, GAMMA, RHO1
 from pymc_spate._inference.start import find_start
 from pymc_spate._model.density import density_of
-from pymc_spate._model.model import Latent
+from pymc_spate._model.model import Latent, build, first_domain
 from pymc_spate._pymc.export import to_pymc
 from pymc_spate._pymc.layout import INTERPRETED
 
@@ -134,6 +134,15 @@ def test_density_is_the_samplers(case):
     assert np.ptp(differences) < 1e-6
     slopes = [(target(z + h)[0] - target(z - h)[0]) / 2e-6 for h in 1e-6 * np.eye(len(z))]
     np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-5)
+
+
+def test_the_means_pull_back_is_its_transpose():
+    rng = np.random.default_rng(0)
+    spec = specified(GAPS, formula="~ x + (1 | time)", offset=GAPS.y**2, padding=0.4)
+    model = build(spec, first_domain(spec))
+    theta, d_theta = rng.normal(size=len(spec.labels)), np.zeros(len(spec.labels))
+    model.mean.pull_back(d_mean := rng.normal(size=model.imputed.shape), d_theta)
+    assert d_theta @ theta == pytest.approx(np.vdot(d_mean, model.mean(theta)))
 
 
 def test_the_model_starts_near_the_mode_with_its_gaps_filled():

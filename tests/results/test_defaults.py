@@ -9,13 +9,13 @@ import pymc as pm
 import pytest
 import samples
 import xarray as xr
+from labelled import as_result
 from plane import COLUMNS, QUICK, STILL
 from scipy import stats
 
 import pymc_spate as ps
 from pymc_spate._data.gathering import Gathering
 from pymc_spate._model.joint_prior import joint_prior
-from pymc_spate._versions import make_idata
 
 FAST = QUICK | {"method": "laplace", "draws": 250}
 
@@ -88,7 +88,7 @@ def test_a_forecast_of_ones_own_model_does_not_wrap():
     with pm.Model():
         level = pm.Normal("level")
         ps.SPDEAdvectionDiffusion("w", **MOVING, mean=level, observed=data, padding=0.5)
-        idata = make_idata({"posterior": posterior.assign_coords(chain=[0], draw=[0, 1])})
+        idata = as_result(posterior.assign_coords(chain=[0], draw=[0, 1]))
         draws = ps.predict(idata, "w", 14, kind="latent", draws=200, random_seed=0)
     assert_forgets_what_has_left(draws, data)
     carried = draws.isel(time=0).mean("draw").values[:, 2:] - data.values[-1, :, :-2]
@@ -106,7 +106,7 @@ def test_a_forecast_of_ones_own_model_keeps_its_static_field_and_does_not_wrap()
     with pm.Model():
         options = {"mean": pm.Normal("level"), "observed": data, "padding": 1.2}
         ps.SPDEAdvectionDiffusion("w", **MOVING, **static, **options)
-        ours = ps.predict(make_idata({"posterior": posterior}), "w", 12, draws=draws, random_seed=0)
+        ours = ps.predict(as_result(posterior), "w", 12, draws=draws, random_seed=0)
     ours, cov = ours.values[:, -1].reshape(draws, -1), plane.covariance(MOVING | static, rows)
     weights = np.linalg.solve(cov[past, past], cov[past, 600:])
     sd = np.sqrt(np.diag(cov[600:, 600:] - cov[600:, past] @ weights))

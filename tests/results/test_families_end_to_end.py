@@ -1,4 +1,4 @@
-"""Each linked family from data to predictions, checks, plots and files, against a known truth."""
+"""Each non-Gaussian family from data to predictions, checks, plots and files, against the truth."""
 
 from functools import cache
 

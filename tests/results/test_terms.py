@@ -15,7 +15,6 @@ from samples import specified
 from scipy import optimize
 
 import pymc_spate as ps
-from pymc_spate._model.model import build, first_domain
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 RNG, N = np.random.default_rng(0), 120
@@ -59,15 +58,6 @@ def test_an_offset_is_the_same_as_taking_it_from_the_data():
     assert_allclose(gap, np.tile(new.effort, (4, 1)), atol=1e-5)
     with pytest.raises(ValueError, match="Add a column 'effort' to rows, with zero"):
         fit.predict(rows=new.drop(columns="effort"))
-
-
-def test_the_means_pull_back_is_its_transpose():
-    grid = ps.simulate(dense.PARAMS, (4, 5, 6), 0)["w"].where(RNG.random((4, 5, 6)) > 0.2)
-    spec = specified(grid, formula="~ x + (1 | time)", offset=grid.y**2, padding=0.4)
-    model = build(spec, first_domain(spec))
-    theta, d_theta = RNG.normal(size=len(spec.labels)), np.zeros(len(spec.labels))
-    model.mean.pull_back(d_mean := RNG.normal(size=model.imputed.shape), d_theta)
-    assert d_theta @ theta == pytest.approx(np.vdot(d_mean, model.mean(theta)))
 
 
 def test_trials_reach_the_family_and_only_observations_need_them():

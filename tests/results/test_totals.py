@@ -89,7 +89,7 @@ def test_under_tobit_the_mean_is_that_of_observations_at_new_and_known_stations(
         ("hurdle_gamma", {"shape": 2.0, "presence_level": 0.3, "presence_slope": 1.5}),
     ],
 )
-def test_a_linked_familys_total_is_the_mean_of_observations_with_an_offset(family, own):
+def test_a_non_gaussian_total_is_the_mean_of_observations_with_an_offset(family, own):
     table = HAULS.assign(value=np.exp(HAULS.value).round(), effort=HAULS.x % 1)
     data = ps.from_points(table, **plane.COLUMNS, covariates="effort")
     fixed = plane.MOVING | plane.STATIC | own | {"tau2": 0.3, "station_sd": 0.7, "sigma2": 0.1}

@@ -1,4 +1,4 @@
-"""Fits of stations and rows on the plane: their model, predictions, checks, plots and files."""
+"""Fits under the Vecchia solver: their model, predictions, checks, plots and files."""
 
 import dense
 import matplotlib.pyplot as plt

@@ -94,7 +94,7 @@ def write_read_otherwise(folder):
 
 
 def surveys():
-    """Return the options of fits with a formula, an offset and a linked family, and their data."""
+    """Return the options of fits with a formula, an offset and a log link, and their data."""
     rng = np.random.default_rng(0)
     rows = pd.DataFrame(rng.uniform(0, 1, (60, 4)), columns=["x", "y", "depth", "effort"])
     rows = rows.assign(year=np.arange(60) % 3, gear=rng.choice(["a", "b"], 60))

@@ -215,11 +215,7 @@ class GraphSet(SetPosterior):
 
     @property
     def imputed_share(self) -> float:
-        seen = self.solver.observations.seen
-        if not self.solver.observations.on_grid:
-            return 0.0
-        cells = math.prod(self.solver.domain.shape) * seen.any(axis=(1, 2)).sum()
-        return float(1 - seen.sum() / cells)
+        return self.solver.missing_share
 
 
 def _mean_at(mean: Array, where: LabelledLocations, steps: Array) -> Array:

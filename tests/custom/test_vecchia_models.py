@@ -1,4 +1,4 @@
-"""Stations and rows on the plane, in a user's own model."""
+"""Stations and rows under the Vecchia solver, in a user's own model."""
 
 import dense
 import numpy as np
@@ -7,10 +7,10 @@ import plane
 import pymc as pm
 import pytest
 import xarray as xr
+from labelled import as_result
 from plane import COLUMNS, MOVING, STATIC
 
 import pymc_spate as ps
-from pymc_spate._versions import make_idata
 
 pytestmark = pytest.mark.versions
 FEW = plane.simulated(plane.layout(6, 4))
@@ -25,7 +25,7 @@ def posterior(**variables):
         name: (("chain", "draw", *"ab"[: np.ndim(x)]), np.asarray(x)[None, None])
         for name, x in variables.items()
     }
-    return make_idata({"posterior": xr.Dataset(arrays, {"chain": [0], "draw": [0]})})
+    return as_result(xr.Dataset(arrays, {"chain": [0], "draw": [0]}))
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ def test_predictions_and_checks_are_those_of_the_fit():
         assert ps.checks.posterior_predictive(idata, 3, name="w").shape == (3, 4, 6)
         assert ps.plots.plot_drift(idata, name="w").patches
         many = posterior(level=0.5).posterior["level"].isel(draw=[0] * 300)
-        many = make_idata({"posterior": many.assign_coords(draw=range(300)).to_dataset()})
+        many = as_result(many.assign_coords(draw=range(300)).to_dataset())
         fields = ps.sample_field(many, "w", random_seed=0)
     both, errors = pd.concat([FEW, wanted]), FEW.value - 0.5
     mean, cov = dense.conditional(both.value - 0.5, plane.covariance(plane.ALL, both, False), 0.05)
@@ -136,6 +136,6 @@ def test_default_parameters_bring_the_static_parts_and_sample_as_fit_does():
         ({"like": None, "shape": (3, 4, 4)}, "station_sd cannot go with a grid"),
     ],
 )
-def test_refusals_on_the_plane(options, message):
+def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         ps.SPDEAdvectionDiffusion.dist(**KNOWN | {"like": ROWS} | options)
