@@ -167,7 +167,7 @@ def test_default_parameters_bring_their_flow_and_refuse_another():
     data, flow = carried("shear", (4, 12, 14))
     with pm.Model() as model:
         given = ps.default_parameters(data, drift=flow)
-        assert_allclose([given["mu_x"].eval(), given["mu_y"].eval()], [2, 0], atol=1e-9)
+        assert_allclose([given["mu_x"], given["mu_y"]], [2, 0], atol=1e-9)
         Field("given", **given, observed=data, drift=flow)
         with pm.Model("second"):
             found = ps.default_parameters(data, drift="varying")
@@ -211,6 +211,20 @@ def test_the_model_of_a_fit_does_not_pass_its_frame_off_as_the_map():
         ps.predict(NOTHING, "w", steps=1, model=model)
 
 
+@pytest.mark.filterwarnings("ignore::pymc_spate.DomainWarning")
+def test_whole_fields_are_those_of_the_prediction():
+    with pm.Model():
+        Field("w", **KNOWN, observed=DATA, drift=FLOW)
+        many, how = posterior(30, unused=0.0), {"kind": "latent", "draws": 30, "random_seed": 1}
+        predictions = ps.predict(many, "w", 1, **how), ps.predict(many, "w", **how)
+        forecast = ps.forecast_field(many, "w", 1, random_seed=0)
+        past = ps.sample_field(many, "w", random_seed=0).posterior["w_field"]
+    for whole, predicted in zip((forecast, past), predictions, strict=True):
+        a, b = whole.values[0], predicted.values
+        errors = (a.mean(axis=0) - b.mean(axis=0)) / np.sqrt((a.var(axis=0) + b.var(axis=0)) / 29)
+        assert np.sqrt(np.mean(errors**2)) < 1.5
+
+
 def test_the_tools_that_work_on_the_cells_are_refused():
     with pm.Model() as model:
         with pytest.warns(ps.DomainWarning, match="wraps the map"):
@@ -218,11 +232,6 @@ def test_the_tools_that_work_on_the_cells_are_refused():
         for field in (xi, model["xi_padded"]):
             with pytest.raises(ValueError, match="cannot go with drift="):
                 ps.FFBSStep([field])
-        Field("w", **KNOWN, observed=DATA, drift=FLOW)
-        with pytest.raises(ValueError, match="without drift="):
-            ps.sample_field(NOTHING, "w")
-        with pytest.raises(ValueError, match="without drift="):
-            ps.forecast_field(NOTHING, "w", 1)
         with pytest.raises(TypeError, match="drift is for"):
             ps.SpectralField("own", lambda kx, ky: (1, 0, 1), like=DATA, drift=FLOW)
         with pytest.raises(ValueError, match="replicates"):

@@ -1,6 +1,7 @@
 """Stations and rows under the Vecchia solver, in a user's own model."""
 
 import dense
+import labelled
 import numpy as np
 import pandas as pd
 import plane
@@ -103,18 +104,28 @@ def test_predictions_and_checks_are_those_of_the_fit():
         residuals = ps.checks.residuals(idata, name="w")["residual"]
         assert ps.checks.posterior_predictive(idata, 3, name="w").shape == (3, 4, 6)
         assert ps.plots.plot_drift(idata, name="w").patches
-        many = posterior(level=0.5).posterior["level"].isel(draw=[0] * 300)
-        many = as_result(many.assign_coords(draw=range(300)).to_dataset())
-        fields = ps.sample_field(many, "w", random_seed=0)
     both, errors = pd.concat([FEW, wanted]), FEW.value - 0.5
     mean, cov = dense.conditional(both.value - 0.5, plane.covariance(plane.ALL, both, False), 0.05)
     dense.assert_moments(draws.values, 0.5 + mean[-2:], cov[-2:, -2:] + 0.05 * np.eye(2))
-    dense.assert_moments(fields.values.reshape(300, -1), mean[:-2], cov[:-2, :-2])
     assert terms.sum() == pytest.approx(dense.logp(errors, COV), abs=5e-3)
     assert (residuals**2).sum() == pytest.approx(errors @ np.linalg.solve(COV, errors), abs=0.01)
 
 
 @pytest.mark.long
+def test_the_whole_field_is_drawn_on_a_labelled_box():
+    with pm.Model():
+        ps.SPDEAdvectionDiffusion("w", **KNOWN, observed=ps.from_long(FEW, **COLUMNS))
+        idata = ps.sample_field(labelled.posterior(40, unused=0.0), "w", random_seed=0)
+    cells = {"domain_x": [2, -3], "domain_y": [5]}
+    draws = idata.posterior["w_field"][0, :, -1].isel(cells).squeeze()
+    wanted = pd.DataFrame({"x": draws["domain_x"], "y": float(draws["domain_y"])})
+    both = pd.concat([FEW, wanted.assign(time=FEW.time.max())])
+    covariance = plane.covariance(plane.ALL, both, False)
+    covariance[-2:, -2:] -= plane.ALL["station_sd"] ** 2 * np.eye(2)  # the field has no such effect
+    mean, cov = dense.conditional(both.value, covariance, 0.05)
+    dense.assert_moments(draws.values, mean[-2:], cov[-2:, -2:])
+
+
 def test_default_parameters_bring_the_static_parts_and_sample_as_fit_does():
     data = ps.from_points(plane.simulated(plane.layout(10, 8)), **COLUMNS)
     with pm.Model():

@@ -10,7 +10,7 @@ import xarray as xr
 
 import pymc_spate as ps
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.once, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 
 class Case(NamedTuple):
@@ -100,7 +100,7 @@ def simulated(family, is_grid):
 
 def arguments(case):
     data, _ = simulated(case.family, case.solver == "spectral")
-    options = {"data": data, "family": case.family, "fixed": {"gamma": 1}, "random_seed": 0}
+    options = {"data": data, "family": case.family, "fixed": {"rho1": 0}, "random_seed": 0}
     options |= {"order": case.order, "drift": case.drift, "static": case.static}
     options |= {"spectral": {"padding": 0}, "low_rank": {"n_modes": 21}, "vecchia": {}}[case.solver]
     if case.family == "hurdle":

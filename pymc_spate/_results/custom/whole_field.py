@@ -44,7 +44,7 @@ def sample_field(
         ``idata`` itself. Its posterior gains ``name + "_field"``, shape (chain, draw, T, ny, nx):
         the field, and any static one, without the mean and the noise. It covers the whole padded
         domain. Under the Vecchia approximation that is a box round the data, and under a drift that
-        varies, the map.
+        varies, the map. Those two are labelled in the data's coordinates.
     """
     posterior = GraphPosterior(idata, name, model)
     values = _draw_fields(posterior, posterior.data.steps, random_seed)
@@ -138,8 +138,8 @@ def _domain_shape(solver: Solver) -> tuple[int, int]:
 def _whole_domain(solver: Solver, steps: Array) -> Locations:
     shape, positions = _domain_shape(solver), None
     if not isinstance(solver, KalmanSolver):
-        y, x = np.indices(shape).reshape(2, -1) * np.array(solver.domain.spacing)[:, None]
-        positions = x, y
+        x, y = np.meshgrid(solver.domain.coords["x"], solver.domain.coords["y"])
+        positions = solver.locate(x.ravel(), y.ravel())
     return solver.locations(steps, shape, positions, False)
 
 
@@ -185,6 +185,8 @@ def _label(posterior: GraphPosterior, values: Array, time: str | None = None) ->
     stored = posterior.replay.posterior.coords
     coords = {dim: np.array(model.coords[dim]) for dim in dims if model.coords.get(dim)}
     coords |= {dim: stored[dim].values for dim in dims if dim in stored}
+    if not _is_series(posterior.solver) and "domain_x" in dims:
+        coords |= {f"domain_{axis}": x for axis, x in posterior.solver.domain.coords.items()}
     return xr.DataArray(values, dims=dims, coords=coords)
 
 

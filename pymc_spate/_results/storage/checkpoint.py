@@ -48,7 +48,8 @@ class Checkpoint:
         runs = None
         if files.exists(self.path):
             saved = record.read(self.path)
-            self._require("another hurdle=", len(saved.runs) == len(specs))
+            hurdle = "hurdle='separate'" if len(saved.runs) > 1 else "a single field"
+            self._require(hurdle, len(saved.runs) == len(specs))
             runs = []
             for run, spec in zip(saved.runs, specs, strict=True):
                 old, spec = (

@@ -29,7 +29,7 @@ def resumable(run: Chains) -> Chains:
     with serial_blas():
         for _ in range(_ROUNDS):
             start = _settled(start.measured(), rng)
-        method = Laplace(1) if run.sampler.method == "laplace" else MCMC(1)
+        method = Laplace(1) if run.sampler.method == "laplace" else MCMC(1, tune=run.sampler.tune)
         seeds = np.random.SeedSequence(rng.integers(2**63)).spawn(len(run.states))
         sampler, states = method.set_up(start, seeds)
     return replace(run, sampler=sampler, states=states)
