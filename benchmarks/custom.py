@@ -2,7 +2,8 @@
 
 python benchmarks/custom.py sydney_radar.nc
 
-Both have the default priors but for the damping. Compiling is left out of the times.
+Both have no static field, and the default priors but for the damping. Compiling is left out of the
+times.
 """
 
 import argparse
@@ -24,7 +25,8 @@ COLUMNS = ["ps.fit", "own", "ratio", "R-hat", "drift apart, in sd"]
 
 def bundled(data, padding, **options):
     start = time.perf_counter()
-    fit = ps.fit(data, priors={"zeta": pm.Exponential.dist(2)}, padding=padding, **options)
+    priors = {"zeta": pm.Exponential.dist(2)}
+    fit = ps.fit(data, priors=priors, padding=padding, static=False, **options)
     return fit.idata.posterior, time.perf_counter() - start
 
 

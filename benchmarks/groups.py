@@ -6,6 +6,7 @@ python benchmarks/groups.py --method mcmc --family poisson --rows 3000
 
 import argparse
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -42,7 +43,8 @@ def main():
     options = {"family": args.family, "method": args.method, "cores": 1, "random_seed": 1}
     options |= {"progressbar": False, "chains": 2, "draws": 100 if args.method == "mcmc" else 2000}
     warm_up = options | {"draws": 2, "tune": 2}
-    ps.fit(survey(300, 100, args.family)[0], formula="~ (1 | group)", **warm_up)
+    with warnings.catch_warnings(action="ignore"):
+        ps.fit(survey(300, 100, args.family)[0], formula="~ (1 | group)", **warm_up)
 
     rows = {}
     for levels in args.levels:

@@ -21,13 +21,14 @@ def grid(n_times, side, gaps=0.0, same_field=False):
     data = ps.simulate(truth, (n_times, side, side), random_seed=1)["w"]
     for frame, rng in zip(data.values, np.random.default_rng(1).spawn(n_times), strict=True):
         frame[rng.random(frame.shape) < gaps] = np.nan
-    return data, {"padding": 0}
+    return data, {"padding": 0, "static": False}  # so that every size has the same model
 
 
 def radar(n_times, side):
     """A disc, fitted by the Laplace method with its default padding."""
     data, _ = grid(n_times, side)
-    return data.where(np.hypot(data.x - 0.5, data.y - 0.5) < 0.5), {"method": "laplace"}
+    disc = data.where(np.hypot(data.x - 0.5, data.y - 0.5) < 0.5)
+    return disc, {"method": "laplace", "static": False}
 
 
 def stations(n_times, count):

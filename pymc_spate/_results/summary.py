@@ -48,8 +48,10 @@ def convergence_warnings(
     each = mixing.of_free(model, draws)
     if poor := [name for name, (n, r) in each.items() if not (n >= LEAST_ESS and r <= MAX_R_HAT)]:
         ess, r_hat = np.array([each[name] for name in poor]).T
+        vectors = {str(entry): entry.name for entry in model.spec.effects}
+        names = dict.fromkeys(vectors.get(label, label) for label in poor)  # each term once
         yield ConvergenceWarning(
-            f"The chains have not converged for {', '.join(poor)}: R-hat is up to "
+            f"The chains have not converged for {', '.join(names)}: R-hat is up to "
             f"{r_hat.max():.3f} (should be below {MAX_R_HAT}), and there are as few as "
             f"{ess.min():.0f} effective draws (should be over {LEAST_ESS}). Do not rely on these "
             "estimates yet. Draw more with fit.extend(), or fix what the data cannot determine."

@@ -95,6 +95,12 @@ def test_the_groups_spread_has_the_dense_marginal_posterior(levels):
     dense.assert_matches_quadrature(exact.idata.posterior["sd_g"].values, grid, logp)
 
 
+def test_a_warning_of_short_chains_names_a_term_once_and_not_each_level():
+    short = KNOWN | {"method": "mcmc", "draws": 10, "tune": 5}
+    with pytest.warns(ps.ConvergenceWarning, match="for intercept, sd_vessel, effect_vessel: R"):
+        ps.fit(read(ROWS), formula="~ (1 | vessel)", **short)
+
+
 def test_a_new_level_has_one_fresh_effect_for_all_its_rows(fit):
     new = ROWS.iloc[[0] * 4].assign(vessel=[0, 77, 77, 78])
     draws = fit.predict(rows=new, kind="latent", draws=300, random_seed=0).values
