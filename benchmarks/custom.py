@@ -20,7 +20,7 @@ from measure import show
 import pymc_spate as ps
 
 NAMES = ["rho0", "sigma2", "zeta", "rho1", "gamma", "mu_x", "mu_y", "tau2", "intercept"]
-COLUMNS = ["ps.fit", "own", "ratio", "R-hat", "drift apart, in sd"]
+COLUMNS = ["ps.fit", "custom", "ratio", "R-hat", "drift apart, in sd"]
 
 
 def bundled(data, padding, **options):
@@ -30,7 +30,7 @@ def bundled(data, padding, **options):
     return fit.idata.posterior, time.perf_counter() - start
 
 
-def own(data, padding, **options):
+def custom(data, padding, **options):
     start = time.perf_counter()
     with pm.Model():
         theta = ps.default_parameters(data, zeta=pm.Exponential.dist(2))
@@ -42,10 +42,10 @@ def own(data, padding, **options):
 
 
 def compare(data, padding, options):
-    for run in (bundled, own):  # fills the caches
+    for run in (bundled, custom):  # fills the caches
         run(data, padding, **options | {"draws": 2, "tune": 2, "chains": 1})
     (theirs, their_time), (ours, our_time) = (
-        run(data, padding, **options) for run in (bundled, own)
+        run(data, padding, **options) for run in (bundled, custom)
     )
     rates = [
         min(float(az.ess(draws[name].values)) for name in NAMES) / seconds

@@ -89,11 +89,11 @@ def latent_values(truth, on_grid, rng):
 
 def quantiles(family, seed, priors, method):
     """Return where each true value falls among one fit's draws, and whether the fit warned."""
-    (own, sample), on_grid = FAMILIES[family], seed % 2 == 0
+    (of_family, sample), on_grid = FAMILIES[family], seed % 2 == 0
     rng = np.random.default_rng([seed, [*FAMILIES].index(family)])
-    truth = {name: true_value(name, *law, rng) for name, law in (FIELD | own).items()}
+    truth = {name: true_value(name, *law, rng) for name, law in (FIELD | of_family).items()}
     w = latent_values(truth, on_grid, rng)
-    data = w.copy(data=1.0 * sample(w.values, *(truth[name] for name in own), rng))
+    data = w.copy(data=1.0 * sample(w.values, *(truth[name] for name in of_family), rng))
     data.values[rng.random(w.shape) < 0.15] = data.values.flat[0] = np.nan
     options = {"draws": 150, "tune": 40, "chains": 1, "cores": 1, "random_seed": rng}
     options |= {"padding": 0} if on_grid else {}
@@ -105,7 +105,7 @@ def quantiles(family, seed, priors, method):
     draws = {n: fit.idata.posterior[n].values[0, :: 5 if method == "mcmc" else 1] for n in priors}
     ranks = {name: rank(draws[name], truth[name], rng) for name in priors}
     latent = fit.predict(kind="latent", draws=19, random_seed=rng, cores=1).values.reshape(19, -1)
-    warned = any(issubclass(own.category, ps.ConvergenceWarning) for own in caught)
+    warned = any(issubclass(warning.category, ps.ConvergenceWarning) for warning in caught)
     return ranks | {"latent": rank(latent[:, 0], w.values.flat[0], rng)}, warned
 
 

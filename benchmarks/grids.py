@@ -63,8 +63,8 @@ def main():
         warnings.simplefilter("ignore")
         ps.fit(data[: args.frames], draws=12, tune=2, chains=1, **options)
     before, rows, tables = released_seconds(args), {}, {}
-    for name, own in METHODS.items():
-        rows[name], tables[name] = measure(data, args.frames, **options, **own)
+    for name, of_method in METHODS.items():
+        rows[name], tables[name] = measure(data, args.frames, **options, **of_method)
         rows[name]["times faster"] = before / rows[name]["seconds"]
     show("Targets: 20 and 4 times faster, with the same CRPS to 1%.", rows)
     fast, exact = tables.values()

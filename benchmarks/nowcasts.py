@@ -85,10 +85,13 @@ def power(frames, cells):
 
 
 def scores(members, truth, cells):
-    own, true = members[:, cells], truth[cells]
+    forecast, true = members[:, cells], truth[cells]
     crps = [fair_crps(members[:, i, at], truth[i, at]) for i, at in enumerate(cells)]
-    looks = (own >= WET).mean() / (true >= WET).mean(), *power(members, cells) / power(truth, cells)
-    return [*crps, coverage(own, true), own.mean() / true.mean(), *looks]
+    looks = (
+        (forecast >= WET).mean() / (true >= WET).mean(),
+        *power(members, cells) / power(truth, cells),
+    )
+    return [*crps, coverage(forecast, true), forecast.mean() / true.mean(), *looks]
 
 
 def draw(path, truth, forecasts):
@@ -147,7 +150,9 @@ def main():
         pictures = (args.pictures and args.pictures / f"{path.stem}_{n}" for n in args.origins)
         pairs = zip(args.origins, pictures, strict=True)
         found = [compare(read(path), origin, has_peer, picture) for origin, picture in pairs]
-        means = {name: np.mean([own[name] for own in found], axis=0) for name in found[0]}
+        means = {
+            name: np.mean([at_origin[name] for at_origin in found], axis=0) for name in found[0]
+        }
         unit = np.ones(len(names))
         unit[: len(LEADS)] = means.get("STEPS", unit)[: len(LEADS)]
         for name, mean in means.items():

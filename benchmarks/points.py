@@ -105,7 +105,7 @@ def measure(tool, train, test, family, method):
     """Return the scores, the processor seconds and the process's peak GB, after a warm-up."""
     with threadpool_limits(1):
         small = split(simulate(160, False, steps=8))
-        tool(*(own.assign(value=own["value"].clip(0)) for own in small), family, "laplace")
+        tool(*(part.assign(value=part["value"].clip(0)) for part in small), family, "laplace")
         start = time.process_time()
         draws = tool(train, test, family, method)
         seconds = time.process_time() - start

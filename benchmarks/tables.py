@@ -32,8 +32,8 @@ def main():
         seconds = {
             name: min(timeit.repeat(job, "gc.enable()", number=1)) for name, job in work.items()
         }
-    for name, own in seconds.items():
-        print(f"{name:24} {own:5.2f} s {own / seconds['pandas.read_csv']:5.1f} times")
+    for name, taken in seconds.items():
+        print(f"{name:24} {taken:5.2f} s {taken / seconds['pandas.read_csv']:5.1f} times")
 
 
 if __name__ == "__main__":

@@ -29,12 +29,12 @@ def modes(shape, spacing, n_modes=None):
     found = {}
     for j in range(ny // 2, -((ny + 1) // 2), -1):
         for i in range(nx // 2, -((nx + 1) // 2), -1):
-            own, conjugate = (i % nx, j % ny), (-i % nx, -j % ny)
+            wave, conjugate = (i % nx, j % ny), (-i % nx, -j % ny)
             if conjugate not in found:
-                found[own] = (
+                found[wave] = (
                     2 * np.pi * i / (nx * dx),
                     2 * np.pi * j / (ny * dy),
-                    own == conjugate,
+                    wave == conjugate,
                 )
     every = list(found.values())
     lengths = sorted(np.hypot(kx, ky) for kx, ky, lone in every for _ in range(2 - lone))

@@ -42,7 +42,10 @@ def carried(name, shape=(10, 48, 56), seed=0, noise=0.05, **params):
     values = frames + noise * np.random.default_rng(seed).normal(size=shape)
     data = xr.DataArray(values, coords, ("time", "y", "x"), "w")
     frame = data.isel(time=0, drop=True)
-    u, v = (frame.copy(data=2 * own).assign_attrs(units="km per 5 min") for own in velocity(x, y))
+    u, v = (
+        frame.copy(data=2 * component).assign_attrs(units="km per 5 min")
+        for component in velocity(x, y)
+    )
     return data, xr.Dataset({"mu_x": u, "mu_y": v})
 
 

@@ -23,8 +23,8 @@ def signature(function):
 
 def members(cls):
     """Yield the public members that this package defines, and the constructor."""
-    own = [base for base in cls.__mro__ if base.__module__.startswith("pymc_spate")]
-    for name in {name for base in own for name in vars(base)}:
+    our_bases = [base for base in cls.__mro__ if base.__module__.startswith("pymc_spate")]
+    for name in {name for base in our_bases for name in vars(base)}:
         if not name.startswith("_") or name in ("__init__", "__new__"):
             member = getattr(cls, name)
             ours = inspect.isroutine(member) and "pymc_spate" in str(member.__module__)
@@ -42,12 +42,13 @@ def describe():
             value, path = getattr(module, name), f"ps{suffix}.{name}"
             names[path] = signature(value) if inspect.isfunction(value) else None
             if inspect.isclass(value):
-                names |= {f"{path}.{member}": own for member, own in members(value)}
+                names |= {f"{path}.{member}": found for member, found in members(value)}
                 builtin = [base for base in value.__mro__ if base.__module__ == "builtins"]
                 names |= {f"{path} is a {base.__name__}": None for base in builtin[:-1][:1]}
     return names
 
 
 if __name__ == "__main__":
-    lines = (f"{json.dumps(name)}: {json.dumps(own)}" for name, own in sorted(describe().items()))
+    described = sorted(describe().items())
+    lines = (f"{json.dumps(name)}: {json.dumps(found)}" for name, found in described)
     print("{\n" + ",\n".join(lines) + "\n}")

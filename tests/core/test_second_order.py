@@ -62,10 +62,10 @@ def test_several_blocks_of_modes(options):
 def test_no_inertia_is_the_first_order(inertia, within):
     shape = (5, 20, 18)
     values = np.random.default_rng(2).normal(size=shape)
-    own = value_and_gradient(second(shape, dt=DT, seen=SEEN), values, np.append(THETA, inertia))
+    found = value_and_gradient(second(shape, dt=DT, seen=SEEN), values, np.append(THETA, inertia))
     first = value_and_gradient(grid(shape, dt=DT, seen=SEEN), values, THETA)
-    assert own[0] == pytest.approx(first[0], rel=within)
-    assert_allclose(own[1][:9], first[1], rtol=100 * within)
+    assert found[0] == pytest.approx(first[0], rel=within)
+    assert_allclose(found[1][:9], first[1], rtol=100 * within)
 
 
 @pytest.mark.parametrize("change", [{9: -0.1}, {9: np.nan}, {8: -1.0}, {0: -1.0}, {2: 0.0}])
@@ -95,10 +95,10 @@ def test_the_products_and_prior_draws(static):
     model = gaussian(second(shape, static, dt=DT), WHOLE)
     cov, products = covariance(WHOLE, shape, static, dt=DT), GridProducts(model, shape)
     values = rng.normal(size=shape)
-    own, flat = products.inward(values), values.ravel()
-    score = products.outward(products.score(own)) / model.floor
+    inner, flat = products.inward(values), values.ravel()
+    score = products.outward(products.score(inner)) / model.floor
     assert_allclose(score.ravel(), -np.linalg.solve(cov, flat), atol=1e-4)
-    product = products.outward(products.covariance(own)) * model.floor
+    product = products.outward(products.covariance(inner)) * model.floor
     assert_allclose(product.ravel(), cov @ flat, atol=1e-4)
     assert_moments([model.draw(rng) for _ in range(3000)], 0, cov)
     draws = [products.outward(products.smooth(rng)) for _ in range(3000)]

@@ -36,7 +36,7 @@ def test_the_priors_are_those_of_fit():
     assert tuple(theta) == dense.NINE
     rng = np.random.default_rng(0)
     point = {name: x + rng.normal(0, 0.3, x.shape) for name, x in bundled.initial_point().items()}
-    ours, theirs = (own.point_logps(point, 9) | {"intercept": 0} for own in (model, bundled))
+    ours, theirs = (graph.point_logps(point, 9) | {"intercept": 0} for graph in (model, bundled))
     assert ours == pytest.approx(theirs)
 
 

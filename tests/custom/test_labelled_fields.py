@@ -182,5 +182,5 @@ def test_replicates_add_up_with_their_own_gaps_and_parameters():
     with pm.Model() as model:
         Field("w", **KM | {"mu_x": pm.Normal("east", shape=2)}, observed=data, padding=0.5)
     covs = (grid_covariance(KM | {"mu_x": east}) for east in (2, -1))
-    expected = sum(dense.logp(own, cov) for own, cov in zip(data, covs, strict=True))
+    expected = sum(dense.logp(replicate, cov) for replicate, cov in zip(data, covs, strict=True))
     assert_allclose(integrated_logp(model, east=np.array([2.0, -1])), expected, rtol=1e-9)

@@ -196,11 +196,11 @@ def test_replicates_are_predicted_from_their_own_data_and_parameters():
     assert found.dims == ("draw", *data.dims)
     assert (errors["residual"].isnull() == data.isnull()).all()
     for storm, east in zip("ab", (2.0, -1.0), strict=True):
-        own, params = data.sel(storm=storm), KM | {"mu_x": east}
+        of_storm, params = data.sel(storm=storm), KM | {"mu_x": east}
         cov = grid_covariance(params, [*STEPS, 5], noise=False)
-        expected = given(on_steps(own, [*STEPS, 5]), cov, KM["tau2"], 4)
+        expected = given(on_steps(of_storm, [*STEPS, 5]), cov, KM["tau2"], 4)
         assert_moments(found.sel(storm=storm).values, *expected)
-        assert_allclose(terms.sel(storm=storm).sum(), dense.logp(own, grid_covariance(params)))
+        assert_allclose(terms.sel(storm=storm).sum(), dense.logp(of_storm, grid_covariance(params)))
 
 
 def test_replicates_at_stations_have_their_own_gaps():
@@ -215,8 +215,8 @@ def test_replicates_at_stations_have_their_own_gaps():
 
     logp, terms, found = results(data)
     assert_allclose(logp, terms.sum())
-    for storm, own in enumerate(data):
-        logp, _, alone = results(own)
+    for storm, of_storm in enumerate(data):
+        logp, _, alone = results(of_storm)
         assert_allclose(terms[0, 0, storm].sum(), logp)
         apart = found[:, storm].mean("draw") - alone.mean("draw")
         assert (abs(apart) < 4 * alone.std("draw") * np.sqrt(2 / 400)).all()
@@ -290,7 +290,7 @@ def test_checks_and_plots_agree_with_those_of_a_fit(make):
     assert_allclose(axes[0].lines[-2].get_xydata(), axes[1].lines[-2].get_xydata())
     if make is stations:  # where nothing is imputed
         xr.testing.assert_allclose(errors, ps.checks.residuals(fit))
-    ours, fits = (ps.checks.score(own, data) for own in (found, fit.predict(**DRAWS)))
+    ours, fits = (ps.checks.score(drawn, data) for drawn in (found, fit.predict(**DRAWS)))
     assert_allclose(ours[:2], fits[:2], rtol=0.05)  # each has a Monte Carlo error of 1%
     assert len(ps.plots.plot_predictive(new.posterior_predictive["w"], data)) == 6
     assert len(ps.plots.plot_residuals(errors)) == 3

@@ -45,7 +45,7 @@ def test_the_c_backend_leaves_no_loop_to_python():
     assert not any(isinstance(node.op, Blockwise) for node in nodes)
 
     def logp(east):
-        covs = (dense.covariance(PARAMS | {"mu_x": own}, (3, 3, 4)) for own in east)
+        covs = (dense.covariance(PARAMS | {"mu_x": drift}, (3, 3, 4)) for drift in east)
         return sum(map(dense.logp, VALUES, covs))
 
     assert_allclose(function(east)[0], logp(east), rtol=1e-10)

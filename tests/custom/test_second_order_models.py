@@ -42,11 +42,11 @@ def test_the_density_of_replicates_and_its_gradient(static):
     point = {"inertia": 0.7, "sigma2": 0.6, "rho1": 0.1, "mu_x": 0.1, "tau2": 0.07, "dt": 0.9}
     point |= {"mean": 0.4} | static
     with pm.Model() as model:
-        own = {name: pm.Flat(name) for name in point}
-        own["inertia"] *= np.array([1, 3])
-        own["dt"] *= DT
-        own["mu_x"] *= DT
-        Field("w", **SECOND | own, observed=VALUES)
+        free = {name: pm.Flat(name) for name in point}
+        free["inertia"] *= np.array([1, 3])
+        free["dt"] *= DT
+        free["mu_x"] *= DT
+        Field("w", **SECOND | free, observed=VALUES)
 
     def exact(x):
         p = SECOND | dict(zip(point, x, strict=True)) | {"mu_x": x[3] * DT}
@@ -80,7 +80,7 @@ def test_backends_agree(mode):
     pytest.importorskip(mode.lower())
     with pm.Model() as model:
         Field("w", **SECOND | {"inertia": pm.Flat("inertia", shape=2)}, observed=VALUES)
-    found, expected = (density(model, own)([0.5, 2.0]) for own in (mode, None))
+    found, expected = (density(model, backend)([0.5, 2.0]) for backend in (mode, None))
     assert_allclose(np.hstack(found), np.hstack(expected), 1e-9)
     draws = pm.draw(Field.dist(**SECOND, shape=SHAPE), 600, random_seed=0, mode=mode)
     assert_moments(draws, 0, covariance())
@@ -224,7 +224,9 @@ def test_the_assigned_steps_find_the_exact_posterior():
         idata = pm.sample(400, tune=60, random_seed=0, **QUICK)
     assert "tree_depth" not in idata.sample_stats
     x = np.linspace(-6, 5, 100)
-    logp = [dense.logp(0.5 * data, grid_covariance(KM | {"inertia": own})) for own in np.exp(x)]
+    logp = [
+        dense.logp(0.5 * data, grid_covariance(KM | {"inertia": inertia})) for inertia in np.exp(x)
+    ]
     dense.assert_matches_quadrature(idata.posterior["x"].values, x, logp - x**2 / 2)
 
 

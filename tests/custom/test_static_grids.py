@@ -24,9 +24,9 @@ def covariance(sd=0.8, reach=0.3, shape=SHAPE, noise=True, **change):
 def test_the_density_of_replicates_and_its_gradient_are_the_dense_ones():
     point = {"static_sd": 0.8, "static_range": 0.3, "mu_x": 0.1, "tau2": 0.07, "mean": 0.4}
     with pm.Model() as model:
-        own = {name: pm.Flat(name) for name in point}
-        own["static_sd"] *= np.array([1, 2])
-        ps.SPDEAdvectionDiffusion("w", **PARAMS | own, observed=VALUES)
+        free = {name: pm.Flat(name) for name in point}
+        free["static_sd"] *= np.array([1, 2])
+        ps.SPDEAdvectionDiffusion("w", **PARAMS | free, observed=VALUES)
 
     def exact(x):
         each = (covariance(k * x[0], x[1], mu_x=x[2], tau2=x[3]) for k in (1, 2))

@@ -54,9 +54,9 @@ def test_the_density_is_the_fits_however_the_mean_and_the_data_are_given(drift, 
     data, hills = turned(GAPPY), turned(HILLS).values
     for is_constant in (True, False):
         with pm.Model() as model:
-            own = hills if is_constant else pm.Data("hills", hills)
+            covariate = hills if is_constant else pm.Data("hills", hills)
             observed = data if is_constant else pm.Data("values", data.fillna(99).values)
-            theta = KNOWN | more | {"mu_x": 0.1, "mu_y": -0.2, "mean": 0.3 + 2 * own}
+            theta = KNOWN | more | {"mu_x": 0.1, "mu_y": -0.2, "mean": 0.3 + 2 * covariate}
             Field("w", **theta, observed=observed, like=data, padding=0.25, drift=drift)
         start = model.initial_point()["w_unobserved"]
         assert model.compile_logp()({"w_unobserved": start + residuals}) == pytest.approx(wanted)
@@ -98,8 +98,8 @@ def test_uniform_winds_are_a_constant_drift(how):
         found.append(pm.draw(w, random_seed=0))
         if how == "observed":
             found.append(model.compile_logp()(model.initial_point()))
-    for own, other in zip(found[: len(found) // 2], found[len(found) // 2 :], strict=True):
-        assert_allclose(own, other, atol=1e-7)
+    for one, other in zip(found[: len(found) // 2], found[len(found) // 2 :], strict=True):
+        assert_allclose(one, other, atol=1e-7)
 
 
 def test_predictions_are_those_of_a_fit():
@@ -114,15 +114,15 @@ def test_predictions_are_those_of_a_fit():
     wanted = fit.predict(**request)
     with pm.Model():
         Field("w", **KNOWN, mean=2 * HILLS, observed=turned(GAPPY), padding=0.25, drift=FLOW)
-        own = ps.predict(NOTHING, "w", **request)
+        custom = ps.predict(NOTHING, "w", **request)
         few = request | {"draws": 2}
         at = {"x": DATA["x"].values[[3, 10, 9]], "y": DATA["y"].values[[5, 7, 1]]}
         whole, points = ps.predict(NOTHING, "w", **few), ps.predict(NOTHING, "w", points=at, **few)
         rows = pd.DataFrame(at | {"time": few.pop("times")})
         rows = ps.predict(NOTHING, "w", rows=rows, mean=0.0, **few)
-    error = (own.mean("draw") - wanted.mean("draw")) / wanted.std("draw")
+    error = (custom.mean("draw") - wanted.mean("draw")) / wanted.std("draw")
     assert rms(error) < 1.3 * np.sqrt(2 / 60)
-    assert_allclose((own.std("draw") / wanted.std("draw")).mean(["x", "y"]), 1, atol=0.1)
+    assert_allclose((custom.std("draw") / wanted.std("draw")).mean(["x", "y"]), 1, atol=0.1)
     cells = {name: xr.DataArray(x, dims="point") for name, x in at.items()}
     assert_allclose(points, whole.sel(cells), atol=1e-9)
     assert_allclose(rows, np.diagonal((whole - 2 * HILLS).sel(cells), 0, 1, 2), atol=1e-9)

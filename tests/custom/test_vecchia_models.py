@@ -35,10 +35,10 @@ def posterior(**variables):
 )
 def test_the_density_and_its_gradient_are_the_dense_ones(data, mode):
     with pm.Model() as model:
-        own = {name: pm.Flat(name) + KNOWN[name] for name in ("mu_x", "station_sd")}
+        free = {name: pm.Flat(name) + KNOWN[name] for name in ("mu_x", "station_sd")}
         slope = pm.Flat("slope")
         mean = slope * data.x.broadcast_like(data).transpose(*data.dims).values
-        ps.SPDEAdvectionDiffusion("w", **KNOWN | own, mean=mean, observed=data)
+        ps.SPDEAdvectionDiffusion("w", **KNOWN | free, mean=mean, observed=data)
 
     def exact(x):
         p = plane.ALL | {"mu_x": 13 + x[0], "station_sd": 0.3 + x[1]}

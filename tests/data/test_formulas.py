@@ -78,7 +78,9 @@ def test_bases_span_the_constant_once(formula):
     columns = np.vstack(
         [np.ones((int(spec.observed.predictors.intercept), N)), spec.observed.columns]
     )
-    ranks = [np.linalg.matrix_rank(own) for own in (columns, np.vstack([columns, np.ones(N)]))]
+    ranks = [
+        np.linalg.matrix_rank(matrix) for matrix in (columns, np.vstack([columns, np.ones(N)]))
+    ]
     assert ranks == [len(columns)] * 2
 
 

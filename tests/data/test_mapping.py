@@ -95,7 +95,7 @@ def test_a_total_is_over_true_areas(name, known_by):
 )
 def test_other_ways_to_state_a_mapping(crs):
     data = projected(*MAPS["Mercator"])
-    areas = [kriged(own).total(**SEEDED)["area"] for own in (data, data.assign_coords(crs=crs))]
+    areas = [kriged(given).total(**SEEDED)["area"] for given in (data, data.assign_coords(crs=crs))]
     assert_allclose(*areas)
 
 

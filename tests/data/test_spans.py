@@ -60,7 +60,7 @@ def test_a_rate_by_the_month_is_converted_by_that_month():
     daily = GRID.assign_coords(time=EDGES[:6]).assign_attrs(units="mm/day")
     monthly = (daily * DAYS[:6, None, None]).assign_attrs(units="mm/month")
     fit = kriged(daily)
-    assert_allclose(*(fit.predict(1, data=own, **SEEDED) for own in (monthly, daily)))
+    assert_allclose(*(fit.predict(1, data=given, **SEEDED) for given in (monthly, daily)))
     assert ps.checks.score(monthly, daily)["rmse"] < 1e-12
 
 

@@ -36,13 +36,16 @@ def gaussian_model(*forms):
     """The same model in the integrated form, the latent form or both, side by side."""
     with pm.Model(coords=COORDS) as model:
         for form in forms:
-            own = {"sigma2": pt.exp(pm.Normal(f"{form}_scale")), "mean": pm.Normal(f"{form}_level")}
+            free = {
+                "sigma2": pt.exp(pm.Normal(f"{form}_scale")),
+                "mean": pm.Normal(f"{form}_level"),
+            }
             if form == "integrated":
                 data = pm.Data("data", DATA, dims=DIMS)
-                Field("w", **KNOWN, **own, tau2=NOISE, observed=data, dims=DIMS)
+                Field("w", **KNOWN, **free, tau2=NOISE, observed=data, dims=DIMS)
             else:
                 hint = pm.Data("hint", HINTS[0])
-                field = Field("field", **KNOWN, **own, noise_hint=hint, dims=DIMS)
+                field = Field("field", **KNOWN, **free, noise_hint=hint, dims=DIMS)
                 pm.Normal("seen", field, NOISE**0.5, observed=DATA, dims=DIMS)
     return model
 

@@ -156,8 +156,8 @@ def test_a_batch_is_independent_fields():
     value, gradient = pytensor.function([zeta], [density, pt.grad(density.sum(), zeta)])(point)
 
     def expected(i, j, zeta):
-        own = PARAMS | {"zeta": zeta, "mu_x": drift[i, 0], "mu_y": zeta / 3}
-        return dense.logp(values[i, j] - zeta, dense.covariance(own, SHAPE))
+        of_replicate = PARAMS | {"zeta": zeta, "mu_x": drift[i, 0], "mu_y": zeta / 3}
+        return dense.logp(values[i, j] - zeta, dense.covariance(of_replicate, SHAPE))
 
     assert_allclose(value, [[expected(i, j, point[j]) for j in range(4)] for i in (0, 1)], 1e-9)
     first = finite_difference(lambda z: expected(0, 0, z[0]) + expected(1, 0, z[0]), point[:1])
@@ -309,8 +309,8 @@ def test_own_spectrum_reproduces_the_spde_with_gradients():
         return x[1] + 0.01 * (kx**2 + ky**2), x[2] * np.array([[1], [-2]]) * kx, variance
 
     def expected(x):
-        own = {"sigma2": x[0], "zeta": x[1], "mu_x": [x[2], -2 * x[2]], "mu_y": 0}
-        params = PARAMS | own | {"rho1": 0.1, "gamma": 1}
+        varied = {"sigma2": x[0], "zeta": x[1], "mu_x": [x[2], -2 * x[2]], "mu_y": 0}
+        params = PARAMS | varied | {"rho1": 0.1, "gamma": 1}
         return dense.logp(VALUES, dense.covariance(params, SHAPE))
 
     density = pm.logp(ps.SpectralField.dist(spectrum, tau2=0.05, shape=SHAPE), VALUES)

@@ -88,7 +88,10 @@ def test_laplace_is_near_the_exact_method_where_a_plain_gaussian_is_not(frames, 
     )
     # One such fit has a Monte Carlo error of up to 0.3 standard deviations, so three are pooled.
     each = [ps.fit(data, **FAST | options | {"random_seed": seed}) for seed in (1, 2, 3)]
-    fast = {name: np.ravel([own.idata.posterior[name] for own in each]) for name in NAMES}
+    fast = {
+        name: np.ravel([approximate.idata.posterior[name] for approximate in each])
+        for name in NAMES
+    }
     exact = ps.fit(data, **FAST | options | {"method": "mcmc", "draws": 500}).idata.posterior
     for name in NAMES:
         for level in (0.1, 0.5, 0.9):

@@ -85,8 +85,10 @@ def test_slopes_and_curvatures_are_finite_differences(name, p):
 @extreme
 def test_constants_are_smooth_enough_to_difference(name, p):
     family = drawn(name, p)[0]
-    for own in p:
-        values = [family.constants(p | {own: p[own] * (1 + k * 1e-9)}) for k in range(12)]
+    for parameter in p:
+        values = [
+            family.constants(p | {parameter: p[parameter] * (1 + k * 1e-9)}) for k in range(12)
+        ]
         assert (np.abs(np.diff(values, 3, axis=0)) < 2e-12 * (1 + np.abs(values[0]))).all()
 
 
@@ -122,10 +124,10 @@ def test_draws_have_the_stated_mean_and_variance(name, p):
 def test_the_pymc_variable_has_the_same_density(name, p):
     family, w = drawn(name, p)
     with pm.Model() as model:
-        free = {own: pm.Flat(own) for own in p}
+        free = {parameter: pm.Flat(parameter) for parameter in p}
         kind, arguments = family.as_pymc(pm.Flat("w", shape=len(w)), free)
         getattr(ps if kind == "Tweedie" else pm, kind)("y", **arguments, observed=family.values)
-    point = {"w": w} | {own: np.array(value) for own, value in p.items()}
+    point = {"w": w} | {parameter: np.array(value) for parameter, value in p.items()}
     logp = model.compile_logp(model["y"], sum=False)(point)[0]
     assert_allclose(logp, family.log_density(w, p), rtol=0, atol=1e-8)
     assert_allclose(model.compile_dlogp([model["w"]])(point), family.terms(w, p)[1], atol=1e-7)
@@ -243,16 +245,16 @@ def test_the_posterior_mode_does_not_follow_the_unit(family):
         spec = specified(data.values * unit, family)
         coordinates = Coordinates(spec, joint_prior(spec))
         z = coordinates.encode(spec.guess)
-        own = np.isin(coordinates.free, [spec.slots[name] for name in USUAL[family]])
+        of_family = np.isin(coordinates.free, [spec.slots[name] for name in USUAL[family]])
 
-        def cost(link, z=z, own=own, coordinates=coordinates, spec=spec, unit=unit):
-            z[own] = link
+        def cost(link, z=z, of_family=of_family, coordinates=coordinates, spec=spec, unit=unit):
+            z[of_family] = link
             values, _, logp, _ = coordinates.evaluate(z)
             return (
                 -logp - spec.likelihood.log_density(w + np.log(unit), spec.named(values[0])).sum()
             )
 
-        cost(optimize.minimize(cost, z[own]).x)
+        cost(optimize.minimize(cost, z[of_family]).x)
         modes.append(coordinates.values(z)[0, spec.slots[spec.likelihood.parameters[1].name]])
     assert np.ptp(modes) < (0.02 if family == "tweedie" else 0.1)
 

@@ -81,11 +81,13 @@ def test_the_samplers_coordinate_carries_the_whole_prior(name):
     draws = np.sort(pm.draw(dist, 120, random_seed=1))
     z = np.array([coordinates.unconstrain(slot, value) for value in draws])
     results = [coordinates.evaluate(one) for one in z[:, None]]
-    values, slopes = (np.array([own[i][0].T[slot] for own in results]).ravel() for i in (0, 1))
+    values, slopes = (
+        np.array([result[i][0].T[slot] for result in results]).ravel() for i in (0, 1)
+    )
     np.testing.assert_allclose(values, draws, rtol=1e-9)
     # And the density there is PyMC's, times the Jacobian.
     expected = pm.logp(dist, draws).eval() + np.log(np.abs(slopes))
-    assert np.ptp([own[2] for own in results] - expected) < 1e-4
+    assert np.ptp([result[2] for result in results] - expected) < 1e-4
 
 
 @pytest.mark.parametrize("name", sorted(PRIORS.keys() - {"Mixture", "Interpolated", "LogitNormal"}))

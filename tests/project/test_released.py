@@ -124,7 +124,7 @@ def test_fits_that_format_1_wrote_and_could_not_open(suffix, tmp_path):
 
 @pytest.mark.parametrize("name", ["stations", "tobit"])
 def test_a_checkpoint_of_format_1_resumes_and_is_rewritten(name, tmp_path):
-    cases = {own: rest for own, *rest in runpy.run_path(SAVED / "write.py")["cases"]()}
+    cases = {label: rest for label, *rest in runpy.run_path(SAVED / "write.py")["cases"]()}
     path = shutil.copy(SAVED / f"{name}-pymc5.nc", tmp_path)
     old, options = ps.load(path), cases[name][1] | {"chains": 2, "progressbar": False}
     ps.fit(old.data, draws=22, checkpoint=path, **options)
@@ -134,7 +134,7 @@ def test_a_checkpoint_of_format_1_resumes_and_is_rewritten(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["undecoded", "wide"])
 def test_a_fit_keeps_the_reading_that_it_was_made_with(name, tmp_path):
-    cases = {own: rest for own, *rest in runpy.run_path(SAVED / "write.py")["read_otherwise"]()}
+    cases = {label: rest for label, *rest in runpy.run_path(SAVED / "write.py")["read_otherwise"]()}
     (data, options), path = cases[name], shutil.copy(SAVED / f"{name}.nc", tmp_path)
     expected, fit = json.loads((SAVED / f"{name}.json").read_text()), ps.load(path)
     fit.save(tmp_path / "again.nc")
@@ -144,11 +144,11 @@ def test_a_fit_keeps_the_reading_that_it_was_made_with(name, tmp_path):
     request = {"steps": 1, "kind": "latent", "draws": 400, "random_seed": 1}
     with pytest.warns(ps.DataWarning, match="left packed") if name != "wide" else nullcontext():
         nowcast = fit.predict(data=data, **request)
-    for draws in (*(own.predict(**request) for own in others), nowcast):
+    for draws in (*(other.predict(**request) for other in others), nowcast):
         assert draws["time"].values.tolist() == expected["time"]
         error = (draws.mean("draw") - np.array(expected["mean"])) / np.array(expected["sd"])
         assert np.abs(error).max() < 4.5 * np.sqrt(2 / 400)
-    assert all(own.domain == fit.domain for own in others)
+    assert all(other.domain == fit.domain for other in others)
 
 
 def test_a_fit_whose_prior_was_cut_short_says_so():

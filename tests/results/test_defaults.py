@@ -152,8 +152,8 @@ def test_haul_dates_give_the_memory_that_years_do():
     p, rng = STILL | {"rho0": 15, "sigma2": 0.4, "zeta": 0.2, "tau2": 0.1}, np.random.default_rng(0)
     rows = plane.with_values(p, surveys(range(2010, 2018), rng), rng)
     fits = (
-        ps.fit(ps.from_points(own, **COLUMNS), static=False, **FAST)
-        for own in (rows, dated(rows, rng))
+        ps.fit(ps.from_points(table, **COLUMNS), static=False, **FAST)
+        for table in (rows, dated(rows, rng))
     )
     by_year, by_date = (fit.summary().loc["memory_time"] for fit in fits)
     assert by_date["unit"] == "years"

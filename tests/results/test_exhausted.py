@@ -31,7 +31,7 @@ for name in sys.argv[1:]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         longer = ps.fit(data, draws=9, random_seed=0, checkpoint=name, **options)
-    print(any("could not be written" in str(own.message) for own in caught))
+    print(any("could not be written" in str(each.message) for each in caught))
     resource.setrlimit(resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
     print(ps.load(name).idata.posterior.sizes["draw"])
     longer.save(name)

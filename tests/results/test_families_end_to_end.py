@@ -95,7 +95,7 @@ def simulated(name, solver):
     rng, (draw, mean, _) = np.random.default_rng(1), FAMILIES[name]
     w, v = (ps.simulate(FIELD, SHAPE, rng)["xi"] for _ in range(2))
     depth = xr.DataArray(rng.normal(size=SHAPE[1:]), dims=("y", "x"))
-    w, v = (own - own.mean() + 0.6 + slope * depth for own, slope in ((w, 0.5), (v, -0.3)))
+    w, v = (field - field.mean() + 0.6 + slope * depth for field, slope in ((w, 0.5), (v, -0.3)))
     whole = w.copy(data=draw(rng, w.values, v.values) * 1.0).assign_coords(depth=depth)
     whole = whole.rename("catch").assign_attrs(units="kg")
     truth = xr.Dataset(
@@ -106,9 +106,9 @@ def simulated(name, solver):
 
 
 def options(name, solver, method="laplace"):
-    own = SEPARATE | {"fixed": BOTH} if name == "separate" else {"family": name, "fixed": FIELD}
-    own |= {"trials": TRIALS} if name == "binomial" else {}
-    return QUICK | own | {"method": method} | ({"padding": 0} if solver == "grid" else {})
+    model = SEPARATE | {"fixed": BOTH} if name == "separate" else {"family": name, "fixed": FIELD}
+    model |= {"trials": TRIALS} if name == "binomial" else {}
+    return QUICK | model | {"method": method} | ({"padding": 0} if solver == "grid" else {})
 
 
 @cache
@@ -154,9 +154,9 @@ def test_the_forecast_scores_better_than_the_spread_of_the_data(case):
     draws = predicted(case, "observation")[0]
     data, whole = simulated(*case[:2])
     actual = whole["value"].where(whole["held"])
-    own = actual.expand_dims(draw=len(draws)).copy(data=draws.reshape(-1, *SHAPE))
-    pooled = np.random.default_rng(0).choice(data.values[data.notnull().values], own.shape)
-    assert checks.score(own, actual)["crps"] < checks.score(own.copy(data=pooled), actual)["crps"]
+    ours = actual.expand_dims(draw=len(draws)).copy(data=draws.reshape(-1, *SHAPE))
+    pooled = np.random.default_rng(0).choice(data.values[data.notnull().values], ours.shape)
+    assert checks.score(ours, actual)["crps"] < checks.score(ours.copy(data=pooled), actual)["crps"]
 
 
 @each_case
@@ -186,7 +186,7 @@ def test_a_loaded_fit_predicts_the_same(case, tmp_path):
     fit = fitted(*case)
     fit.save(tmp_path / "fit.nc")
     loaded = ps.load(tmp_path / "fit.nc")
-    xr.testing.assert_identical(*(own.predict(draws=2, random_seed=0) for own in (fit, loaded)))
+    xr.testing.assert_identical(*(each.predict(draws=2, random_seed=0) for each in (fit, loaded)))
     xr.testing.assert_identical(loaded.data, fit.data)
     assert repr(loaded) == repr(fit)
 
@@ -230,8 +230,8 @@ def test_the_binomial_follows_new_trials():
     assert one.max() <= 1 and TRIALS < many.max() <= 100
 
 
-def likeliest(data, **own):
-    return ps.fit_mle(data, ["depth"], static=False, **own)
+def likeliest(data, **arguments):
+    return ps.fit_mle(data, ["depth"], static=False, **arguments)
 
 
 def test_maximum_likelihood_agrees_with_the_truth_and_the_posterior():
@@ -268,7 +268,7 @@ def surveyed():
 
 
 @pytest.mark.versions
-@pytest.mark.parametrize("case", [own for own in CASES if own[0] == "separate"], ids="-".join)
+@pytest.mark.parametrize("case", [case for case in CASES if case[0] == "separate"], ids="-".join)
 def test_separate_parts_are_the_two_fits_made_by_hand(case):
     fit, rng = fitted(*case), np.random.default_rng(0)
     presence, amount = (
@@ -287,7 +287,7 @@ def test_separate_parts_are_the_two_fits_made_by_hand(case):
             (name.removeprefix(prefix), x) for name, x in fit.approximation.items()
         }
     how = {"draws": 75, "random_seed": 3}
-    size, chance = (own.predict(kind="mean", **how).mean("draw") for own in (amount, presence))
+    size, chance = (part.predict(kind="mean", **how).mean("draw") for part in (amount, presence))
     assert (
         np.abs(np.log(fit.predict(kind="mean", **how).mean("draw") / (size * chance))).mean() < 0.1
     )
@@ -303,10 +303,10 @@ def test_separate_totals_and_lazy_draws_are_those_of_the_prediction():
     xr.testing.assert_identical(fit.predict(kind="mean", lazy=True, **how).compute(), means)
 
 
-@pytest.mark.parametrize("case", [own for own in CASES if own[0] == "separate"], ids="-".join)
+@pytest.mark.parametrize("case", [case for case in CASES if case[0] == "separate"], ids="-".join)
 def test_separate_parts_both_follow_new_data(case):
     fit, how = fitted(*case), {"draws": 25, "random_seed": 0}
-    usual, larger = (fit.predict(data=own, **how).values for own in (fit.data, 5 * fit.data))
+    usual, larger = (fit.predict(data=given, **how).values for given in (fit.data, 5 * fit.data))
     dry = fit.predict(data=0 * fit.data, **how).values
     assert larger.mean() > 3 * usual.mean() and (dry > 0).mean() < (usual > 0).mean() / 2
     assert np.isfinite(fit.predict(data=0 * fit.data, kind="mean", draws=2)).all()
@@ -334,18 +334,20 @@ def test_a_group_with_only_zeros_is_plotted_saved_and_extended(tmp_path):
     fit.save(tmp_path / "fit.nc")
     longer = ps.load(tmp_path / "fit.nc").extend(4, progressbar=False)
     assert longer.idata.posterior["presence_effect_vessel"].shape == (1, 34, 4)
-    for own, part in ((longer.presence, fit.presence), (longer.amount, fit.amount)):
-        pd.testing.assert_frame_equal(own.summary(), part.extend(4, progressbar=False).summary())
+    for extended, part in ((longer.presence, fit.presence), (longer.amount, fit.amount)):
+        pd.testing.assert_frame_equal(
+            extended.summary(), part.extend(4, progressbar=False).summary()
+        )
 
 
 def test_separate_parts_end_with_equal_draws_and_name_themselves_in_warnings():
-    data, own = simulated("separate", "grid")[0], options("separate", "grid", "mcmc")
+    data, arguments = simulated("separate", "grid")[0], options("separate", "grid", "mcmc")
     with pytest.warns(ps.ConvergenceWarning) as caught:
-        ps.fit(data, **own | {"draws": 8, "tune": 5}, random_seed=0)
+        ps.fit(data, **arguments | {"draws": 8, "tune": 5}, random_seed=0)
     said = {str(one.message).split()[2] for one in caught if one.category is ps.ConvergenceWarning}
     assert said == {"presence", "amount"}
-    own |= {"draws": 1000, "ess": 20, "method": "laplace", "chains": 2}
-    for fit in ps.fit_many([data, data], **own, random_seed=0).values():
+    arguments |= {"draws": 1000, "ess": 20, "method": "laplace", "chains": 2}
+    for fit in ps.fit_many([data, data], **arguments, random_seed=0).values():
         assert fit.idata.posterior.sizes["draw"] < 1000
         assert fit.summary().loc[["presence_intercept", "intercept"], "ess_bulk"].min() >= 20
 
@@ -366,11 +368,11 @@ def test_ctrl_c_in_either_part_keeps_equal_draws(family, monkeypatch):
 
 
 def test_separate_parts_are_validated_and_simulated_from_their_priors():
-    data, own = simulated("separate", "rows")[0], options("separate", "rows")
-    own |= {"covariates": ["depth"], "offset": 0.5, "random_seed": 0}
+    data, arguments = simulated("separate", "rows")[0], options("separate", "rows")
+    arguments |= {"covariates": ["depth"], "offset": 0.5, "random_seed": 0}
     tables = (
-        checks.rolling_origin(data, 2, samples=25, **own).loc[1],
-        checks.held_out_stations(data, 2, samples=25, **own),
+        checks.rolling_origin(data, 2, samples=25, **arguments).loc[1],
+        checks.held_out_stations(data, 2, samples=25, **arguments),
     )
     for table in tables:
         assert table["crps"].idxmin() == "model" and table.loc["model", "coverage"] > 0.7
@@ -385,10 +387,10 @@ def test_separate_estimates_are_those_of_the_two_parts():
     for prefix, half, family in zip(
         ("presence_", ""), halves(data), ("binomial", "gamma"), strict=True
     ):
-        own = likeliest(half, family=family, fixed=FIELD, random_seed=rng)
-        names = prefix + own.estimates.index
-        assert_allclose(both.estimates[names], own.estimates)
-        assert_allclose(both.covariance.loc[names, names], own.covariance)
+        alone = likeliest(half, family=family, fixed=FIELD, random_seed=rng)
+        names = prefix + alone.estimates.index
+        assert_allclose(both.estimates[names], alone.estimates)
+        assert_allclose(both.covariance.loc[names, names], alone.covariance)
     assert both.covariance.loc["presence_intercept", "intercept"] == 0
 
 

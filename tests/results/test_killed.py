@@ -73,4 +73,4 @@ def test_a_killed_fit_resumes_to_the_same_draws(name, stride, tmp_path, monkeypa
         resumed = ps.fit(data, draws=7, checkpoint=folder / name, **OPTIONS).idata.posterior
         xr.testing.assert_equal(resumed, whole)
         assert [file.name for file in folder.iterdir()] == [name]
-    assert {own[0] for own in starts} == {12 + 3, 12 + 5}
+    assert {start[0] for start in starts} == {12 + 3, 12 + 5}

@@ -40,15 +40,15 @@ def test_wide_empty_areas_do_not_inflate_a_total():
     options = FAST | {"family": "negative_binomial", "offset": "effort"}
     fit, logged = ps.fit(data, **options), ps.fit(data, link="log", **options)
     ours, theirs = (
-        own.total(rows=AREA.assign(effort=0.0), times=[1], random_seed=0) / density(AREA).sum()
-        for own in (fit, logged)
+        each.total(rows=AREA.assign(effort=0.0), times=[1], random_seed=0) / density(AREA).sum()
+        for each in (fit, logged)
     )
     assert abs(ours.mean() - 1) < 3 * ours.std() < 0.3
     assert theirs.mean() > 1.3
     assert "bend" not in logged.idata.posterior
 
     # Effort stays a plain multiplier, and the latent value is the logarithm of the mean.
-    twice = pd.concat([AREA[:20].assign(effort=own, time=1) for own in np.log([1, 10])])
+    twice = pd.concat([AREA[:20].assign(effort=effort, time=1) for effort in np.log([1, 10])])
     mean, latent = (
         fit.predict(rows=twice, kind=k, draws=5, random_seed=0) for k in ("mean", "latent")
     )

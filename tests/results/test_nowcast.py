@@ -86,10 +86,14 @@ def test_decibels_give_decibels(small):
     frames, members = small
     with np.errstate(divide="ignore"):
         echoes = (10 * np.log10(200 * frames**1.6)).assign_attrs(units="dBZ")
-    own = ps.nowcast(echoes, **FEW)
-    assert own.attrs["units"] == "dBZ" and own.min() == -32 and own.where(own > -32).min() > 6
-    assert own.attrs["lam"] == pytest.approx(members.attrs["lam"], rel=0.05)
-    totals = [float(ps.accumulate(one).mean()) for one in (own, members)]
+    in_dbz = ps.nowcast(echoes, **FEW)
+    assert (
+        in_dbz.attrs["units"] == "dBZ"
+        and in_dbz.min() == -32
+        and in_dbz.where(in_dbz > -32).min() > 6
+    )
+    assert in_dbz.attrs["lam"] == pytest.approx(members.attrs["lam"], rel=0.05)
+    totals = [float(ps.accumulate(one).mean()) for one in (in_dbz, members)]
     assert totals[0] == pytest.approx(totals[1], rel=0.1)
 
 
@@ -97,8 +101,8 @@ def test_winds_from_a_nowcast_or_as_plain_arrays(small):
     frames, members = small
     with pytest.warns(ps.DataWarning, match="no units"):
         plain = ps.nowcast(frames, drift=(members["mu_x"].values, members["mu_y"].values), **FEW)
-    for own in (plain, ps.nowcast(frames, drift=members, **FEW)):
-        assert_allclose(own["mu_x"], members["mu_x"])
+    for other in (plain, ps.nowcast(frames, drift=members, **FEW)):
+        assert_allclose(other["mu_x"], members["mu_x"])
     beside = plain.assign_coords(lon=plain["x"] + 0 * plain["y"], lat=plain["y"] + 0 * plain["x"])
     assert ps.plots.plot_flow(beside).collections[-1].U.mean() > 1
 

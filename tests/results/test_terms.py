@@ -44,8 +44,8 @@ def test_a_formula_gives_the_draws_of_columns_built_by_hand():
     table = ROWS.assign(a=ROWS.depth**2, b=1.0 * (ROWS.gear == "seine"), c=1.0 * (ROWS.gear > "t"))
     ways = {"formula": "~ I(depth**2) + gear"}, {"covariates": ["a", "b", "c"]}
     fits = [ps.fit(read(table), **way, **KNOWN) for way in ways]
-    assert_array_equal(*(own.idata.posterior["beta"] for own in fits))
-    assert_array_equal(*(own.predict(rows=table[:2], **LATENT) for own in fits))
+    assert_array_equal(*(each.idata.posterior["beta"] for each in fits))
+    assert_array_equal(*(each.predict(rows=table[:2], **LATENT) for each in fits))
     assert "beta[gear[seine]]" in fits[0].summary().index
 
 
@@ -53,7 +53,7 @@ def test_an_offset_is_the_same_as_taking_it_from_the_data():
     new = ROWS[:3].assign(effort=[0.0, 2.0, -1.0])
     fit = ps.fit(read(ROWS.assign(value=ROWS.value + ROWS.effort)), offset="effort", **KNOWN)
     plain = ps.fit(read(ROWS), **KNOWN)
-    assert_allclose(*(own.idata.posterior["intercept"] for own in (fit, plain)), atol=1e-5)
+    assert_allclose(*(each.idata.posterior["intercept"] for each in (fit, plain)), atol=1e-5)
     gap = fit.predict(rows=new, **LATENT) - plain.predict(rows=new, **LATENT)
     assert_allclose(gap, np.tile(new.effort, (4, 1)), atol=1e-5)
     with pytest.raises(ValueError, match="Add a column 'effort' to rows, with zero"):
@@ -171,14 +171,14 @@ def test_a_tampered_file_is_refused_and_runs_nothing(fit, formula, tmp_path):
         file.attrs["model"] = json.dumps(record)
     with pytest.raises(ValueError, match=r"damaged fit.*formula"):
         ps.load(tmp_path / "fit.nc")
-    assert [own.name for own in tmp_path.iterdir()] == ["fit.nc"]
+    assert [file.name for file in tmp_path.iterdir()] == ["fit.nc"]
 
 
 def test_a_checkpoint_knows_its_groups_and_offset(tmp_path):
     options = KNOWN | {"formula": "~ (1 | vessel)", "offset": "effort", "draws": 5}
     options["checkpoint"] = tmp_path / "run.nc"
     first, again = (ps.fit(read(ROWS), **options) for _ in range(2))
-    assert_array_equal(*(own.idata.posterior["sd_vessel"] for own in (first, again)))
+    assert_array_equal(*(each.idata.posterior["sd_vessel"] for each in (first, again)))
     for name in ("vessel", "effort"):
         with pytest.raises(ValueError, match="other data or covariates"):
             ps.fit(read(ROWS.assign(**{name: ROWS[name].to_numpy()[::-1]})), **options)
@@ -225,7 +225,7 @@ def test_the_plot_of_an_effect_draws_the_coefficients(fit):
     slope = float(posterior["beta"].sel(covariate="scale(x)").median()) / ROWS.x.std()
     assert_allclose(y, slope * (x - ROWS.x.mean()), atol=1e-9)
     ax = ps.plots.plot_effect(fit, "gear")
-    assert [own.get_text() for own in ax.get_xticklabels()] == ["pot", "seine", "trawl"]
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["pot", "seine", "trawl"]
     seine, trawl = (posterior["beta"].sel(covariate=f"gear[{n}]") for n in ("seine", "trawl"))
     average = seine * np.mean(ROWS.gear == "seine") + trawl * np.mean(ROWS.gear == "trawl")
     assert ax.lines[0].get_ydata()[2] == pytest.approx(float((trawl - average).median()))

@@ -45,10 +45,12 @@ def test_a_survey_grid_is_summed_at_each_time_as_the_dense_gaussian():
     wanted = pd.DataFrame({"time": range(3)}).merge(CELLS, "cross")
     both = pd.concat([HAULS, wanted], ignore_index=True)
     mean, cov = dense.conditional(both.value, plane.covariance(plane.ALL, both, False), 0.05)
-    own = plane.STATIC["station_sd"] ** 2 * np.kron(np.ones((3, 3)), np.eye(3))
+    of_stations = plane.STATIC["station_sd"] ** 2 * np.kron(np.ones((3, 3)), np.eye(3))
     sums = np.kron(np.eye(3), CELLS.km2)
     assert total.dims == ("draw", "time") and total.time.values.tolist() == [0, 1, 2]
-    dense.assert_moments(total.values, sums @ mean[-9:], sums @ (cov[-9:, -9:] - own) @ sums.T)
+    dense.assert_moments(
+        total.values, sums @ mean[-9:], sums @ (cov[-9:, -9:] - of_stations) @ sums.T
+    )
 
 
 def test_a_grids_own_cells_are_summed_and_forecast_as_the_dense_gaussian():
@@ -83,16 +85,18 @@ def test_under_tobit_the_mean_is_that_of_observations_at_new_and_known_stations(
 
 
 @pytest.mark.parametrize(
-    ("family", "own"),
+    ("family", "of_family"),
     [
         ("poisson", {}),
         ("hurdle_gamma", {"shape": 2.0, "presence_level": 0.3, "presence_slope": 1.5}),
     ],
 )
-def test_a_non_gaussian_total_is_the_mean_of_observations_with_an_offset(family, own):
+def test_a_non_gaussian_total_is_the_mean_of_observations_with_an_offset(family, of_family):
     table = HAULS.assign(value=np.exp(HAULS.value).round(), effort=HAULS.x % 1)
     data = ps.from_points(table, **plane.COLUMNS, covariates="effort")
-    fixed = plane.MOVING | plane.STATIC | own | {"tau2": 0.3, "station_sd": 0.7, "sigma2": 0.1}
+    fixed = (
+        plane.MOVING | plane.STATIC | of_family | {"tau2": 0.3, "station_sd": 0.7, "sigma2": 0.1}
+    )
     fit = plane.kriged(data, fixed, family=family, offset="effort", intercept=True, tune=50)
     cells, options = pd.DataFrame({"x": np.arange(60.0), "y": 30, "effort": 1.0}), {"draws": 900}
     total = fit.total(cells, 2, times=[1], random_seed=0, **options)

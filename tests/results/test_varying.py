@@ -66,9 +66,13 @@ def test_a_fit_holds_its_flow_and_says_what_is_approximate(turning):
 def test_it_forecasts_a_rotation_better_than_one_drift(turning):
     data, _, fit = turning
     plain = ps.fit(data[:8], padding=0.25, static=False, **FAST)
-    own, other = (one.predict(steps=3, draws=30, random_seed=0) for one in (fit, plain))
-    assert error(own, data[8:]) < 0.8 * error(other, data[8:])
-    assert 0.8 < float((np.abs(own.mean("draw") - data) < 1.645 * own.std("draw")).mean()) < 0.97
+    varying, other = (one.predict(steps=3, draws=30, random_seed=0) for one in (fit, plain))
+    assert error(varying, data[8:]) < 0.8 * error(other, data[8:])
+    assert (
+        0.8
+        < float((np.abs(varying.mean("draw") - data) < 1.645 * varying.std("draw")).mean())
+        < 0.97
+    )
 
 
 def test_the_past_is_put_back_on_the_map_and_points_agree_with_cells(turning):
@@ -77,7 +81,9 @@ def test_the_past_is_put_back_on_the_map_and_points_agree_with_cells(turning):
     whole = fit.predict(times=data["time"].values, **request)
     assert error(whole[:, :8, 6:-6, 6:-6], data) < 0.1 * float(data.std())
     at = {"x": data["x"].values[[3, 20, 9]], "y": data["y"].values[[5, 7, 30]]}
-    cells = whole.sel({name: xr.DataArray(own, dims="point") for name, own in at.items()})
+    cells = whole.sel(
+        {name: xr.DataArray(positions, dims="point") for name, positions in at.items()}
+    )
     assert_allclose(fit.predict(times=data["time"].values, points=at, **request), cells, atol=1e-9)
     rows = pd.DataFrame(at | {"time": data["time"].values[[10, 2, 8]]})
     same = fit.predict(times=np.sort(rows["time"].values), points=at, **request)
@@ -96,8 +102,8 @@ def test_a_forecast_is_widened_for_the_fastest_part_of_a_rotation(turning):
 
 def test_new_frames_follow_the_same_flow(turning):
     data, _, fit = turning
-    own = fit.predict(steps=1, data=data[7:10], draws=20, random_seed=0)
-    assert error(own, data[10]) < 0.7 * error(data[9].expand_dims("draw"), data[10])
+    ahead = fit.predict(steps=1, data=data[7:10], draws=20, random_seed=0)
+    assert error(ahead, data[10]) < 0.7 * error(data[9].expand_dims("draw"), data[10])
 
 
 @pytest.mark.versions
@@ -153,7 +159,7 @@ def test_winds_are_converted_interpolated_and_matched_by_label():
     wanted = np.array([flow["mu_y"], flow["mu_x"]]) / 2
     coarse = flow.isel(x=[0, 6, 13], y=[11, 4, 0]).transpose("x", "y") * 1000 / 300
     coarse = coarse.assign_coords(x=("x", coarse["x"].values * 1000, {"units": "m"}))
-    u, v = (own.assign_attrs(units="m s-1") for own in coarse.values())
+    u, v = (component.assign_attrs(units="m s-1") for component in coarse.values())
     named = {"a": v.assign_attrs(standard_name="northward_wind")}
     named["b"] = u.assign_attrs(standard_name="eastward_wind").expand_dims(time=data["time"][:1])
     for winds in (flow, (u, v), xr.Dataset({"U": u, "V": v}), xr.Dataset(named)):

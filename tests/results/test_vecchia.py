@@ -188,7 +188,7 @@ def test_the_result_says_what_is_approximate_and_survives_a_file(fit, tmp_path):
     xr.testing.assert_identical(
         *(f.predict(2, points=points, draws=60, random_seed=0, cores=n) for f, n in pairs)
     )
-    longer = (own.extend(5, progressbar=False).idata.posterior["zeta"] for own in (fit, loaded))
+    longer = (each.extend(5, progressbar=False).idata.posterior["zeta"] for each in (fit, loaded))
     xr.testing.assert_identical(*longer)
 
 
@@ -204,8 +204,8 @@ def test_checks_and_plots(fit):
     assert ps.plots.plot_covariance(fit, draws=4, random_seed=0).collections
     draws = fit.predict(rows=MANY.assign(height=MANY.x % 7), draws=20, random_seed=0)
     assert len(ps.plots.plot_field(draws[:, draws.time == 2]).collections[-1].get_offsets()) == 14
-    own = ps.from_points(MANY, **COLUMNS)
-    dots = ps.plots.plot_forecast(draws[:, draws.x == MANY.x[0]], own).lines[-1]
+    data = ps.from_points(MANY, **COLUMNS)
+    dots = ps.plots.plot_forecast(draws[:, draws.x == MANY.x[0]], data).lines[-1]
     np.testing.assert_array_equal(dots.get_ydata(), MANY.value[::14])
     with pytest.raises(ValueError, match="several times at one place"):
         ps.plots.plot_field(draws)
@@ -246,7 +246,7 @@ def test_a_checkpoint_keeps_its_method(tmp_path):
     ps.fit(data, draws=3, method="laplace", **options)
     resumed = ps.fit(data, draws=6, method="laplace", **options)
     whole = ps.fit(data, draws=6, method="laplace", **options | {"checkpoint": None})
-    np.testing.assert_array_equal(*(own.idata.posterior["intercept"] for own in (resumed, whole)))
+    np.testing.assert_array_equal(*(each.idata.posterior["intercept"] for each in (resumed, whole)))
     with pytest.raises(ValueError, match="another method"):
         ps.fit(data, draws=6, **options)
 
