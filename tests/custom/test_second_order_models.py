@@ -75,7 +75,7 @@ def test_a_spectrum_of_ones_own():
 
 
 @pytest.mark.filterwarnings("error:.*object mode.*", "ignore:The RandomType")
-@pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
+@pytest.mark.parametrize("mode", [pytest.param("NUMBA", marks=pytest.mark.once), "JAX"])
 def test_backends_agree(mode):
     pytest.importorskip(mode.lower())
     with pm.Model() as model:

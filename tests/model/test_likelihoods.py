@@ -6,6 +6,7 @@ import plane
 import pymc as pm
 import pytest
 import samples
+from graphs import interpreted  # noqa: F401
 from mixture import compound_logp
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
@@ -120,6 +121,7 @@ def test_draws_have_the_stated_mean_and_variance(name, p):
 
 
 @pytest.mark.versions
+@pytest.mark.usefixtures("interpreted")
 @each
 def test_the_pymc_variable_has_the_same_density(name, p):
     family, w = drawn(name, p)

@@ -11,11 +11,14 @@ from graphs import interpreted  # noqa: F401
 FOLDER = Path(__file__).parents[2] / "examples" / "custom"
 FILES = {"radar": "sydney_radar.nc", "wren": "carolina_wren_long.csv"}
 NAMES = sorted(path.stem for path in FOLDER.glob("*.py") if path.stem != "common")
+BOTH = {"radar", "points", "storms"}  # which CI runs under both versions of PyMC
 
 
 @pytest.mark.usefixtures("interpreted")
-@pytest.mark.parametrize("name", NAMES)
-@pytest.mark.versions
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.versions if name in BOTH else ()) for name in NAMES],
+)
 def test_example_runs(name, request, tmp_path, monkeypatch):
     data = [str(request.getfixturevalue("data_dir") / FILES[name])] if name in FILES else []
     monkeypatch.syspath_prepend(FOLDER)

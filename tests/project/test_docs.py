@@ -19,6 +19,12 @@ PAGES = {
 }
 
 
+def lanes(page):
+    """A page runs under both versions if it calls PyMC or ArviZ, or reads their results."""
+    uses_either = re.search(r"\b(pm|az)\.|idata|build_model", "".join(PAGES[page]))
+    return pytest.mark.versions if uses_either else pytest.mark.once
+
+
 def short_sample(sample, draws=None, step=None, var_names=None, random_seed=0, **lengths):
     few = {"tune": 2, "chains": 1, "cores": 1, "progressbar": False}
     step = step or pm.NUTS(max_treedepth=2, early_max_treedepth=2)
@@ -27,8 +33,7 @@ def short_sample(sample, draws=None, step=None, var_names=None, random_seed=0, *
 
 @pytest.mark.usefixtures("interpreted")
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("page", PAGES)
-@pytest.mark.versions
+@pytest.mark.parametrize("page", [pytest.param(page, marks=lanes(page)) for page in PAGES])
 def test_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(ps, "fit", partial(ps.fit, draws=10, tune=10, chains=2))

@@ -96,7 +96,15 @@ def test_fits_of_format_1_open_predict_and_extend(name, version):
     assert (longer.posterior["zeta"][:, 20:].std("draw") > 0).all()
 
 
-@pytest.mark.parametrize("name", ["tweedie", "hurdle", "tempered", "formulaic"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "tweedie",
+        "hurdle",
+        pytest.param("tempered", marks=pytest.mark.once),
+        pytest.param("formulaic", marks=pytest.mark.once),
+    ],
+)
 def test_fits_of_formats_7_and_8_open_predict_and_extend(name):
     fit, expected = ps.load(SAVED / f"{name}.nc"), json.loads((SAVED / f"{name}.json").read_text())
     assert fit.summary()["mean"].to_dict() == pytest.approx(expected["means"])

@@ -180,8 +180,14 @@ def test_replicates_have_the_gaps_the_support_and_the_middle_of_the_data(case):
     assert values.mean(axis=1).min() < fit.data.mean() < values.mean(axis=1).max()
 
 
-@pytest.mark.versions
-@each_case
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(case, marks=pytest.mark.versions if case[0] == "separate" else ())
+        for case in CASES
+    ],
+    ids="-".join,
+)
 def test_a_loaded_fit_predicts_the_same(case, tmp_path):
     fit = fitted(*case)
     fit.save(tmp_path / "fit.nc")
