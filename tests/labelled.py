@@ -1,10 +1,11 @@
 """Small labelled data sets, and a posterior that holds given values."""
 
-import arviz as az
 import dense
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+from pymc_spate._versions import make_idata
 
 # In kilometres and steps of ten minutes.
 KM = dict(zip(dense.NINE, (3.0, 0.7, 0.3, 1.1, 1.7, 0.5, 1.3, -0.8, 0.05), strict=True))
@@ -51,9 +52,7 @@ def grid_covariance(params=KM, steps=STEPS, points=None, **options):
 
 def as_result(draws):
     """Return a Dataset of draws as `pm.sample` would."""
-    if az.__version__.startswith("0."):
-        return az.InferenceData(posterior=draws)
-    return xr.DataTree.from_dict({"posterior": draws})
+    return make_idata({"posterior": draws})
 
 
 def posterior(draws=1, **values):

@@ -111,7 +111,6 @@ def test_predictions_and_checks_are_those_of_the_fit():
     assert (residuals**2).sum() == pytest.approx(errors @ np.linalg.solve(COV, errors), abs=0.01)
 
 
-@pytest.mark.long
 def test_the_whole_field_is_drawn_on_a_labelled_box():
     with pm.Model():
         ps.SPDEAdvectionDiffusion("w", **KNOWN, observed=ps.from_long(FEW, **COLUMNS))
@@ -126,6 +125,7 @@ def test_the_whole_field_is_drawn_on_a_labelled_box():
     dense.assert_moments(draws.values, mean[-2:], cov[-2:, -2:])
 
 
+@pytest.mark.long
 def test_default_parameters_bring_the_static_parts_and_sample_as_fit_does():
     data = ps.from_points(plane.simulated(plane.layout(10, 8)), **COLUMNS)
     with pm.Model():

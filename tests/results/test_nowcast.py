@@ -87,11 +87,8 @@ def test_decibels_give_decibels(small):
     with np.errstate(divide="ignore"):
         echoes = (10 * np.log10(200 * frames**1.6)).assign_attrs(units="dBZ")
     in_dbz = ps.nowcast(echoes, **FEW)
-    assert (
-        in_dbz.attrs["units"] == "dBZ"
-        and in_dbz.min() == -32
-        and in_dbz.where(in_dbz > -32).min() > 6
-    )
+    assert in_dbz.attrs["units"] == "dBZ"
+    assert in_dbz.min() == -32 and in_dbz.where(in_dbz > -32).min() > 6
     assert in_dbz.attrs["lam"] == pytest.approx(members.attrs["lam"], rel=0.05)
     totals = [float(ps.accumulate(one).mean()) for one in (in_dbz, members)]
     assert totals[0] == pytest.approx(totals[1], rel=0.1)

@@ -68,11 +68,8 @@ def test_it_forecasts_a_rotation_better_than_one_drift(turning):
     plain = ps.fit(data[:8], padding=0.25, static=False, **FAST)
     varying, other = (one.predict(steps=3, draws=30, random_seed=0) for one in (fit, plain))
     assert error(varying, data[8:]) < 0.8 * error(other, data[8:])
-    assert (
-        0.8
-        < float((np.abs(varying.mean("draw") - data) < 1.645 * varying.std("draw")).mean())
-        < 0.97
-    )
+    covered = np.abs(varying.mean("draw") - data) < 1.645 * varying.std("draw")
+    assert 0.8 < float(covered.mean()) < 0.97
 
 
 def test_the_past_is_put_back_on_the_map_and_points_agree_with_cells(turning):
