@@ -41,6 +41,12 @@ def summarise(model: Model, draws: Array) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=names)
 
 
+def _listed(model: Model, labels: list[str]) -> str:
+    """Join labels for a message. A random term is named once, and not for each level."""
+    term_of = {str(entry): entry.name for entry in model.spec.effects}
+    return ", ".join(dict.fromkeys(term_of.get(label, label) for label in labels))
+
+
 def convergence_warnings(
     model: Model, draws: Array, diverging: Mask
 ) -> Iterator[ConvergenceWarning]:
@@ -48,10 +54,8 @@ def convergence_warnings(
     each = mixing.of_free(model, draws)
     if poor := [name for name, (n, r) in each.items() if not (n >= LEAST_ESS and r <= MAX_R_HAT)]:
         ess, r_hat = np.array([each[name] for name in poor]).T
-        vectors = {str(entry): entry.name for entry in model.spec.effects}
-        names = dict.fromkeys(vectors.get(label, label) for label in poor)  # each term once
         yield ConvergenceWarning(
-            f"The chains have not converged for {', '.join(names)}: R-hat is up to "
+            f"The chains have not converged for {_listed(model, poor)}: R-hat is up to "
             f"{r_hat.max():.3f} (should be below {MAX_R_HAT}), and there are as few as "
             f"{ess.min():.0f} effective draws (should be over {LEAST_ESS}). Do not rely on these "
             "estimates yet. Draw more with fit.extend(), or fix what the data cannot determine."
@@ -75,6 +79,6 @@ def ess_warnings(model: Model, draws: Array, ess: int | None) -> Iterator[Conver
     """Yield a warning if the chains ended short of the effective draws that were asked for."""
     if ess is not None and (names := mixing.lacking(model, draws, ess)):
         yield ConvergenceWarning(
-            f"After {draws.shape[1]} draws per chain, {', '.join(names)} lack ess={ess} or an "
-            f"R-hat below {mixing.GOOD_R_HAT}. Allow more draws, or continue with fit.extend()."
+            f"After {draws.shape[1]} draws per chain, {_listed(model, names)} lack ess={ess} or "
+            f"an R-hat below {mixing.GOOD_R_HAT}. Allow more draws, or continue with fit.extend()."
         )

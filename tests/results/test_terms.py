@@ -99,6 +99,8 @@ def test_a_warning_of_short_chains_names_a_term_once_and_not_each_level():
     short = KNOWN | {"method": "mcmc", "draws": 10, "tune": 5}
     with pytest.warns(ps.ConvergenceWarning, match="for intercept, sd_vessel, effect_vessel: R"):
         ps.fit(read(ROWS), formula="~ (1 | vessel)", **short)
+    with pytest.warns(ps.ConvergenceWarning, match="sd_vessel, effect_vessel lack ess=400"):
+        ps.fit(read(ROWS), formula="~ (1 | vessel)", ess=400, **short)
 
 
 def test_a_new_level_has_one_fresh_effect_for_all_its_rows(fit):
